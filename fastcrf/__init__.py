@@ -1,0 +1,28 @@
+"""Linear-chain conditional random fields, compiled by Numba."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fastcrf import chain
+    from fastcrf.corpus import Corpus
+    from fastcrf.estimator import CRF
+    from fastcrf.model import Model, load
+
+__version__ = "0.1.0"
+__all__ = ["CRF", "Corpus", "Model", "chain", "load"]
+
+# Names resolve on first use, so that tagging with a saved model never imports scikit-learn.
+_HOMES = {"CRF": "estimator", "Corpus": "corpus", "Model": "model", "load": "model"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'fastcrf' has no attribute {name!r}")
+    module = importlib.import_module(f"fastcrf.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""From Python objects to attribute names, and from names to columns."""

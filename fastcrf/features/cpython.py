@@ -1,0 +1,66 @@
+"""The parts of CPython's stable C API that the compiled walk uses. Objects are their addresses."""
+
+import platform
+import sysconfig
+
+import numpy as np
+from numba import types
+
+from fastcrf.kernels.arrays import Array
+from fastcrf.kernels.jit import inline_step
+from fastcrf.kernels.memory import word_at
+from fastcrf.kernels.simd import get
+
+# Without a GIL, another thread could change a container in the middle of the walk.
+AVAILABLE = (
+    platform.python_implementation() == "CPython"
+    and not sysconfig.get_config_var("Py_GIL_DISABLED")
+    and object.__basicsize__ == 16  # a reference count, then the type
+)
+
+_P = types.intp
+list_size = types.ExternalFunction("PyList_Size", _P(_P))
+list_item = types.ExternalFunction("PyList_GetItem", _P(_P, _P))
+tuple_size = types.ExternalFunction("PyTuple_Size", _P(_P))
+tuple_item = types.ExternalFunction("PyTuple_GetItem", _P(_P, _P))
+dict_next = types.ExternalFunction("PyDict_Next", types.int32(_P, _P, _P, _P))
+as_utf8 = types.ExternalFunction("PyUnicode_AsUTF8AndSize", _P(_P, _P))
+as_double = types.ExternalFunction("PyFloat_AsDouble", types.float64(_P))
+get_buffer = types.ExternalFunction("PyObject_GetBuffer", types.int32(_P, _P, types.int32))
+release_buffer = types.ExternalFunction("PyBuffer_Release", types.void(_P))
+error_occurred = types.ExternalFunction("PyErr_Occurred", _P())
+clear_error = types.ExternalFunction("PyErr_Clear", types.void())
+
+# Py_buffer, as words, and the flags that ask for a C-contiguous one with its format.
+BUFFER_WORDS = 10
+BUFFER_DATA, BUFFER_BYTES, BUFFER_NDIM, BUFFER_FORMAT = 0, 2, 4, 5
+CONTIGUOUS_WITH_FORMAT = 0x3C
+
+OTHER, TEXT, NUMBER, DICT, LIST, TUPLE, ARRAY = range(7)
+
+# Exact types, commonest first. A subclass may override anything, so Python handles it.
+_KINDS = {str: TEXT, bool: NUMBER, float: NUMBER, dict: DICT, list: LIST, int: NUMBER}
+_KINDS |= {tuple: TUPLE, np.ndarray: ARRAY, np.str_: TEXT}
+_KINDS |= dict.fromkeys((np.float64, np.float32, np.bool_, np.int64, np.int32), NUMBER)
+TYPE_TABLE = np.array([(id(known), kind) for known, kind in _KINDS.items()], np.intp)
+
+
+@inline_step
+def kind_of(thing: int, type_table: Array) -> int:
+    its_type = word_at(thing + 8)
+    for i in range(len(type_table)):
+        if get(type_table, (i, 0)) == its_type:
+            return int(get(type_table, (i, 1)))
+    return OTHER
+
+
+@inline_step
+def size_of(items: int, kind: int) -> int:
+    """Return the length of a list or tuple."""
+    return int(list_size(items) if kind == LIST else tuple_size(items))
+
+
+@inline_step
+def item_of(items: int, kind: int, index: int) -> int:
+    """Return a borrowed item of a list or tuple. The index must be in range."""
+    return int(list_item(items, index) if kind == LIST else tuple_item(items, index))

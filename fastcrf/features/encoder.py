@@ -1,0 +1,83 @@
+"""Turns any accepted form of X into batches of attribute names."""
+
+from collections.abc import Iterable, Iterator, Mapping, Set
+from typing import Any
+
+from fastcrf.features import cpython
+from fastcrf.features.buffer import NameBuffer
+from fastcrf.features.matrices import append_matrix, is_matrix
+from fastcrf.features.plain import append_sequence
+from fastcrf.features.walk import FULL, UNUSUAL, Scratch, make_scratch, walk
+
+_BATCH_ENTRIES = 1 << 17
+
+# Buffers between uses, so that tagging one short sentence allocates nothing large.
+_idle: list[tuple[NameBuffer, Scratch]] = []
+
+
+def check_collection(things: Any, name: str) -> None:
+    """Refuse what is no ordered collection of sequences."""
+    unordered = isinstance(things, (str, bytes, Mapping, Set))
+    if unordered or not isinstance(things, Iterable) or hasattr(things, "columns"):
+        raise TypeError(f"{name} must be a list of sequences, not {type(things).__name__}")
+
+
+class Encoder:
+    """Reads X once. `matrix_width` is the number of columns that matrices have or must have."""
+
+    def __init__(self, matrix_width: int | None = None) -> None:
+        self.matrix_width = matrix_width
+
+    def batches(self, X: Any) -> Iterator[NameBuffer]:
+        """Yield the same buffer again and again, each time holding the next sequences."""
+        try:
+            buffer, scratch = _idle.pop()
+        except IndexError:
+            buffer, scratch = NameBuffer(_BATCH_ENTRIES), make_scratch()
+        n_read = 0
+        for sequences in _lists(X):
+            position = 0
+            while position < len(sequences):
+                stop = UNUSUAL
+                if cpython.AVAILABLE:
+                    position, stop = walk(id(sequences), position, buffer.entries, scratch)
+                if stop == UNUSUAL:
+                    self._append(buffer, sequences[position], n_read + position)
+                    position += 1
+                if stop == FULL and buffer.n_sequences == 0:
+                    buffer.enlarge()
+                elif stop == FULL or (stop == UNUSUAL and buffer.n_entries >= _BATCH_ENTRIES):
+                    yield buffer
+                    buffer.clear()
+            n_read += position
+        if buffer.n_sequences:
+            yield buffer
+            buffer.clear()
+        if len(buffer.entries.values) <= 2 * _BATCH_ENTRIES:
+            _idle.append((buffer, scratch))
+
+    def _append(self, buffer: NameBuffer, sequence: Any, index: int) -> None:
+        if hasattr(sequence, "columns") and hasattr(sequence, "to_dict"):  # a pandas DataFrame
+            sequence = sequence.rename(columns=str).to_dict("records")
+        if not is_matrix(sequence):
+            append_sequence(buffer, sequence, index)
+            return
+        width = int(sequence.shape[1])
+        if self.matrix_width is None:
+            self.matrix_width = width
+        if width != self.matrix_width:
+            raise ValueError(
+                f"sequence {index} is a matrix with {width} columns, but {self.matrix_width} are "
+                "expected; give every sequence the same features"
+            )
+        append_matrix(buffer, sequence, index)
+
+
+def _lists(X: Any) -> Iterable[list[Any]]:
+    """Offer X as lists. An iterator's items go one by one: it may reuse or invalidate them."""
+    if type(X) is list:
+        return (X,)
+    check_collection(X, "X")
+    if is_matrix(X):
+        raise TypeError("X is one matrix; pass a list with one matrix per sequence, such as [X]")
+    return ([sequence] for sequence in X)

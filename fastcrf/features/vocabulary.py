@@ -1,0 +1,110 @@
+"""The two ways from an attribute's name to its column."""
+
+import numpy as np
+
+from fastcrf.kernels.arrays import Array, grown, split_runs, take_runs
+from fastcrf.kernels.hashing import (
+    TEXT_SLACK,
+    HashIndex,
+    Names,
+    find,
+    hash_names,
+    insert,
+    reindex,
+)
+
+MAX_FEATURES = 2**28
+
+_NAMES_PER_THREAD = 4096  # fewer are not worth waking a thread for
+
+
+def _chunks(n_names: int, n_threads: int) -> int:
+    return max(1, min(n_threads, n_names // _NAMES_PER_THREAD))
+
+
+def hashes_of(names: Names, n_threads: int = 1) -> Array:
+    hashes = np.empty(len(names.starts) - 1, np.uint64)
+    n_chunks = _chunks(len(hashes), n_threads)
+    hash_names(n_chunks, n_chunks, names, hashes)
+    return hashes
+
+
+class FoldedColumns:
+    """A name's column is its hash modulo `size`: fixed memory, no names, some sharing."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def find(self, hashes: Array, n_threads: int = 1) -> Array:
+        return (hashes % np.uint64(self.size)).astype(np.int32)
+
+    def add(self, names: Names, n_threads: int = 1) -> Array:
+        return self.find(hashes_of(names, n_threads))
+
+    def name(self, column: int) -> str:
+        return f"#{column}"
+
+
+class Vocabulary:
+    """Each distinct hash gets the next column, and its name is kept."""
+
+    def __init__(self, text: Array | None = None, starts: Array | None = None) -> None:
+        if text is None or starts is None:
+            text, starts = np.zeros(0, np.uint8), np.zeros(1, np.int64)
+        self.size = len(starts) - 1
+        self._names = Names(np.concatenate((text, np.zeros(TEXT_SLACK, np.uint8))), starts)
+        self._build_index(hashes_of(self._names), self.size)
+
+    @property
+    def hashes(self) -> Array:
+        return self._index.hashes[: self.size]
+
+    @property
+    def names(self) -> Names:
+        starts = self._names.starts[: self.size + 1]
+        return Names(self._names.text[: starts[-1]], starts)
+
+    def name(self, column: int) -> str:
+        start, stop = self._names.starts[column : column + 2]
+        return self._names.text[start:stop].tobytes().decode(errors="backslashreplace")
+
+    def strings(self) -> list[str]:
+        text, starts = self.names
+        return [run.decode(errors="backslashreplace") for run in split_runs(text.tobytes(), starts)]
+
+    def find(self, hashes: Array, n_threads: int = 1) -> Array:
+        """Return each hash's column, or -1."""
+        columns = np.empty(len(hashes), np.int32)
+        n_chunks = _chunks(len(hashes), n_threads)
+        find(n_chunks, n_chunks, self._index, hashes, columns)
+        return columns
+
+    def add(self, names: Names, n_threads: int = 1) -> Array:
+        """Return each name's column, making new ones as needed."""
+        hashes = hashes_of(names, n_threads)
+        columns = self.find(hashes, n_threads)
+        self._reserve(self.size + int(np.count_nonzero(columns < 0)), int(names.starts[-1]))
+        self.size = insert(names, hashes, columns, self._index, self._names, self.size)
+        return columns
+
+    def take(self, columns: Array) -> "Vocabulary":
+        """Return a vocabulary of these columns, in this order."""
+        starts, sources = take_runs(self._names.starts, columns)
+        return Vocabulary(self._names.text[sources], starts)
+
+    def _reserve(self, n_columns: int, extra_bytes: int) -> None:
+        if n_columns > MAX_FEATURES:
+            raise ValueError(f"more than {MAX_FEATURES:,} attributes: fold them with n_features")
+        text, starts = self._names
+        text = grown(text, int(starts[self.size]) + extra_bytes + TEXT_SLACK)
+        self._names = Names(text, grown(starts, n_columns + 1))
+        self._index = self._index._replace(hashes=grown(self._index.hashes, n_columns))
+        if 2 * n_columns > len(self._index.slots):
+            self._build_index(self._index.hashes, n_columns)
+
+    def _build_index(self, hashes: Array, capacity: int) -> None:
+        self._index = HashIndex(np.full(2 << capacity.bit_length(), -1, np.int32), hashes)
+        reindex(self._index, self.size)
+
+
+Columns = Vocabulary | FoldedColumns

@@ -1,0 +1,80 @@
+"""The envelope of fastcrf's own files: versioned, checksummed JSON and arrays, and never code.
+
+The layout is described in docs/file-formats.md.
+"""
+
+import hashlib
+import json
+import math
+import struct
+import zlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastcrf.kernels.arrays import Array, round_up
+
+_FIELDS = struct.Struct("<8sIQQ")  # magic, version, file size, JSON size
+_PREAMBLE_SIZE = _FIELDS.size + 4  # and their CRC-32
+_DIGEST_SIZE = 32
+_ARRAY_TYPES = ("|u1", "<i4", "<i8", "<f4", "<f8")
+
+
+class Format(NamedTuple):
+    name: str
+    magic: bytes
+    version: int  # the newest that this release reads
+
+
+class Contents(NamedTuple):
+    version: int
+    header: dict[str, Any]
+    arrays: dict[str, Array]
+
+
+def encode(kind: Format, contents: Contents) -> bytes:
+    listing = [[name, array.dtype.str, array.shape] for name, array in contents.arrays.items()]
+    text = json.dumps({"header": contents.header, "arrays": listing}, allow_nan=False).encode()
+    parts = [text, *(array.tobytes() for array in contents.arrays.values())]
+    body = b"".join(part.ljust(round_up(len(part), 8), b"\0") for part in parts)
+    size = _PREAMBLE_SIZE + len(body) + _DIGEST_SIZE
+    fields = _FIELDS.pack(kind.magic, contents.version, size, len(text))
+    data = fields + struct.pack("<I", zlib.crc32(fields)) + body
+    return data + hashlib.sha256(data).digest()
+
+
+def decode(kind: Format, data: bytes, source: str) -> Contents:
+    """Check and unpack a file. Errors name it as `source`."""
+    version, text_size = _check_envelope(kind, data, source)
+    try:
+        text = json.loads(data[_PREAMBLE_SIZE : _PREAMBLE_SIZE + text_size])
+        offset, arrays = _PREAMBLE_SIZE + round_up(text_size, 8), {}
+        for name, dtype, shape in text["arrays"]:
+            if dtype not in _ARRAY_TYPES or min(shape) < 0:
+                raise ValueError(f"array {name!r} has a bad type or shape")
+            arrays[name] = np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape).copy()
+            offset += round_up(arrays[name].nbytes, 8)
+        return Contents(version, dict(text["header"]), arrays)
+    except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
+        raise ValueError(f"{source} is not a valid {kind.name}: {error}") from None
+
+
+def _check_envelope(kind: Format, data: bytes, source: str) -> tuple[int, int]:
+    mend = "copy or save it again"
+    if len(data) < _PREAMBLE_SIZE and kind.magic.startswith(data[:8]):
+        raise ValueError(f"{source} is truncated: it has only {len(data)} bytes; {mend}")
+    if not data.startswith(kind.magic):
+        raise ValueError(f"{source} is not a {kind.name}, or its first bytes were altered")
+    _, version, size, text_size = _FIELDS.unpack_from(data)
+    if struct.pack("<I", zlib.crc32(data[: _FIELDS.size])) != data[_FIELDS.size : _PREAMBLE_SIZE]:
+        raise ValueError(f"{source} is altered or corrupt: its header's checksum fails; {mend}")
+    if version > kind.version:
+        raise ValueError(
+            f"{source} has format version {version}, newer than the {kind.version} that this "
+            "release reads; upgrade fastcrf"
+        )
+    if len(data) < size:
+        raise ValueError(f"{source} is truncated: it has {len(data)} of {size} bytes; {mend}")
+    if hashlib.sha256(memoryview(data)[:-_DIGEST_SIZE]).digest() != data[-_DIGEST_SIZE:]:
+        raise ValueError(f"{source} is altered or corrupt: its checksum fails; {mend}")
+    return version, text_size

@@ -1,0 +1,1 @@
+"""Compiled arithmetic on plain arrays. Kernels check no bounds: their callers do."""

@@ -1,0 +1,40 @@
+"""The matrix products that recursions and dense features are made of."""
+
+from typing import Any
+
+from fastcrf.kernels.arrays import Array
+from fastcrf.kernels.jit import inline_step, step
+from fastcrf.kernels.simd import Lanes, get, largest, load, maximum, panel_size, store, zeros
+
+
+@inline_step
+def row_max(rows: Array, t: int, lanes: Lanes) -> Any:
+    top = load(rows, (t, 0), lanes)
+    for p in range(panel_size(lanes), rows.shape[1], panel_size(lanes)):
+        top = maximum(top, load(rows, (t, p), lanes))
+    return largest(top)
+
+
+@inline_step
+def row_times_matrix(rows: Array, t: int, matrix: Array, p: int, lanes: Lanes) -> Any:
+    """Return the panel at column p of ``rows[t] @ matrix``. The matrix has an even height."""
+    even = odd = zeros(matrix, lanes)  # two sums, so that neither waits for the other
+    for half in range(len(matrix) >> 1):
+        i = 2 * half
+        even += get(rows, (t, i)) * load(matrix, (i, p), lanes)
+        odd += get(rows, (t, i + 1)) * load(matrix, (i + 1, p), lanes)
+    return even + odd
+
+
+@step
+def add_outer_products(left: Array, right: Array, out: Array, lanes: Lanes) -> None:
+    """Add ``left.T @ right`` to `out`, which has an even height."""
+    for p in range(0, out.shape[1], panel_size(lanes)):
+        for i in range(0, len(out), 2):
+            even = odd = zeros(out, lanes)
+            for t in range(len(left)):
+                panel = load(right, (t, p), lanes)
+                even += get(left, (t, i)) * panel
+                odd += get(left, (t, i + 1)) * panel
+            store(out, (i, p), even + load(out, (i, p), lanes))
+            store(out, (i + 1, p), odd + load(out, (i + 1, p), lanes))

@@ -1,0 +1,105 @@
+"""From features to emission scores, and from marginals back to a gradient.
+
+Training reads the same tokens hundreds of times, so it packs them by how their weights are stored:
+
+- dense attributes are on most tokens. Their values form a matrix.
+- hot attributes are frequent and have several labels. Each owns a padded row of weights.
+- cold attributes are the long tail. Each of their weights is added on its own.
+"""
+
+from typing import NamedTuple
+
+from fastcrf.kernels.arrays import Array
+from fastcrf.kernels.jit import inline_step, step
+from fastcrf.kernels.linear import add_outer_products, row_times_matrix
+from fastcrf.kernels.simd import Lanes, as_item, get, load, panel_size, put, store
+
+TOKEN_BLOCK = 128  # rows that stay in cache across the passes of an outer product
+
+
+class Packed(NamedTuple):
+    """Labelled tokens, packed for training. A value array of length 1 stands for all ones."""
+
+    starts: Array  # of sequences, in tokens
+    labels: Array
+    sequence_weights: Array
+    bias: Array  # (width,): added to every token's scores; -inf in the padding
+    dense: Array  # (tokens, an even number of attributes)
+    hot_starts: Array  # per token
+    hot_cells: Array  # where the attribute's row starts in the table
+    hot_values: Array
+    cold_starts: Array  # per sequence
+    cold_cells: Array  # where the weight is in the table
+    cold_targets: Array  # position in the sequence * width + label
+    cold_values: Array
+
+
+class Table(NamedTuple):
+    """State weights or their gradient: dense rows, then hot rows, then cold weights."""
+
+    cells: Array
+    dense: Array  # a (dense attributes, width) view of the first cells
+
+
+@inline_step
+def _index_mask(values: Array) -> int:
+    """Return the mask under which ``values[k & mask]`` is entry k's value, without a branch."""
+    return -1 if len(values) > 1 else 0
+
+
+@step
+def emission_scores(
+    data: Packed, s: int, table: Table, scale: float, scores: Array, lanes: Lanes
+) -> None:
+    """Set scores[t, j] = bias[j] + scale * sum_a value[t, a] * weight[a, j] for sequence s."""
+    first, width = data.starts[s], scores.shape[1]
+    factor = as_item(scores, scale)
+    mask = _index_mask(data.hot_values)
+    for p in range(0, width, panel_size(lanes)):
+        for t in range(len(scores)):
+            panel = row_times_matrix(data.dense, first + t, table.dense, p, lanes)
+            for k in range(get(data.hot_starts, first + t), get(data.hot_starts, first + t + 1)):
+                row = load(table.cells, get(data.hot_cells, k) + p, lanes)
+                panel += get(data.hot_values, k & mask) * row
+            store(scores, (t, p), factor * panel + load(data.bias, p, lanes))
+    flat = scores.reshape(scores.size)
+    mask = _index_mask(data.cold_values)
+    for k in range(data.cold_starts[s], data.cold_starts[s + 1]):
+        target = get(data.cold_targets, k)
+        term = get(data.cold_values, k & mask) * get(table.cells, get(data.cold_cells, k))
+        put(flat, target, get(flat, target) + factor * term)
+
+
+@step
+def add_expected_counts(
+    data: Packed, s: int, residuals: Array, out: Table, exists: Table | None, lanes: Lanes
+) -> None:
+    """Add sum_t value[t, a] * residuals[t, j] to out[a, j] for sequence s.
+
+    Rows also have cells for pairs without a weight. `exists`, if given, is 0 there and keeps them 0.
+    """
+    first, width = data.starts[s], residuals.shape[1]
+    if len(out.dense):
+        for t in range(0, len(residuals), TOKEN_BLOCK):
+            block = residuals[t : t + TOKEN_BLOCK]
+            values = data.dense[first + t : first + t + len(block)]
+            add_outer_products(values, block, out.dense, lanes)
+        if exists is not None:
+            for cell in range(out.dense.size):
+                put(out.cells, cell, get(out.cells, cell) * get(exists.cells, cell))
+    mask = _index_mask(data.hot_values)
+    for p in range(0, width, panel_size(lanes)):
+        for t in range(len(residuals)):
+            panel = load(residuals, (t, p), lanes)
+            for k in range(get(data.hot_starts, first + t), get(data.hot_starts, first + t + 1)):
+                cell = get(data.hot_cells, k) + p
+                row = load(out.cells, cell, lanes) + get(data.hot_values, k & mask) * panel
+                if exists is not None:
+                    row *= load(exists.cells, cell, lanes)
+                store(out.cells, cell, row)
+    flat = residuals.reshape(residuals.size)
+    mask = _index_mask(data.cold_values)
+    for k in range(data.cold_starts[s], data.cold_starts[s + 1]):
+        cell = get(data.cold_cells, k)
+        term = get(data.cold_values, k & mask) * get(flat, get(data.cold_targets, k))
+        put(out.cells, cell, get(out.cells, cell) + term)

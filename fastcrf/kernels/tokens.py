@@ -1,0 +1,55 @@
+"""Sequences of tokens as CSR arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcrf.kernels.arrays import Array, take_runs
+from fastcrf.kernels.jit import inline_step
+from fastcrf.kernels.simd import get
+
+
+class Tokens(NamedTuple):
+    """A token's entries are (column, value) pairs.
+
+    An entry with a negative column adds nothing to a score. In a corpus, ``~c`` is column c with
+    the value 0: it still creates a weight, and yes-or-no features need no value array.
+    """
+
+    sequence_starts: Array  # int64, in tokens
+    token_starts: Array  # int64, in entries
+    columns: Array  # int32
+    values: Array  # float64, or empty if all are 1
+
+
+@inline_step
+def value_of(tokens: Tokens, k: int) -> float:
+    return get(tokens.values, k) if len(tokens.values) else 1.0
+
+
+def take_sequences(tokens: Tokens, picks: Array) -> tuple[Tokens, Array]:
+    """Return the picked sequences, and the indices of their tokens."""
+    sequence_starts, picked_tokens = take_runs(tokens.sequence_starts, picks)
+    token_starts, entries = take_runs(tokens.token_starts, picked_tokens)
+    values = tokens.values[entries] if len(tokens.values) else tokens.values
+    return Tokens(sequence_starts, token_starts, tokens.columns[entries], values), picked_tokens
+
+
+def slice_sequences(tokens: Tokens, first: int, last: int) -> Tokens:
+    """Return sequences first..last - 1 without copying their entries."""
+    sequence_starts = tokens.sequence_starts[first : last + 1]
+    token_starts = tokens.token_starts[sequence_starts[0] : sequence_starts[-1] + 1]
+    entries = slice(token_starts[0], token_starts[-1])
+    return Tokens(
+        sequence_starts - sequence_starts[0],
+        token_starts - token_starts[0],
+        tokens.columns[entries],
+        tokens.values[entries],
+    )
+
+
+def renumbered(tokens: Tokens, new_columns: Array) -> Tokens:
+    """Replace each column c by ``new_columns[c]``, and ``~c`` by its complement. -1 stays -1."""
+    zero_valued = np.where(new_columns < 0, -1, ~new_columns)
+    both_signs = np.concatenate((new_columns, zero_valued[::-1])).astype(np.int32)
+    return tokens._replace(columns=both_signs[tokens.columns])

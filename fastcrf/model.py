@@ -1,0 +1,66 @@
+"""A trained model, apart from how it was trained."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from fastcrf.features.labels import Label
+from fastcrf.io import model_file
+from fastcrf.io.atomic import StrPath
+from fastcrf.kernels.threads import check_n_jobs
+from fastcrf.predictor import Predictor
+from fastcrf.scorer import Scorer
+from fastcrf.weights import Weights
+
+
+class Model(Predictor):
+    """Immutable weights and labels, with every prediction method of `CRF`.
+
+    Get one from `load` or from a fitted estimator's ``model_``. Threads may share it.
+    """
+
+    def __init__(self, weights: Weights, n_jobs: int | None = None) -> None:
+        self._own_scorer = Scorer(weights)
+        self.n_jobs = n_jobs
+
+    @property
+    def _scorer(self) -> Scorer:
+        return self._own_scorer
+
+    @property
+    def classes_(self) -> list[Label]:
+        """The labels, in the order of the columns of `predict_proba`."""
+        return list(self._scorer.weights.classes)
+
+    def __repr__(self) -> str:
+        weights = self._scorer.weights
+        return f"<Model with {len(weights.classes)} labels and {len(weights.values)} state weights>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle holds the model file, and so shares its version and its promise.
+        return {"file": model_file.encode(self._scorer.weights), "n_jobs": self.n_jobs}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Model.__init__(self, model_file.decode(state["file"], "the pickled model"), state["n_jobs"])
+
+
+def load(path: StrPath, *, n_jobs: int | None = None) -> Model:
+    """Open a saved model. This runs no code from the file.
+
+    Parameters
+    ----------
+    path : str or path
+    n_jobs : int, optional
+        Threads for large batches. By default, all the cores that the process may use.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    ValueError
+        If the file is no model, or is truncated, altered, or from a newer release.
+    """
+    check_n_jobs(n_jobs)
+    return Model(model_file.decode(Path(path).read_bytes(), os.fspath(path)), n_jobs)
