@@ -169,7 +169,9 @@ def _lattice(
     n_tokens, n_labels = emitted.shape
     shared, per_step = (n_labels, n_labels), (max(n_tokens - 1, 0), n_labels, n_labels)
     if moves.shape not in (shared, per_step):
-        raise ValueError(f"transitions must have the shape {shared} or {per_step}, not {moves.shape}")
+        raise ValueError(
+            f"transitions must have the shape {shared} or {per_step}, not {moves.shape}"
+        )
     for name, values, row in (("start", start, emitted[:1]), ("end", end, emitted[-1:])):
         if values is not None:
             extra = _scores(values, name)

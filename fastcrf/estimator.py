@@ -41,8 +41,8 @@ class CRF(Predictor, BaseEstimator):
         The L2 penalty (lbfgs, l2sgd).
     max_iterations : int
         By default no limit for lbfgs and 1000 for l2sgd.
-    num_memories : int, default 6
-        The number of past steps that lbfgs keeps.
+    num_memories : int
+        The number of past steps that lbfgs keeps. By default 6 to 24, more when they are cheap.
     epsilon : float, default 1e-5
         lbfgs stops when ``|gradient| <= epsilon * max(1, |w|)``.
     period, delta : int and float, default 10 and 1e-5 (1e-6 for l2sgd)
@@ -149,7 +149,7 @@ class CRF(Predictor, BaseEstimator):
         problem = Problem(as_corpus(X, y, self.n_features, n_threads), sample_weight, settings)
         with progress_bar(settings, self.verbose) as report:
             outcome = train(problem, n_threads, random, report)
-        vars(self).update(  # in one step, so that Ctrl-C cannot leave half of it
+        self.__dict__.update(  # in one step, so that Ctrl-C cannot leave half of it
             model_=Model(outcome.weights, self.n_jobs),
             loss_=outcome.loss,
             n_iter_=len(outcome.history),
@@ -178,7 +178,7 @@ class CRF(Predictor, BaseEstimator):
         if state["version"] > _PICKLE_VERSION:
             raise ValueError("this CRF was pickled by a newer fastcrf; upgrade to read it")
         CRF.__init__(self)  # parameters added since then get their defaults
-        vars(self).update(state["attributes"])
+        self.__dict__.update(state["attributes"])
 
 
 def _generator(random_state: Any) -> np.random.Generator:
@@ -188,5 +188,5 @@ def _generator(random_state: Any) -> np.random.Generator:
         return np.random.default_rng(0 if random_state is None else random_state)
     except (TypeError, ValueError):
         raise ValueError(
-            f"random_state must be a non-negative integer or a NumPy generator, not {random_state!r}"
+            f"random_state must be an integer from 0 up or a NumPy generator, not {random_state!r}"
         ) from None

@@ -1,6 +1,7 @@
 """Turns X into lattices under a model's weights, a bounded batch at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -118,5 +119,5 @@ class Scorer:
         tokens = tokens_in(X, columns)
         n_batches = len(tokens.token_starts) // _BATCH_TOKENS + 1
         cuts = np.unique(balanced_cuts(tokens.sequence_starts, n_batches)).tolist()
-        for first, last in zip(cuts, cuts[1:], strict=False):
+        for first, last in pairwise(cuts):
             yield slice_sequences(tokens, first, last)

@@ -48,6 +48,8 @@ class FoldedColumns:
 class Vocabulary:
     """Each distinct hash gets the next column, and its name is kept."""
 
+    _index: HashIndex
+
     def __init__(self, text: Array | None = None, starts: Array | None = None) -> None:
         if text is None or starts is None:
             text, starts = np.zeros(0, np.uint8), np.zeros(1, np.int64)

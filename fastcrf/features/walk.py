@@ -193,7 +193,7 @@ def walk(sequences: int, first: int, out: Entries, scratch: Scratch) -> tuple[in
             if features_kind == DICT:
                 n = _walk_dict(features, out, n, scratch)
             elif features_kind in (LIST, TUPLE):
-                n = _walk_items(features, features_kind, out, n, scratch, np.intp(0))
+                n = _walk_items(features, features_kind, out, n, scratch, 0)
             else:
                 n = UNUSUAL
             if n < 0:

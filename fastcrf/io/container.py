@@ -52,7 +52,9 @@ def decode(kind: Format, data: bytes, source: str) -> Contents:
         for name, dtype, shape in text["arrays"]:
             if dtype not in _ARRAY_TYPES or min(shape) < 0:
                 raise ValueError(f"array {name!r} has a bad type or shape")
-            arrays[name] = np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape).copy()
+            arrays[name] = (
+                np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape).copy()
+            )
             offset += round_up(arrays[name].nbytes, 8)
         return Contents(version, dict(text["header"]), arrays)
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:

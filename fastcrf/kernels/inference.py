@@ -66,7 +66,9 @@ def scaled_posteriors(
             for i in range(n_labels):
                 for j in range(n_labels):
                     edge = get(transitions.potentials, (i, j)) * get(trellis.carry, (t + 1, j))
-                    put(out.pairwise, (first + t, i, j), min(get(trellis.alpha, (t, i)) * edge, 1.0))
+                    put(
+                        out.pairwise, (first + t, i, j), min(get(trellis.alpha, (t, i)) * edge, 1.0)
+                    )
 
 
 @chunked

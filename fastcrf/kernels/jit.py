@@ -2,13 +2,20 @@
 
 Kernels run without Numba's reference counting, whose atomic updates would make threads fight over
 the arrays they share. So they cannot allocate: callers pass in every buffer.
+
+A kernel is built from steps. Numba would optimise and assemble a callee once for itself and again
+in each caller up the chain. A step is only translated, and is optimised once, inside its kernel.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from numba import njit
-from numba.extending import register_jitable
+from numba import njit, types
+from numba.core import codegen, compiler
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
 from fastcrf.kernels.cache import KernelCache
 
@@ -39,17 +46,62 @@ def gil_kernel(function: F) -> F:
     return cast(F, cached(njit(**OPTIONS)(function), function))
 
 
+class _Unoptimised(codegen.JITCodeLibrary):
+    """LLVM code that only waits to be linked into a kernel."""
+
+    def _skip(self, *_: Any) -> None:
+        pass
+
+    _optimize_functions = _optimize_final_module = _skip
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+@functools.cache
+def translate(function: Callable[..., Any], argument_types: tuple[Any, ...]) -> Any:
+    """Return Numba's compile result for a step, which holds no machine code."""
+    flags = compiler.Flags()
+    extra_options = getattr(function, "options", {})
+    cpu_target.options.parse_as_flags(flags, OPTIONS | {"nopython": True} | extra_options)
+    flags.no_compile = flags.no_cpython_wrapper = True
+    typing, target = cpu_target.typing_context, cpu_target.target_context
+    library = _Unoptimised(target.codegen(), function.__qualname__)
+    return compiler.compile_extra(
+        typing, target, function, argument_types, None, flags, {}, library
+    )
+
+
+def _register(function: F, **options: Any) -> F:
+    vars(function)["options"] = options
+
+    class Typing(AbstractTemplate):
+        key = function
+
+        def generic(self, args: Any, kwargs: Any) -> Any:
+            return translate(function, tuple(map(types.unliteral, args))).signature
+
+    infer_global(function, types.Function(Typing))
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        translated = translate(function, signature.args)
+        context.add_linking_libs([translated.library])
+        return context.call_internal(builder, translated.fndesc, signature, args)
+
+    return function
+
+
 def step(function: F) -> F:
-    """Compile a part of a kernel."""
-    return cast(F, register_jitable(**OPTIONS)(function))
+    """Make a function callable from kernels, with positional arguments."""
+    return _register(function)
 
 
 def inline_step(function: F) -> F:
-    """Compile a part of a kernel that runs per token or more often, and must not cost a call."""
-    return cast(F, register_jitable(forceinline=True, **OPTIONS)(function))
+    """Make a step that runs per token or more often, and must not cost a call."""
+    return _register(function, forceinline=True)
 
 
 def summing_step(function: F) -> F:
-    """Compile a part of a kernel whose sums may be reordered, so that they vectorise."""
-    options = OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}}
-    return cast(F, register_jitable(**options)(function))
+    """Make a step whose sums may be reordered, so that they vectorise."""
+    return _register(function, fastmath={"contract", "reassoc", "nsz"})

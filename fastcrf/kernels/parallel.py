@@ -18,7 +18,7 @@ from numba.core import cgutils
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
-from fastcrf.kernels.jit import OPTIONS, cached, inline_step
+from fastcrf.kernels.jit import OPTIONS, cached, inline_step, translate
 
 _WORD = ir.IntType(64)
 _TASK = ir.FunctionType(ir.VoidType(), [_WORD, _WORD])  # (frame, chunk)
@@ -77,15 +77,12 @@ def _emit_task(context: Any, module: Any, body: Any, frame_type: Any) -> Any:
     return task
 
 
-@intrinsic
-def _spread(_: Any, body: Any, launcher: Any, n_chunks: Any, arguments: Any) -> Any:
-    """Call ``body(chunk, *arguments)`` for each chunk, in turn if `launcher` is 0."""
-    body_signature = (types.int64, *arguments.types)
-    body.dispatcher.compile(body_signature)
-    compiled = body.dispatcher.overloads[body_signature]
+def _spread(body: Any, arguments: Any) -> Any:
+    """Type and emit a call of ``body(chunk, *arguments)`` per chunk, in turn if `launcher` is 0."""
+    compiled = translate(body, (types.int64, *arguments.types))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        _, launcher, n_chunks, arguments = args
+        launcher, n_chunks, arguments = args
         context.add_linking_libs([compiled.library])
         contents = cgutils.make_anonymous_struct(builder, [arguments, _WORD(0)])
         frame = cgutils.alloca_once_value(builder, contents)
@@ -99,7 +96,7 @@ def _spread(_: Any, body: Any, launcher: Any, n_chunks: Any, arguments: Any) -> 
                 builder.call(launch, [builder.ptrtoint(task, _WORD), address, n_chunks])
         return builder.load(cgutils.gep(builder, frame, 0, 1))
 
-    return types.int64(body, types.int64, types.int64, arguments), emit
+    return types.int64(types.int64, types.int64, arguments), emit
 
 
 def chunked(function: Callable[..., None]) -> Callable[..., None]:
@@ -108,10 +105,13 @@ def chunked(function: Callable[..., None]) -> Callable[..., None]:
     Each chunk gets a thread. In a forked child, or while another caller has the threads, the same
     chunks run in turn and give the same bits.
     """
-    body = njit(no_cpython_wrapper=True, **OPTIONS)(function)
+
+    @intrinsic
+    def spread(_: Any, launcher: Any, n_chunks: Any, arguments: Any) -> Any:
+        return _spread(function, arguments)
 
     def drive(launcher: int, n_chunks: int, arguments: tuple[Any, ...]) -> Any:
-        return _spread(body, launcher, n_chunks, arguments)
+        return spread(launcher, n_chunks, arguments)
 
     drive.__qualname__ = f"drive_{function.__name__}"  # Numba derives symbol names from it
     driver = cached(njit(nogil=True, **OPTIONS)(drive), function)

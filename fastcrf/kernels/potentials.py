@@ -76,7 +76,7 @@ def add_expected_counts(
 ) -> None:
     """Add sum_t value[t, a] * residuals[t, j] to out[a, j] for sequence s.
 
-    Rows also have cells for pairs without a weight. `exists`, if given, is 0 there and keeps them 0.
+    Rows also have cells for pairs without a weight. `exists`, if given, keeps those at 0.
     """
     first, width = data.starts[s], residuals.shape[1]
     if len(out.dense):

@@ -34,7 +34,6 @@ class Memory(NamedTuple):
 @step
 def _record_block(first: int, last: int, old: Point, new: Point, memory: Memory, slot: int) -> None:
     c1, twice_c2 = as_item(memory.slope, memory.c1), as_item(memory.slope, 2 * memory.c2)
-    zero = as_item(memory.slope, 0)
     for k in range(first, last):
         weight = get(new.weights, k)
         smooth = get(new.gradient, k) + twice_c2 * weight
@@ -44,9 +43,7 @@ def _record_block(first: int, last: int, old: Point, new: Point, memory: Memory,
         moved = get(new.weights, k) - get(old.weights, k)
         change = get(new.gradient, k) - get(old.gradient, k) + twice_c2 * moved
         put(memory.steps, (slot, k), moved)
-        # Weights that L1 holds at 0 are not variables: leave them out of the curvature.
-        held = (c1 > 0) & (moved == 0)
-        put(memory.changes, (slot, k), zero if held else change)
+        put(memory.changes, (slot, k), change)
 
 
 @summing_step
@@ -55,7 +52,11 @@ def _add_dots(first: int, last: int, memory: Memory, slot: int, used: int, out: 
     for i in range(used):
         s_y = s_g = y_y = y_g = zero
         for k in range(first, last):
-            s, y, g = get(memory.steps, (i, k)), get(memory.changes, (slot, k)), get(memory.slope, k)
+            s, y, g = (
+                get(memory.steps, (i, k)),
+                get(memory.changes, (slot, k)),
+                get(memory.slope, k),
+            )
             scaled = get(memory.changes, (i, k)) * get(memory.diagonal, k)
             s_y += s * y
             s_g += s * g
@@ -123,7 +124,7 @@ def _measure(first: int, last: int, weights: Array, trial: Array, slope: Array, 
 def take_step(
     chunk: int, weights: Array, memory: Memory, length: float, trial: Array, sums: Array
 ) -> None:
-    """Set trial = weights + length * direction. With L1, no weight leaves its orthant.
+    """Set trial = weights + length * direction. With L1, none goes uphill or changes sign.
 
     Adds g.(trial - weights), |trial|_1, |trial|_2^2 and the non-zero count to sums[chunk].
     """
@@ -133,8 +134,7 @@ def take_step(
         stop = min(block + _BLOCK, last)
         for k in range(block, stop):
             weight, downhill = get(weights, k), -get(memory.slope, k)
-            moved = weight + as_item(trial, length) * get(memory.direction, k)
-            side = weight if weight != 0 else downhill
-            inside = ((side > 0) & (moved > 0)) | ((side < 0) & (moved < 0))
-            put(trial, k, zero if orthantwise and not inside else moved)
+            move = as_item(trial, length) * get(memory.direction, k)
+            moved = weight if orthantwise & (move * downhill <= 0) else weight + move
+            put(trial, k, zero if orthantwise & (moved * weight < 0) else moved)
         _measure(block, stop, weights, trial, memory.slope, sums[chunk])

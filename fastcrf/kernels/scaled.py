@@ -2,15 +2,16 @@
 
 With E[t] = exp(scores[t] - their max), M = exp(transitions - their max), m[t] = sum(alpha[t]):
 
-    alpha[t] = (alpha[t-1] @ M) * E[t] / m[t-1]
+    prior[t] = (alpha[t-1] @ M) / m[t-1]            alpha[t] = prior[t] * E[t]
     carry[t] = beta[t] * E[t] / m[t-1]              beta[t-1] = M @ carry[t]
     p(y[t] = j) = alpha[t, j] * beta[t, j]
     p(y[t-1] = i, y[t] = j) = alpha[t-1, i] * M[i, j] * carry[t, j]
 
 Dividing by the previous step's mass keeps the sum and the division off the critical path.
 
-E and M are floored at e^-40. The floors add at most 2 * e^-40 * sum(beta) to Z, relatively, so
-`backward` can tell whether the result is good. If it is not, the caller works in log space.
+E and M are floored at e^-40, so nothing underflows. The paths through a floored entry have a
+probability of at most e^-40 * sum(beta * (prior + E)), the risk that `backward` adds up. If that
+is not negligible, the caller works in log space.
 """
 
 import math
@@ -19,9 +20,20 @@ from typing import NamedTuple
 from fastcrf.kernels.arrays import Array
 from fastcrf.kernels.jit import kernel, step
 from fastcrf.kernels.linear import row_max, row_times_matrix
-from fastcrf.kernels.simd import Lanes, as_item, exp, get, load, panel_size, put, store, total, zeros
+from fastcrf.kernels.simd import (
+    Lanes,
+    as_item,
+    exp,
+    get,
+    load,
+    panel_size,
+    put,
+    store,
+    total,
+    zeros,
+)
 
-_SAFE_BETA_SUM = 1e11  # a relative error below 1e-6
+_SAFE_RISK = 1e11  # times e^-40, an error below 1e-6
 _RENORMALISE_MASK = 31  # rounding makes sum(alpha * beta) drift: reset it every 32 tokens
 
 
@@ -39,12 +51,13 @@ class Trellis(NamedTuple):
     """Scratch rows for one sequence."""
 
     alpha: Array
-    carry: Array  # E, then E / m, then carry
-    marginals: Array
+    carry: Array  # E, until `backward`
+    marginals: Array  # prior, until `backward`
+    scales: Array  # 1 / m[t-1]
 
 
-@kernel
-def update_potentials(transitions: Transitions, lanes: Lanes) -> None:
+@step
+def derive_potentials(transitions: Transitions, lanes: Lanes) -> None:
     """Derive the other forms of the transitions from their scores."""
     scores, potentials = transitions.scores[0], transitions.potentials
     top = row_max(scores, 0, lanes)
@@ -58,10 +71,13 @@ def update_potentials(transitions: Transitions, lanes: Lanes) -> None:
             put(transitions.transposed, (j, i), get(potentials, (i, j)))
 
 
+update_potentials = kernel(derive_potentials)
+
+
 @step
 def forward(scores: Array, transitions: Transitions, trellis: Trellis, lanes: Lanes) -> float:
     """Fill alpha for a non-empty sequence and return log Z."""
-    alpha, carry = trellis.alpha, trellis.carry
+    alpha, carry, priors, scales = trellis
     n_tokens, width = scores.shape
     log_z = (n_tokens - 1) * transitions.top[0]
     for t in range(n_tokens):
@@ -75,12 +91,14 @@ def forward(scores: Array, transitions: Transitions, trellis: Trellis, lanes: La
     for t in range(n_tokens):
         sums = zeros(alpha, lanes)
         for p in range(0, width, panel_size(lanes)):
-            panel = load(carry, (t, p), lanes) * scale
-            store(carry, (t, p), panel)
+            prior = zeros(alpha, lanes) + 1
             if t > 0:
-                panel *= row_times_matrix(alpha, t - 1, transitions.potentials, p, lanes)
+                prior = scale * row_times_matrix(alpha, t - 1, transitions.potentials, p, lanes)
+            store(priors, (t, p), prior)
+            panel = prior * load(carry, (t, p), lanes)
             store(alpha, (t, p), panel)
             sums += panel
+        put(scales, t, scale)
         mass = total(sums)
         scale = as_item(alpha, 1) / mass
         product *= mass
@@ -95,27 +113,27 @@ def backward(
     n_tokens: int, weight: float, transitions: Transitions, trellis: Trellis, lanes: Lanes
 ) -> bool:
     """After `forward`, fill carry and the marginals, both times `weight`. Say if they are good."""
-    alpha, carry, marginals = trellis
+    alpha, carry, marginals, scales = trellis
     width = alpha.shape[1]
-    beta_sum = zeros(alpha, lanes)
+    risk = zeros(alpha, lanes)
     for back in range(n_tokens):
         t = n_tokens - 1 - back
-        sums = beta = zeros(alpha, lanes)
+        sums = zeros(alpha, lanes)
         for p in range(0, width, panel_size(lanes)):
-            if back == 0:
-                beta = zeros(alpha, lanes) + 1
-            else:
+            beta = zeros(alpha, lanes) + 1
+            if back > 0:
                 beta = row_times_matrix(carry, t + 1, transitions.transposed, p, lanes)
-                beta_sum += beta
-            panel = beta * load(alpha, (t, p), lanes)
+            prior, emitted = load(marginals, (t, p), lanes), load(carry, (t, p), lanes)
+            store(carry, (t, p), beta * (emitted * get(scales, t)))
+            panel = beta * (prior * emitted)
             store(marginals, (t, p), panel)
-            store(carry, (t, p), beta * load(carry, (t, p), lanes))
             sums += panel
+            risk += beta * (prior + emitted)
         if back & _RENORMALISE_MASK == 0:
             correction = weight / total(sums)
             if back == 0:
-                beta_sum += correction
+                risk *= correction
             for p in range(0, width, panel_size(lanes)):
                 store(marginals, (t, p), correction * load(marginals, (t, p), lanes))
                 store(carry, (t, p), correction * load(carry, (t, p), lanes))
-    return bool(total(beta_sum) < _SAFE_BETA_SUM * weight)  # False for NaN
+    return bool(total(risk) < _SAFE_RISK * weight)  # False for NaN

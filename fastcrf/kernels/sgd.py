@@ -6,7 +6,7 @@ from fastcrf.kernels.arrays import Array
 from fastcrf.kernels.gradient import Sums, flush_pairs, residuals
 from fastcrf.kernels.jit import kernel, step
 from fastcrf.kernels.potentials import Packed, Table, add_expected_counts, emission_scores
-from fastcrf.kernels.scaled import Transitions, update_potentials
+from fastcrf.kernels.scaled import Transitions, derive_potentials
 from fastcrf.kernels.simd import Lanes, as_item, get, put
 from fastcrf.kernels.workspace import Workspace, own_trellis
 
@@ -60,7 +60,7 @@ def descend(
         rate = schedule.eta / (1 + schedule.eta * schedule.shrinkage * age)
         decay = 1 - rate * schedule.shrinkage
         if len(labels):
-            update_potentials(transitions, lanes)
+            derive_potentials(transitions, lanes)
             emission_scores(data, s, table, scale, scores[: len(labels)], lanes)
             loss += weight * residuals(labels, weight, transitions, work, sums, 0, lanes)
             flush_pairs(transitions, sums, 0)

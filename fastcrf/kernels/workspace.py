@@ -20,7 +20,7 @@ class Workspace(NamedTuple):
     bounds: Array  # and owns rows bounds[c]:bounds[c + 1] of the following
     rows: Array  # (4, rows, width): alpha, carry, marginals and emission scores
     log_rows: Array  # (2, rows, labels) float64: alpha and beta
-    log_shifts: Array  # (rows,) float64
+    per_token: Array  # (rows,) float64: scales, or shifts
 
 
 class LogTrellis(NamedTuple):
@@ -69,7 +69,7 @@ def make_transitions(matrices: Array, dtype: Any) -> Transitions:
 def own_trellis(work: Workspace, chunk: int) -> tuple[Trellis, Array]:
     """Return a chunk's trellis, and its rows for emission scores."""
     own, rows = slice(work.bounds[chunk], work.bounds[chunk + 1]), work.rows
-    return Trellis(rows[0][own], rows[1][own], rows[2][own]), rows[3][own]
+    return Trellis(rows[0][own], rows[1][own], rows[2][own], work.per_token[own]), rows[3][own]
 
 
 @inline_step
@@ -77,4 +77,4 @@ def own_log_trellis(work: Workspace, chunk: int) -> LogTrellis:
     first, last = work.bounds[chunk], work.bounds[chunk + 1] - 1
     alpha, beta = work.log_rows[0], work.log_rows[1]
     own = slice(first, last)
-    return LogTrellis(alpha[own], beta[own], work.log_shifts[own], alpha[last : last + 1])
+    return LogTrellis(alpha[own], beta[own], work.per_token[own], alpha[last : last + 1])

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from fastcrf.kernels.arrays import Array
 from fastcrf.train.iteration import Iteration
-from fastcrf.train.lbfgs import minimise, preconditioner
+from fastcrf.train.lbfgs import default_memories, minimise, preconditioner
 from fastcrf.train.objective import Likelihood
 from fastcrf.train.problem import Problem
 from fastcrf.train.sgd import descend_stochastically
@@ -34,7 +35,9 @@ def train(
     began, loss = time.perf_counter(), math.inf
     iterations: Iterator[Iteration]
     if settings.algorithm == "lbfgs":
-        diagonal = preconditioner(problem.weight_set, settings.c2)
+        if not settings.num_memories:
+            settings = replace(settings, num_memories=default_memories(problem.weight_set))
+        diagonal = preconditioner(problem.weight_set, settings).astype(vector.dtype)
         iterations = minimise(Likelihood(problem, n_threads), vector, diagonal, settings, n_threads)
         loss = next(iterations).loss
     else:

@@ -14,24 +14,29 @@ from fastcrf.train.weight_set import WeightSet
 
 _SUFFICIENT_DECREASE = 1e-4
 _WEIGHTS_PER_THREAD = 16384
-POWER, KAPPA, FLOOR = 0.3, 0.1, 0.2
+_COUNT_POWER = 0.25
 
 
-def preconditioner(weights: WeightSet, c2: float) -> Array:
+def preconditioner(weights: WeightSet, settings: Settings) -> Array:
     """Return the diagonal D that L-BFGS takes as its first guess at the inverse Hessian.
 
     A weight's curvature is about 2 * c2 + 0.1 * count * value^2. Large values are undone in full.
-    Counts are undone only by a power below 1: features overlap, and the full diagonal does worse.
+    Counts are undone only by a small power: features overlap, and scaling them apart moves weight
+    between them in ways that only the penalty can take back, slowly. With L1 even that is a loss.
     """
     entries, squares = weights.totals
     mean_square = np.ones(weights.size)
     by_column = np.where(squares > 0, squares / np.maximum(entries, 1), 1)
     mean_square[: weights.n_states] = np.repeat(by_column, np.diff(weights.starts))
-    curvature = KAPPA * np.abs(weights.observed) * np.sqrt(mean_square)
     excess = np.maximum(mean_square, 1)
-    prior = max(2 * c2, FLOOR)
-    curvature += KAPPA * (excess - 1)
-    return np.asarray((prior + curvature / excess) ** (1 - POWER) / (prior + curvature))
+    curvature = 0.1 * (np.abs(weights.observed) * np.sqrt(mean_square) + excess - 1)
+    prior, power = max(2 * settings.c2, 0.2), 0 if settings.c1 > 0 else _COUNT_POWER
+    return np.asarray((prior + curvature / excess) ** (1 - power) / (prior + curvature))
+
+
+def default_memories(weights: WeightSet) -> int:
+    """Keep more steps when they are cheap beside a pass over the data: they save passes."""
+    return int(np.clip(2 * weights.totals.entries.sum() // max(weights.size, 1), 6, 24))
 
 
 class _Curvature:
@@ -85,7 +90,7 @@ def minimise(
     objective: Objective, start: Array, diagonal: Array, settings: Settings, n_threads: int
 ) -> Iterator[Iteration]:
     """Minimise objective + c1 * |w|_1 + c2 * |w|_2^2. Yields the start, then each iteration."""
-    curvature = _Curvature(diagonal.astype(start.dtype), settings, n_threads)
+    curvature = _Curvature(diagonal, settings, n_threads)
     here, trial = (Point(start.copy(), np.zeros_like(start)) for _ in range(2))
     evaluations = 0
 
@@ -97,7 +102,9 @@ def minimise(
         predicted, absolute, square, active = sums.sum(axis=0).tolist()
         loss = objective(*trial) + settings.c1 * absolute + settings.c2 * square
         evaluations += 1
-        return Iteration(trial.weights, loss, evaluations, math.sqrt(square), int(active)), predicted
+        return Iteration(
+            trial.weights, loss, evaluations, math.sqrt(square), int(active)
+        ), predicted
 
     def line_search(loss: float) -> Iteration | None:
         length = 1.0

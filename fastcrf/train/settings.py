@@ -32,7 +32,7 @@ class Settings:
     c1: float = _at_least(0, 0.0)
     c2: float = _at_least(0, 1.0)
     max_iterations: int = _at_least(0, 0)  # 0 is no limit
-    num_memories: int = _at_least(1, 6)
+    num_memories: int = _at_least(1, 0)  # the default, 0, lets the trainer choose
     epsilon: float = _at_least(0, 1e-5)
     period: int = _at_least(0, 10)  # 0 turns the test of `delta` off
     delta: float = _at_least(0, 1e-5)
@@ -78,7 +78,7 @@ def _number(name: str, value: Any, kind: Any, limits: Mapping[str, Any]) -> Any:
         raise TypeError(f"{name} must be {noun}, not {value!r}")
     low, is_open = limits["low"], limits.get("open", False)
     in_range = math.isfinite(value) and (float(value) > low if is_open else float(value) >= low)
-    if not in_range or kind(value) != value and kind is int:
+    if not in_range or (kind(value) != value and kind is int):
         bound = f"above {low}" if is_open else f"of at least {low}"
         raise ValueError(f"{name} must be {noun} {bound}, and finite, not {value!r}")
     return kind(value)

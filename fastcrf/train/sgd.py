@@ -55,7 +55,7 @@ class _Descent:
         square = float(np.einsum("i,i", weights, weights, dtype=np.float64))
         loss += self._shrinkage / 2 * len(order) * square
         epochs = updates_done // len(order) + 1
-        return Iteration(weights, loss, epochs, math.sqrt(square), np.count_nonzero(weights))
+        return Iteration(weights, loss, epochs, math.sqrt(square), int(np.count_nonzero(weights)))
 
 
 def _calibrate(descent: _Descent, problem: Problem, start: Array, sample: Array) -> float:

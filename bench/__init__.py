@@ -1,0 +1,1 @@
+"""Benchmarks of fastcrf beside its peers. Run ``python -m bench --help``."""

@@ -1,0 +1,74 @@
+"""One library on one workload. The harness runs this in a fresh process and reads its JSON."""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from bench.memory import PeakMemory
+from bench.workloads import WORKLOADS, held_out_score
+
+
+def seconds(action: Callable[[], Any], repeats: int = 1) -> float:
+    """Return the shortest of some runs."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def _training_figures(crf: Any, library: str) -> dict[str, Any]:
+    if library == "fastcrf":
+        last = crf.history_[-1]
+        return {
+            "weights": crf.n_weights_,
+            "iterations": crf.n_iter_,
+            "evaluations": last["evaluations"],
+            "loss": crf.loss_,
+            "optimiser_seconds": last["seconds"],
+        }
+    log = crf.training_log_
+    trials = [iteration.get("linesearch_trials", 1) for iteration in log.iterations]
+    return {
+        "weights": log.featgen_num_features,
+        "iterations": len(trials),
+        "evaluations": sum(trials) + ("linesearch_trials" in log.last_iteration),
+        "loss": log.last_iteration["loss"],
+        "optimiser_seconds": sum(iteration["time"] for iteration in log.iterations),
+    }
+
+
+def measure(library: str, name: str, data: Path, n_jobs: int | None) -> dict[str, Any]:
+    workload = WORKLOADS[name]
+    (X, y), (X_test, y_test) = workload.load(data, True), workload.load(data, False)
+    params = workload.params | ({"n_jobs": n_jobs} if library == "fastcrf" else {})
+    CRF = __import__(library).CRF
+
+    # A small fit with every label loads the kernels: Numba's fixed cost, in time and memory.
+    labels = sorted({label for sequence in y for label in sequence})
+    few = [X[0][:1] * len(labels)] * 200, [labels] * 200
+    small = CRF(**params | {"max_iterations": 1})
+    start_up = seconds(lambda: small.fit(*few).predict(few[0]))
+
+    crf, memory = CRF(**params), PeakMemory()
+    figures = {"start_up_seconds": start_up, "fit_seconds": seconds(lambda: crf.fit(X, y))}
+    figures |= {"fit_memory_mb": memory.megabytes(), **_training_figures(crf, library)}
+    figures["score"] = held_out_score(workload.metric, y_test, crf.predict(X_test))
+
+    n_tokens = sum(map(len, X_test))
+    for method in ("predict", "predict_marginals", "predict_proba"):
+        if library == "fastcrf" or method != "predict_proba":
+            call = getattr(crf, method)
+            figures[f"{method}_per_second"] = n_tokens / seconds(lambda f=call: f(X_test), 3)
+    sentence = max(X_test, key=len)[:10]
+    figures["single_seconds"] = seconds(lambda: crf.predict_single(sentence), 2000)
+    return figures
+
+
+if __name__ == "__main__":
+    library, name, data, n_jobs = json.loads(sys.argv[1])
+    print(json.dumps(measure(library, name, Path(data), n_jobs)))

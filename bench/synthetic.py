@@ -1,0 +1,36 @@
+"""Synthetic tagging data of any shape."""
+
+import numpy as np
+
+from bench.corpora import Split
+
+
+def markov_text(n_sequences: int, length: int, n_labels: int, seed: int) -> Split:
+    """Draw labels from a sparse Markov chain, and for each a word from a Zipf vocabulary."""
+    random = np.random.default_rng(seed)
+    n_tokens = n_sequences * length
+    labels = np.cumsum(random.geometric(0.4, n_tokens) - 1) % n_labels
+    # Each word serves three labels, so context has to decide.
+    words = np.minimum(random.zipf(1.3, n_tokens), 5000) * n_labels
+    words += (labels + random.integers(0, min(3, n_labels), n_tokens) // 2 * 2) % n_labels
+    words += random.random(n_tokens) < 0.1
+    X, y = [], []
+    for row, gold in zip(words.reshape(-1, length), labels.reshape(-1, length), strict=True):
+        text = ["<s>", *map(str, row), "</s>"]
+        X.append(
+            [
+                {
+                    "bias": 1.0,
+                    "word": text[t],
+                    "class": str(word % n_labels),
+                    "suffix": text[t][-2:],
+                    "long": len(text[t]) > 3,
+                    "before": text[t - 1],
+                    "after": text[t + 1],
+                    "pair": f"{text[t - 1]}/{text[t]}",
+                }
+                for t, word in enumerate(row, 1)
+            ]
+        )
+        y.append([f"L{label}" for label in gold])
+    return X, y

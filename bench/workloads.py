@@ -1,0 +1,50 @@
+"""What is benchmarked: data, features and settings."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bench import corpora, synthetic
+from bench.corpora import Split
+
+
+class Workload(NamedTuple):
+    load: Callable[[Path, bool], Split]  # (data folder, is it the training part?)
+    params: dict[str, Any]
+    metric: str = "accuracy"  # or "span F1"
+    needs_data: bool = True
+
+
+def _corpus(train: str, test: str, features: Any, column: int) -> Callable[[Path, bool], Split]:
+    return lambda data, training: corpora.featurise(
+        data / (train if training else test), features, column
+    )
+
+
+def _synthetic(n_sequences: int, length: int, n_labels: int, **params: Any) -> Workload:
+    def load(_: Path, training: bool) -> Split:
+        count = n_sequences if training else max(n_sequences // 4, 1)
+        return synthetic.markov_text(count, length, n_labels, seed=training)
+
+    return Workload(load, {"c2": 1.0, **params}, needs_data=False)
+
+
+_CONLL2000 = "conll2000/train.txt", "conll2000/test.txt"
+_CONLL2002 = "conll2002/esp.train", "conll2002/esp.testb"
+_CHUNK = _corpus(*_CONLL2000, corpora.ngram_features, 2)
+_ELASTIC_NET = {"c1": 0.1, "c2": 0.1, "max_iterations": 100, "all_possible_transitions": True}
+
+WORKLOADS = {
+    "chunk": Workload(_CHUNK, {"c2": 1.0}, "span F1"),
+    "pos": Workload(_corpus(*_CONLL2000, corpora.spelling_features, 1), {"c2": 1.0}),
+    "ner": Workload(_corpus(*_CONLL2002, corpora.tagged_features, 2), _ELASTIC_NET, "span F1"),
+    "synthetic": _synthetic(4000, 25, 12),
+}
+MAIN = ["chunk", "pos", "ner"]
+
+
+def held_out_score(metric: str, gold: list[list[str]], predicted: Any) -> float:
+    from seqeval.metrics import accuracy_score, f1_score
+
+    score = f1_score if metric == "span F1" else accuracy_score
+    return float(score(gold, [list(labels) for labels in predicted]))

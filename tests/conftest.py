@@ -1,0 +1,36 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from fastcrf import CRF
+from tests.support import tagged_words
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,  # a first example compiles
+    max_examples=60,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if "FASTCRF_DATA" not in os.environ:
+        pytest.skip("set FASTCRF_DATA to the folder of the public corpora")
+    return Path(os.environ["FASTCRF_DATA"])
+
+
+@pytest.fixture(scope="session")
+def words():
+    return tagged_words(60)
+
+
+@pytest.fixture(scope="session")
+def fitted(words):
+    """Shared: do not change it."""
+    return CRF(c2=0.1).fit(*words)

@@ -1,0 +1,110 @@
+"""Synthetic data, and references that share no code with the product."""
+
+import itertools
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+from scipy.special import logsumexp
+
+from fastcrf import Model
+from fastcrf.features.vocabulary import Vocabulary
+from fastcrf.weights import Weights
+
+ROOT = Path(__file__).parent.parent
+GOLDEN = ROOT / "tests" / "golden"
+
+
+def tagged_words(n_sequences, n_labels=4, seed=0, real=True):
+    """Noisy sequences with frequent and rare, binary, zero and real features."""
+    random = np.random.default_rng(seed)
+    X, y = [], []
+    for _ in range(n_sequences):
+        labels = np.cumsum(random.integers(0, 3, random.integers(1, 12))) % n_labels
+        X.append([])
+        for label in labels:
+            hint = label if random.random() < 0.7 else random.integers(n_labels)
+            token = {"bias": 1.0, "hint": f"h{hint}", "rare": f"r{random.zipf(1.3) % 500}"}
+            token["odd"] = bool(hint % 2)
+            if real:
+                token["size"] = float(random.random() * (1 + label % 3))
+            X[-1].append(token)
+        y.append([f"L{label}" for label in labels])
+    return X, y
+
+
+class Enumeration:
+    """Every path of a small chain, scored one by one."""
+
+    def __init__(self, emissions, transitions, start=None, end=None):
+        self.n_tokens, self.n_labels = T, L = emissions.shape
+        steps = np.broadcast_to(transitions, (T - 1, L, L))
+        self.paths = list(itertools.product(range(L), repeat=T))
+        self.scores = np.array(
+            [
+                sum(emissions[t, j] for t, j in enumerate(path))
+                + sum(steps[t, i, j] for t, (i, j) in enumerate(itertools.pairwise(path)))
+                + (0 if start is None else start[path[0]])
+                + (0 if end is None else end[path[-1]])
+                for path in self.paths
+            ]
+        )
+        self.log_z = logsumexp(self.scores)
+
+    def score(self, path):
+        return self.scores[self.paths.index(tuple(path))]
+
+    @property
+    def probabilities(self):
+        return np.exp(self.scores - self.log_z)
+
+    def marginals(self):
+        out = np.zeros((self.n_tokens, self.n_labels))
+        for path, p in zip(self.paths, self.probabilities, strict=True):
+            out[np.arange(self.n_tokens), path] += p
+        return out
+
+    def pairwise(self):
+        out = np.zeros((self.n_tokens - 1, self.n_labels, self.n_labels))
+        for path, p in zip(self.paths, self.probabilities, strict=True):
+            for t, (i, j) in enumerate(itertools.pairwise(path)):
+                out[t, i, j] += p
+        return out
+
+
+def model_with(transitions, dtype="float32", **more):
+    """A model whose emission scores are the matrix that it is given as a sequence."""
+    n_labels = len(transitions)
+    names = [str(j).encode() for j in range(n_labels)]
+    vocabulary = Vocabulary(
+        np.frombuffer(b"".join(names), np.uint8), np.cumsum([0, *map(len, names)])
+    )
+    weights = Weights(
+        classes=tuple(range(n_labels)),
+        columns=vocabulary,
+        starts=np.arange(n_labels + 1),
+        labels=np.arange(n_labels, dtype=np.int32),
+        values=np.ones(n_labels),
+        transitions=np.asarray(transitions, float),
+        dtype=dtype,
+        **more,
+    )
+    return Model(weights)
+
+
+def run_python(code, cwd=ROOT, **environment):
+    """Run code in a new interpreter and return what it prints."""
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        cwd=cwd,
+        env=os.environ | {"PYTHONPATH": str(ROOT)} | environment,
+        capture_output=True,
+        text=True,
+        timeout=400,
+        check=False,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
