@@ -36,7 +36,9 @@ def train(
     iterations: Iterator[Iteration]
     if settings.algorithm == "lbfgs":
         if not settings.num_memories:
-            settings = replace(settings, num_memories=default_memories(problem.weight_set))
+            settings = replace(
+                settings, num_memories=default_memories(problem.weight_set, settings)
+            )
         diagonal = preconditioner(problem.weight_set, settings).astype(vector.dtype)
         iterations = minimise(Likelihood(problem, n_threads), vector, diagonal, settings, n_threads)
         loss = next(iterations).loss

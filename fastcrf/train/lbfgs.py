@@ -34,8 +34,10 @@ def preconditioner(weights: WeightSet, settings: Settings) -> Array:
     return np.asarray((prior + curvature / excess) ** (1 - power) / (prior + curvature))
 
 
-def default_memories(weights: WeightSet) -> int:
+def default_memories(weights: WeightSet, settings: Settings) -> int:
     """Keep more steps when they are cheap beside a pass over the data: they save passes."""
+    if settings.c1 > 0:  # orthants change too often for old steps to help
+        return 6
     return int(np.clip(2 * weights.totals.entries.sum() // max(weights.size, 1), 6, 24))
 
 
