@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bench.memory import PeakMemory
+from bench.synthetic import vectors_as_dicts
 from bench.workloads import WORKLOADS, held_out_score
 
 
@@ -46,6 +47,8 @@ def measure(library: str, name: str, data: Path, n_jobs: int | None) -> dict[str
     workload = WORKLOADS[name]
     (X, y), (X_test, y_test) = workload.load(data, True), workload.load(data, False)
     params = workload.params | ({"n_jobs": n_jobs} if library == "fastcrf" else {})
+    if library != "fastcrf":
+        X, X_test = vectors_as_dicts(X), vectors_as_dicts(X_test)
     CRF = __import__(library).CRF
 
     # A small fit with every label loads the kernels: Numba's fixed cost, in time and memory.

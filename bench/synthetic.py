@@ -1,8 +1,30 @@
 """Synthetic tagging data of any shape."""
 
+import functools
+import zlib
+from typing import Any
+
 import numpy as np
 
-from bench.corpora import Split
+from bench.corpora import Sentence, Split
+
+
+@functools.cache
+def _random_vector(text: str) -> Any:
+    return np.random.default_rng(zlib.crc32(text.encode())).normal(0, 0.2, 100)
+
+
+def vector_features(sentence: Sentence) -> list[dict[str, Any]]:
+    """Give each token a synthetic embedding: random vectors of its word and tag, summed."""
+    return [{"v": _random_vector(row[0]) + _random_vector(row[1])} for row in sentence]
+
+
+def vectors_as_dicts(X: list[Any]) -> list[Any]:
+    """Spell vectors out in the only form that CRFsuite takes."""
+    if not (isinstance(X[0][0], dict) and "v" in X[0][0]):
+        return X
+    names = [f"v:{i}" for i in range(len(X[0][0]["v"]))]
+    return [[dict(zip(names, token["v"].tolist(), strict=True)) for token in x] for x in X]
 
 
 def markov_text(n_sequences: int, length: int, n_labels: int, seed: int) -> Split:

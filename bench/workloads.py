@@ -34,10 +34,29 @@ _CONLL2002 = "conll2002/esp.train", "conll2002/esp.testb"
 _CHUNK = _corpus(*_CONLL2000, corpora.ngram_features, 2)
 _ELASTIC_NET = {"c1": 0.1, "c2": 0.1, "max_iterations": 100, "all_possible_transitions": True}
 
+_MARGIN_TRAINERS: dict[str, dict[str, Any]] = {
+    "ap": {"algorithm": "ap"},
+    **{f"pa{kind}": {"algorithm": "pa", "pa_type": kind} for kind in range(3)},
+    "arow": {"algorithm": "arow"},
+}
+
+
+def _with_vectors(data: Path, training: bool) -> Split:
+    """Chunking from 100 numbers per token. The negative min_freq makes CRFsuite keep all weights."""
+    X, y = corpora.featurise(data / _CONLL2000[not training], synthetic.vector_features, 2)
+    return X[:4000], y[:4000]
+
+
 WORKLOADS = {
     "chunk": Workload(_CHUNK, {"c2": 1.0}, "span F1"),
     "pos": Workload(_corpus(*_CONLL2000, corpora.spelling_features, 1), {"c2": 1.0}),
     "ner": Workload(_corpus(*_CONLL2002, corpora.tagged_features, 2), _ELASTIC_NET, "span F1"),
+    "chunk-l2sgd": Workload(_CHUNK, {"algorithm": "l2sgd", "max_iterations": 30}, "span F1"),
+    **{
+        f"chunk-{name}": Workload(_CHUNK, {"max_iterations": 30, **params}, "span F1")
+        for name, params in _MARGIN_TRAINERS.items()
+    },
+    "vectors": Workload(_with_vectors, {"c2": 1.0, "max_iterations": 10, "min_freq": -1e9}),
     "synthetic": _synthetic(4000, 25, 12),
 }
 MAIN = ["chunk", "pos", "ner"]

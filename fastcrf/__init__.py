@@ -4,13 +4,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fastcrf import chain
+    from fastcrf import chain, metrics, scorers, utils
     from fastcrf.corpus import Corpus
     from fastcrf.estimator import CRF
     from fastcrf.model import Model, load
 
 __version__ = "0.1.0"
-__all__ = ["CRF", "Corpus", "Model", "chain", "load"]
+__all__ = ["CRF", "Corpus", "Model", "chain", "load", "metrics", "scorers", "utils"]
 
 # Names resolve on first use, so that tagging with a saved model never imports scikit-learn.
 _HOMES = {"CRF": "estimator", "Corpus": "corpus", "Model": "model", "load": "model"}

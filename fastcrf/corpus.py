@@ -8,6 +8,8 @@ import numpy as np
 
 from fastcrf.features.encoder import Encoder
 from fastcrf.features.labels import Label, Labels, encode_labels
+from fastcrf.features.recipe import Recipe
+from fastcrf.features.recipes import recipe_from_spec
 from fastcrf.features.vocabulary import MAX_FEATURES, Columns, FoldedColumns, Vocabulary
 from fastcrf.kernels.arrays import Array, split_runs
 from fastcrf.kernels.threads import thread_count
@@ -24,12 +26,22 @@ class Corpus:
     """
 
     def __init__(
-        self, tokens: Tokens, columns: Columns, labels: Labels | None, matrix_width: int | None
+        self,
+        tokens: Tokens,
+        columns: Columns,
+        labels: Labels | None,
+        matrix_width: int | None,
+        recipe: Recipe | None,
     ) -> None:
         self._tokens = tokens
         self._columns = columns
         self._labels = labels
         self._matrix_width = matrix_width
+        self._recipe = recipe
+
+    def _with(self, **parts: Any) -> "Corpus":
+        """Return a corpus with some of the constructor's arguments replaced."""
+        return Corpus(**{name[1:]: part for name, part in vars(self).items()} | parts)
 
     @classmethod
     def build(cls, X: Any, y: Any = None, *, n_features: int | None = None) -> "Corpus":
@@ -50,7 +62,7 @@ class Corpus:
         -------
         Corpus
         """
-        return as_corpus(X, y, n_features, thread_count(None))
+        return as_corpus(X, y, n_features, None, thread_count(None))
 
     @property
     def shape(self) -> tuple[int]:
@@ -85,7 +97,7 @@ class Corpus:
             ids = labels.ids[picked_tokens]
             kept, new_numbers = _by_first_appearance(ids, len(labels.classes))
             labels = Labels(tuple(labels.classes[k] for k in kept), new_numbers[ids])
-        return Corpus(tokens, columns, labels, self._matrix_width)
+        return self._with(tokens=tokens, columns=columns, labels=labels)
 
     def __getstate__(self) -> dict[str, Any]:
         columns = self._columns
@@ -95,6 +107,7 @@ class Corpus:
             "columns": tuple(columns.names) if isinstance(columns, Vocabulary) else columns.size,
             "labels": self._labels and tuple(self._labels),
             "matrix_width": self._matrix_width,
+            "recipe": self._recipe and self._recipe.spec,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -105,11 +118,14 @@ class Corpus:
         self._tokens = Tokens(*map(np.array, state["tokens"]))
         self._labels = labels and Labels(labels[0], np.array(labels[1]))
         self._matrix_width = state["matrix_width"]
+        self._recipe = recipe_from_spec(state["recipe"])
         folded = isinstance(columns, int)
         self._columns = FoldedColumns(columns) if folded else Vocabulary(*map(np.array, columns))
 
 
-def as_corpus(X: Any, y: Any, n_features: int | None, n_threads: int) -> Corpus:
+def as_corpus(
+    X: Any, y: Any, n_features: int | None, recipe: Recipe | None, n_threads: int
+) -> Corpus:
     """Hash X unless it is a corpus already. Attach y if given, and fold if asked."""
     if n_features is not None and not (
         isinstance(n_features, numbers.Integral) and 1 <= int(n_features) <= MAX_FEATURES
@@ -117,24 +133,37 @@ def as_corpus(X: Any, y: Any, n_features: int | None, n_threads: int) -> Corpus:
         raise ValueError(f"n_features must be an integer from 1 to 2**28, not {n_features!r}")
     columns: Columns = Vocabulary() if n_features is None else FoldedColumns(int(n_features))
     if isinstance(X, Corpus):
-        tokens, labels, width = X._tokens, X._labels, X._matrix_width
+        if recipe is not None:
+            check_recipe(X, recipe)
+        tokens, labels, width, recipe = X._tokens, X._labels, X._matrix_width, X._recipe
         if n_features is None:
             columns = X._columns
         else:
             tokens = tokens_in(X, columns)
     else:
         encoder = Encoder()
-        batches = encoder.batches(X)
+        batches = (recipe or encoder).batches(X)
         tokens = _join(batch.tokens(columns.add(batch.names(), n_threads)) for batch in batches)
         labels, width = None, encoder.matrix_width
     if y is not None:
         labels = encode_labels(y, tokens.sequence_starts)
-    return Corpus(tokens, columns, labels, width)
+    return Corpus(tokens, columns, labels, width, recipe)
+
+
+def check_recipe(corpus: Corpus, recipe: Recipe | None) -> None:
+    """Refuse a corpus whose attributes were made in another way."""
+    if (corpus._recipe and corpus._recipe.spec) != (recipe and recipe.spec):
+        raise ValueError(
+            "the corpus was built with other features or another template than the model's; "
+            "build it again with the same"
+        )
 
 
 def tokens_in(corpus: Corpus, columns: Columns) -> Tokens:
     """Return a corpus's tokens in other columns. Attributes that those lack add nothing."""
     own, tokens = corpus._columns, corpus._tokens
+    if own is columns:
+        return tokens
     if isinstance(own, Vocabulary):
         return renumbered(tokens, columns.find(own.hashes))
     if not isinstance(columns, FoldedColumns) or columns.size != own.size:

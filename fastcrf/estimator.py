@@ -1,18 +1,24 @@
 """The scikit-learn estimator."""
 
+import functools
+import os
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from fastcrf.corpus import as_corpus
+from fastcrf.compat import CrfsuiteAttributes, check_parameters
+from fastcrf.corpus import Corpus, as_corpus
+from fastcrf.io.atomic import StrPath, check_writable
+from fastcrf.io.crfsuite_file import check_fits
+from fastcrf.train.holdout import Holdout
 from fastcrf.features.labels import Label
 from fastcrf.kernels.threads import thread_count
-from fastcrf.model import Model
+from fastcrf.model import Model, load
 from fastcrf.predictor import Predictor
 from fastcrf.scorer import Scorer
-from fastcrf.train.fit import train
+from fastcrf.train.fit import Run, train
 from fastcrf.train.problem import Problem
 from fastcrf.train.progress import progress_bar
 from fastcrf.train.settings import make_settings
@@ -20,7 +26,7 @@ from fastcrf.train.settings import make_settings
 _PICKLE_VERSION = 1
 
 
-class CRF(Predictor, BaseEstimator):
+class CRF(Predictor, CrfsuiteAttributes, BaseEstimator):
     """A linear-chain conditional random field.
 
     Training minimises ``sum(-log p(y | x)) + c1 * |w|_1 + c2 * |w|_2^2``. Parameters have the
@@ -28,7 +34,9 @@ class CRF(Predictor, BaseEstimator):
 
     Parameters
     ----------
-    algorithm : {"lbfgs", "l2sgd"}, default "lbfgs"
+    algorithm : {"lbfgs", "l2sgd", "ap", "pa", "arow"}, default "lbfgs"
+        L-BFGS, stochastic gradient descent, averaged perceptron, passive-aggressive, or adaptive
+        regularisation of weights. The last three have losses of their own, and no penalties.
     min_freq : float, default 0
         Leave out a weight whose feature's values sum to less than this in size.
     all_possible_states : bool, default False
@@ -40,11 +48,12 @@ class CRF(Predictor, BaseEstimator):
     c2 : float, default 1
         The L2 penalty (lbfgs, l2sgd).
     max_iterations : int
-        By default no limit for lbfgs and 1000 for l2sgd.
+        By default no limit for lbfgs, 1000 for l2sgd, and 100 for the others.
     num_memories : int
         The number of past steps that lbfgs keeps. By default 6 to 24, more when they are cheap.
     epsilon : float, default 1e-5
-        lbfgs stops when ``|gradient| <= epsilon * max(1, |w|)``.
+        lbfgs stops when ``|gradient| <= epsilon * max(1, |w|)``. ap, pa and arow stop when the
+        mean loss per sequence is below it; for them the default is 0.
     period, delta : int and float, default 10 and 1e-5 (1e-6 for l2sgd)
         Stop when the loss fell by less than `delta`, relatively, over `period` iterations.
     max_linesearch : int, default 20
@@ -53,8 +62,19 @@ class CRF(Predictor, BaseEstimator):
         The first step size that l2sgd tries, and the factor between tries.
     calibration_samples, calibration_candidates, calibration_max_trials : int, default 1000, 10, 20
         The sequences in a try, the most useful tries in each direction, and the most tries.
+    pa_type, c : int and float, default 1 and 1
+        The variant of pa (0, 1 or 2), and how aggressive the variants 1 and 2 are.
+    error_sensitive, averaging : bool, default True
+        Whether pa's margin is the root of the number of mistakes, and whether it averages.
+    variance, gamma : float, default 1
+        arow's initial variance, and its price for changing weights.
     verbose : bool, default False
         Show a progress bar on stderr.
+    model_filename : str or path, optional
+        `fit` writes the model there in CRFsuite's format. Before a fit, it is read from there.
+    linesearch, keep_tempfiles
+        Accepted, and without meaning here.
+    trainer_cls : None
     n_jobs : int, optional
         Threads. By default, all the cores that the process may use; -2 is all but one.
     random_state : int, Generator or RandomState, optional
@@ -63,6 +83,13 @@ class CRF(Predictor, BaseEstimator):
         "float64" does all work in log space, at many times the cost.
     n_features : int, optional
         Fold attributes into this many columns by their hash, and keep no names.
+    warm_start : bool, default False
+        Start from the present model's weights.
+    early_stopping : bool or int, default False
+        Stop when neither accuracy nor loss on `X_dev` has improved for this many iterations (True
+        is 10), and keep the weights with the best accuracy.
+    class_weight : dict or "balanced", optional
+        Train so that each label's odds are multiplied by its weight.
 
     Attributes
     ----------
@@ -70,12 +97,14 @@ class CRF(Predictor, BaseEstimator):
     classes_ : list of labels, in order of first appearance
     loss_ : float
         The penalised loss of the final weights.
-    n_iter_ : int
+    n_iter_, best_iteration_ : int
+        The number of iterations, and the one whose weights were kept.
     n_weights_ : int
         The number of weights trained, with those that ended at 0.
     history_ : list of dicts
         Per iteration: "iteration", "loss", "evaluations", "weight_norm", "active_weights" and
-        "seconds" since the start.
+        "seconds" since the start. With `X_dev`, also "dev_loss", "dev_accuracy",
+        "dev_sequence_accuracy" and "dev_counts": per label, [right, predicted, true].
     """
 
     def __init__(
@@ -91,18 +120,31 @@ class CRF(Predictor, BaseEstimator):
         epsilon: float | None = None,
         period: int | None = None,
         delta: float | None = None,
-        *,
+        linesearch: str | None = None,
         max_linesearch: int | None = None,
         calibration_eta: float | None = None,
         calibration_rate: float | None = None,
         calibration_samples: int | None = None,
         calibration_candidates: int | None = None,
         calibration_max_trials: int | None = None,
+        pa_type: int | None = None,
+        c: float | None = None,
+        error_sensitive: bool | None = None,
+        averaging: bool | None = None,
+        variance: float | None = None,
+        gamma: float | None = None,
         verbose: bool = False,
+        model_filename: StrPath | None = None,
+        keep_tempfiles: bool = False,
+        trainer_cls: None = None,
+        *,
         n_jobs: int | None = None,
         random_state: Any = None,
         dtype: Any = None,
         n_features: int | None = None,
+        warm_start: bool = False,
+        early_stopping: bool | int = False,
+        class_weight: Any = None,
     ) -> None:
         self.algorithm = algorithm
         self.min_freq = min_freq
@@ -115,19 +157,40 @@ class CRF(Predictor, BaseEstimator):
         self.epsilon = epsilon
         self.period = period
         self.delta = delta
+        self.linesearch = linesearch
         self.max_linesearch = max_linesearch
         self.calibration_eta = calibration_eta
         self.calibration_rate = calibration_rate
         self.calibration_samples = calibration_samples
         self.calibration_candidates = calibration_candidates
         self.calibration_max_trials = calibration_max_trials
+        self.pa_type = pa_type
+        self.c = c
+        self.error_sensitive = error_sensitive
+        self.averaging = averaging
+        self.variance = variance
+        self.gamma = gamma
         self.verbose = verbose
+        self.model_filename = model_filename
+        self.keep_tempfiles = keep_tempfiles
+        self.trainer_cls = trainer_cls
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.dtype = dtype
         self.n_features = n_features
+        self.warm_start = warm_start
+        self.early_stopping = early_stopping
+        self.class_weight = class_weight
 
-    def fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> "CRF":
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        X_dev: Any = None,
+        y_dev: Any = None,
+        *,
+        sample_weight: Any = None,
+    ) -> "CRF":
         """Train a model. If this fails or is interrupted, the earlier model stays.
 
         Parameters
@@ -137,6 +200,8 @@ class CRF(Predictor, BaseEstimator):
             (tokens, features) NumPy or SciPy matrix.
         y : iterable of sequences of labels
             A string or integer per token. Optional if X is a labelled corpus.
+        X_dev, y_dev : optional
+            Held-out data, scored after each iteration.
         sample_weight : (n_sequences,) array, optional
             Multiplies each sequence's loss.
 
@@ -144,26 +209,44 @@ class CRF(Predictor, BaseEstimator):
         -------
         self
         """
-        settings = make_settings(self.get_params(deep=False))
-        n_threads, random = thread_count(self.n_jobs), _generator(self.random_state)
-        problem = Problem(as_corpus(X, y, self.n_features, n_threads), sample_weight, settings)
+        params = self.get_params(deep=False)
+        check_parameters(params)
+        settings, n_threads = make_settings(params), thread_count(self.n_jobs)
+        random = _generator(self.random_state)
+        corpus = as_corpus(X, y, self.n_features, None, n_threads)
+        problem = Problem(corpus, sample_weight, settings)
+        holdout = _holdout(X_dev, y_dev, problem, n_threads)
+        if self.model_filename is not None:
+            check_writable(self.model_filename)
+            check_fits(problem.weights_of(np.zeros(problem.weight_set.size)))
+        earlier = self._scorer.weights if self.warm_start and self.__sklearn_is_fitted__() else None
         with progress_bar(settings, self.verbose) as report:
-            outcome = train(problem, n_threads, random, report)
+            outcome = train(problem, Run(n_threads, random, report, holdout, earlier))
         self.__dict__.update(  # in one step, so that Ctrl-C cannot leave half of it
             model_=Model(outcome.weights, self.n_jobs),
             loss_=outcome.loss,
             n_iter_=len(outcome.history),
+            best_iteration_=outcome.best_iteration,
             n_weights_=problem.weight_set.size,
             history_=outcome.history,
         )
+        if self.model_filename is not None:
+            self.to_crfsuite(self.model_filename)
         return self
 
-    model_: Model
+    @functools.cached_property
+    def model_(self) -> Model:  # type: ignore[override]
+        # Reached only before a fit, which sets the attribute.
+        if self.model_filename is None or not os.path.exists(self.model_filename):
+            missing = f", and {self.model_filename} does not exist" if self.model_filename else ""
+            raise NotFittedError(f"this CRF is not fitted yet{missing}; call fit first")
+        return load(self.model_filename, n_jobs=self.n_jobs)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
 
     @property
     def _scorer(self) -> Scorer:
-        if not hasattr(self, "model_"):
-            raise NotFittedError("this CRF is not fitted yet; call fit first")
         return self.model_._scorer
 
     @property
@@ -179,6 +262,20 @@ class CRF(Predictor, BaseEstimator):
             raise ValueError("this CRF was pickled by a newer fastcrf; upgrade to read it")
         CRF.__init__(self)  # parameters added since then get their defaults
         self.__dict__.update(state["attributes"])
+
+
+def _holdout(X_dev: Any, y_dev: Any, problem: Problem, n_threads: int) -> Holdout | None:
+    if X_dev is None and y_dev is None:
+        return None
+    if X_dev is None or (y_dev is None and not isinstance(X_dev, Corpus)):
+        raise ValueError("pass both X_dev and y_dev, or neither")
+    try:
+        corpus = as_corpus(X_dev, y_dev, None, problem.corpus._recipe, n_threads)
+    except (TypeError, ValueError) as error:
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(
+            f"in X_dev and y_dev, {error}"
+        ) from None
+    return Holdout(corpus, problem, n_threads)
 
 
 def _generator(random_state: Any) -> np.random.Generator:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fastcrf.features.labels import Label
-from fastcrf.io import model_file
+from fastcrf.io import crfsuite_file, model_file
 from fastcrf.io.atomic import StrPath
 from fastcrf.kernels.threads import check_n_jobs
 from fastcrf.predictor import Predictor
@@ -45,7 +45,7 @@ class Model(Predictor):
 
 
 def load(path: StrPath, *, n_jobs: int | None = None) -> Model:
-    """Open a saved model. This runs no code from the file.
+    """Open a model saved by fastcrf or by CRFsuite. This runs no code from the file.
 
     Parameters
     ----------
@@ -63,4 +63,6 @@ def load(path: StrPath, *, n_jobs: int | None = None) -> Model:
         If the file is no model, or is truncated, altered, or from a newer release.
     """
     check_n_jobs(n_jobs)
-    return Model(model_file.decode(Path(path).read_bytes(), os.fspath(path)), n_jobs)
+    data = Path(path).read_bytes()
+    file_format = crfsuite_file if data and crfsuite_file.MAGIC.startswith(data[:4]) else model_file
+    return Model(file_format.decode(data, os.fspath(path)), n_jobs)

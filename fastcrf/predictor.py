@@ -7,8 +7,8 @@ import numpy as np
 
 from fastcrf.corpus import Corpus, as_corpus
 from fastcrf.features.labels import Label, encode_labels, ids_among, place, sequence_weights
-from fastcrf.io import model_file
-from fastcrf.io.atomic import StrPath, atomic_file
+from fastcrf.io import crfsuite_file, model_file
+from fastcrf.io.atomic import StrPath, write_atomically
 from fastcrf.kernels.arrays import Array, split_runs, starts_of, take_runs
 from fastcrf.kernels.threads import thread_count
 from fastcrf.lattice import Lattice
@@ -27,6 +27,9 @@ class Predictor:
 
     def _run(self, X: Any, infer: Inference) -> PerSequence:
         return PerSequence(self._scorer.run(X, infer, self.n_jobs))
+
+    def _corpus_of(self, X: Any, y: Any) -> Corpus:
+        return as_corpus(X, y, None, self._scorer.weights.recipe, thread_count(self.n_jobs))
 
     def predict(self, X: Any) -> list[list[Label]]:
         """Return the most probable labels.
@@ -129,7 +132,7 @@ class Predictor:
             If y holds a label that the model lacks.
         """
         classes = self._scorer.weights.classes
-        corpus = as_corpus(X, y, None, thread_count(self.n_jobs))
+        corpus = self._corpus_of(X, y)
         labels, starts = corpus._labels, corpus._tokens.sequence_starts
         if labels is None:
             raise ValueError("log_likelihood needs y, or a corpus built with labels")
@@ -176,6 +179,14 @@ class Predictor:
 
     def save(self, path: StrPath) -> None:
         """Write the model to a file that `fastcrf.load` opens. The write is atomic."""
-        data = model_file.encode(self._scorer.weights)
-        with atomic_file(path) as stream:
-            stream.write(data)
+        write_atomically(path, model_file.encode(self._scorer.weights))
+
+    def to_crfsuite(self, path: StrPath) -> None:
+        """Write the model in CRFsuite's format. The write is atomic.
+
+        Raises
+        ------
+        ValueError
+            With the reason, if that format cannot hold the model.
+        """
+        write_atomically(path, crfsuite_file.encode(self._scorer.weights))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.corpus import Corpus, tokens_in
+from fastcrf.corpus import Corpus, check_recipe, tokens_in
 from fastcrf.features.encoder import Encoder
 from fastcrf.features.vocabulary import hashes_of
 from fastcrf.kernels.arrays import Array, aligned_zeros, take_runs
@@ -106,11 +106,12 @@ class Scorer:
     def _batches(self, X: Any, n_jobs: int | None) -> Iterator[Tokens]:
         columns, width = self.weights.columns, self.weights.matrix_width
         if not isinstance(X, Corpus):
-            for buffer in Encoder(width).batches(X):
+            for buffer in (self.weights.recipe or Encoder(width)).batches(X):
                 names = buffer.names()
                 n_threads = _threads_for(8 * len(names.starts), n_jobs)
                 yield buffer.tokens(columns.find(hashes_of(names, n_threads), n_threads))
             return
+        check_recipe(X, self.weights.recipe)
         if width is not None and X._matrix_width not in (None, width):
             raise ValueError(
                 f"the corpus holds matrices with {X._matrix_width} columns, but the model was "

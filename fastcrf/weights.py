@@ -6,6 +6,7 @@ import numpy as np
 
 from fastcrf.features.buffer import MAX_VALUE
 from fastcrf.features.labels import Label
+from fastcrf.features.recipe import Recipe
 from fastcrf.features.vocabulary import Columns, Vocabulary
 from fastcrf.kernels.arrays import Array, starts_of
 
@@ -22,6 +23,7 @@ class Weights:
     transitions: Array  # float64, [from, to]
     dtype: str = "float32"  # the precision to predict in
     matrix_width: int | None = None  # of the matrices it was trained on
+    recipe: Recipe | None = None
 
     def pair_columns(self) -> Array:
         """Return each pair's column."""

@@ -19,7 +19,7 @@ def test_labels_come_back_as_given():
     assert [type(label) for label in predicted[0]] == [int, str, int]
 
 
-@pytest.mark.parametrize("algorithm", ["lbfgs", "l2sgd"])
+@pytest.mark.parametrize("algorithm", ["lbfgs", "l2sgd", "pa"])
 def test_two_fits_give_the_same_bits(algorithm):
     data = tagged_words(2000)
     first, second = (CRF(algorithm, max_iterations=15).fit(*data) for _ in range(2))
@@ -49,7 +49,12 @@ def test_history_and_progress_bar(words, capsys):
         {"c1": -1},
         {"c2": float("nan")},
         {"c2": "1"},
-        {"c1": 1, "algorithm": "l2sgd"},
+        {"pa_type": 3, "algorithm": "pa"},
+        {"linesearch": "Golden"},
+        {"trainer_cls": object},
+        {"early_stopping": True},
+        {"class_weight": {"L0": 0}},
+        {"class_weight": {"typo": 2}},
         {"max_iterations": 2.5},
         {"num_memories": 0},
         {"all_possible_states": "no"},

@@ -59,6 +59,8 @@ class Encoder:
     def _append(self, buffer: NameBuffer, sequence: Any, index: int) -> None:
         if hasattr(sequence, "columns") and hasattr(sequence, "to_dict"):  # a pandas DataFrame
             sequence = sequence.rename(columns=str).to_dict("records")
+        elif type(sequence).__name__ == "ItemSequence":  # python-crfsuite's
+            sequence = sequence.items()
         if not is_matrix(sequence):
             append_sequence(buffer, sequence, index)
             return

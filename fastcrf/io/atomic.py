@@ -1,8 +1,10 @@
 """Writes files so that a reader sees the old contents or the new, never a part."""
 
 import contextlib
+import errno
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -35,3 +37,20 @@ def atomic_file(path: StrPath) -> Iterator[BinaryIO]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def write_atomically(path: StrPath, data: bytes) -> None:
+    with atomic_file(path) as stream:
+        stream.write(data)
+
+
+def check_writable(path: StrPath) -> None:
+    """Raise the OSError that writing `path` would, so that it comes before long work."""
+    target = Path(os.path.realpath(path))
+    if target.is_dir():
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), os.fspath(path))
+    if target.is_file() or not target.exists():
+        try:
+            tempfile.TemporaryFile(dir=target.parent).close()
+        except OSError as error:
+            raise type(error)(error.errno, error.strerror, os.fspath(path)) from None

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastcrf.features.labels import MAX_LABELS
+from fastcrf.features.recipes import recipe_from_spec
 from fastcrf.features.vocabulary import MAX_FEATURES, Columns, FoldedColumns, Vocabulary
 from fastcrf.io import container
 from fastcrf.kernels.arrays import Array, starts_of
@@ -20,6 +21,7 @@ def encode(weights: Weights) -> bytes:
         "n_features": columns.size if isinstance(columns, FoldedColumns) else None,
         "dtype": weights.dtype,
         "matrix_width": weights.matrix_width,
+        "recipe": weights.recipe and weights.recipe.spec,
     }
     arrays = {
         "pair_counts": np.diff(weights.starts).astype(np.int32),
@@ -51,6 +53,7 @@ def decode(data: bytes, source: str) -> Weights:
             arrays["transitions"].astype(np.float64),
             header["dtype"],
             header["matrix_width"],
+            recipe_from_spec(header["recipe"]),
         )
         check_weights(weights)
     except (ValueError, TypeError, KeyError) as error:

@@ -5,6 +5,7 @@ import numpy as np
 from fastcrf.corpus import Corpus
 from fastcrf.features.labels import sequence_weights
 from fastcrf.kernels.arrays import Array
+from fastcrf.train.class_weight import label_offsets
 from fastcrf.train.layout import Layout
 from fastcrf.train.settings import Settings
 from fastcrf.train.weight_set import choose_weights
@@ -37,6 +38,7 @@ class Problem:
         dtype = settings.dtype if fits_float32 else "float64"
         self.layout = Layout(self.weight_set, len(labels.ids), dtype)
         self.data = self.layout.pack(tokens, labels.ids, weights)
+        self.data.bias[: len(self.classes)] = label_offsets(settings.class_weight, labels)
 
     def weights_of(self, vector: Array) -> Weights:
         """Return the model that an optimiser's vector stands for."""
@@ -50,4 +52,5 @@ class Problem:
             chosen.transition_matrix(vector),
             self.settings.dtype,
             self.corpus._matrix_width,
+            self.corpus._recipe,
         )

@@ -18,7 +18,8 @@ def progress_bar(settings: Settings, verbose: bool) -> Iterator[Callable[[Record
     with tqdm(desc=settings.algorithm, total=settings.max_iterations or None) as bar:
 
         def show(record: Record) -> None:
-            bar.set_postfix(loss=f"{record['loss']:.3f}", refresh=False)
+            shown = {key: f"{record[key]:.4f}" for key in ("loss", "dev_accuracy") if key in record}
+            bar.set_postfix(shown, refresh=False)
             bar.update()
 
         yield show

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -9,9 +10,25 @@ from typing import Any
 import numpy as np
 
 # Where an algorithm's default differs from the one in `Settings`.
+_MARGIN_DEFAULTS = {"max_iterations": 100, "epsilon": 0.0}
 _ALGORITHM_DEFAULTS: dict[str, dict[str, Any]] = {
     "lbfgs": {},
     "l2sgd": {"max_iterations": 1000, "delta": 1e-6},
+    **dict.fromkeys(("ap", "pa", "arow"), _MARGIN_DEFAULTS),
+}
+_ALIASES = {"averaged-perceptron": "ap", "passive-aggressive": "pa"}
+_PATIENCE = 10
+
+# The settings that only some algorithms have.
+_CALIBRATION = [
+    f"calibration_{name}" for name in ("eta", "rate", "samples", "candidates", "max_trials")
+]
+_OWN_SETTINGS = {
+    "lbfgs": ["c1", "c2", "num_memories", "epsilon", "period", "delta", "max_linesearch"],
+    "l2sgd": ["c2", "period", "delta", *_CALIBRATION],
+    "ap": ["epsilon"],
+    "pa": ["epsilon", "pa_type", "c", "error_sensitive", "averaging"],
+    "arow": ["epsilon", "variance", "gamma"],
 }
 
 
@@ -42,16 +59,27 @@ class Settings:
     calibration_samples: int = _at_least(1, 1000)
     calibration_candidates: int = _at_least(1, 10)
     calibration_max_trials: int = _at_least(1, 20)
+    pa_type: int = _at_least(0, 1)
+    c: float = _above(0, 1.0)
+    error_sensitive: bool = True
+    averaging: bool = True
+    variance: float = _above(0, 1.0)
+    gamma: float = _above(0, 1.0)
     dtype: str = "float32"
+    early_stopping: int = _at_least(0, 0)  # iterations of patience; 0 is off
+    class_weight: Any = None
 
 
 def make_settings(params: Mapping[str, Any]) -> Settings:
     """Pick the settings out of an estimator's parameters, and check them. None is the default."""
-    algorithm = params.get("algorithm") or "lbfgs"
-    if not isinstance(algorithm, str) or algorithm.lower() not in _ALGORITHM_DEFAULTS:
+    algorithm = str(params.get("algorithm") or "lbfgs").lower()
+    algorithm = _ALIASES.get(algorithm, algorithm)
+    if algorithm not in _ALGORITHM_DEFAULTS:
         known = ", ".join(map(repr, _ALGORITHM_DEFAULTS))
-        raise ValueError(f"algorithm must be one of {known}, not {algorithm!r}")
-    values = {"algorithm": algorithm.lower(), **_ALGORITHM_DEFAULTS[algorithm.lower()]}
+        raise ValueError(f"algorithm must be one of {known}, not {params['algorithm']!r}")
+    values = _ALGORITHM_DEFAULTS[algorithm] | {"class_weight": params.get("class_weight")}
+    if isinstance(params.get("early_stopping"), (bool, np.bool_)):
+        params = {**params, "early_stopping": _PATIENCE * int(params["early_stopping"])}
     for setting in fields(Settings):
         name, value = setting.name, params.get(setting.name)
         if value is not None and setting.type is bool:
@@ -60,9 +88,12 @@ def make_settings(params: Mapping[str, Any]) -> Settings:
             values[name] = _number(name, value, setting.type, setting.metadata)
     if params.get("dtype") is not None:
         values["dtype"] = _dtype(params["dtype"])
-    settings = Settings(**values)
-    if settings.c1 > 0 and settings.algorithm != "lbfgs":
-        raise ValueError(f"c1 needs algorithm='lbfgs'; {settings.algorithm!r} has no L1 penalty")
+    settings = Settings(algorithm, **values)
+    if settings.pa_type > 2:
+        raise ValueError(f"pa_type must be 0, 1 or 2, not {settings.pa_type}")
+    for name in sorted(set().union(*_OWN_SETTINGS.values()) - set(_OWN_SETTINGS[algorithm])):
+        if params.get(name):
+            warnings.warn(f"{name} has no effect with algorithm={algorithm!r}", stacklevel=3)
     return settings
 
 

@@ -9,7 +9,7 @@ from fastcrf.kernels.arrays import Array
 from fastcrf.kernels.sgd import Learner, Schedule, descend
 from fastcrf.kernels.threads import balanced_cuts
 from fastcrf.kernels.workspace import make_workspace
-from fastcrf.train.iteration import Iteration, has_stalled
+from fastcrf.train.iteration import Iteration, has_stalled, measured
 from fastcrf.train.objective import make_sums, zero_transitions
 from fastcrf.train.problem import Problem
 
@@ -51,11 +51,9 @@ class _Descent:
         data, lanes = self._problem.data, self._problem.layout.lanes
         schedule = Schedule(eta, self._shrinkage, updates_done)
         loss = descend(data, order, schedule, self._learner, self._work, self._sums, lanes)
-        weights = self.weights()
-        square = float(np.einsum("i,i", weights, weights, dtype=np.float64))
-        loss += self._shrinkage / 2 * len(order) * square
-        epochs = updates_done // len(order) + 1
-        return Iteration(weights, loss, epochs, math.sqrt(square), int(np.count_nonzero(weights)))
+        result = measured(self.weights(), loss, updates_done // len(order) + 1)
+        penalty = self._shrinkage / 2 * len(order) * result.weight_norm * result.weight_norm
+        return result._replace(loss=loss + penalty)
 
 
 def _calibrate(descent: _Descent, problem: Problem, start: Array, sample: Array) -> float:

@@ -1,0 +1,152 @@
+"""The trainers that learn from the best path's mistakes.
+
+With delta = features(gold) - features(best path), and loss = score(best) - score(gold) + margin:
+
+    perceptron (Collins, 2002)                   w += delta
+    passive-aggressive (Crammer et al., 2006)    w += min(cap, loss / (|delta|^2 + slack)) * delta
+    AROW (Crammer et al., 2009)                  w += loss / (delta.V.delta + slack) * V * delta
+                                                 1 / V += delta^2 / slack
+"""
+
+import math
+from typing import NamedTuple
+
+from fastcrf.kernels.arrays import Array
+from fastcrf.kernels.jit import inline_step, kernel, step
+from fastcrf.kernels.potentials import Packed, Table, emission_scores
+from fastcrf.kernels.simd import Lanes, get
+from fastcrf.kernels.tokens import Tokens, value_of
+from fastcrf.kernels.viterbi import best_path
+from fastcrf.kernels.workspace import Workspace, own_trellis
+
+PERCEPTRON, PASSIVE_AGGRESSIVE, AROW = range(3)
+
+
+class Rule(NamedTuple):
+    kind: int
+    margin_power: float  # margin = mistakes ^ this
+    cap: float
+    slack: float
+
+
+class Lookup(NamedTuple):
+    """Finds the weights of a path's features, and their copies in the kernels' layout."""
+
+    tokens: Tokens
+    starts: Array  # per column: its weights in `labels`
+    labels: Array
+    transition_weights: Array  # (labels, labels): an index into the vector, or -1
+    cells_of: Array  # per weight: its cell in the table, or in the transitions
+
+
+class Learner(NamedTuple):
+    weights: Array  # float64
+    lagged: Array  # the sum of step number * change, for averaging
+    variances: Array  # V
+    table: Table
+    transitions: Array  # (1, height, width)
+
+
+class Delta(NamedTuple):
+    """A sparse vector, all zeros between sequences."""
+
+    values: Array
+    listed: Array  # bool: is it in `indices`?
+    indices: Array
+    path: Array
+
+
+@inline_step
+def _add(delta: Delta, size: int, k: int, amount: float) -> int:
+    if k < 0:
+        return size
+    delta.values[k] += amount
+    if delta.listed[k]:
+        return size
+    delta.listed[k], delta.indices[size] = True, k
+    return size + 1
+
+
+@inline_step
+def _state_weight(lookup: Lookup, column: int, label: int) -> int:
+    low, high = get(lookup.starts, column), get(lookup.starts, column + 1)
+    while high - low > 1:
+        middle = (low + high) >> 1
+        low, high = (middle, high) if get(lookup.labels, middle) <= label else (low, middle)
+    return low if low < high and get(lookup.labels, low) == label else -1
+
+
+@step
+def _compare(
+    first: int, gold: Array, scores: Array, lookup: Lookup, learner: Learner, delta: Delta
+) -> tuple[int, int, float]:
+    """Fill delta. Return its size, the number of mistakes, and score(best) - score(gold)."""
+    tokens, size, mistakes, gap = lookup.tokens, 0, 0, 0.0
+    for t in range(len(gold)):
+        wrong = gold[t] != delta.path[t]
+        mistakes += wrong
+        for sign in (1.0, -1.0):
+            path = gold if sign > 0 else delta.path
+            if t > 0 and (wrong or gold[t - 1] != delta.path[t - 1]):
+                gap -= sign * learner.transitions[0, path[t - 1], path[t]]
+                size = _add(delta, size, lookup.transition_weights[path[t - 1], path[t]], sign)
+            if wrong:
+                gap -= sign * scores[t, path[t]]
+                for k in range(tokens.token_starts[first + t], tokens.token_starts[first + t + 1]):
+                    if tokens.columns[k] >= 0:
+                        weight = _state_weight(lookup, tokens.columns[k], path[t])
+                        size = _add(delta, size, weight, sign * value_of(tokens, k))
+    return size, mistakes, gap
+
+
+@step
+def _update(
+    rule: Rule, loss: float, weight: float, age: int, lookup: Lookup, learner: Learner, delta: Delta
+) -> None:
+    """Apply delta, which is cut to its size, and clear it."""
+    inner = weight if rule.kind == AROW else 1.0  # AROW weights delta, the others the step
+    norm = rule.slack
+    for k in delta.indices:
+        norm += (inner * delta.values[k]) ** 2 * learner.variances[k]
+    rate = 1.0 if rule.kind == PERCEPTRON else min(rule.cap, loss / norm) if norm > 0 else 0.0
+    transitions = learner.transitions.reshape(learner.transitions.size)
+    for k in delta.indices:
+        change = weight * rate * learner.variances[k] * delta.values[k]
+        learner.weights[k] += change
+        learner.lagged[k] += age * change
+        if rule.kind == AROW:
+            precision = 1 / learner.variances[k] + (inner * delta.values[k]) ** 2 / rule.slack
+            learner.variances[k] = 1 / precision
+        cells = learner.table.cells if k < len(lookup.labels) else transitions
+        cells[lookup.cells_of[k]] = learner.weights[k]
+        delta.values[k], delta.listed[k] = 0.0, False
+
+
+@kernel
+def learn_from_mistakes(
+    data: Packed,
+    order: Array,
+    steps_done: int,
+    rule: Rule,
+    lookup: Lookup,
+    learner: Learner,
+    delta: Delta,
+    work: Workspace,
+    lanes: Lanes,
+) -> float:
+    """Decode each sequence in `order` and correct the weights. Return the sum of the losses."""
+    trellis, rows = own_trellis(work, 0)
+    total = 0.0
+    for n in range(len(order)):
+        s = order[n]
+        gold, weight = data.labels[data.starts[s] : data.starts[s + 1]], data.sequence_weights[s]
+        scores = rows[: len(gold)]
+        emission_scores(data, s, learner.table, 1.0, scores, lanes)
+        best_path(scores, learner.transitions, trellis.alpha, delta.path, lanes)
+        size, mistakes, gap = _compare(data.starts[s], gold, scores, lookup, learner, delta)
+        if mistakes:
+            loss = gap + math.pow(mistakes, rule.margin_power)
+            total += weight * (mistakes / len(gold) if rule.kind == PERCEPTRON else loss)
+            cut = Delta(delta.values, delta.listed, delta.indices[:size], delta.path)
+            _update(rule, loss, weight, steps_done + n + 1, lookup, learner, cut)
+    return total
