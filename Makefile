@@ -5,7 +5,14 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint bench
 
 demo: $(VENV)/.base
-	$(BIN)/python examples/addresses.py
+	@mkdir -p build
+	$(BIN)/python examples/addresses.py 2000 0 > build/train.txt
+	$(BIN)/python examples/addresses.py 500 1 > build/test.txt
+	@echo "Training on synthetic addresses. The first run ever also compiles the kernels."
+	$(BIN)/fastcrf train build/train.txt -m build/addresses.model
+	$(BIN)/fastcrf eval -m build/addresses.model build/test.txt
+	printf '%s\n' 742 N Juniper Ave Apt 12 Boulder CO 80302 '' 18 Park Rd Park City UT \
+		| $(BIN)/fastcrf tag -m build/addresses.model --marginals
 
 # Kernels check no bounds, so the tests run a second time with the checks compiled in.
 test: lint

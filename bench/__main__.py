@@ -14,6 +14,9 @@ from bench.corpora import WHERE_TO_GET
 from bench.workloads import MAIN, WORKLOADS
 from fastcrf.io.atomic import atomic_file
 
+# Further sections, each a module here with a `run(data)`, and whether it needs the corpora.
+SECTIONS = {"command_line": True}
+
 
 def in_new_process(module: str, *arguments: Any, **environment: str) -> Any:
     """Run a module on JSON arguments, and return the JSON that it prints."""
@@ -25,9 +28,8 @@ def in_new_process(module: str, *arguments: Any, **environment: str) -> Any:
 def run_workload(name: str, data: Path) -> dict[str, Any]:
     def run(library: str, n_jobs: int | None) -> Any:
         print(f"{name}: {library}, n_jobs={n_jobs}", file=sys.stderr)
-        return in_new_process("bench.measure", library, name, str(data.resolve()), n_jobs)
+        return in_new_process("bench.measure", library, name, str(data), n_jobs)
 
-    run("fastcrf", 2)  # fills the cache
     return {
         "sklearn_crfsuite": run("sklearn_crfsuite", None),
         "fastcrf, 2 threads": run("fastcrf", 2),
@@ -37,25 +39,33 @@ def run_workload(name: str, data: Path) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"workloads, of: {', '.join(WORKLOADS)}")
+    needs_data = {name: workload.needs_data for name, workload in WORKLOADS.items()} | SECTIONS
+    parser.add_argument("names", nargs="*", help=f"all, or some of: {', '.join(needs_data)}")
     parser.add_argument("--data", type=Path, help="the folder that holds conll2000 and conll2002")
     parser.add_argument("--json", type=Path, default="bench.json", help="default: %(default)s")
     args = parser.parse_args()
     has_data = args.data and all((args.data / f"conll{year}").is_dir() for year in (2000, 2002))
     names = args.names or (MAIN if has_data else ["synthetic"])
+    if names == ["all"]:
+        names = [name for name, needed in needs_data.items() if has_data or not needed]
     for name in names:
-        if name not in WORKLOADS:
+        if name not in needs_data:
             parser.error(f"there is no workload {name!r}")
-        if WORKLOADS[name].needs_data and not has_data:
+        if needs_data[name] and not has_data:
             parser.error(f"{name} needs --data. {WHERE_TO_GET}")
     if not has_data:
         print(f"No corpora found, so the data is synthetic. {WHERE_TO_GET}\n")
 
-    results: dict[str, Any] = {"hardware": report.hardware(), "workloads": {}}
+    results: dict[str, Any] = {"hardware": report.hardware(), "workloads": {}, "sections": {}}
     print(", ".join(f"{key} {value}" for key, value in results["hardware"].items()), end="\n\n")
+    data = (args.data or Path()).resolve()
     for name in names:
-        results["workloads"][name] = run_workload(name, args.data or Path())
-        print(report.workload_table(name, results["workloads"][name]), end="\n\n", flush=True)
+        if name in SECTIONS:
+            rows = results["sections"][name] = in_new_process("bench.section", name, str(data))
+            print(report.section_table(name, rows), end="\n\n", flush=True)
+        else:
+            runs = results["workloads"][name] = run_workload(name, data)
+            print(report.workload_table(name, runs), end="\n\n", flush=True)
     with tempfile.TemporaryDirectory() as empty:
         results["first_run_seconds"] = in_new_process("bench.cold_start", NUMBA_CACHE_DIR=empty)
     print(f"First run ever, compiling for fit and predict: {results['first_run_seconds']:.1f} s")

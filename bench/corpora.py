@@ -15,6 +15,10 @@ WHERE_TO_GET = (
 # The chunking template of the CoNLL-2000 literature: (column, offsets) per attribute.
 _NGRAMS = [(0, (offset,)) for offset in range(-2, 3)] + [(0, (-1, 0)), (0, (0, 1))]
 _NGRAMS += [(1, tuple(range(at, at + n))) for n in (1, 2, 3) for at in range(-2, 4 - n)]
+CHUNK_TEMPLATE = "B\n" + "".join(
+    f"U{number:02}:" + "/".join(f"%x[{offset},{column}]" for offset in offsets) + "\n"
+    for number, (column, offsets) in enumerate(_NGRAMS)
+)
 
 
 def read_sentences(path: Path) -> list[Sentence]:

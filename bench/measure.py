@@ -52,6 +52,7 @@ def measure(library: str, name: str, data: Path, n_jobs: int | None) -> dict[str
     CRF = __import__(library).CRF
 
     # A small fit with every label loads the kernels: Numba's fixed cost, in time and memory.
+    # With a cold cache, this is also where they compile.
     labels = sorted({label for sequence in y for label in sequence})
     few = [X[0][:1] * len(labels)] * 200, [labels] * 200
     small = CRF(**params | {"max_iterations": 1})

@@ -9,6 +9,7 @@ from typing import Any
 from fastcrf.kernels.threads import usable_cores
 
 Figures = dict[str, Any]
+Rows = dict[str, float]
 
 _MARGINALS = "predict_marginals_per_second"
 
@@ -47,6 +48,19 @@ def hardware() -> Figures:
 def table(header: list[str], rows: list[list[str]]) -> str:
     rule = ["---", *["--:"] * (len(header) - 1)]
     return "\n".join("| " + " | ".join(row) + " |" for row in (header, rule, *rows))
+
+
+def section_table(name: str, rows: Rows) -> str:
+    def shown(value: float) -> str:
+        return (
+            f"{value:,.0f}"
+            if abs(value) >= 100
+            else f"{value:.4f}"
+            if value < 1
+            else f"{value:.2f}"
+        )
+
+    return table([f"`{name}`", ""], [[title, shown(value)] for title, value in rows.items()])
 
 
 def _derived(figures: Figures) -> Figures:

@@ -1,9 +1,7 @@
-"""Parse street addresses: train on synthetic ones, score held-out ones, and tag a few new ones."""
+"""Print synthetic street addresses in CoNLL columns: ``python addresses.py COUNT SEED``."""
 
 import random
-import time
-
-from fastcrf import CRF
+import sys
 
 STREETS = ["Oak", "Maple", "Lake", "Hill", "Park", "Mill", "Church", "River", "Spring", "Union"]
 STREETS += ["Sunset", "Cedar", "Market", "Green Valley", "Old Forge", "5th", "21st", "Washington"]
@@ -30,39 +28,10 @@ def synthetic_address(draw: random.Random) -> tuple[list[str], list[str]]:
     return [word for word, _ in pairs], [label for _, label in pairs]
 
 
-def features(words: list[str]) -> list[dict[str, object]]:
-    padded = ["<start>", *(word.lower() for word in words), "<end>"]
-    return [
-        {
-            "word": padded[t + 1],
-            "before": padded[t],
-            "after": padded[t + 2],
-            "digits": str(len(word)) if word.isdigit() else "no",
-            "upper": word.isupper(),
-        }
-        for t, word in enumerate(words)
-    ]
-
-
-def main() -> None:
-    draw = random.Random(0)
-    addresses = [synthetic_address(draw) for _ in range(2500)]
-    X, y = [features(words) for words, _ in addresses], [labels for _, labels in addresses]
-
-    print("Training on 2,000 synthetic addresses. The first run ever also compiles the kernels.")
-    began = time.perf_counter()
-    crf = CRF(c1=0.01, c2=0.1).fit(X[:2000], y[:2000])
-    print(f"Trained in {time.perf_counter() - began:.1f} s.")
-    print(f"Token accuracy on 500 held-out addresses: {crf.score(X[2000:], y[2000:]):.3f}\n")
-
-    for text in ("742 N Juniper Ave Apt 12 Boulder CO 80302", "18 Park Rd Park City UT"):
-        words = text.split()
-        labels = crf.predict_single(features(words))
-        marginals = crf.predict_marginals_single(features(words))
-        for word, label, probabilities in zip(words, labels, marginals, strict=True):
-            print(f"  {word:10} {label:10} {probabilities[label]:.2f}")
-        print()
-
-
 if __name__ == "__main__":
-    main()
+    count, seed = map(int, sys.argv[1:])
+    draw = random.Random(seed)
+    for _ in range(count):
+        for word, label in zip(*synthetic_address(draw), strict=True):
+            print(word, label)
+        print()

@@ -8,12 +8,19 @@ if TYPE_CHECKING:
     from fastcrf.corpus import Corpus
     from fastcrf.estimator import CRF
     from fastcrf.model import Model, load
+    from fastcrf.reading import read
 
 __version__ = "0.1.0"
-__all__ = ["CRF", "Corpus", "Model", "chain", "load", "metrics", "scorers", "utils"]
+__all__ = ["CRF", "Corpus", "Model", "chain", "load", "metrics", "read", "scorers", "utils"]
 
 # Names resolve on first use, so that tagging with a saved model never imports scikit-learn.
-_HOMES = {"CRF": "estimator", "Corpus": "corpus", "Model": "model", "load": "model"}
+_HOMES = {
+    "CRF": "estimator",
+    "Corpus": "corpus",
+    "Model": "model",
+    "load": "model",
+    "read": "reading",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -9,19 +9,14 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from fastcrf.compat import CrfsuiteAttributes, check_parameters
-from fastcrf.corpus import Corpus, as_corpus
+from fastcrf.features.labels import Label
 from fastcrf.io.atomic import StrPath, check_writable
 from fastcrf.io.crfsuite_file import check_fits
-from fastcrf.train.holdout import Holdout
-from fastcrf.features.labels import Label
-from fastcrf.kernels.threads import thread_count
 from fastcrf.model import Model, load
 from fastcrf.predictor import Predictor
 from fastcrf.scorer import Scorer
-from fastcrf.train.fit import Run, train
 from fastcrf.train.problem import Problem
-from fastcrf.train.progress import progress_bar
-from fastcrf.train.settings import make_settings
+from fastcrf.train.session import Session
 
 _PICKLE_VERSION = 1
 
@@ -83,6 +78,10 @@ class CRF(Predictor, CrfsuiteAttributes, BaseEstimator):
         "float64" does all work in log space, at many times the cost.
     n_features : int, optional
         Fold attributes into this many columns by their hash, and keep no names.
+    features : "text", optional
+        Use the built-in features. A token is then a word, or a tuple of a word and more columns.
+    template : str or path, optional
+        Use a CRF++ or Wapiti template, given as its text or its file, on such tokens.
     warm_start : bool, default False
         Start from the present model's weights.
     early_stopping : bool or int, default False
@@ -142,6 +141,8 @@ class CRF(Predictor, CrfsuiteAttributes, BaseEstimator):
         random_state: Any = None,
         dtype: Any = None,
         n_features: int | None = None,
+        features: Any = None,
+        template: Any = None,
         warm_start: bool = False,
         early_stopping: bool | int = False,
         class_weight: Any = None,
@@ -178,6 +179,8 @@ class CRF(Predictor, CrfsuiteAttributes, BaseEstimator):
         self.random_state = random_state
         self.dtype = dtype
         self.n_features = n_features
+        self.features = features
+        self.template = template
         self.warm_start = warm_start
         self.early_stopping = early_stopping
         self.class_weight = class_weight
@@ -211,28 +214,24 @@ class CRF(Predictor, CrfsuiteAttributes, BaseEstimator):
         """
         params = self.get_params(deep=False)
         check_parameters(params)
-        settings, n_threads = make_settings(params), thread_count(self.n_jobs)
-        random = _generator(self.random_state)
-        corpus = as_corpus(X, y, self.n_features, None, n_threads)
-        problem = Problem(corpus, sample_weight, settings)
-        holdout = _holdout(X_dev, y_dev, problem, n_threads)
-        if self.model_filename is not None:
-            check_writable(self.model_filename)
-            check_fits(problem.weights_of(np.zeros(problem.weight_set.size)))
         earlier = self._scorer.weights if self.warm_start and self.__sklearn_is_fitted__() else None
-        with progress_bar(settings, self.verbose) as report:
-            outcome = train(problem, Run(n_threads, random, report, holdout, earlier))
+        check = None if self.model_filename is None else self._check_model_filename
+        outcome = Session(params).fit((X, y), (X_dev, y_dev), sample_weight, earlier, check)
         self.__dict__.update(  # in one step, so that Ctrl-C cannot leave half of it
             model_=Model(outcome.weights, self.n_jobs),
             loss_=outcome.loss,
             n_iter_=len(outcome.history),
             best_iteration_=outcome.best_iteration,
-            n_weights_=problem.weight_set.size,
+            n_weights_=outcome.n_weights,
             history_=outcome.history,
         )
         if self.model_filename is not None:
             self.to_crfsuite(self.model_filename)
         return self
+
+    def _check_model_filename(self, problem: Problem) -> None:
+        check_writable(self.model_filename or "")
+        check_fits(problem.weights_of(np.zeros(problem.weight_set.size)))
 
     @functools.cached_property
     def model_(self) -> Model:  # type: ignore[override]
@@ -262,28 +261,3 @@ class CRF(Predictor, CrfsuiteAttributes, BaseEstimator):
             raise ValueError("this CRF was pickled by a newer fastcrf; upgrade to read it")
         CRF.__init__(self)  # parameters added since then get their defaults
         self.__dict__.update(state["attributes"])
-
-
-def _holdout(X_dev: Any, y_dev: Any, problem: Problem, n_threads: int) -> Holdout | None:
-    if X_dev is None and y_dev is None:
-        return None
-    if X_dev is None or (y_dev is None and not isinstance(X_dev, Corpus)):
-        raise ValueError("pass both X_dev and y_dev, or neither")
-    try:
-        corpus = as_corpus(X_dev, y_dev, None, problem.corpus._recipe, n_threads)
-    except (TypeError, ValueError) as error:
-        raise (TypeError if isinstance(error, TypeError) else ValueError)(
-            f"in X_dev and y_dev, {error}"
-        ) from None
-    return Holdout(corpus, problem, n_threads)
-
-
-def _generator(random_state: Any) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31)
-    try:
-        return np.random.default_rng(0 if random_state is None else random_state)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"random_state must be an integer from 0 up or a NumPy generator, not {random_state!r}"
-        ) from None

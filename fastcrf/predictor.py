@@ -31,6 +31,11 @@ class Predictor:
     def _corpus_of(self, X: Any, y: Any) -> Corpus:
         return as_corpus(X, y, None, self._scorer.weights.recipe, thread_count(self.n_jobs))
 
+    def _label_numbers(self, X: Any) -> tuple[Array, Array]:
+        """Return every token's predicted label as a number, and where the sequences start."""
+        paths = self._run(X, lambda lattice, _: split_runs(lattice.best_paths()[0], lattice.starts))
+        return np.concatenate([np.zeros(0, np.int32), *paths]), starts_of(list(map(len, paths)))
+
     def predict(self, X: Any) -> list[list[Label]]:
         """Return the most probable labels.
 
@@ -164,17 +169,14 @@ class Predictor:
         -------
         float
         """
-        paths = self._scorer.run(
-            X, lambda lattice, _: split_runs(lattice.best_paths()[0], lattice.starts), self.n_jobs
-        )
-        starts = starts_of([len(path) for path in paths])
+        predicted, starts = self._label_numbers(X)
         labels = X._labels if isinstance(X, Corpus) and y is None else encode_labels(y, starts)
         if labels is None:
             raise ValueError("score needs y, or a corpus built with labels")
-        weights = np.repeat(sequence_weights(sample_weight, len(paths)), np.diff(starts))
+        weights = np.repeat(sequence_weights(sample_weight, len(starts) - 1), np.diff(starts))
         if not weights.any():
             raise ValueError("there are no tokens to score")
-        right = np.concatenate(paths) == ids_among(labels, self._scorer.weights.classes)
+        right = predicted == ids_among(labels, self._scorer.weights.classes)
         return float(np.average(right, weights=weights))
 
     def save(self, path: StrPath) -> None:

@@ -104,17 +104,17 @@ class Scorer:
         return self._tables[dtype]
 
     def _batches(self, X: Any, n_jobs: int | None) -> Iterator[Tokens]:
-        columns, width = self.weights.columns, self.weights.matrix_width
+        columns, width = self.weights.columns, self.weights.input_width
         if not isinstance(X, Corpus):
-            for buffer in (self.weights.recipe or Encoder(width)).batches(X):
+            for buffer in Encoder(self.weights.recipe, width).batches(X):
                 names = buffer.names()
                 n_threads = _threads_for(8 * len(names.starts), n_jobs)
                 yield buffer.tokens(columns.find(hashes_of(names, n_threads), n_threads))
             return
         check_recipe(X, self.weights.recipe)
-        if width is not None and X._matrix_width not in (None, width):
+        if width is not None and X._input_width not in (None, width):
             raise ValueError(
-                f"the corpus holds matrices with {X._matrix_width} columns, but the model was "
+                f"the corpus was made from inputs with {X._input_width} columns, but the model was "
                 f"trained on {width}"
             )
         tokens = tokens_in(X, columns)

@@ -1,7 +1,7 @@
 """Reads spans out of labels such as B-PER, I-PER and O."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 # BILOU's letters are read as IOBES's.
@@ -25,6 +25,12 @@ def parse_tag(label: Any) -> Tag | None:
     if not isinstance(label, str) or label[:1] not in _ROLES or label[1:2] not in ("", "-", "_"):
         return None
     return Tag(_ROLES[label[0]], label[2:] or "_")
+
+
+def are_span_labels(labels: Iterable[Any]) -> bool:
+    """Say if these labels mark spans."""
+    tags = set(map(parse_tag, labels))
+    return None not in tags and bool(tags - {OUTSIDE})
 
 
 def scheme_name(scheme: Any) -> str:

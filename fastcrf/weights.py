@@ -22,7 +22,7 @@ class Weights:
     values: Array  # float64 per pair
     transitions: Array  # float64, [from, to]
     dtype: str = "float32"  # the precision to predict in
-    matrix_width: int | None = None  # of the matrices it was trained on
+    input_width: int | None = None  # the columns of the matrices or raw tokens it was trained on
     recipe: Recipe | None = None
 
     def pair_columns(self) -> Array:

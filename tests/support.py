@@ -11,7 +11,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from fastcrf import Model
+from fastcrf.features.encoder import Encoder
 from fastcrf.features.vocabulary import Vocabulary
+from fastcrf.kernels.arrays import split_runs
 from fastcrf.weights import Weights
 
 ROOT = Path(__file__).parent.parent
@@ -108,3 +110,14 @@ def run_python(code, cwd=ROOT, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def attribute_names(recipe, X):
+    """Return the names that a recipe makes, per sequence and token."""
+    sequences = []
+    for buffer in Encoder(recipe).batches(X):
+        text, starts = buffer.names()
+        names = [name.decode() for name in split_runs(text.tobytes(), starts)]
+        tokens = buffer.tokens(np.zeros(len(names)))
+        sequences += split_runs(split_runs(names, tokens.token_starts), tokens.sequence_starts)
+    return sequences

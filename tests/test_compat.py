@@ -64,7 +64,7 @@ def test_tagger(both, words):
         answers.append(
             [*crf.tagger_.labels(), *crf.tagger_.tag(), *crf.tagger_.tag(x[:2]), *numbers]
         )
-    assert answers[0] == pytest.approx(answers[1], rel=1e-3)
+    assert answers[0] == [*answers[1][:-2], *(pytest.approx(p, rel=1e-3) for p in answers[1][-2:])]
     assert pickle.loads(pickle.dumps(both[0])).predict_single(x) == both[0].tagger_.tag(x)
 
 
@@ -75,7 +75,7 @@ def test_model_filename_passes_between_the_libraries(modules, words, tmp_path):
 
 
 def test_an_unwritable_model_filename_is_found_before_training(words, tmp_path, monkeypatch):
-    monkeypatch.delattr("fastcrf.estimator.train")
+    monkeypatch.delattr("fastcrf.train.session.train")
     with pytest.raises(FileNotFoundError, match="absent"):
         fastcrf.CRF(model_filename=tmp_path / "absent" / "m").fit(*words)
 

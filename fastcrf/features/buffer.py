@@ -1,25 +1,13 @@
 """The buffer in which every encoder lays out attribute names for hashing."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from fastcrf.kernels.arrays import Array, grown
+from fastcrf.kernels.entries import Entries
 from fastcrf.kernels.hashing import TEXT_SLACK, Names
 from fastcrf.kernels.tokens import Tokens
 
 MAX_VALUE = 1e100  # beyond it, sums of squares could overflow float64
-
-
-class Entries(NamedTuple):
-    """Whole sequences of (name, value) entries."""
-
-    counts: Array  # sequences and tokens filled; the `starts` arrays tell the rest
-    sequence_starts: Array
-    token_starts: Array
-    name_starts: Array
-    text: Array
-    values: Array
 
 
 class NameBuffer:

@@ -1,12 +1,14 @@
 """Turns any accepted form of X into batches of attribute names."""
 
 from collections.abc import Iterable, Iterator, Mapping, Set
+from itertools import chain
 from typing import Any
 
 from fastcrf.features import cpython
 from fastcrf.features.buffer import NameBuffer
 from fastcrf.features.matrices import append_matrix, is_matrix
 from fastcrf.features.plain import append_sequence
+from fastcrf.features.recipe import Recipe
 from fastcrf.features.walk import FULL, UNUSUAL, Scratch, make_scratch, walk
 
 _BATCH_ENTRIES = 1 << 17
@@ -23,18 +25,36 @@ def check_collection(things: Any, name: str) -> None:
 
 
 class Encoder:
-    """Reads X once. `matrix_width` is the number of columns that matrices have or must have."""
+    """Reads X, in one call or in several.
 
-    def __init__(self, matrix_width: int | None = None) -> None:
-        self.matrix_width = matrix_width
+    `width` is the number of columns that its matrices or raw tokens have, or must have.
+    """
+
+    def __init__(self, recipe: Recipe | None = None, width: int | None = None) -> None:
+        self.recipe, self.width = recipe, width
+        self.n_read = 0  # sequences
 
     def batches(self, X: Any) -> Iterator[NameBuffer]:
         """Yield the same buffer again and again, each time holding the next sequences."""
+        if type(X) is not list:
+            check_collection(X, "X")
         try:
             buffer, scratch = _idle.pop()
         except IndexError:
             buffer, scratch = NameBuffer(_BATCH_ENTRIES), make_scratch()
-        n_read = 0
+        if self.recipe is None:
+            filling = self._fill(X, buffer, scratch)
+        else:
+            filling = self.recipe.fill(X, buffer, self.n_read, self._see_width)
+        for _ in chain(filling, [None]):
+            if n_sequences := buffer.n_sequences:
+                yield buffer
+                self.n_read += n_sequences
+                buffer.clear()
+        if len(buffer.entries.values) <= 2 * _BATCH_ENTRIES:
+            _idle.append((buffer, scratch))
+
+    def _fill(self, X: Any, buffer: NameBuffer, scratch: Scratch) -> Iterator[None]:
         for sequences in _lists(X):
             position = 0
             while position < len(sequences):
@@ -42,44 +62,38 @@ class Encoder:
                 if cpython.AVAILABLE:
                     position, stop = walk(id(sequences), position, buffer.entries, scratch)
                 if stop == UNUSUAL:
-                    self._append(buffer, sequences[position], n_read + position)
+                    self._append(buffer, sequences[position], self.n_read + buffer.n_sequences)
                     position += 1
                 if stop == FULL and buffer.n_sequences == 0:
                     buffer.enlarge()
                 elif stop == FULL or (stop == UNUSUAL and buffer.n_entries >= _BATCH_ENTRIES):
-                    yield buffer
-                    buffer.clear()
-            n_read += position
-        if buffer.n_sequences:
-            yield buffer
-            buffer.clear()
-        if len(buffer.entries.values) <= 2 * _BATCH_ENTRIES:
-            _idle.append((buffer, scratch))
+                    yield
 
     def _append(self, buffer: NameBuffer, sequence: Any, index: int) -> None:
         if hasattr(sequence, "columns") and hasattr(sequence, "to_dict"):  # a pandas DataFrame
             sequence = sequence.rename(columns=str).to_dict("records")
         elif type(sequence).__name__ == "ItemSequence":  # python-crfsuite's
             sequence = sequence.items()
-        if not is_matrix(sequence):
+        if is_matrix(sequence):
+            self._see_width(int(sequence.shape[1]), f"sequence {index} is a matrix with")
+            append_matrix(buffer, sequence, index)
+        else:
             append_sequence(buffer, sequence, index)
-            return
-        width = int(sequence.shape[1])
-        if self.matrix_width is None:
-            self.matrix_width = width
-        if width != self.matrix_width:
+
+    def _see_width(self, width: int, subject: str = "the tokens have") -> None:
+        if self.width is None:
+            self.width = width
+        if width != self.width:
             raise ValueError(
-                f"sequence {index} is a matrix with {width} columns, but {self.matrix_width} are "
-                "expected; give every sequence the same features"
+                f"{subject} {width} column{'s' * (width != 1)}, but {self.width} are expected; "
+                "give the same inputs as in training"
             )
-        append_matrix(buffer, sequence, index)
 
 
 def _lists(X: Any) -> Iterable[list[Any]]:
     """Offer X as lists. An iterator's items go one by one: it may reuse or invalidate them."""
     if type(X) is list:
         return (X,)
-    check_collection(X, "X")
     if is_matrix(X):
         raise TypeError("X is one matrix; pass a list with one matrix per sequence, such as [X]")
     return ([sequence] for sequence in X)

@@ -11,7 +11,7 @@ from fastcrf.kernels.arrays import Array, locate, starts_of
 
 Label = str | int
 
-MAX_LABELS = 10_000  # transitions cost labels^2 in memory, and in time per token
+MAX_LABELS = 4096  # transitions cost labels^2 in memory, and in time per token
 _MAX_SAMPLE_WEIGHT = 1e30
 
 
@@ -20,6 +20,28 @@ class Labels(NamedTuple):
 
     classes: tuple[Label, ...]  # in order of first appearance
     ids: Array  # int32 per token
+
+    def per_token(self) -> list[Label]:
+        return np.array(self.classes, object)[self.ids].tolist()
+
+
+class LabelNumbering:
+    """Gives the labels of many batches one numbering."""
+
+    def __init__(self) -> None:
+        self.numbers: dict[Label, int] = {}
+
+    def merge(self, labels: Labels) -> Array:
+        """Return the labels' numbers here."""
+        own = [self.numbers.setdefault(label, len(self.numbers)) for label in labels.classes]
+        if len(self.numbers) > MAX_LABELS:
+            raise ValueError(
+                f"y has over {MAX_LABELS:,} distinct labels; check that it holds labels, not words"
+            )
+        return np.array(own, np.int32)[labels.ids]
+
+    def labels(self, ids: Array) -> Labels:
+        return Labels(tuple(self.numbers), ids)
 
 
 def _as_list(labels: Any, index: int) -> Sequence[Any]:
@@ -33,45 +55,47 @@ def _as_list(labels: Any, index: int) -> Sequence[Any]:
     return list(labels)
 
 
-def _check_lengths(lengths: list[int], starts: Array) -> None:
+def _check_lengths(lengths: list[int], starts: Array, first: int) -> None:
     if len(lengths) != len(starts) - 1:
         raise ValueError(
-            f"X has {len(starts) - 1} sequences but y has {len(lengths)}; "
+            f"X has {first + len(starts) - 1} sequences but y has {first + len(lengths)}; "
             "give one list of labels per sequence"
         )
     differing = np.flatnonzero(starts_of(lengths) != starts)
     if len(differing):
         s = int(differing[0]) - 1
         raise ValueError(
-            f"sequence {s} has {starts[s + 1] - starts[s]} tokens but {lengths[s]} labels; "
+            f"sequence {first + s} has {starts[s + 1] - starts[s]} tokens but {lengths[s]} labels; "
             "give one label per token"
         )
 
 
-def place(starts: Array, token: int) -> str:
+def place(starts: Array, token: int, first: int = 0) -> str:
     """Name a token for an error message."""
     sequence, position = locate(starts, token)
-    return f"sequence {sequence}, token {position}"
+    return f"sequence {first + sequence}, token {position}"
 
 
-def encode_labels(y: Any, starts: Array) -> Labels:
-    """Check y against the sequences that begin at `starts`, and number its labels."""
+def encode_labels(y: Any, starts: Array, first: int = 0) -> Labels:
+    """Check y against the sequences that begin at `starts`, and number its labels.
+
+    Errors count sequences from `first`.
+    """
     check_collection(y, "y")
-    sequences = [_as_list(labels, index) for index, labels in enumerate(y)]
-    _check_lengths([len(labels) for labels in sequences], starts)
+    sequences = [_as_list(labels, index) for index, labels in enumerate(y, first)]
+    _check_lengths([len(labels) for labels in sequences], starts, first)
     flat = list(chain.from_iterable(sequences))
     allowed = (str, int, np.integer, np.bool_)
     if not all(issubclass(kind, allowed) for kind in set(map(type, flat))):
         token = next(t for t, label in enumerate(flat) if not isinstance(label, allowed))
         raise TypeError(
-            f"{place(starts, token)}: the label is {flat[token]!r}; use strings or integers"
+            f"{place(starts, token, first)}: the label is {flat[token]!r}; use strings or integers"
         )
+    return number_labels(flat)
+
+
+def number_labels(flat: Sequence[Any]) -> Labels:
     numbers = {label: number for number, label in enumerate(dict.fromkeys(flat))}
-    if len(numbers) > MAX_LABELS:
-        raise ValueError(
-            f"y has {len(numbers):,} distinct labels and the limit is {MAX_LABELS:,}; "
-            "check that it holds labels and not words"
-        )
     classes = tuple(label.item() if isinstance(label, np.generic) else label for label in numbers)
     return Labels(classes, np.fromiter(map(numbers.__getitem__, flat), np.int32, len(flat)))
 

@@ -1,15 +1,56 @@
 """A recipe makes attributes out of raw tokens, and is stored with the model."""
 
-from collections.abc import Iterator
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 from fastcrf.features.buffer import NameBuffer
+from fastcrf.features.patterns import Patterns
+from fastcrf.features.table import Table, tables_of
 
 
-class Recipe(Protocol):
+class Recipe:
+    # JSON data with a "kind" and a "version", from which the same recipe can be made again.
+    spec: dict[str, Any]
+    has_transitions = True
+    # The attributes that get a weight per pair of labels, and those that get none per label.
+    edge_prefixes: tuple[str, ...] = ()
+    stateless_prefixes: tuple[str, ...] = ()
+
     @property
-    def spec(self) -> dict[str, Any]:
-        """JSON data with a "kind" and a "version", from which the same recipe can be made again."""
+    def definition(self) -> dict[str, Any]:
+        """The part of the spec that decides the attributes."""
+        return {key: value for key, value in self.spec.items() if key not in FileLayout._fields}
 
-    def batches(self, X: Any) -> Iterator[NameBuffer]:
-        """Yield the attributes of X's sequences, as `Encoder.batches` does."""
+    def fill(
+        self, X: Any, buffer: NameBuffer, first: int, see_width: Callable[[int], None]
+    ) -> Iterator[None]:
+        """Write X's attributes, yielding whenever the buffer must be emptied.
+
+        Errors count sequences from `first`.
+        `see_width` is told how many columns the tokens have, if that must always be the same.
+        """
+        raise NotImplementedError
+
+
+class FileLayout(NamedTuple):
+    """The columns of the file that a model was trained on, if it was, for reading others like it."""
+
+    n_inputs: int | None = None
+    label_column: int | str | None = None
+
+
+class PatternRecipe(Recipe):
+    """A recipe over rows of text."""
+
+    layout: FileLayout
+
+    def patterns(self, width: int, see_width: Callable[[int], None]) -> Patterns:
+        """Return the patterns for tokens with this many columns."""
+        raise NotImplementedError
+
+    def fill(
+        self, X: Any, buffer: NameBuffer, first: int, see_width: Callable[[int], None]
+    ) -> Iterator[None]:
+        for table in [X] if isinstance(X, Table) else tables_of(X, first):
+            patterns = self.patterns(table.width, see_width) if len(table.spans) else Patterns([])
+            yield from patterns.fill(table, buffer)

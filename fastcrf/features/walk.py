@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcrf.features import cpython
-from fastcrf.features.buffer import MAX_VALUE, Entries
+from fastcrf.features.buffer import MAX_VALUE
 from fastcrf.features.cpython import ARRAY, DICT, LIST, NUMBER, TEXT, TUPLE, kind_of
 from fastcrf.features.matrices import MAX_DIGITS, write_decimal
 from fastcrf.kernels.arrays import Array
+from fastcrf.kernels.entries import Entries
 from fastcrf.kernels.hashing import TEXT_SLACK
 from fastcrf.kernels.jit import gil_kernel, inline_step, step
 from fastcrf.kernels.memory import address_of, copy_bytes, float32_at, float64_at, uint8_at

@@ -20,7 +20,7 @@ def encode(weights: Weights) -> bytes:
         "classes": weights.classes,
         "n_features": columns.size if isinstance(columns, FoldedColumns) else None,
         "dtype": weights.dtype,
-        "matrix_width": weights.matrix_width,
+        "input_width": weights.input_width,
         "recipe": weights.recipe and weights.recipe.spec,
     }
     arrays = {
@@ -43,7 +43,7 @@ def decode(data: bytes, source: str) -> Weights:
         _require(1 <= len(classes) <= MAX_LABELS, "the number of labels")
         _require(all(isinstance(label, (str, int)) for label in classes), "a label")
         _require(header["dtype"] in ("float32", "float64"), "dtype")
-        _require(isinstance(header["matrix_width"], int | None), "matrix_width")
+        _require(isinstance(header["input_width"], int | None), "input_width")
         weights = Weights(
             classes,
             _columns(header["n_features"], arrays),
@@ -52,7 +52,7 @@ def decode(data: bytes, source: str) -> Weights:
             arrays["pair_weights"].astype(np.float64),
             arrays["transitions"].astype(np.float64),
             header["dtype"],
-            header["matrix_width"],
+            header["input_width"],
             recipe_from_spec(header["recipe"]),
         )
         check_weights(weights)

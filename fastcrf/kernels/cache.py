@@ -12,6 +12,7 @@ import os
 import pickle
 import re
 import sys
+import tempfile
 import uuid
 from pathlib import Path
 from typing import Any
@@ -54,6 +55,16 @@ def _folders() -> list[Path]:
     return [beside_source, user / "fastcrf" / _digest(os.fsencode(_PACKAGE))]
 
 
+def writable_folder() -> Path | None:
+    """Return the folder that compiled kernels go to, if there is one."""
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
 class KernelCache(NullCache):
     """Stands in for a dispatcher's cache. A failure to read or write only costs a compilation."""
 
@@ -79,14 +90,11 @@ class KernelCache(NullCache):
     def save_overload(self, sig: Any, cres: Any) -> None:
         if cres.library.has_dynamic_globals:  # holds addresses of this process
             return
-        payload = dumps(cres._reduce())
-        for folder in _folders():
+        if folder := writable_folder():
             with contextlib.suppress(OSError):
-                self._write(folder / self._file_name(sig, cres.codegen), payload)
-                return
+                self._write(folder / self._file_name(sig, cres.codegen), dumps(cres._reduce()))
 
     def _write(self, path: Path, payload: bytes) -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
         draft = path.with_name(uuid.uuid4().hex)
         try:
             draft.write_bytes(_digest(payload).encode() + payload)

@@ -53,7 +53,7 @@ def hash_names(chunk: int, n_chunks: int, names: Names, hashes: Array) -> None:
 
 
 @inline_step
-def _slot_of(index: HashIndex, key: np.uint64) -> int:
+def slot_of(index: HashIndex, key: np.uint64) -> int:
     """Return the slot that holds `key`, or the free one where it belongs."""
     mask = len(index.slots) - 1
     slot = np.int64(key) & mask
@@ -67,14 +67,14 @@ def find(chunk: int, n_chunks: int, index: HashIndex, hashes: Array, columns: Ar
     """Set each hash's column, or -1 if it is unknown."""
     first, last = share(chunk, n_chunks, len(hashes))
     for k in range(first, last):
-        put(columns, k, get(index.slots, _slot_of(index, get(hashes, k))))
+        put(columns, k, get(index.slots, slot_of(index, get(hashes, k))))
 
 
 @kernel
 def reindex(index: HashIndex, n_columns: int) -> None:
     """Enter the first columns into free slots."""
     for column in range(n_columns):
-        index.slots[_slot_of(index, index.hashes[column])] = column
+        index.slots[slot_of(index, index.hashes[column])] = column
 
 
 @kernel
@@ -85,7 +85,7 @@ def insert(
     for k in range(len(hashes)):
         if get(columns, k) >= 0:
             continue
-        slot = _slot_of(index, hashes[k])
+        slot = slot_of(index, hashes[k])
         if index.slots[slot] < 0:
             start, size = known.starts[n_columns], names.starts[k + 1] - names.starts[k]
             source = address_of(names.text) + names.starts[k]

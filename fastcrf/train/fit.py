@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     loss: float
     history: list[Record]
     best_iteration: int  # the one whose weights these are
+    n_weights: int
 
 
 def train(problem: Problem, run: Run) -> Outcome:
@@ -70,7 +71,8 @@ def train(problem: Problem, run: Run) -> Outcome:
     if settings.algorithm == "l2sgd":  # its running loss belongs to no single set of weights
         loss = Likelihood(problem, run.n_threads)(vector, np.empty_like(vector))
         loss += settings.c2 * measured(vector, 0, 0).weight_norm ** 2
-    return Outcome(problem.weights_of(vector).without_zeros(), loss, history, best_iteration)
+    weights = problem.weights_of(vector).without_zeros()
+    return Outcome(weights, loss, history, best_iteration, len(vector))
 
 
 def _iterations(problem: Problem, start: Array, run: Run) -> Iterator[Iteration]:

@@ -1,5 +1,7 @@
 """A labelled corpus made ready for any trainer."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fastcrf.corpus import Corpus
@@ -28,6 +30,8 @@ class Problem:
             raise ValueError("there is no data to train on: X is empty, or all its sequences are")
         if labels is None:
             raise ValueError("training needs labels: pass y, or a corpus built with y")
+        if corpus._recipe is not None:
+            settings = replace(settings, has_transitions=corpus._recipe.has_transitions)
         self.corpus, self.settings, self.classes = corpus, settings, labels.classes
         shape = corpus._columns.size, len(labels.classes)
         self.weight_set = choose_weights(tokens, labels.ids, weights, shape, settings)
@@ -51,6 +55,6 @@ class Problem:
             vector[: chosen.n_states].astype(np.float64),
             chosen.transition_matrix(vector),
             self.settings.dtype,
-            self.corpus._matrix_width,
+            self.corpus._input_width,
             self.corpus._recipe,
         )

@@ -68,6 +68,7 @@ class Settings:
     dtype: str = "float32"
     early_stopping: int = _at_least(0, 0)  # iterations of patience; 0 is off
     class_weight: Any = None
+    has_transitions: bool = True  # no parameter: a template without a B line has none
 
 
 def make_settings(params: Mapping[str, Any]) -> Settings:
@@ -77,7 +78,9 @@ def make_settings(params: Mapping[str, Any]) -> Settings:
     if algorithm not in _ALGORITHM_DEFAULTS:
         known = ", ".join(map(repr, _ALGORITHM_DEFAULTS))
         raise ValueError(f"algorithm must be one of {known}, not {params['algorithm']!r}")
-    values = _ALGORITHM_DEFAULTS[algorithm] | {"class_weight": params.get("class_weight")}
+    values: dict[str, Any] = _ALGORITHM_DEFAULTS[algorithm] | {
+        "class_weight": params.get("class_weight")
+    }
     if isinstance(params.get("early_stopping"), (bool, np.bool_)):
         params = {**params, "early_stopping": _PATIENCE * int(params["early_stopping"])}
     for setting in fields(Settings):

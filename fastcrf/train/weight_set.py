@@ -62,6 +62,7 @@ def choose_weights(
     moves = labels[later - 1].astype(np.int64) * n_labels + labels[later]
     counts = np.bincount(moves, token_weights[later], n_labels**2)
     kept = (counts >= settings.min_freq) & ((counts > 0) | settings.all_possible_transitions)
+    kept &= settings.has_transitions
     sources, targets = np.divmod(np.flatnonzero(kept), n_labels)
 
     totals = ColumnTotals(np.zeros(n_columns, np.int64), np.zeros(n_columns))

@@ -1,0 +1,140 @@
+"""Reads the files named on the command line, for training or for a model."""
+
+import contextlib
+import re
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcrf.building import Builder
+from fastcrf.corpus import Corpus, corpus_from
+from fastcrf.features.labels import LabelNumbering, Labels
+from fastcrf.features.recipe import FileLayout, PatternRecipe, Recipe
+from fastcrf.features.table import Table
+from fastcrf.features.template import Template
+from fastcrf.features.text import TextFeatures
+from fastcrf.io.readers.batch import Batch, Request
+from fastcrf.io.readers.detect import read_batches
+from fastcrf.io.text import display_name, read_text
+from fastcrf.kernels.arrays import starts_of
+from fastcrf.kernels.threads import thread_count
+
+MAX_FILE_LABELS = 2000
+
+
+class Piece(NamedTuple):
+    """A batch, and the file that it is from."""
+
+    name: str
+    batch: Batch
+
+    @property
+    def starts(self) -> np.ndarray:
+        X = self.batch.X
+        return X.starts if isinstance(X, Table) else starts_of(list(map(len, X)))
+
+    def error(self, message: str, token: int = 0) -> ValueError:
+        lines = self.batch.lines
+        return ValueError(f"{self.name}, line {lines[token] if len(lines) else 1}: {message}")
+
+    def gold(self) -> Labels:
+        if self.batch.labels is None:
+            raise self.error("there are no labels here; see --label-column and --format")
+        return self.batch.labels
+
+    @contextlib.contextmanager
+    def blamed(self, first_sequence: int = 0) -> Iterator[None]:
+        """Turn an error about a sequence and token into one about the file and line."""
+        try:
+            yield
+        except (TypeError, ValueError) as error:
+            place = re.match(r"sequence (\d+)(?:, token (\d+))?:? ", str(error))
+            if place is None:
+                raise self.error(str(error)) from None
+            token = self.starts[int(place[1]) - first_sequence] + int(place[2] or 0)
+            raise self.error(str(error)[place.end() :], token) from None
+
+
+def read_pieces(
+    paths: Iterable[str], args: Namespace, recipe: Recipe | None, labelled: bool
+) -> Iterator[Piece]:
+    """Read files for a model with this recipe, laid out as its training files were."""
+    layout = recipe.layout if isinstance(recipe, PatternRecipe) else FileLayout()
+    column = layout.label_column if args.label_column is None else args.label_column
+    takes_text = isinstance(recipe, PatternRecipe)
+    for path in paths:
+        request = Request(display_name(path), column, labelled, layout.n_inputs)
+        default = "conll" if takes_text else "crfsuite"
+        for batch in read_batches(path, request, args.format, args.encoding, default):
+            piece = Piece(request.name, batch)
+            if len(batch.lines) and isinstance(batch.X, Table) != takes_text:
+                wanted = "plain tokens" if takes_text else "attributes in CRFsuite's format"
+                raise piece.error(
+                    f"the model takes {wanted}, and this file is not that; see --format"
+                )
+            yield piece if len(batch.lines) else _without_tokens(piece)
+
+
+def _without_tokens(piece: Piece) -> Piece:
+    piece.batch.X = piece.batch.sequences()  # empty lists suit any model
+    return piece
+
+
+def training_pieces(args: Namespace) -> tuple[Recipe | None, Iterator[Piece]]:
+    """Choose the recipe by the first batch of data, and return it with all batches."""
+    template = args.template and read_text(args.template, args.encoding)
+    pieces = (
+        Piece(display_name(path), batch)
+        for path in args.data
+        for batch in read_batches(
+            path, Request(display_name(path), args.label_column), args.format, args.encoding
+        )
+        if len(batch.lines)
+    )
+    first = next(pieces, None)
+    if first is None:
+        raise ValueError(f"there are no tokens in {', '.join(map(display_name, args.data))}")
+    first.gold()
+    recipe: Recipe | None = None
+    if isinstance(first.batch.X, Table):
+        named = isinstance(args.label_column, str)
+        column = args.label_column if named else first.batch.label_column
+        layout = FileLayout(first.batch.X.width, column)
+        recipe = (
+            Template(template, args.template, layout) if args.template else TextFeatures(layout)
+        )
+    elif args.template:
+        raise first.error("a template needs columns of text, and this file holds attributes")
+    return recipe, chain([first], pieces)
+
+
+def add_pieces(builder: Builder, pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """Add labelled pieces to a builder, yielding each when it is in."""
+    recipe, seen = builder.encoder.recipe, LabelNumbering()
+    for piece in pieces:
+        X, labels = piece.batch.X, piece.gold()
+        width = recipe.layout.n_inputs if isinstance(recipe, PatternRecipe) else None
+        if len(piece.batch.lines) and (X.width if isinstance(X, Table) else None) != width:
+            raise piece.error("the columns here differ from those of the first training file")
+        if len({*seen.numbers, *labels.classes}) > MAX_FILE_LABELS:
+            raise piece.error(
+                f"the label column has over {MAX_FILE_LABELS:,} distinct values, such as "
+                f"{labels.classes[-1]!r}; if those are words, choose another with --label-column"
+            )
+        seen.merge(labels)
+        with piece.blamed(builder.encoder.n_read):
+            builder.add(X, labels)
+        yield piece
+
+
+def read_corpus(
+    pieces: Iterable[Piece], recipe: Recipe | None, n_features: int | None, n_jobs: int | None
+) -> tuple[Corpus, list[float]]:
+    """Return the corpus of labelled pieces, and its sequences' weights."""
+    builder, weights = Builder(n_features, recipe, thread_count(n_jobs)), []
+    for piece in add_pieces(builder, pieces):
+        weights += piece.batch.sample_weight or [1.0] * (len(piece.starts) - 1)
+    return corpus_from(builder), weights

@@ -1,0 +1,41 @@
+"""What there is to tell a person about a model."""
+
+import numpy as np
+
+from fastcrf.features.labels import Label
+from fastcrf.features.vocabulary import Vocabulary
+from fastcrf.weights import Weights
+
+
+def facts(weights: Weights) -> dict[str, str]:
+    spec = weights.recipe.spec if weights.recipe else {"kind": None}
+    kinds = {None: "given with the data", "text": "built in, version {version}"}
+    named = isinstance(weights.columns, Vocabulary)
+    return {
+        "labels": f"{len(weights.classes)}: {' '.join(map(str, weights.classes))}",
+        "features": kinds.get(spec["kind"], "{kind}").format(**spec),
+        "attributes": f"{weights.columns.size:,}" + ("" if named else " folded columns"),
+        "state weights": f"{len(weights.values):,}",
+        "transition weights": f"{np.count_nonzero(weights.transitions):,}",
+        "precision": weights.dtype,
+    }
+
+
+def strongest_features(weights: Weights, n: int) -> dict[Label, list[tuple[str, float]]]:
+    """Return each label's n attributes with the highest weights."""
+    columns, strongest = weights.pair_columns(), {}
+    for number, label in enumerate(weights.classes):
+        own = np.flatnonzero(weights.labels == number)
+        top = own[np.argsort(-weights.values[own], kind="stable")[:n]]
+        strongest[label] = [
+            (weights.columns.name(columns[k]), float(weights.values[k])) for k in top
+        ]
+    return strongest
+
+
+def strongest_transitions(weights: Weights, n: int) -> list[tuple[Label, Label, float]]:
+    """Return the n highest and the n lowest non-zero transition weights, in falling order."""
+    matrix, classes = weights.transitions, weights.classes
+    pairs = np.argwhere(matrix)[np.argsort(-matrix[matrix != 0], kind="stable")]
+    shown = np.delete(pairs, slice(n, max(n, len(pairs) - n)), axis=0)
+    return [(classes[i], classes[j], float(matrix[i, j])) for i, j in shown]

@@ -1,0 +1,165 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from bench.corpora import CHUNK_TEMPLATE
+from fastcrf import CRF, load, read
+from fastcrf.cli.main import main
+from fastcrf.cli.parser import SETTINGS
+from tests.support import ROOT, run_python
+
+TRAIN = "Anna N B-PER\nLee N I-PER\nwalked V O\n\nOmar N B-PER\ntalked V O\n\n" * 3
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capfd):
+    """Run a command in a folder that holds train.txt. Return its stdout, or its one-line error."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "train.txt").write_text(TRAIN)
+
+    def run(command, fails=False, **files):
+        for name, content in files.items():
+            (tmp_path / name).write_text(content, encoding="utf-8")
+        try:
+            status = main(command.split())
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capfd.readouterr()
+        assert bool(status) == fails, err
+        assert not fails or (err.count("\n") == 1 and not out)
+        return err if fails else out
+
+    return run
+
+
+def test_train_tag_and_eval(cli):
+    assert cli("train train.txt -m m --dev train.txt --early-stopping") == ""
+    tagged = "Zoe\tN\tB-PER\nrested\tV\tO\n\n"
+    assert cli("tag -m m new", new="Zoe  N\r\nrested V") == tagged
+    assert cli("tag -m m new", new="Zoe N ?\n") == "Zoe\tN\t?\tB-PER\n\n"
+    *_, label, probability = cli("tag -m m new --marginals").split()
+    record = json.loads(cli("tag -m m new --marginals --jsonl"))
+    assert (record["tokens"], record["predicted"]) == ([["Zoe", "N"]], [label])
+    assert record["marginals"][0][label] == pytest.approx(float(probability), abs=1e-6)
+
+    scores = json.loads(cli("eval -m m gold --json", gold="Zoe N B-PER\nrested V B-PER\n"))
+    assert scores.items() >= {"sequences": 1, "tokens": 2, "accuracy": 0.5, "recall": 0.5}.items()
+    assert scores["f1"] == pytest.approx(2 / 3)
+    assert "PER" in cli("eval -m m gold")
+    assert "B-PER -> I-PER" in cli("inspect m")
+    assert load("m").predict([[("Zoe", "N")]]) == [["B-PER"]]
+
+
+def test_flags_give_the_estimators_model(cli):
+    assert set(SETTINGS) <= set(CRF().get_params())
+    flags = "--c1 0.1 --c2 0.5 --max-iterations 4 --all-possible-transitions --label-column 1"
+    cli(f"train train.txt -m m --template t {flags}", t="U:%x[0,0]/%x[0,2]\nB")
+    crf = CRF(c1=0.1, c2=0.5, max_iterations=4, all_possible_transitions=True)
+    X, y = read("train.txt", label_column=1)
+    crf.set_params(template="U:%x[0,0]/%x[0,1]\nB").fit(X, y)
+    assert load("m").predict_marginals(X) == crf.predict_marginals(X)
+    scores = json.loads(cli("eval -m m train.txt --json"))  # the model knows its label column
+    assert scores["accuracy"] == crf.score(X, y) and "f1" not in scores
+
+
+@pytest.mark.parametrize(
+    ("data", "tagged"),
+    [
+        (
+            "# c\n1-2\tab\t_\t_\t_\t_\t_\t_\t_\t_\n1\ta\t_\tA\t_\t_\t0\t_\t_\t_\n\n",
+            "# c\n1-2\tab\t_\t_\t_\t_\t_\t_\t_\t_\n1\ta\t_\tA\t_\t_\t0\t_\t_\t_\n\n",
+        ),
+        ('{"tokens": ["é"], "tags": [7]}', '{"tokens": ["é"], "tags": [7], "predicted": [7]}\n'),
+        (
+            "sentence;word;tag\n1;=cmd();A\n;-;A\n;-1;A\n",
+            "sentence;word;tag;predicted\n1;'=cmd();A;A\n;-;A;A\n;-1;A;A\n",
+        ),
+        ("@weight:2\nA\tw=a\tx=b\n", "A\tw=a\tx=b\tA\n\n"),
+    ],
+)
+def test_each_format_comes_back_with_its_labels(cli, data, tagged):
+    cli("train data -m m", data=data)
+    assert cli("tag -m m data") == tagged
+
+
+def test_convert_both_ways(cli):
+    cli("train data -m m --format crfsuite", data="A\tp\nB\tq:2\n")
+    cli("convert m m.crfsuite")
+    cli("convert m.crfsuite again")
+    assert cli("tag -m again data --marginals") == cli("tag -m m.crfsuite data --marginals")
+    cli("train train.txt -m text")
+    assert "makes its own features" in cli("convert text t.crfsuite", fails=True)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("train absent -m new", "absent: No such file"),
+        ("train ragged -m absent/new", "absent/new: No such file"),  # before the data is read
+        ("train train.txt -m train.txt", "would overwrite"),
+        ("train ragged -m new", "ragged, line 2: this row has 3 columns"),
+        ("train train.txt words -m new", "words, line 1: there are no labels"),
+        ("train train.txt many -m new", "many, line 1: the columns here differ"),
+        ("train many -m new --label-column 0", "if those are words"),
+        ("train train.txt -m new --label-column 7", "no column 7"),
+        ("train train.txt -m new --template t", "t, line 2: column 2 is the label column"),
+        ("train train.txt -m new --c1 -1", "c1 must be"),
+        ("train train.txt -m new --encoding klingon", "--encoding"),
+        ("train train.txt -m new --nonsense", "unrecognized"),
+        ("train empty -m new", "no tokens in empty"),
+        ("tag -m m words", "words, line 1: the tokens have 1 column, but 2 are expected"),
+        ("tag -m train.txt words", "train.txt is not a fastcrf model"),
+        ("eval -m m train.txt --label-column 1", "none of the model's labels"),
+    ],
+)
+def test_a_mistake_is_one_line(cli, command, message):
+    many = "".join(f"w{number} O\n" for number in range(2500))
+    files = {"ragged": "a O\nb c O\n", "words": "a\nb\n", "empty": "", "t": "B\nU:%x[0,2]"}
+    cli("train train.txt -m m", many=many, **files)
+    assert message in cli(command, fails=True)
+
+
+@pytest.mark.slow
+def test_tag_answers_a_pipe_at_once_and_is_quiet_when_it_closes(cli, tmp_path):
+    cli("train train.txt -m m")
+    command = [sys.executable, "-m", "fastcrf", "tag", "-m", str(tmp_path / "m")]
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(command, cwd=ROOT, bufsize=0, **pipes) as process:
+        process.stdin.write(b"Zoe N\n\n")
+        assert process.stdout.readline() == b"Zoe\tN\tB-PER\n"
+        process.stdout.close()
+        process.stdin.write(b"Zoe N\n\n")
+        process.stdin.close()
+        assert process.stderr.read() == b""
+
+
+@pytest.mark.slow
+def test_after_warmup_nothing_compiles_and_scikit_learn_stays_out(cli, tmp_path):
+    cli("warmup --labels 3")
+    code = """
+        import sys
+        from numba.core import event
+        from fastcrf.cli.main import main
+        with event.install_recorder("numba:compile") as compiled:
+            for command in ("train train.txt -m m", "tag -m m train.txt --marginals", "eval -m m train.txt"):
+                main(command.split())
+        print(len(compiled.buffer), "sklearn" in sys.modules)
+    """
+    assert run_python(code, tmp_path).endswith("\n0 False")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("train", "test", "flags", "key", "low", "high"),
+    [
+        ("conll2000/train.txt", "conll2000/test.txt", "--template t --c2 1", "f1", 0.9336, 0.9376),
+        ("conll2000/train.txt", "conll2000/test.txt", "", "f1", 0.935, 1),
+        ("conll2002/esp.train", "conll2002/esp.testb", "", "f1", 0.79, 1),
+        ("ud-ewt/en_ewt-ud-dev.conllu", "ud-ewt/en_ewt-ud-test.conllu", "", "accuracy", 0.9, 1),
+    ],
+)
+def test_public_corpora(cli, data_folder, train, test, flags, key, low, high):
+    cli(f"train {data_folder / train} -m m {flags}", t=CHUNK_TEMPLATE)
+    assert low <= json.loads(cli(f"eval -m m {data_folder / test} --json"))[key] <= high
