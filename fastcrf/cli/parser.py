@@ -28,7 +28,7 @@ def _class_weight(text: str) -> Any:
 SETTINGS: dict[str, tuple[Any, str]] = {
     "algorithm": (str, "lbfgs (the default), l2sgd, ap, pa or arow"),
     "c1": (float, "the L1 penalty; default 0"),
-    "c2": (float, "the L2 penalty; default 1, or 0.1 with the built-in features"),
+    "c2": (float, "the L2 penalty; default 1"),
     "max_iterations": (int, "the most passes over the data"),
     "min_freq": (float, "leave out weights seen less often"),
     "all_possible_states": (bool, "a weight for every attribute with every label"),

@@ -6,13 +6,9 @@ import time
 from argparse import Namespace
 
 from fastcrf.cli.inputs import read_corpus, read_pieces, training_pieces
-from fastcrf.features.text import TextFeatures
 from fastcrf.io.atomic import check_writable
 from fastcrf.model import Model, load
 from fastcrf.train.session import Session
-
-# The built-in features do better on held-out data with less regularisation than CRFsuite's default.
-_TEXT_C2 = 0.1
 
 
 def run(args: Namespace) -> None:
@@ -21,9 +17,6 @@ def run(args: Namespace) -> None:
     _check_output(args)
     earlier = load(args.model)._scorer.weights if args.warm_start else None
     recipe, pieces = training_pieces(args)
-    has_c2 = session.settings.algorithm in ("lbfgs", "l2sgd")
-    if isinstance(recipe, TextFeatures) and has_c2 and args.c2 is None:
-        session = Session(params | {"c2": _TEXT_C2})
     corpus, sample_weight = read_corpus(pieces, recipe, args.n_features, args.n_jobs)
     dev = None
     if args.dev:

@@ -17,8 +17,8 @@ _VIEWS += [f"{end}{size}" for end in ("prefix", "suffix") for size in _AFFIXES]
 
 # Each feature joins one view at these offsets.
 _WORD_WINDOWS: dict[str, list[tuple[int, ...]]] = {
-    "word": [(0,)],
-    "lower": [(-2,), (-1,), (0,), (1,), (2,), (-1, 0), (0, 1)],
+    "word": [(-1,), (0,), (1,)],
+    "lower": [*((at,) for at in range(-3, 4)), *((at, at + 1) for at in range(-2, 2))],
     "shape": [(-1,), (0,), (1,)],
     "case": [(-1, 0), (0, 1), (-2, -1, 0), (0, 1, 2)],
     **{view: [(0,)] for view in _VIEWS[4:]},
