@@ -4,27 +4,48 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fastcrf import chain, metrics, scorers, utils
+    from fastcrf import chain, functions, metrics, scorers, utils
     from fastcrf.corpus import Corpus
     from fastcrf.estimator import CRF
     from fastcrf.model import Model, load
     from fastcrf.reading import read
+    from fastcrf.results import Span
+    from fastcrf.semi import SemiCRF
+    from fastcrf.spans import relabel
 
 __version__ = "0.1.0"
-__all__ = ["CRF", "Corpus", "Model", "chain", "load", "metrics", "read", "scorers", "utils"]
+__all__ = [
+    "CRF",
+    "Corpus",
+    "Model",
+    "SemiCRF",
+    "Span",
+    "chain",
+    "functions",
+    "load",
+    "metrics",
+    "read",
+    "relabel",
+    "scorers",
+    "utils",
+]
 
 # Names resolve on first use, so that tagging with a saved model never imports scikit-learn.
 _HOMES = {
     "CRF": "estimator",
     "Corpus": "corpus",
     "Model": "model",
+    "SemiCRF": "semi",
+    "Span": "results",
     "load": "model",
     "read": "reading",
+    "relabel": "spans",
 }
+_NEEDING_EXTRAS = ("plot", "torch")
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
+    if name not in (*__all__, *_NEEDING_EXTRAS):
         raise AttributeError(f"module 'fastcrf' has no attribute {name!r}")
     module = importlib.import_module(f"fastcrf.{_HOMES.get(name, name)}")
     globals()[name] = getattr(module, name) if name in _HOMES else module

@@ -1,15 +1,23 @@
 """Gathers a corpus from pieces of X and y."""
 
 import numbers
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from fastcrf.features.encoder import Encoder
+from fastcrf.features.encoder import Encoder, check_collection
 from fastcrf.features.labels import LabelNumbering, Labels, encode_labels
 from fastcrf.features.recipe import Recipe
+from fastcrf.features.shards import Schema, Shard
 from fastcrf.features.vocabulary import MAX_FEATURES, Columns, FoldedColumns, Vocabulary
+from fastcrf.io import corpus_folder
+from fastcrf.io.atomic import StrPath
 from fastcrf.kernels.tokens import Tokens
+
+SHARD_BYTES = 96 << 20
+_PIECE_TOKENS = 1 << 16
 
 
 def make_columns(n_features: Any) -> Columns:
@@ -25,15 +33,14 @@ class Builder:
 
     def __init__(self, n_features: int | None, recipe: Recipe | None, n_threads: int) -> None:
         self.columns, self.encoder = make_columns(n_features), Encoder(recipe)
-        self.numbering = LabelNumbering()
-        self._n_threads = n_threads
+        self._numbering = LabelNumbering()
+        self._n_threads, self._labelled = n_threads, False
         self._start_afresh()
 
     def _start_afresh(self) -> None:
         # A bytearray grows by realloc, which does not hold the old and the new copy at once.
         self._sequence_starts, self._token_starts = bytearray(8), bytearray(8)
         self._columns, self._values, self._labels = bytearray(), bytearray(), bytearray()
-        self._labelled = False
 
     @property
     def n_bytes(self) -> int:
@@ -49,10 +56,14 @@ class Builder:
             labels = (
                 y if isinstance(y, Labels) else encode_labels(y, starts - starts[0], first_index)
             )
-            self._labels += self.numbering.merge(labels).data
+            self._labels += self._numbering.merge(labels).data
             self._labelled = True
 
-    def take(self) -> tuple[Tokens, Labels | None]:
+    def schema(self) -> Schema:
+        labels = self._numbering.labels(np.zeros(0, np.int32)) if self._labelled else None
+        return Schema(self.columns, labels, self.encoder.width, self.encoder.recipe)
+
+    def take(self) -> Shard:
         """Return what was added since the last call."""
         tokens = Tokens(
             np.frombuffer(self._sequence_starts, np.int64),
@@ -60,10 +71,9 @@ class Builder:
             np.frombuffer(self._columns, np.int32),
             np.frombuffer(self._values, np.float64),
         )
-        ids = np.frombuffer(self._labels, np.int32)
-        labels = self.numbering.labels(ids) if self._labelled else None
+        ids = np.frombuffer(self._labels, np.int32) if self._labelled else None
         self._start_afresh()
-        return tokens, labels
+        return Shard(tokens, ids)
 
     def _append(self, batch: Tokens) -> None:
         """Append a batch, keeping values only from the first that is neither 0 nor 1."""
@@ -75,3 +85,36 @@ class Builder:
         self._columns += (batch.columns ^ -zero.astype(np.int32)).data
         self._sequence_starts += (batch.sequence_starts[1:] + n_tokens).data
         self._token_starts += (batch.token_starts[1:] + n_entries).data
+
+
+def in_pieces(X: Any, y: Any) -> Iterator[tuple[Any, Any]]:
+    """Cut X and y into pieces, reading them side by side. Use up each X before looking at its y."""
+    check_collection(X, "X")
+    check_collection(() if y is None else y, "y")
+    sequences, labels, nothing = iter(X), iter(() if y is None else y), object()
+
+    def piece(first: Any, own_labels: list[Any]) -> Iterator[Any]:
+        size = 0
+        for sequence in chain([first], sequences):
+            yield sequence
+            if (row := next(labels, nothing)) is not nothing:
+                own_labels.append(list(row) if isinstance(row, (list, Iterator)) else row)
+            size += 1 + (len(sequence) if isinstance(sequence, (list, tuple, np.ndarray)) else 64)
+            if size >= _PIECE_TOKENS:
+                return
+
+    for first in sequences:
+        own_labels: list[Any] = []
+        yield piece(first, own_labels), None if y is None else own_labels
+    yield [], None if y is None else labels  # any that are left are an error
+
+
+def write_shards(path: StrPath, builder: Builder, additions: Iterable[Any]) -> None:
+    """Write a corpus while `additions` is run through; each of its steps adds to the builder."""
+    with corpus_folder.writing(path) as writer:
+        for _ in additions:
+            if builder.n_bytes >= SHARD_BYTES:
+                writer.add(builder.take())
+        if (last := builder.take()).n_sequences or not writer.digests:
+            writer.add(last)
+        writer.finish(builder.schema())

@@ -9,19 +9,32 @@ Every function takes the same arguments:
 emissions : (T, L) array
 transitions : (L, L) or (T - 1, L, L) array, indexed [from, to]
 start, end : (L,) arrays, optional
+
+Those that return probabilities or paths raise ValueError if no path is allowed.
 """
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastcrf.array_lattice import lattice_of
+from fastcrf.checks import check_count, make_generator
 from fastcrf.kernels.arrays import Array
-from fastcrf.kernels.simd import choose_lanes
-from fastcrf.kernels.workspace import make_transitions
 from fastcrf.lattice import Lattice
 
-__all__ = ["backward", "forward", "log_partition", "marginals", "pairwise_marginals", "viterbi"]
-
-_MAX_SCORE = 1e290  # so that the score of a whole path is finite
+__all__ = [
+    "backward",
+    "filtered",
+    "forward",
+    "log_partition",
+    "marginals",
+    "nbest",
+    "pairwise_marginals",
+    "sample",
+    "viterbi",
+    "viterbi_table",
+]
 
 
 def log_partition(
@@ -37,7 +50,7 @@ def log_partition(
     float
         0 for an empty sequence, and -inf if no path is allowed.
     """
-    return float(_lattice(emissions, transitions, start, end).posterior().log_z[0])
+    return float(lattice_of(emissions, transitions, start, end).log_z()[0])
 
 
 def forward(
@@ -53,8 +66,8 @@ def forward(
     (T, L) array
         It includes `start` and token t's emission, and never `end`.
     """
-    _lattice(emissions, transitions, start, end)  # checks `end` too
-    return _lattice(emissions, transitions, start, None).log_table(forward=True)
+    rows, offsets = _without_end(emissions, transitions, start, end).log_rows(forward=True)
+    return rows + offsets[:, np.newaxis]
 
 
 def backward(
@@ -70,7 +83,8 @@ def backward(
     (T, L) array
         Its last row is `end`. In every row, ``forward + backward`` log-sums to log Z.
     """
-    table = _lattice(emissions, transitions, start, end).log_table(forward=False)
+    rows, offsets = lattice_of(emissions, transitions, start, end).whole().log_rows(forward=False)
+    table = rows + offsets[:, np.newaxis]
     if end is not None:
         table[-1:] = end
     return table
@@ -87,16 +101,8 @@ def marginals(
     Returns
     -------
     (T, L) array
-
-    Raises
-    ------
-    ValueError
-        If no path is allowed.
     """
-    lattice = _lattice(emissions, transitions, start, end)
-    posterior = lattice.posterior(marginals=True)
-    _require_a_path(posterior.log_z[0], lattice)
-    return posterior.marginals
+    return lattice_of(emissions, transitions, start, end).posterior(marginals=True).marginals
 
 
 def pairwise_marginals(
@@ -110,16 +116,10 @@ def pairwise_marginals(
     Returns
     -------
     (T - 1, L, L) array
-
-    Raises
-    ------
-    ValueError
-        If no path is allowed.
     """
-    lattice = _lattice(emissions, transitions, start, end)
-    posterior = lattice.posterior(pairwise=True)
-    _require_a_path(posterior.log_z[0], lattice)
-    return posterior.pairwise[:-1]
+    pairs = lattice_of(emissions, transitions, start, end).posterior(pairs="token").pairs
+    n_labels = np.shape(emissions)[1]
+    return pairs[1:].reshape(-1, n_labels, n_labels)
 
 
 def viterbi(
@@ -134,59 +134,88 @@ def viterbi(
     -------
     path : (T,) array of int
     score : float
-
-    Raises
-    ------
-    ValueError
-        If no path is allowed.
     """
-    lattice = _lattice(emissions, transitions, start, end)
-    path, (score,) = lattice._replace(scores=lattice.scores.copy()).best_paths()
-    _require_a_path(score, lattice)
+    path, (score,) = lattice_of(emissions, transitions, start, end).whole().best_states()
     return path.astype(np.int64), float(score)
 
 
-def _scores(values: ArrayLike, name: str) -> Array:
-    try:
-        array = np.asarray(values).astype(np.float64, casting="same_kind")
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
-    unfit = np.argwhere(~((np.abs(array) <= _MAX_SCORE) | (array == -np.inf)))
-    if len(unfit):
-        raise ValueError(
-            f"{name}{unfit[0].tolist()} is {array[tuple(unfit[0])]}; "
-            f"scores must be finite and at most {_MAX_SCORE:g} in size, or -inf"
-        )
-    return array
+def viterbi_table(
+    emissions: ArrayLike,
+    transitions: ArrayLike,
+    start: ArrayLike | None = None,
+    end: ArrayLike | None = None,
+) -> Array:
+    """Return the score of the best path that is in label j at token t, up to and with t.
+
+    Returns
+    -------
+    (T, L) array
+        Like `forward`, it never includes `end`.
+    """
+    lattice = _without_end(emissions, transitions, start, end)
+    lattice.best_states()
+    table = lattice.scores[:, : lattice.topology.n_labels]
+    return table + np.append(0, np.cumsum(table.max(axis=1)))[:-1, np.newaxis]
 
 
-def _lattice(
-    emissions: ArrayLike, transitions: ArrayLike, start: ArrayLike | None, end: ArrayLike | None
-) -> Lattice:
-    emitted, moves = _scores(emissions, "emissions"), _scores(transitions, "transitions")
-    if emitted.ndim != 2 or emitted.shape[1] == 0:
-        raise ValueError(f"emissions must have the shape (T, L) with L >= 1, not {emitted.shape}")
-    n_tokens, n_labels = emitted.shape
-    shared, per_step = (n_labels, n_labels), (max(n_tokens - 1, 0), n_labels, n_labels)
-    if moves.shape not in (shared, per_step):
-        raise ValueError(
-            f"transitions must have the shape {shared} or {per_step}, not {moves.shape}"
-        )
-    for name, values, row in (("start", start, emitted[:1]), ("end", end, emitted[-1:])):
-        if values is not None:
-            extra = _scores(values, name)
-            if extra.shape != (n_labels,):
-                raise ValueError(f"{name} must have the shape ({n_labels},), not {extra.shape}")
-            row += extra
-    lanes, width = choose_lanes(n_labels, np.float64)
-    scores = np.full((n_tokens, width), -np.inf)
-    scores[:, :n_labels] = emitted
-    stack = moves.reshape(-1, *shared) if moves.size else np.zeros((1, *shared))
-    padded = make_transitions(stack, np.float64)
-    return Lattice(np.array([0, n_tokens]), scores, padded, lanes, np.array([0, 1]))
+def filtered(
+    emissions: ArrayLike,
+    transitions: ArrayLike,
+    start: ArrayLike | None = None,
+    end: ArrayLike | None = None,
+) -> Array:
+    """Return p(y[t] = j) given only the scores up to and with token t.
+
+    Returns
+    -------
+    (T, L) array
+    """
+    lattice = _without_end(emissions, transitions, start, end)
+    rows, offsets = lattice.log_rows(forward=True)
+    if np.isneginf(offsets).any():
+        lattice.best_states()  # says where
+    return np.exp(rows) / np.exp(rows).sum(axis=1, keepdims=True)
 
 
-def _require_a_path(score: float, lattice: Lattice) -> None:
-    if score == -np.inf:
-        token = np.argmax(lattice.log_table(forward=True).max(axis=1) == -np.inf)
-        raise ValueError(f"no path is allowed: every way to token {token} has a score of -inf")
+def nbest(
+    emissions: ArrayLike,
+    transitions: ArrayLike,
+    n: int,
+    start: ArrayLike | None = None,
+    end: ArrayLike | None = None,
+) -> list[tuple[Array, float]]:
+    """Return the n best paths, or all that are allowed if those are fewer.
+
+    Returns
+    -------
+    list of (path, score), the best first
+    """
+    lattice = lattice_of(emissions, transitions, start, end).whole()
+    paths, scores = next(lattice.ranked_labels(check_count("n", n)))
+    return list(zip(paths.astype(np.int64), scores.tolist(), strict=True))
+
+
+def sample(
+    emissions: ArrayLike,
+    transitions: ArrayLike,
+    n: int = 1,
+    random_state: Any = None,
+    start: ArrayLike | None = None,
+    end: ArrayLike | None = None,
+) -> Array:
+    """Draw n paths, each with its probability.
+
+    Returns
+    -------
+    (n, T) array of int
+    """
+    lattice = lattice_of(emissions, transitions, start, end).whole()
+    return lattice.sampled_labels(check_count("n", n), make_generator(random_state)).T.astype(
+        np.int64
+    )
+
+
+def _without_end(emissions: ArrayLike, transitions: ArrayLike, start: Any, end: Any) -> Lattice:
+    if end is not None:
+        lattice_of(emissions, transitions, start, end)  # checks it
+    return lattice_of(emissions, transitions, start, None).whole()

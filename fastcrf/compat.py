@@ -44,7 +44,7 @@ class Tagger:
 
     def set(self, xseq: Any) -> None:
         """Set the sequence that the other methods are about."""
-        self._sequence, self._marginals = self._model._corpus_of([xseq], None), None
+        self._sequence, self._marginals = self._model._corpus_of([xseq]), None
 
     def tag(self, xseq: Any = None) -> list[Label]:
         """Return the most probable labels of `xseq`, or of the sequence that was set."""
@@ -90,17 +90,17 @@ def _label_score(match: int, model: int, ref: int) -> LabelScore:
 class TrainingLog:
     """``history_`` under the names of pycrfsuite's log parser."""
 
-    def __init__(self, history: list[dict[str, Any]], n_weights: int) -> None:
+    def __init__(self, history: list[dict[str, Any]], n_weights: int, classes: list[Label]) -> None:
+        self._classes = classes
         befores = [{"seconds": 0.0, "evaluations": 1}, *history]
         self.iterations = list(map(self._iteration, befores, history))
         self.last_iteration = self.iterations[-1] if history else None
         self.featgen_num_features = n_weights
         self.training_seconds = befores[-1]["seconds"]
 
-    @staticmethod
-    def _iteration(before: dict[str, Any], record: dict[str, Any]) -> dict[str, Any]:
-        counts = record.get("dev_counts", {})
-        scores = {label: _label_score(*three) for label, three in counts.items()}
+    def _iteration(self, before: dict[str, Any], record: dict[str, Any]) -> dict[str, Any]:
+        counts = zip(self._classes, record.get("dev_counts", []), strict=False)
+        scores = {label: _label_score(*three) for label, three in counts}
         entry = {
             "num": record["iteration"],
             "loss": record["loss"],
@@ -132,15 +132,15 @@ class _Views:
         columns = self.weights.columns
         if isinstance(columns, Vocabulary):
             return dict(enumerate(columns.strings()))
-        return {c: columns.name(c) for c in np.flatnonzero(np.diff(self.weights.starts)).tolist()}
+        return {c: columns.name(c) for c in np.flatnonzero(self.weights.states.spread()).tolist()}
 
     @functools.cached_property
     def state_features(self) -> dict[tuple[str, Label], float]:
         weights, names = self.weights, self.names
-        columns = (
-            part.tolist() for part in (weights.pair_columns(), weights.labels, weights.values)
-        )
-        return {(names[c], weights.classes[j]): w for c, j, w in zip(*columns, strict=True)}
+        columns = (part.tolist() for part in (weights.states.columns(), *weights.states[1:]))
+        return {
+            (names[c], weights.space.slot_names[j]): w for c, j, w in zip(*columns, strict=True)
+        }
 
     @functools.cached_property
     def transition_features(self) -> dict[tuple[Label, Label], float]:
@@ -198,4 +198,6 @@ class CrfsuiteAttributes:
     @property
     def training_log_(self) -> TrainingLog | None:
         """The history, with ``iterations`` and ``last_iteration``; None before a fit."""
-        return TrainingLog(self.history_, self.n_weights_) if hasattr(self, "history_") else None
+        if not hasattr(self, "history_"):
+            return None
+        return TrainingLog(self.history_, self.n_weights_, self.model_.classes_)

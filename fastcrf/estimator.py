@@ -1,27 +1,22 @@
-"""The scikit-learn estimator."""
+"""The linear-chain estimator. Pickles refer to this module by name: do not move it."""
 
 import functools
 import os
 from typing import Any
 
-import numpy as np
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from fastcrf.compat import CrfsuiteAttributes, check_parameters
-from fastcrf.features.labels import Label
+from fastcrf.base import Estimator
+from fastcrf.compat import check_parameters
 from fastcrf.io.atomic import StrPath, check_writable
 from fastcrf.io.crfsuite_file import check_fits
 from fastcrf.model import Model, load
-from fastcrf.predictor import Predictor
-from fastcrf.scorer import Scorer
+from fastcrf.train.fit import Outcome
 from fastcrf.train.problem import Problem
 from fastcrf.train.session import Session
 
-_PICKLE_VERSION = 1
 
-
-class CRF(Predictor, CrfsuiteAttributes, BaseEstimator):
+class CRF(Estimator):
     """A linear-chain conditional random field.
 
     Training minimises ``sum(-log p(y | x)) + c1 * |w|_1 + c2 * |w|_2^2``. Parameters have the
@@ -39,7 +34,7 @@ class CRF(Predictor, CrfsuiteAttributes, BaseEstimator):
     all_possible_transitions : bool, default False
         Give every pair of labels a weight, not only those seen.
     c1 : float, default 0
-        The L1 penalty (lbfgs).
+        The L1 penalty (lbfgs, l2sgd).
     c2 : float, default 1
         The L2 penalty (lbfgs, l2sgd).
     max_iterations : int
@@ -78,8 +73,9 @@ class CRF(Predictor, CrfsuiteAttributes, BaseEstimator):
         "float64" does all work in log space, at many times the cost.
     n_features : int, optional
         Fold attributes into this many columns by their hash, and keep no names.
-    features : "text", optional
-        Use the built-in features. A token is then a word, or a tuple of a word and more columns.
+    features : "text" or list of callables, optional
+        With "text", the built-in features: a token is a word, or a tuple of a word and more columns.
+        With functions ``f(y_prev, y, x, t) -> float``, one weight for each and no others.
     template : str or path, optional
         Use a CRF++ or Wapiti template, given as its text or its file, on such tokens.
     warm_start : bool, default False
@@ -89,6 +85,21 @@ class CRF(Predictor, CrfsuiteAttributes, BaseEstimator):
         is 10), and keep the weights with the best accuracy.
     class_weight : dict or "balanced", optional
         Train so that each label's odds are multiplied by its weight.
+    edge_features : bool or list of str, optional
+        Give all attributes, or those whose names start with one of these, a weight per label pair.
+    start_end_weights : bool, default False
+        Learn a weight for starting, and for ending, in each label.
+    constraints : {"BIO", "IOBES", "BILOU"} or list of (from, to), optional
+        Allow only these transitions, in training and in all prediction. In a pair, None stands for
+        the start or the end of the sequence; if no pair has one, any label may be there.
+    initial : label or {label: probability}, optional
+        Fix the first token's label, or its prior.
+    order : int, default 1
+        How many labels before it a label depends on.
+    checkpoint : str or path, optional
+        Save progress to this file, and go on from it if it is there.
+    hogwild : bool, default False
+        Run l2sgd on `n_jobs` threads that share the weights. Results then vary from run to run.
 
     Attributes
     ----------
@@ -100,10 +111,12 @@ class CRF(Predictor, CrfsuiteAttributes, BaseEstimator):
         The number of iterations, and the one whose weights were kept.
     n_weights_ : int
         The number of weights trained, with those that ended at 0.
+    function_weights_ : array
+        With feature functions, the weight of each.
     history_ : list of dicts
         Per iteration: "iteration", "loss", "evaluations", "weight_norm", "active_weights" and
         "seconds" since the start. With `X_dev`, also "dev_loss", "dev_accuracy",
-        "dev_sequence_accuracy" and "dev_counts": per label, [right, predicted, true].
+        "dev_sequence_accuracy" and "dev_counts": per label in `classes_`, [right, predicted, true].
     """
 
     def __init__(
@@ -146,6 +159,13 @@ class CRF(Predictor, CrfsuiteAttributes, BaseEstimator):
         warm_start: bool = False,
         early_stopping: bool | int = False,
         class_weight: Any = None,
+        edge_features: Any = None,
+        start_end_weights: bool = False,
+        constraints: Any = None,
+        initial: Any = None,
+        order: int = 1,
+        checkpoint: StrPath | None = None,
+        hogwild: bool = False,
     ) -> None:
         self.algorithm = algorithm
         self.min_freq = min_freq
@@ -184,80 +204,49 @@ class CRF(Predictor, CrfsuiteAttributes, BaseEstimator):
         self.warm_start = warm_start
         self.early_stopping = early_stopping
         self.class_weight = class_weight
+        self.hogwild = hogwild
+        self.edge_features = edge_features
+        self.start_end_weights = start_end_weights
+        self.constraints = constraints
+        self.initial = initial
+        self.order = order
+        self.checkpoint = checkpoint
 
-    def fit(
-        self,
-        X: Any,
-        y: Any = None,
-        X_dev: Any = None,
-        y_dev: Any = None,
-        *,
-        sample_weight: Any = None,
-    ) -> "CRF":
-        """Train a model. If this fails or is interrupted, the earlier model stays.
+    def partial_fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> "CRF":
+        """Learn from one more batch, by one pass of SGD, whatever `algorithm` says.
 
-        Parameters
-        ----------
-        X : iterable of sequences, or Corpus
-            A sequence is a list with a dict or list of features per token, or a
-            (tokens, features) NumPy or SciPy matrix.
-        y : iterable of sequences of labels
-            A string or integer per token. Optional if X is a labelled corpus.
-        X_dev, y_dev : optional
-            Held-out data, scored after each iteration.
-        sample_weight : (n_sequences,) array, optional
-            Multiplies each sequence's loss.
+        A batch may bring new attributes and labels. With `n_features`, memory stays bounded.
+        `loss_` is the loss met on this batch. The arguments are those of `fit`.
 
         Returns
         -------
         self
         """
-        params = self.get_params(deep=False)
-        check_parameters(params)
-        earlier = self._scorer.weights if self.warm_start and self.__sklearn_is_fitted__() else None
-        check = None if self.model_filename is None else self._check_model_filename
-        outcome = Session(params).fit((X, y), (X_dev, y_dev), sample_weight, earlier, check)
-        self.__dict__.update(  # in one step, so that Ctrl-C cannot leave half of it
-            model_=Model(outcome.weights, self.n_jobs),
-            loss_=outcome.loss,
-            n_iter_=len(outcome.history),
-            best_iteration_=outcome.best_iteration,
-            n_weights_=outcome.n_weights,
-            history_=outcome.history,
+        earlier = self._scorer.weights if self.__sklearn_is_fitted__() else None
+        session, history = (
+            Session(self._params() | {"algorithm": "l2sgd"}),
+            vars(self).get("history_", []),
         )
-        if self.model_filename is not None:
-            self.to_crfsuite(self.model_filename)
+        self._adopt(session.fit_batch((X, y), sample_weight, earlier, history))
         return self
-
-    def _check_model_filename(self, problem: Problem) -> None:
-        check_writable(self.model_filename or "")
-        check_fits(problem.weights_of(np.zeros(problem.weight_set.size)))
 
     @functools.cached_property
     def model_(self) -> Model:  # type: ignore[override]
         # Reached only before a fit, which sets the attribute.
         if self.model_filename is None or not os.path.exists(self.model_filename):
-            missing = f", and {self.model_filename} does not exist" if self.model_filename else ""
-            raise NotFittedError(f"this CRF is not fitted yet{missing}; call fit first")
+            raise NotFittedError("this CRF is not fitted yet; call fit first")
         return load(self.model_filename, n_jobs=self.n_jobs)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "model_")
+    def _params(self) -> dict[str, Any]:
+        check_parameters(params := super()._params())
+        return params
 
-    @property
-    def _scorer(self) -> Scorer:
-        return self.model_._scorer
+    def _check(self, problem: Problem) -> None:
+        if self.model_filename is not None:
+            check_writable(self.model_filename)
+            check_fits(problem.weights_of(problem.zeros()))
 
-    @property
-    def classes_(self) -> list[Label]:
-        return list(self._scorer.weights.classes)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Not scikit-learn's: nothing here depends on its version, so there is nothing to warn of.
-        return {"version": _PICKLE_VERSION, "attributes": dict(vars(self))}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["version"] > _PICKLE_VERSION:
-            raise ValueError("this CRF was pickled by a newer fastcrf; upgrade to read it")
-        CRF.__init__(self)  # parameters added since then get their defaults
-        self.__dict__.update(state["attributes"])
+    def _adopt(self, outcome: Outcome) -> None:
+        super()._adopt(outcome)
+        if self.model_filename is not None:
+            self.to_crfsuite(self.model_filename)

@@ -34,22 +34,28 @@ class Model(Predictor):
 
     def __repr__(self) -> str:
         weights = self._scorer.weights
-        return f"<Model with {len(weights.classes)} labels and {len(weights.values)} state weights>"
+        return f"<Model with {len(weights.classes)} labels and {weights.states.size} state weights>"
 
     def __getstate__(self) -> dict[str, Any]:
         # A pickle holds the model file, and so shares its version and its promise.
-        return {"file": model_file.encode(self._scorer.weights), "n_jobs": self.n_jobs}
+        weights = self._scorer.weights
+        functions = weights.recipe.functions if weights.recipe else ()
+        return {"file": model_file.encode(weights), "functions": functions, "n_jobs": self.n_jobs}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Model.__init__(self, model_file.decode(state["file"], "the pickled model"), state["n_jobs"])
+        weights = model_file.decode(state["file"], "the pickled model", state["functions"])
+        Model.__init__(self, weights, state["n_jobs"])
 
 
-def load(path: StrPath, *, n_jobs: int | None = None) -> Model:
+def load(path: StrPath, features: Any = None, *, n_jobs: int | None = None) -> Model:
     """Open a model saved by fastcrf or by CRFsuite. This runs no code from the file.
 
     Parameters
     ----------
     path : str or path
+    features : list of callables, optional
+        The feature functions that the model was trained with, or a `SemiCRF`'s segment function.
+        They are checked by name.
     n_jobs : int, optional
         Threads for large batches. By default, all the cores that the process may use.
 
@@ -64,5 +70,7 @@ def load(path: StrPath, *, n_jobs: int | None = None) -> Model:
     """
     check_n_jobs(n_jobs)
     data = Path(path).read_bytes()
-    file_format = crfsuite_file if data and crfsuite_file.MAGIC.startswith(data[:4]) else model_file
-    return Model(file_format.decode(data, os.fspath(path)), n_jobs)
+    if data and crfsuite_file.MAGIC.startswith(data[:4]):
+        return Model(crfsuite_file.decode(data, os.fspath(path)), n_jobs)
+    functions = [features] if callable(features) else list(features or ())
+    return Model(model_file.decode(data, os.fspath(path), functions), n_jobs)

@@ -1,23 +1,30 @@
-"""The prediction methods that `Model` and `CRF` share."""
+"""The prediction methods that `Model` and the estimators share."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from fastcrf.checks import check_count, make_generator
 from fastcrf.corpus import Corpus, as_corpus
-from fastcrf.features.labels import Label, encode_labels, ids_among, place, sequence_weights
+from fastcrf.features.labels import Label, encode_labels, sequence_weights
 from fastcrf.io import crfsuite_file, model_file
 from fastcrf.io.atomic import StrPath, write_atomically
-from fastcrf.kernels.arrays import Array, split_runs, starts_of, take_runs
+from fastcrf.kernels.arrays import Array, split_runs, starts_of
 from fastcrf.kernels.threads import thread_count
+from fastcrf.known import Known
 from fastcrf.lattice import Lattice
-from fastcrf.results import PerSequence
+from fastcrf.results import PerSequence, Span
 from fastcrf.scorer import Inference, Scorer
+from fastcrf.spans import span_rules
 
 
 class Predictor:
-    """X is an iterable of sequences in any form that `CRF.fit` takes, or a `Corpus`."""
+    """In every method, X is an iterable of sequences in any form that `fit` takes, or a `Corpus`.
+
+    `known` has a list per sequence, or None. Each token has its label, a set of candidates, or None.
+    Only paths that fit are considered, and probabilities are conditional on that.
+    """
 
     n_jobs: int | None
 
@@ -25,45 +32,74 @@ class Predictor:
     def _scorer(self) -> Scorer:
         raise NotImplementedError
 
-    def _run(self, X: Any, infer: Inference) -> PerSequence:
-        return PerSequence(self._scorer.run(X, infer, self.n_jobs))
+    def _run(self, X: Any, infer: Inference, known: Any = None) -> PerSequence:
+        if known is None:
+            return PerSequence(self._scorer.run(X, infer, self.n_jobs))
+        corpus, given = self._labelled(X, known, "known")
+        return self._run(
+            corpus, lambda lattice, indices: infer(given.mask(lattice, indices), indices)
+        )
 
-    def _corpus_of(self, X: Any, y: Any) -> Corpus:
-        return as_corpus(X, y, None, self._scorer.weights.recipe, thread_count(self.n_jobs))
+    def _corpus_of(self, X: Any) -> Corpus:
+        return as_corpus(X, None, None, self._scorer.weights.recipe, thread_count(self.n_jobs))
 
-    def _label_numbers(self, X: Any) -> tuple[Array, Array]:
+    def _labelled(self, X: Any, y: Any, name: str) -> tuple[Corpus, Known]:
+        corpus = self._corpus_of(X)
+        return corpus, self._known(corpus, y, corpus._starts, name).check()
+
+    def _known(self, X: Any, y: Any, starts: Array, name: str) -> Known:
+        labels = (
+            X._labels
+            if isinstance(X, Corpus) and y is None
+            else encode_labels(y, starts, name=name)
+        )
+        if labels is None:
+            raise ValueError("labels are needed: pass y, or a corpus built with y")
+        return Known(labels, starts, self._scorer.weights.classes)
+
+    def _label_numbers(self, X: Any, known: Any = None) -> tuple[Array, Array]:
         """Return every token's predicted label as a number, and where the sequences start."""
-        paths = self._run(X, lambda lattice, _: split_runs(lattice.best_paths()[0], lattice.starts))
+        paths = self._run(
+            X, lambda lattice, _: split_runs(lattice.whole().best_labels(), lattice.starts), known
+        )
         return np.concatenate([np.zeros(0, np.int32), *paths]), starts_of(list(map(len, paths)))
 
-    def predict(self, X: Any) -> list[list[Label]]:
+    def predict(self, X: Any, known: Any = None, *, decoding: str = "viterbi") -> list[list[Label]]:
         """Return the most probable labels.
 
         Parameters
         ----------
         X : iterable of sequences, or Corpus
+        known : iterable of sequences, optional
+            Per token, its label, a set of candidates, or None. Decoding works around these.
+        decoding : {"viterbi", "posterior"}, default "viterbi"
+            The most probable path, or the allowed path with the most labels expected to be right.
 
         Returns
         -------
         list of lists of labels
+
+        Raises
+        ------
+        ValueError
+            If `known` and the constraints leave no path.
         """
+        if decoding not in ("viterbi", "posterior"):
+            raise ValueError(f"decoding must be 'viterbi' or 'posterior', not {decoding!r}")
         classes = self._scorer.class_array
+        decode = Lattice.best_labels if decoding == "viterbi" else Lattice.most_right_labels
 
-        def infer(lattice: Lattice, _: Sequence[int]) -> list[Any]:
-            return split_runs(classes[lattice.best_paths()[0]].tolist(), lattice.starts)
+        def infer(lattice: Any, _: Sequence[int]) -> list[Any]:
+            return split_runs(classes[decode(lattice.whole())].tolist(), lattice.starts)
 
-        return self._run(X, infer)
+        return self._run(X, infer, known)
 
     def predict_single(self, xseq: Any) -> list[Label]:
         """Return the most probable labels of one sequence."""
         return self.predict([xseq]).pop()
 
-    def predict_proba(self, X: Any) -> list[Array]:
-        """Return each label's probability at each token.
-
-        Parameters
-        ----------
-        X : iterable of sequences, or Corpus
+    def predict_proba(self, X: Any, known: Any = None) -> list[Array]:
+        """Return each label's probability at each token. X and `known` are as for `predict`.
 
         Returns
         -------
@@ -71,17 +107,13 @@ class Predictor:
             Columns are in the order of `classes_`.
         """
 
-        def infer(lattice: Lattice, _: Sequence[int]) -> list[Any]:
+        def infer(lattice: Any, _: Sequence[int]) -> list[Any]:
             return split_runs(lattice.posterior(marginals=True).marginals, lattice.starts)
 
-        return self._run(X, infer)
+        return self._run(X, infer, known)
 
-    def predict_marginals(self, X: Any) -> list[list[dict[Label, float]]]:
-        """Return each label's probability at each token, as dicts. `predict_proba` is faster.
-
-        Parameters
-        ----------
-        X : iterable of sequences, or Corpus
+    def predict_marginals(self, X: Any, known: Any = None) -> list[list[dict[Label, float]]]:
+        """Return what `predict_proba` does, more slowly, as a dict per token.
 
         Returns
         -------
@@ -89,34 +121,133 @@ class Predictor:
         """
         classes = self._scorer.weights.classes
 
-        def infer(lattice: Lattice, _: Sequence[int]) -> list[Any]:
+        def infer(lattice: Any, _: Sequence[int]) -> list[Any]:
             rows = lattice.posterior(marginals=True).marginals.tolist()
             return split_runs([dict(zip(classes, row)) for row in rows], lattice.starts)  # noqa: B905
 
-        return self._run(X, infer)
+        return self._run(X, infer, known)
 
     def predict_marginals_single(self, xseq: Any) -> list[dict[Label, float]]:
         """Return a dict of label probabilities for each token of one sequence."""
         return self.predict_marginals([xseq]).pop()
 
-    def predict_pairwise(self, X: Any) -> list[Array]:
-        """Return the probability of each pair of labels on each pair of adjacent tokens.
-
-        Parameters
-        ----------
-        X : iterable of sequences, or Corpus
+    def predict_pairwise(self, X: Any, known: Any = None) -> list[Array]:
+        """Return the probabilities of adjacent labels. X and `known` are as for `predict`.
 
         Returns
         -------
         list of (T - 1, L, L) arrays
             Item [t, i, j] is p(y[t] = classes_[i], y[t + 1] = classes_[j]).
         """
+        n_labels = len(self._scorer.weights.classes)
 
-        def infer(lattice: Lattice, _: Sequence[int]) -> list[Any]:
-            pairwise = lattice.posterior(pairwise=True).pairwise
-            return [steps[:-1] for steps in split_runs(pairwise, lattice.starts)]
+        def infer(lattice: Any, _: Sequence[int]) -> list[Any]:
+            pairs = np.minimum(lattice.posterior(pairs="token").pairs, 1).reshape(
+                -1, n_labels, n_labels
+            )
+            return [steps[1:] for steps in split_runs(pairs, lattice.starts)]
 
-        return self._run(X, infer)
+        return self._run(X, infer, known)
+
+    def predict_nbest(
+        self, X: Any, n: int, known: Any = None
+    ) -> list[list[tuple[list[Label], float]]]:
+        """Return the n most probable labellings, exactly. X and `known` are as for `predict`.
+
+        Returns
+        -------
+        list of lists of (labels, probability)
+            The best first. There are fewer than n if fewer are allowed.
+        """
+        classes, n = self._scorer.class_array, check_count("n", n)
+
+        def infer(lattice: Any, _: Sequence[int]) -> list[Any]:
+            ranked = zip(lattice.posterior().log_z, lattice.whole().ranked_labels(n), strict=True)
+            return [
+                list(
+                    zip(
+                        classes[paths].tolist(),
+                        np.exp(np.minimum(scores - log_z, 0)).tolist(),
+                        strict=True,
+                    )
+                )
+                for log_z, (paths, scores) in ranked
+            ]
+
+        return self._run(X, infer, known)
+
+    def predict_spans(self, X: Any, known: Any = None) -> list[list[Span]]:
+        """Return the spans of the best labelling. X and `known` are as for `predict`.
+
+        Labels such as B-PER and I-PER are read as `metrics` reads them. With other labels, each run
+        of one label is a span.
+
+        Returns
+        -------
+        list of lists of Span(start, end, label, probability)
+            `end` is one past the last token. `probability` is that of just this span, with these
+            bounds and this label, summed over all labellings of the other tokens.
+        """
+        kinds, rules = self._span_rules()
+
+        def infer(lattice: Any, _: Sequence[int]) -> list[Any]:
+            labels, _, probabilities = lattice.whole().walk(*rules)
+            starts = lattice.starts
+            bounds = np.union1d(starts, np.flatnonzero(~rules[1][labels[:-1], labels[1:]]) + 1)
+            homes = np.searchsorted(starts, bounds[:-1], side="right") - 1
+            lasts, spans = bounds[1:] - 1, [[] for _ in starts[1:]]  # type: ignore[var-annotated]
+            columns = (
+                homes,
+                bounds[:-1] - starts[homes],
+                bounds[1:] - starts[homes],
+                labels[lasts],
+                probabilities[lasts],
+            )
+            for s, start, end, label, p in zip(
+                *(column.tolist() for column in columns), strict=True
+            ):
+                if kinds[label] is not None:
+                    spans[s].append(Span(start, end, kinds[label], min(p, 1.0)))
+            return spans
+
+        return self._run(X, infer, known)
+
+    def entropy(self, X: Any, known: Any = None) -> Array:
+        """Return the entropy of each sequence's labelling, in nats: high where the model is unsure.
+
+        Returns
+        -------
+        (n_sequences,) array
+        """
+        rules = self._span_rules()[1]
+        return np.array(
+            self._run(X, lambda lattice, _: list(lattice.whole().walk(*rules)[1]), known).tolist()
+        )
+
+    def _span_rules(self) -> tuple[list[Any], tuple[Array, Array]]:
+        kinds, continues = span_rules(self._scorer.weights.classes)
+        return kinds, (np.array([kinds.index(kind) for kind in kinds]), np.array(continues))
+
+    def sample(
+        self, X: Any, n: int = 1, random_state: Any = None, known: Any = None
+    ) -> list[list[list[Label]]]:
+        """Draw n labellings of each sequence from the model. X and `known` are as for `predict`.
+
+        Returns
+        -------
+        list with, per sequence, n lists of labels
+        """
+        classes, n, random = (
+            self._scorer.class_array,
+            check_count("n", n),
+            make_generator(random_state),
+        )
+
+        def infer(lattice: Any, _: Sequence[int]) -> list[Any]:
+            draws = classes[lattice.whole().sampled_labels(n, random)]
+            return [own.T.tolist() for own in split_runs(draws, lattice.starts)]
+
+        return self._run(X, infer, known)
 
     def log_likelihood(self, X: Any, y: Any = None) -> Array:
         """Return log p(y | x) of each sequence.
@@ -125,38 +256,25 @@ class Predictor:
         ----------
         X : iterable of sequences, or Corpus
         y : iterable of sequences of labels
-            Optional if X is a labelled corpus.
+            Optional if X is a labelled corpus. None and sets of labels are summed over.
 
         Returns
         -------
         (n_sequences,) array
+            -inf where y breaks the constraints.
 
         Raises
         ------
         ValueError
             If y holds a label that the model lacks.
         """
-        classes = self._scorer.weights.classes
-        corpus = self._corpus_of(X, y)
-        labels, starts = corpus._labels, corpus._tokens.sequence_starts
-        if labels is None:
-            raise ValueError("log_likelihood needs y, or a corpus built with labels")
-        ids = ids_among(labels, classes)
-        if np.any(ids < 0):
-            token = int(np.argmin(ids))
-            raise ValueError(
-                f"{place(starts, token)}: the model has no label "
-                f"{labels.classes[labels.ids[token]]!r}; its labels are in classes_"
-            )
-
-        def infer(lattice: Lattice, indices: Sequence[int]) -> list[Any]:
-            own_ids = ids[take_runs(starts, np.asarray(indices, np.int64))[1]]
-            return list(np.minimum(lattice.path_scores(own_ids) - lattice.posterior().log_z, 0))
-
-        return np.array(self._scorer.run(corpus, infer, self.n_jobs))
+        corpus, gold = self._labelled(X, y, "y")
+        return np.array(
+            self._run(corpus, lambda *batch: list(gold.log_likelihoods(*batch))).tolist()
+        )
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return the share of tokens that `predict` labels rightly.
+        """Return the share of labelled tokens that `predict` gets right.
 
         Parameters
         ----------
@@ -170,14 +288,11 @@ class Predictor:
         float
         """
         predicted, starts = self._label_numbers(X)
-        labels = X._labels if isinstance(X, Corpus) and y is None else encode_labels(y, starts)
-        if labels is None:
-            raise ValueError("score needs y, or a corpus built with labels")
+        right, labelled = self._known(X, y, starts, "y").right(predicted)
         weights = np.repeat(sequence_weights(sample_weight, len(starts) - 1), np.diff(starts))
-        if not weights.any():
-            raise ValueError("there are no tokens to score")
-        right = predicted == ids_among(labels, self._scorer.weights.classes)
-        return float(np.average(right, weights=weights))
+        if not weights[labelled].any():
+            raise ValueError("there are no labelled tokens to score")
+        return float(np.average(right, weights=weights * labelled))
 
     def save(self, path: StrPath) -> None:
         """Write the model to a file that `fastcrf.load` opens. The write is atomic."""

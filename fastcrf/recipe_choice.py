@@ -15,7 +15,9 @@ def choose_recipe(features: Any, template: Any) -> Recipe | None:
             return None
         if isinstance(features, str) and features == "text":
             return TextFeatures()
-        raise ValueError(f"features must be 'text' or None, not {features!r}")
+        raise ValueError(
+            f"features must be 'text' or, for CRF alone, a list of functions, not {features!r}"
+        )
     if features is not None:
         raise ValueError("give features or template, not both")
     if not isinstance(template, (str, os.PathLike)):

@@ -1,10 +1,19 @@
 """The containers that predictions come in. Pickles refer to this module by name: do not move it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastcrf.kernels.arrays import Array
+
+
+class Span(NamedTuple):
+    """Tokens start..end - 1 of a sequence, their kind, and the probability of just this span."""
+
+    start: int
+    end: int
+    label: Any
+    probability: float
 
 
 class PerSequence(list[Any]):

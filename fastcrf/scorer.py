@@ -2,68 +2,35 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastcrf import long_lattice
 from fastcrf.corpus import Corpus, check_recipe, tokens_in
 from fastcrf.features.encoder import Encoder
 from fastcrf.features.vocabulary import hashes_of
-from fastcrf.kernels.arrays import Array, aligned_zeros, take_runs
-from fastcrf.kernels.scaled import update_potentials
-from fastcrf.kernels.scoring import ModelTable, score_tokens
-from fastcrf.kernels.simd import choose_lanes
-from fastcrf.kernels.threads import balanced_cuts, thread_count
-from fastcrf.kernels.tokens import Tokens, slice_sequences, take_sequences
-from fastcrf.kernels.workspace import label_padding, make_transitions
-from fastcrf.lattice import Lattice
+from fastcrf.kernels.threads import threads_for
+from fastcrf.kernels.tokens import Tokens, slice_sequences, slice_tokens, take_sequences
+from fastcrf.lattice import Lattice, NoPathError
+from fastcrf.long_lattice import LongLattice
+from fastcrf.tables import Ends, Tables
+from fastcrf.topology import Topology
 from fastcrf.weights import Weights
 
 # A float32 term of this size is off by up to 4e-6. Sequences with larger ones go to float64.
 _FLOAT32_REACH = 64.0
-_BATCH_TOKENS = 16384
-_WORK_PER_THREAD = 50_000  # in entries and transitions: less is not worth waking a thread for
+_BATCH_CELLS = 1 << 20  # of scores
 
 # Given a lattice and the indices in X of its sequences, returns one result per sequence.
-Inference = Callable[[Lattice, Sequence[int]], list[Any]]
+Inference = Callable[[Lattice | LongLattice, Sequence[int]], list[Any]]
 
 
-class _Tables:
-    """The weights laid out for the kernels, in one precision."""
+class _Long(NamedTuple):
+    """A sequence whose tokens are read a block at a time."""
 
-    def __init__(self, weights: Weights, dtype: str) -> None:
-        n_labels, spread = len(weights.classes), np.diff(weights.starts)
-        self.lanes, width = choose_lanes(n_labels, dtype)
-        wide = np.flatnonzero((spread > 1) & (16 * spread >= width))
-        row_of = np.full(len(spread), -1, np.int32)
-        row_of[wide] = np.arange(len(wide))
-        rows = aligned_zeros((len(wide), width), dtype)
-        _, pairs = take_runs(weights.starts, wide)
-        cells = np.repeat(np.arange(len(wide)), spread[wide]), weights.labels[pairs]
-        rows[cells] = weights.values[pairs]
-        padding = label_padding(n_labels, dtype)
-        self.table = ModelTable(
-            row_of, rows, padding, weights.starts, weights.labels, weights.values
-        )
-        self.transitions = make_transitions(weights.transitions[np.newaxis], dtype)
-        if dtype == "float32":
-            update_potentials(self.transitions, self.lanes)
-
-    def lattice(self, tokens: Tokens, n_jobs: int | None) -> tuple[Lattice, Array]:
-        """Return the lattice, and the square of the largest term in each sequence."""
-        starts, table = tokens.sequence_starts, self.table
-        n_tokens = len(tokens.token_starts) - 1
-        work = 8 * len(tokens.columns) + n_tokens * self.transitions.potentials.size // 8
-        n_chunks = _threads_for(work, n_jobs)
-        cuts = balanced_cuts(starts, n_chunks)
-        scores = np.empty((n_tokens, len(table.padding)), table.rows.dtype)
-        peaks = np.empty(len(starts) - 1)
-        score_tokens(n_chunks, cuts, tokens, table, scores, peaks, self.lanes)
-        return Lattice(starts, scores, self.transitions, self.lanes, cuts), peaks
-
-
-def _threads_for(work: int, n_jobs: int | None) -> int:
-    return 1 if work < 2 * _WORK_PER_THREAD else min(thread_count(n_jobs), work // _WORK_PER_THREAD)
+    n_tokens: int
+    block: Callable[[int, int], Tokens]
 
 
 class Scorer:
@@ -72,53 +39,140 @@ class Scorer:
     def __init__(self, weights: Weights) -> None:
         self.weights = weights
         self.class_array = np.array(weights.classes, object)
-        fits_float32 = (
-            np.abs(weights.transitions).max() <= _FLOAT32_REACH
-            and np.abs(weights.values).max(initial=0) < np.finfo(np.float32).max
+        fits_float32 = np.abs(weights.chain).max() <= _FLOAT32_REACH and all(
+            np.abs(pairs.values).max(initial=0) < np.finfo(np.float32).max
+            for pairs in filter(None, (weights.states, weights.edges))
         )
         self._dtype = weights.dtype if fits_float32 else "float64"
-        self._tables: dict[str, _Tables] = {}
+        self._tables: dict[str, Tables] = {}
 
     def run(self, X: Any, infer: Inference, n_jobs: int | None) -> list[Any]:
         """Return what `infer` gives for each sequence of X."""
         results: list[Any] = []
-        for tokens in self._batches(X, n_jobs):
-            lattice, peaks = self._in(self._dtype).lattice(tokens, n_jobs)
-            indices = range(len(results), len(results) + len(peaks))
-            if self._dtype == "float64" or max(peaks.tolist()) <= _FLOAT32_REACH**2:
-                results += infer(lattice, indices)
+        tables = self.tables(self._dtype)
+        for batch in self._batches(X, n_jobs, tables.topology.cells_per_token):
+            first = len(results)
+            if isinstance(batch, _Long):
+                results += _blaming(infer, self._long_lattice(batch, n_jobs), [first])
                 continue
-            results += [None] * len(indices)
+            lattice, peaks = tables.lattice(batch, n_jobs)
+            if self._dtype == "float64" or max(peaks.tolist()) <= _FLOAT32_REACH**2:
+                results += _blaming(infer, lattice, range(first, first + len(peaks)))
+                continue
+            results += [None] * len(peaks)
             rough = peaks > _FLOAT32_REACH**2
-            for dtype, chosen in (("float32", ~rough), ("float64", rough)):
-                picks = np.flatnonzero(chosen)
-                lattice, _ = self._in(dtype).lattice(take_sequences(tokens, picks)[0], n_jobs)
-                picked = (indices.start + picks).tolist()
-                for index, result in zip(picked, infer(lattice, picked), strict=True):
+            for dtype, picks in (
+                ("float32", np.flatnonzero(~rough)),
+                ("float64", np.flatnonzero(rough)),
+            ):
+                lattice, _ = self.tables(dtype).lattice(take_sequences(batch, picks)[0], n_jobs)
+                indices = (first + picks).tolist()
+                for index, result in zip(indices, _blaming(infer, lattice, indices), strict=True):
                     results[index] = result
         return results
 
-    def _in(self, dtype: str) -> _Tables:
+    def tables(self, dtype: str) -> Tables:
         if dtype not in self._tables:
-            self._tables[dtype] = _Tables(self.weights, dtype)
+            weights = self.weights
+            form = "any" if weights.edges is None else "per step"
+            topology = Topology(
+                weights.space, weights.structure.fixed, len(weights.classes), dtype, form
+            )
+            self._tables[dtype] = Tables(topology, weights.states, weights.edges, weights.chain)
         return self._tables[dtype]
 
-    def _batches(self, X: Any, n_jobs: int | None) -> Iterator[Tokens]:
-        columns, width = self.weights.columns, self.weights.input_width
-        if not isinstance(X, Corpus):
-            for buffer in Encoder(self.weights.recipe, width).batches(X):
-                names = buffer.names()
-                n_threads = _threads_for(8 * len(names.starts), n_jobs)
-                yield buffer.tokens(columns.find(hashes_of(names, n_threads), n_threads))
-            return
-        check_recipe(X, self.weights.recipe)
-        if width is not None and X._input_width not in (None, width):
-            raise ValueError(
-                f"the corpus was made from inputs with {X._input_width} columns, but the model was "
-                f"trained on {width}"
+    def _long_lattice(self, sequence: _Long, n_jobs: int | None) -> LongLattice:
+        def block(first: int, last: int) -> Lattice:
+            tokens, ends = sequence.block(first, last), Ends(first == 0, last == sequence.n_tokens)
+            lattice, (peak,) = self.tables(self._dtype).lattice(tokens, n_jobs, ends)
+            if peak > _FLOAT32_REACH**2 and self._dtype != "float64":
+                lattice, _ = self.tables("float64").lattice(tokens, n_jobs, ends)
+            return lattice
+
+        return LongLattice(sequence.n_tokens, block)
+
+    def _batches(
+        self, X: Any, n_jobs: int | None, cells_per_token: int
+    ) -> Iterator[Tokens | _Long]:
+        usual, longest = (
+            _BATCH_CELLS // cells_per_token + 1,
+            long_lattice.LONG_CELLS // cells_per_token,
+        )
+        for tokens in self._tokens(X, n_jobs, longest):
+            if isinstance(tokens, _Long) or len(tokens.token_starts) <= min(usual, longest):
+                yield tokens
+                continue
+            starts = tokens.sequence_starts
+            long = np.flatnonzero(np.diff(starts) > longest)
+            even = np.searchsorted(starts, np.arange(0, starts[-1], usual))
+            for first, last in pairwise(sorted({0, *even, *long, *long + 1, len(starts) - 1})):
+                part = slice_sequences(tokens, first, last)
+                yield _long_of(part) if first in long else part
+
+    def _tokens(self, X: Any, n_jobs: int | None, longest: int) -> Iterator[Tokens | _Long]:
+        weights = self.weights
+        if isinstance(X, Corpus):
+            check_recipe(X, weights.recipe)
+            if weights.input_width not in (
+                None,
+                width := X._schema.input_width or weights.input_width,
+            ):
+                raise ValueError(
+                    f"the corpus was made from inputs with {width} columns, but the model was "
+                    f"trained on {weights.input_width}"
+                )
+            yield from (
+                tokens
+                for tokens in tokens_in(X, weights.columns)
+                if len(tokens.sequence_starts) > 1
             )
-        tokens = tokens_in(X, columns)
-        n_batches = len(tokens.token_starts) // _BATCH_TOKENS + 1
-        cuts = np.unique(balanced_cuts(tokens.sequence_starts, n_batches)).tolist()
-        for first, last in pairwise(cuts):
-            yield slice_sequences(tokens, first, last)
+        elif (
+            weights.recipe is None
+            and type(X) is list
+            and len(X) <= 1000
+            and any(_length(x) > longest for x in X)
+        ):
+            for s, x in enumerate(X):  # features without context can be hashed a block at a time
+                if _length(x) > longest:
+                    yield _Long(_length(x), lambda a, b, s=s: self._block_of(X[s], s, a, b))  # type: ignore[misc]
+                else:
+                    yield from self._encoded([x], s, n_jobs)
+        else:
+            yield from self._encoded(X, 0, n_jobs)
+
+    def _encoded(self, X: Any, first: int, n_jobs: int | None) -> Iterator[Tokens]:
+        encoder = Encoder(self.weights.recipe, self.weights.input_width)
+        encoder.n_read = first
+        for buffer in encoder.batches(X):
+            names = buffer.names()
+            n_threads = threads_for(8 * len(names.starts), n_jobs)
+            yield buffer.tokens(self.weights.columns.find(hashes_of(names, n_threads), n_threads))
+
+    def _block_of(self, x: Any, index: int, first: int, last: int) -> Tokens:
+        try:
+            (tokens,) = (Tokens(*map(np.copy, t)) for t in self._encoded([x[first:last]], index, 1))
+        except (TypeError, ValueError):
+            next(self._encoded([x[:last]], index, 1))  # raises again, with the token's true place
+            raise
+        return tokens
+
+
+def _length(x: Any) -> int:
+    """Return the length of a sequence that can be sliced, or 0."""
+    if type(x) is list:
+        return len(x)
+    is_sliceable = isinstance(x, np.ndarray) or getattr(x, "format", None) == "csr"
+    return int(x.shape[0]) if is_sliceable and x.ndim else 0
+
+
+def _long_of(tokens: Tokens) -> _Long:
+    return _Long(
+        len(tokens.token_starts) - 1, lambda first, last: slice_tokens(tokens, first, last)
+    )
+
+
+def _blaming(infer: Inference, lattice: Lattice | LongLattice, indices: Sequence[int]) -> list[Any]:
+    try:
+        return infer(lattice, indices)
+    except NoPathError as error:
+        raise NoPathError(indices[error.sequence], error.token) from None

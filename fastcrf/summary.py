@@ -1,5 +1,7 @@
 """What there is to tell a person about a model."""
 
+from typing import Any
+
 import numpy as np
 
 from fastcrf.features.labels import Label
@@ -11,25 +13,31 @@ def facts(weights: Weights) -> dict[str, str]:
     spec = weights.recipe.spec if weights.recipe else {"kind": None}
     kinds = {None: "given with the data", "text": "built in, version {version}"}
     named = isinstance(weights.columns, Vocabulary)
+    fixed, ngrams = weights.structure.fixed, weights.structure.ngrams
+    extras: dict[str, Any] = {
+        "edge weights": weights.edges and f"{weights.edges.size:,}",
+        "forbidden steps": fixed is not None and f"{np.isneginf(fixed).sum():,}",
+        "order": ngrams is not None and str(ngrams.shape[1] - 1),
+        "longest segment": weights.structure.max_length and str(weights.structure.max_length),
+    }
     return {
         "labels": f"{len(weights.classes)}: {' '.join(map(str, weights.classes))}",
         "features": kinds.get(spec["kind"], "{kind}").format(**spec),
         "attributes": f"{weights.columns.size:,}" + ("" if named else " folded columns"),
-        "state weights": f"{len(weights.values):,}",
+        "state weights": f"{weights.states.size:,}",
         "transition weights": f"{np.count_nonzero(weights.transitions):,}",
         "precision": weights.dtype,
-    }
+    } | {name: value for name, value in extras.items() if value}
 
 
 def strongest_features(weights: Weights, n: int) -> dict[Label, list[tuple[str, float]]]:
     """Return each label's n attributes with the highest weights."""
-    columns, strongest = weights.pair_columns(), {}
-    for number, label in enumerate(weights.classes):
-        own = np.flatnonzero(weights.labels == number)
-        top = own[np.argsort(-weights.values[own], kind="stable")[:n]]
-        strongest[label] = [
-            (weights.columns.name(columns[k]), float(weights.values[k])) for k in top
-        ]
+    columns, strongest = weights.states.columns(), {}
+    _, slots, values = weights.states
+    for number, label in enumerate(weights.space.slot_names):
+        own = np.flatnonzero(slots == number)
+        top = own[np.argsort(-values[own], kind="stable")[:n]]
+        strongest[label] = [(weights.columns.name(columns[k]), float(values[k])) for k in top]
     return strongest
 
 

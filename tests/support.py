@@ -14,7 +14,8 @@ from fastcrf import Model
 from fastcrf.features.encoder import Encoder
 from fastcrf.features.vocabulary import Vocabulary
 from fastcrf.kernels.arrays import split_runs
-from fastcrf.weights import Weights
+from fastcrf.kernels.pairs import Pairs
+from fastcrf.weights import Weights, plain_chain
 
 ROOT = Path(__file__).parent.parent
 GOLDEN = ROOT / "tests" / "golden"
@@ -77,22 +78,16 @@ class Enumeration:
         return out
 
 
-def model_with(transitions, dtype="float32", **more):
+def model_with(transitions, dtype="float32"):
     """A model whose emission scores are the matrix that it is given as a sequence."""
     n_labels = len(transitions)
     names = [str(j).encode() for j in range(n_labels)]
     vocabulary = Vocabulary(
         np.frombuffer(b"".join(names), np.uint8), np.cumsum([0, *map(len, names)])
     )
+    states = Pairs(np.arange(n_labels + 1), np.arange(n_labels, dtype=np.int32), np.ones(n_labels))
     weights = Weights(
-        classes=tuple(range(n_labels)),
-        columns=vocabulary,
-        starts=np.arange(n_labels + 1),
-        labels=np.arange(n_labels, dtype=np.int32),
-        values=np.ones(n_labels),
-        transitions=np.asarray(transitions, float),
-        dtype=dtype,
-        **more,
+        tuple(range(n_labels)), vocabulary, states, plain_chain(transitions), dtype=dtype
     )
     return Model(weights)
 

@@ -8,7 +8,7 @@ import pytest
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from fastcrf import CRF, estimator
+from fastcrf import CRF, base
 from tests.support import GOLDEN, tagged_words
 
 
@@ -129,7 +129,7 @@ def test_golden_pickle_opens():
 
 def test_a_newer_pickle_is_refused(fitted, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(estimator, "_PICKLE_VERSION", 99)
+        patch.setattr(base, "_PICKLE_VERSION", 99)
         data = pickle.dumps(fitted)
     with pytest.raises(ValueError, match="newer fastcrf"):
         pickle.loads(data)

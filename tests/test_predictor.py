@@ -57,7 +57,7 @@ def test_a_huge_value_gives_right_marginals_beside_ordinary_sequences(words):
     crf = CRF(max_iterations=20).fit(*words)
     weights = crf.model_._scorer.weights
     state = np.zeros((weights.columns.size, 4))
-    state[weights.pair_columns(), weights.labels] = weights.values
+    state[weights.states.columns(), weights.states.labels] = weights.states.values
     size = state[weights.columns.strings().index("size")]
     values = [[0.5, 1], [1e4, 0.1, -1e4], [2], [1e60]]
     X = [[{"size": value} for value in sequence] for sequence in values]

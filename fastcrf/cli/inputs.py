@@ -3,15 +3,15 @@
 import contextlib
 import re
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastcrf.building import Builder
-from fastcrf.corpus import Corpus, corpus_from
-from fastcrf.features.labels import LabelNumbering, Labels
+from fastcrf.corpus import Corpus
+from fastcrf.features.labels import Label, LabelNumbering, Labels, number_labels
 from fastcrf.features.recipe import FileLayout, PatternRecipe, Recipe
 from fastcrf.features.table import Table
 from fastcrf.features.template import Template
@@ -19,8 +19,10 @@ from fastcrf.features.text import TextFeatures
 from fastcrf.io.readers.batch import Batch, Request
 from fastcrf.io.readers.detect import read_batches
 from fastcrf.io.text import display_name, read_text
-from fastcrf.kernels.arrays import starts_of
+from fastcrf.kernels.arrays import Array, split_runs, starts_of
 from fastcrf.kernels.threads import thread_count
+from fastcrf.spans import relabel
+from fastcrf.utils import flatten
 
 MAX_FILE_LABELS = 2000
 
@@ -32,7 +34,7 @@ class Piece(NamedTuple):
     batch: Batch
 
     @property
-    def starts(self) -> np.ndarray:
+    def starts(self) -> Array:
         X = self.batch.X
         return X.starts if isinstance(X, Table) else starts_of(list(map(len, X)))
 
@@ -45,17 +47,75 @@ class Piece(NamedTuple):
             raise self.error("there are no labels here; see --label-column and --format")
         return self.batch.labels
 
-    @contextlib.contextmanager
-    def blamed(self, first_sequence: int = 0) -> Iterator[None]:
+    @property
+    def origin(self) -> "Origin":
+        return Origin(self.name, self.starts, np.asarray(self.batch.lines))
+
+    def blamed(self, first_sequence: int = 0) -> contextlib.AbstractContextManager[None]:
+        """Turn any error into one about the file and line."""
+        return _blamed(lambda: [self.origin], first_sequence, self.error)
+
+
+class Origin(NamedTuple):
+    """Where some sequences stand in a file."""
+
+    name: str
+    starts: Array
+    lines: Array  # per token
+
+
+class FileCorpus(NamedTuple):
+    corpus: Corpus
+    weights: list[float] | None
+    origins: list[Origin]
+
+    def blamed(self) -> contextlib.AbstractContextManager[None]:
         """Turn an error about a sequence and token into one about the file and line."""
-        try:
-            yield
-        except (TypeError, ValueError) as error:
-            place = re.match(r"sequence (\d+)(?:, token (\d+))?:? ", str(error))
-            if place is None:
-                raise self.error(str(error)) from None
-            token = self.starts[int(place[1]) - first_sequence] + int(place[2] or 0)
-            raise self.error(str(error)[place.end() :], token) from None
+        return _blamed(lambda: self.origins, 0, ValueError)
+
+
+@contextlib.contextmanager
+def _blamed(
+    origins: Callable[[], list[Origin]], first_sequence: int, otherwise: Callable[[str], Exception]
+) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        place = re.match(r"sequence (\d+)(?:, token (\d+))?:? ", str(error))
+        s = int(place[1]) - first_sequence if place else 0
+        for name, starts, lines in origins() if place else ():
+            if place and s < len(starts) - 1:
+                line = lines[starts[s] + int(place[2] or 0)]
+                raise ValueError(f"{name}, line {line}: {str(error)[place.end() :]}") from None
+            s -= len(starts) - 1
+        raise otherwise(str(error)) from None
+
+
+def partly_known(labels: Labels, classes: Collection[Label] = ()) -> Labels:
+    """Read ? and _ as unknown, and A|B as candidates. Text that names one of `classes` is that."""
+    spelt = {str(label): label for label in classes}
+
+    def entry(text: str) -> Any:
+        if text in spelt or text in ("?", "_"):
+            return spelt.get(text)
+        return frozenset(spelt.get(part, part) for part in text.split("|") if part) or text
+
+    read = number_labels(
+        [entry(label) if isinstance(label, str) else label for label in labels.entries()]
+    )
+    return read._replace(ids=read.ids[labels.ids])
+
+
+def prepared(pieces: Iterable[Piece], args: Namespace) -> Iterator[Piece]:
+    """Apply --relabel and --partial."""
+    for piece in pieces:
+        labels = piece.gold()
+        if args.relabel:
+            with piece.blamed():
+                y = relabel(split_runs(labels.per_token(), piece.starts), args.relabel)
+            labels = number_labels(flatten(y))
+        piece.batch.labels = partly_known(labels) if args.partial else labels
+        yield piece
 
 
 def read_pieces(
@@ -108,7 +168,7 @@ def training_pieces(args: Namespace) -> tuple[Recipe | None, Iterator[Piece]]:
         )
     elif args.template:
         raise first.error("a template needs columns of text, and this file holds attributes")
-    return recipe, chain([first], pieces)
+    return recipe, prepared(chain([first], pieces), args)
 
 
 def add_pieces(builder: Builder, pieces: Iterable[Piece]) -> Iterator[Piece]:
@@ -132,9 +192,10 @@ def add_pieces(builder: Builder, pieces: Iterable[Piece]) -> Iterator[Piece]:
 
 def read_corpus(
     pieces: Iterable[Piece], recipe: Recipe | None, n_features: int | None, n_jobs: int | None
-) -> tuple[Corpus, list[float]]:
-    """Return the corpus of labelled pieces, and its sequences' weights."""
+) -> FileCorpus:
     builder, weights = Builder(n_features, recipe, thread_count(n_jobs)), []
+    origins = []
     for piece in add_pieces(builder, pieces):
         weights += piece.batch.sample_weight or [1.0] * (len(piece.starts) - 1)
-    return corpus_from(builder), weights
+        origins.append(piece.origin)
+    return FileCorpus(Corpus([builder.take()], builder.schema()), weights, origins)

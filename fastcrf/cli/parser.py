@@ -24,6 +24,15 @@ def _class_weight(text: str) -> Any:
         raise argparse.ArgumentTypeError('expected balanced, or JSON such as {"O": 0.5}') from None
 
 
+def _constraints(text: str) -> Any:
+    try:
+        return json.loads(text) if text.lstrip().startswith("[") else text
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected {_CONSTRAINTS_HELP}") from None
+
+
+_CONSTRAINTS_HELP = 'BIO, IOBES, BILOU, or the allowed pairs as JSON: [["A", "B"], ...]'
+
 # The estimator's parameters: (type, help). bool makes a flag and its --no- form.
 SETTINGS: dict[str, tuple[Any, str]] = {
     "algorithm": (str, "lbfgs (the default), l2sgd, ap, pa or arow"),
@@ -52,6 +61,12 @@ SETTINGS: dict[str, tuple[Any, str]] = {
     "class_weight": (_class_weight, 'balanced, or JSON such as {"O": 0.5}'),
     "random_state": (int, "seeds the order of sequences"),
     "dtype": (str, "float32 (the default) or float64"),
+    "constraints": (_constraints, _CONSTRAINTS_HELP),
+    "start_end_weights": (bool, "learn weights for the first and the last label"),
+    "initial": (str, "the label that every sequence starts with"),
+    "order": (int, "how many labels before it a label depends on"),
+    "checkpoint": (str, "save progress to this file, and go on from it"),
+    "hogwild": (bool, "l2sgd: use all threads, at the price of results that vary"),
 }
 
 
@@ -72,6 +87,12 @@ def _add_features(command: argparse.ArgumentParser) -> None:
     command.add_argument("data", nargs="+", metavar="DATA", help="labelled files; - is stdin")
     command.add_argument("--template", metavar="FILE", help="in CRF++'s or Wapiti's syntax")
     command.add_argument("--n-features", type=_count, help="fold attributes into so many columns")
+    command.add_argument(
+        "--relabel", metavar="SCHEME", help="convert labels to BIO, IOBES or BILOU"
+    )
+    command.add_argument(
+        "--partial", action="store_true", help="? and _ are unknown; A|B is either"
+    )
     command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     _add_input(command)
 
@@ -99,9 +120,20 @@ def make_parser() -> argparse.ArgumentParser:
         help="keep the weights that do best on --dev",
     )
     train.add_argument("--warm-start", action="store_true", help="start from the model file")
+    train.add_argument(
+        "--edge-features",
+        nargs="*",
+        metavar="PREFIX",
+        help="attributes on label pairs; by default all",
+    )
+    train.add_argument("--scheduler", metavar="ADDRESS", help="train on this Dask cluster")
     for name, (kind, summary) in SETTINGS.items():
         how = {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
         train.add_argument("--" + name.replace("_", "-"), help=summary, **how)
+
+    encode = add("encode", "encode", "Hash labelled files into a corpus on disk, for train.")
+    encode.add_argument("-o", "--output", required=True, metavar="FOLDER")
+    _add_features(encode)
 
     tag = add("tag", "tag", "Add the predicted label to each token.")
     tag.add_argument("-m", "--model", required=True)
@@ -109,6 +141,14 @@ def make_parser() -> argparse.ArgumentParser:
     _add_input(tag)
     tag.add_argument("--marginals", action="store_true", help="add the labels' probabilities")
     tag.add_argument("--jsonl", action="store_true", help="write JSON Lines")
+
+    tag.add_argument(
+        "--nbest", type=_count, metavar="N", help="the N best labellings, as JSON Lines"
+    )
+    tag.add_argument(
+        "--known", action="store_true", help="keep the input's labels, but for ? and _"
+    )
+    tag.add_argument("--constraints", type=_constraints, help=_CONSTRAINTS_HELP)
 
     evaluate = add("eval", "evaluate", "Score a model on labelled files.")
     evaluate.add_argument("-m", "--model", required=True)

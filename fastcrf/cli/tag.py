@@ -7,12 +7,15 @@ from argparse import Namespace
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fastcrf.cli.inputs import Piece, read_pieces
+from fastcrf.cli.inputs import Piece, partly_known, read_pieces
+from fastcrf.constraints import fixed_scores
 from fastcrf.io.readers.batch import Added
+from fastcrf.kernels.arrays import split_runs
 from fastcrf.kernels.threads import thread_count
 from fastcrf.model import Model, load
 
@@ -22,12 +25,21 @@ def run(args: Namespace) -> None:
     model = load(
         args.model, n_jobs=1
     )  # whole batches go to threads, with their reading and writing
-    pieces = read_pieces(paths, args, model._scorer.weights.recipe, labelled=False)
+    if args.constraints:
+        model = _constrained(model, args.constraints)
+    pieces = read_pieces(paths, args, model._scorer.weights.recipe, labelled=args.known)
     if not all(path != "-" and os.path.isfile(path) for path in paths):
         n_threads = 1  # whoever writes to a pipe may be waiting for each answer
     for output in _in_order(lambda piece: _tagged(model, piece, args), pieces, n_threads):
         sys.stdout.buffer.write(output)
         sys.stdout.buffer.flush()
+
+
+def _constrained(model: Model, constraints: Any) -> Model:
+    weights = model._scorer.weights
+    fixed, own = fixed_scores(constraints, None, weights.classes), weights.structure.fixed
+    structure = replace(weights.structure, fixed=fixed if own is None else own + fixed)
+    return Model(replace(weights, structure=structure), model.n_jobs)
 
 
 def _in_order(
@@ -47,28 +59,36 @@ def _in_order(
 
 
 def _tagged(model: Model, piece: Piece, args: Namespace) -> bytes:
+    known = None
+    if args.known:
+        known = split_runs(partly_known(piece.gold(), model.classes_).per_token(), piece.starts)
     with piece.blamed():
-        if args.jsonl or piece.batch.write is None:
-            return _as_json(model, piece, args)
-        return piece.batch.write(_columns(model, piece, args))
+        if args.jsonl or args.nbest or piece.batch.write is None:
+            return _as_json(model, piece, known, args)
+        return piece.batch.write(_columns(model, piece, known, args))
 
 
-def _columns(model: Model, piece: Piece, args: Namespace) -> Added:
-    names, ids = list(map(str, model.classes_)), model._label_numbers(piece.batch.X)[0]
+def _columns(model: Model, piece: Piece, known: Any, args: Namespace) -> Added:
+    names, ids = list(map(str, model.classes_)), model._label_numbers(piece.batch.X, known)[0]
     if not args.marginals:
         return Added(["predicted"], [[name] for name in names], ids)
-    proba = np.concatenate(model.predict_proba(piece.batch.X))
+    proba = np.concatenate(model.predict_proba(piece.batch.X, known))
     chosen = zip(ids.tolist(), proba[np.arange(len(ids)), ids].tolist(), strict=True)
     rows = [[names[label], f"{probability:.6f}"] for label, probability in chosen]
     return Added(["predicted", "probability"], rows, np.arange(len(ids)))
 
 
-def _as_json(model: Model, piece: Piece, args: Namespace) -> bytes:
+def _as_json(model: Model, piece: Piece, known: Any, args: Namespace) -> bytes:
     batch = piece.batch
     records = batch.records or [{"tokens": tokens} for tokens in batch.sequences()]
-    added: dict[str, list[Any]] = {"predicted": model.predict(batch.X)}
+    added: dict[str, list[Any]] = {"predicted": model.predict(batch.X, known)}
     if args.marginals:
-        added["marginals"] = model.predict_marginals(batch.X)
+        added["marginals"] = model.predict_marginals(batch.X, known)
+    if args.nbest:
+        added["nbest"] = [
+            [{"labels": labels, "probability": p} for labels, p in ranked]
+            for ranked in model.predict_nbest(batch.X, args.nbest, known)
+        ]
     lines = (
         json.dumps(record | {key: values[s] for key, values in added.items()}, ensure_ascii=False)
         for s, record in enumerate(records)

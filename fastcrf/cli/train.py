@@ -1,42 +1,66 @@
 """fastcrf train"""
 
+import contextlib
 import os
 import sys
 import time
 from argparse import Namespace
+from typing import Any
 
-from fastcrf.cli.inputs import read_corpus, read_pieces, training_pieces
+from fastcrf.cli.inputs import FileCorpus, prepared, read_corpus, read_pieces, training_pieces
+from fastcrf.corpus import Corpus, describe
 from fastcrf.io.atomic import check_writable
 from fastcrf.model import Model, load
+from fastcrf.train.cluster import import_distributed
 from fastcrf.train.session import Session
 
 
 def run(args: Namespace) -> None:
-    began, params = time.perf_counter(), vars(args) | {"verbose": not args.quiet, "template": None}
-    session = Session(params)
-    _check_output(args)
+    began = time.perf_counter()
+    edge_features = args.edge_features == [] or args.edge_features
+    session = Session(
+        vars(args) | {"verbose": not args.quiet, "template": None, "edge_features": edge_features}
+    )
+    _check_paths(args)
     earlier = load(args.model)._scorer.weights if args.warm_start else None
-    recipe, pieces = training_pieces(args)
-    corpus, sample_weight = read_corpus(pieces, recipe, args.n_features, args.n_jobs)
-    dev = None
-    if args.dev:
-        dev_pieces = read_pieces([args.dev], args, recipe, labelled=True)
-        dev, _ = read_corpus(dev_pieces, recipe, None, args.n_jobs)
-    if not args.quiet:
-        print(f"Read {repr(corpus)[11:-1]}.", file=sys.stderr)
-    outcome = session.fit((corpus, None), (dev, None), sample_weight, earlier)
+    with _client(args.scheduler) as client:
+        data, dev = _training_data(args), None
+        if args.dev and os.path.isdir(args.dev):
+            dev = Corpus.open(args.dev)
+        elif args.dev:
+            recipe = data.corpus._schema.recipe
+            pieces = prepared(read_pieces([args.dev], args, recipe, labelled=True), args)
+            dev = read_corpus(pieces, recipe, None, args.n_jobs).corpus
+        with data.blamed():
+            outcome = session.fit(
+                (data.corpus, None), (dev, None), data.weights, earlier, client=client
+            )
     Model(outcome.weights).save(args.model)
     if not args.quiet:
         print(
-            f"Wrote {args.model}: {len(outcome.weights.classes)} labels, loss {outcome.loss:.3f} "
-            f"after {len(outcome.history)} iterations, {time.perf_counter() - began:.1f} s in all.",
+            f"Wrote {args.model}: {describe(data.corpus)}, {len(outcome.weights.classes)} labels; "
+            f"loss {outcome.loss:.3f} after {len(outcome.history)} iterations, "
+            f"{time.perf_counter() - began:.1f} s in all.",
             file=sys.stderr,
         )
 
 
-def _check_output(args: Namespace) -> None:
+def _client(address: str | None) -> Any:
+    return import_distributed().Client(address) if address else contextlib.nullcontext()
+
+
+def _training_data(args: Namespace) -> FileCorpus:
+    if not any(map(os.path.isdir, args.data)):
+        recipe, pieces = training_pieces(args)
+        return read_corpus(pieces, recipe, args.n_features, args.n_jobs)
+    if len(args.data) > 1 or args.template or args.relabel or args.partial:
+        raise ValueError("an encoded corpus goes alone, and has its features and labels already")
+    return FileCorpus(Corpus.open(args.data[0]), None, [])
+
+
+def _check_paths(args: Namespace) -> None:
     check_writable(args.model)
-    for path in (*args.data, args.dev, args.template):
+    for path in (*args.data, args.dev, args.template, args.checkpoint):
         if path and os.path.realpath(path) == os.path.realpath(args.model):
             raise ValueError(f"{path} is an input, and the model would overwrite it; change -m")
     if args.early_stopping and not args.dev:

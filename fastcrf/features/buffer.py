@@ -31,6 +31,10 @@ class NameBuffer:
     def n_entries(self) -> int:
         return int(self.entries.token_starts[self.entries.counts[1]])
 
+    @property
+    def is_half_full(self) -> bool:
+        return 2 * self.n_entries >= len(self.entries.values)
+
     def clear(self) -> None:
         self.entries.counts.fill(0)
 

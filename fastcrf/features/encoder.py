@@ -66,7 +66,7 @@ class Encoder:
                     position += 1
                 if stop == FULL and buffer.n_sequences == 0:
                     buffer.enlarge()
-                elif stop == FULL or (stop == UNUSUAL and buffer.n_entries >= _BATCH_ENTRIES):
+                elif stop == FULL or (stop == UNUSUAL and buffer.is_half_full):
                     yield
 
     def _append(self, buffer: NameBuffer, sequence: Any, index: int) -> None:

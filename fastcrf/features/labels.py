@@ -13,52 +13,82 @@ Label = str | int
 
 MAX_LABELS = 4096  # transitions cost labels^2 in memory, and in time per token
 _MAX_SAMPLE_WEIGHT = 1e30
+_LABEL_TYPES = (str, int, np.integer, np.bool_)
 
 
 class Labels(NamedTuple):
-    """The label of every token."""
+    """What is known of the label of every token."""
 
     classes: tuple[Label, ...]  # in order of first appearance
-    ids: Array  # int32 per token
+    ids: Array  # int32 per token: a class, -1 for any, or -2 - k for the classes in sets[k]
+    sets: tuple[tuple[int, ...], ...] = ()
 
-    def per_token(self) -> list[Label]:
-        return np.array(self.classes, object)[self.ids].tolist()
+    def entries(self) -> list[Any]:
+        """Return what each id stands for, such that ``entries()[id]`` works for all."""
+        sets = [frozenset(self.classes[k] for k in members) for members in reversed(self.sets)]
+        return [*self.classes, *sets, None]
+
+    def per_token(self) -> list[Any]:
+        entries = self.entries()
+        return np.fromiter(entries, object, len(entries))[self.ids].tolist()
+
+    def without_ids(self) -> "Labels":
+        return self._replace(ids=np.zeros(0, np.int32))
+
+    def permitted(self, classes: Sequence[Label]) -> Array:
+        """Return a row of bools for each id: which of some other classes it permits."""
+        numbers = {label: number for number, label in enumerate(classes)}
+        rows = np.zeros((len(self.classes) + len(self.sets) + 1, len(classes)), bool)
+        for row, entry in zip(rows, self.entries()[:-1], strict=False):
+            members = entry if isinstance(entry, frozenset) else [entry]
+            row[[numbers[label] for label in members if label in numbers]] = True
+        rows[-1] = True
+        return rows
 
 
 class LabelNumbering:
     """Gives the labels of many batches one numbering."""
 
-    def __init__(self) -> None:
-        self.numbers: dict[Label, int] = {}
+    def __init__(self, classes: Iterable[Label] = ()) -> None:
+        self.numbers = {label: number for number, label in enumerate(classes)}
+        self._sets: dict[tuple[int, ...], int] = {}
+
+    def number(self, entry: Any) -> int:
+        if entry is None:
+            return -1
+        if not isinstance(entry, frozenset):
+            label = entry.item() if isinstance(entry, np.generic) else entry
+            return self.numbers.setdefault(label, len(self.numbers))
+        members = tuple(sorted(map(self.number, sorted(entry, key=str))))
+        return (
+            members[0]
+            if len(members) == 1
+            else -2 - self._sets.setdefault(members, len(self._sets))
+        )
 
     def merge(self, labels: Labels) -> Array:
-        """Return the labels' numbers here."""
-        own = [self.numbers.setdefault(label, len(self.numbers)) for label in labels.classes]
-        if len(self.numbers) > MAX_LABELS:
-            raise ValueError(
-                f"y has over {MAX_LABELS:,} distinct labels; check that it holds labels, not words"
-            )
-        return np.array(own, np.int32)[labels.ids]
+        """Return the labels' ids here."""
+        own = np.array(list(map(self.number, labels.entries())), np.int32)
+        _check_count(len(self.numbers))
+        return own[labels.ids]
 
     def labels(self, ids: Array) -> Labels:
-        return Labels(tuple(self.numbers), ids)
+        return Labels(tuple(self.numbers), ids, tuple(self._sets))
 
 
-def _as_list(labels: Any, index: int) -> Sequence[Any]:
-    if type(labels) is list:
-        return labels
+def _as_list(labels: Any, where: str) -> Sequence[Any]:
     if isinstance(labels, (bytes, Mapping, Set)) or not isinstance(labels, Iterable):
         raise TypeError(
-            f"sequence {index} of y is a {type(labels).__name__}, not a list of labels; "
-            "y holds one list per sequence, with one label per token"
+            f"{where} is a {type(labels).__name__}, not a list of labels; "
+            "give one list per sequence, with one label per token"
         )
     return list(labels)
 
 
-def _check_lengths(lengths: list[int], starts: Array, first: int) -> None:
+def _check_lengths(lengths: list[int], starts: Array, first: int, name: str) -> None:
     if len(lengths) != len(starts) - 1:
         raise ValueError(
-            f"X has {first + len(starts) - 1} sequences but y has {first + len(lengths)}; "
+            f"X has {first + len(starts) - 1} sequences but {name} has {first + len(lengths)}; "
             "give one list of labels per sequence"
         )
     differing = np.flatnonzero(starts_of(lengths) != starts)
@@ -76,34 +106,47 @@ def place(starts: Array, token: int, first: int = 0) -> str:
     return f"sequence {first + sequence}, token {position}"
 
 
-def encode_labels(y: Any, starts: Array, first: int = 0) -> Labels:
+def encode_labels(y: Any, starts: Array, first: int = 0, name: str = "y") -> Labels:
     """Check y against the sequences that begin at `starts`, and number its labels.
 
-    Errors count sequences from `first`.
+    Errors call it `name`, and count sequences from `first`.
     """
-    check_collection(y, "y")
-    sequences = [_as_list(labels, index) for index, labels in enumerate(y, first)]
-    _check_lengths([len(labels) for labels in sequences], starts, first)
+    check_collection(y, name)
+    sequences = []
+    for s, labels in enumerate(y):
+        if labels is None:  # nothing is known of this sequence
+            labels = [None] * int(np.diff(starts[s : s + 2]).sum())
+        elif type(labels) is not list:
+            labels = _as_list(labels, f"sequence {first + s} of {name}")
+        sequences.append(labels)
+    _check_lengths(list(map(len, sequences)), starts, first, name)
     flat = list(chain.from_iterable(sequences))
-    allowed = (str, int, np.integer, np.bool_)
-    if not all(issubclass(kind, allowed) for kind in set(map(type, flat))):
-        token = next(t for t, label in enumerate(flat) if not isinstance(label, allowed))
-        raise TypeError(
-            f"{place(starts, token, first)}: the label is {flat[token]!r}; use strings or integers"
+    if not all(issubclass(kind, (*_LABEL_TYPES, type(None))) for kind in set(map(type, flat))):
+        for token, entry in enumerate(flat):
+            members = entry if isinstance(entry, (Set, list, tuple)) else None
+            if members and all(isinstance(label, _LABEL_TYPES) for label in members):
+                flat[token] = frozenset(members)
+            elif not (entry is None or isinstance(entry, _LABEL_TYPES)):
+                raise TypeError(
+                    f"{place(starts, token, first)}: the label is {entry!r}; use a string or an "
+                    "integer, a set of those, or None"
+                )
+    labels = number_labels(flat)
+    _check_count(len(labels.classes))
+    return labels
+
+
+def _check_count(n_labels: int) -> None:
+    if n_labels > MAX_LABELS:
+        raise ValueError(
+            f"y has over {MAX_LABELS:,} distinct labels; check that it holds labels, not words"
         )
-    return number_labels(flat)
 
 
 def number_labels(flat: Sequence[Any]) -> Labels:
-    numbers = {label: number for number, label in enumerate(dict.fromkeys(flat))}
-    classes = tuple(label.item() if isinstance(label, np.generic) else label for label in numbers)
-    return Labels(classes, np.fromiter(map(numbers.__getitem__, flat), np.int32, len(flat)))
-
-
-def ids_among(labels: Labels, classes: Sequence[Label]) -> Array:
-    """Number each token's label by its place in `classes`, or -1 if it is not there."""
-    numbers = {label: number for number, label in enumerate(classes)}
-    return np.array([numbers.get(label, -1) for label in labels.classes], np.int32)[labels.ids]
+    numbering = LabelNumbering()
+    ids = {entry: numbering.number(entry) for entry in dict.fromkeys(flat)}
+    return numbering.labels(np.fromiter(map(ids.__getitem__, flat), np.int32, len(flat)))
 
 
 def sequence_weights(sample_weight: Any, n_sequences: int) -> Array:

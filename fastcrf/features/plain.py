@@ -42,7 +42,7 @@ def _utf8(text: Any, prefix: bytes) -> bytes:
         ) from None
 
 
-def _number(name: bytes, value: Any) -> Attribute:
+def as_number(name: bytes, value: Any) -> Attribute:
     if value is None:
         raise TypeError(f"feature {_shown(name)} is None; leave it out or give it a string value")
     if not isinstance(value, _NUMBER):
@@ -75,13 +75,13 @@ def _attributes(features: Any, prefix: bytes, depth: int) -> Iterator[Attribute]
             elif isinstance(value, (Mapping, Set, list, tuple, np.ndarray)):
                 yield from _attributes(value, name + b":", depth + 1)
             else:
-                yield _number(name, value)
+                yield as_number(name, value)
     elif isinstance(features, Set):  # sorted: a set's order changes from one process to the next
         yield from sorted((prefix + _utf8(item, prefix), 1.0) for item in features)
     else:
         items = list(features)
         if items and isinstance(items[0], _NUMBER):
-            yield from (_number(b"%s%d" % (prefix, i), item) for i, item in enumerate(items))
+            yield from (as_number(b"%s%d" % (prefix, i), item) for i, item in enumerate(items))
         else:
             yield from ((prefix + _utf8(item, prefix), 1.0) for item in items)
 
@@ -112,6 +112,10 @@ def append_sequence(buffer: NameBuffer, sequence: Any, index: int) -> None:
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"sequence {index}, token {position}: {error}") from None
+    append_attributes(buffer, tokens)
+
+
+def append_attributes(buffer: NameBuffer, tokens: list[list[Attribute]]) -> None:
     names = [name for token in tokens for name, _ in token]
     buffer.append(
         starts_of([len(token) for token in tokens]),

@@ -11,6 +11,7 @@ from fastcrf.features.table import Table, tables_of
 class Recipe:
     # JSON data with a "kind" and a "version", from which the same recipe can be made again.
     spec: dict[str, Any]
+    functions: tuple[Any, ...] = ()  # the user's, which no file holds
     has_transitions = True
     # The attributes that get a weight per pair of labels, and those that get none per label.
     edge_prefixes: tuple[str, ...] = ()

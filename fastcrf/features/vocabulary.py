@@ -1,5 +1,7 @@
 """The two ways from an attribute's name to its column."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from fastcrf.kernels.arrays import Array, grown, split_runs, take_runs
@@ -88,6 +90,19 @@ class Vocabulary:
         self._reserve(self.size + int(np.count_nonzero(columns < 0)), int(names.starts[-1]))
         self.size = insert(names, hashes, columns, self._index, self._names, self.size)
         return columns
+
+    def start_with(self, prefixes: Iterable[str]) -> Array:
+        """Say for each name if it starts with one of these."""
+        (text, starts), found = self.names, np.zeros(self.size, bool)
+        for prefix in map(str.encode, prefixes):
+            candidates = np.flatnonzero(np.diff(starts) >= len(prefix))
+            for offset, byte in enumerate(prefix):
+                candidates = candidates[text[starts[candidates] + offset] == byte]
+            found[candidates] = True
+        return found
+
+    def copy(self) -> "Vocabulary":
+        return Vocabulary(self.names.text, self.names.starts.copy())
 
     def take(self, columns: Array) -> "Vocabulary":
         """Return a vocabulary of these columns, in this order."""

@@ -4,11 +4,13 @@ The layout is described in docs/file-formats.md.
 """
 
 import hashlib
+import io
 import json
 import math
+import mmap
 import struct
 import zlib
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -32,19 +34,33 @@ class Contents(NamedTuple):
     arrays: dict[str, Array]
 
 
-def encode(kind: Format, contents: Contents) -> bytes:
+def write(stream: BinaryIO, kind: Format, contents: Contents) -> str:
+    """Write a file, and return its digest."""
     listing = [[name, array.dtype.str, array.shape] for name, array in contents.arrays.items()]
     text = json.dumps({"header": contents.header, "arrays": listing}, allow_nan=False).encode()
-    parts = [text, *(array.tobytes() for array in contents.arrays.values())]
-    body = b"".join(part.ljust(round_up(len(part), 8), b"\0") for part in parts)
-    size = _PREAMBLE_SIZE + len(body) + _DIGEST_SIZE
+    parts: list[Any] = [
+        text,
+        *(np.ravel(array).view(np.uint8) for array in contents.arrays.values()),
+    ]
+    size = _PREAMBLE_SIZE + sum(round_up(len(part), 8) for part in parts) + _DIGEST_SIZE
     fields = _FIELDS.pack(kind.magic, contents.version, size, len(text))
-    data = fields + struct.pack("<I", zlib.crc32(fields)) + body
-    return data + hashlib.sha256(data).digest()
+    digest = hashlib.sha256()
+    for part in (fields + struct.pack("<I", zlib.crc32(fields)), *parts):
+        for piece in (part, bytes(-len(part) % 8)):
+            stream.write(piece)
+            digest.update(piece)
+    stream.write(digest.digest())
+    return digest.hexdigest()
 
 
-def decode(kind: Format, data: bytes, source: str) -> Contents:
-    """Check and unpack a file. Errors name it as `source`."""
+def encode(kind: Format, contents: Contents) -> bytes:
+    stream = io.BytesIO()
+    write(stream, kind, contents)
+    return stream.getvalue()
+
+
+def decode(kind: Format, data: bytes | mmap.mmap, source: str) -> Contents:
+    """Check and unpack a file. Arrays are views of a map. Errors name the file as `source`."""
     version, text_size = _check_envelope(kind, data, source)
     try:
         text = json.loads(data[_PREAMBLE_SIZE : _PREAMBLE_SIZE + text_size])
@@ -52,20 +68,19 @@ def decode(kind: Format, data: bytes, source: str) -> Contents:
         for name, dtype, shape in text["arrays"]:
             if dtype not in _ARRAY_TYPES or min(shape) < 0:
                 raise ValueError(f"array {name!r} has a bad type or shape")
-            arrays[name] = (
-                np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape).copy()
-            )
+            array = np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape)
+            arrays[name] = array if array.flags.writeable else array.copy()
             offset += round_up(arrays[name].nbytes, 8)
         return Contents(version, dict(text["header"]), arrays)
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
         raise ValueError(f"{source} is not a valid {kind.name}: {error}") from None
 
 
-def _check_envelope(kind: Format, data: bytes, source: str) -> tuple[int, int]:
+def _check_envelope(kind: Format, data: bytes | mmap.mmap, source: str) -> tuple[int, int]:
     mend = "copy or save it again"
     if len(data) < _PREAMBLE_SIZE and kind.magic.startswith(data[:8]):
         raise ValueError(f"{source} is truncated: it has only {len(data)} bytes; {mend}")
-    if not data.startswith(kind.magic):
+    if data[:8] != kind.magic:
         raise ValueError(f"{source} is not a {kind.name}, or its first bytes were altered")
     _, version, size, text_size = _FIELDS.unpack_from(data)
     if struct.pack("<I", zlib.crc32(data[: _FIELDS.size])) != data[_FIELDS.size : _PREAMBLE_SIZE]:

@@ -14,7 +14,8 @@ from fastcrf.features.vocabulary import Vocabulary
 from fastcrf.io import cqdb
 from fastcrf.kernels.arrays import Array, round_up, split_runs, starts_of
 from fastcrf.kernels.hashing import Names
-from fastcrf.weights import Weights, check_weights
+from fastcrf.kernels.pairs import Pairs
+from fastcrf.weights import Weights, check_weights, plain_chain
 
 MAGIC = b"lCRF"
 
@@ -66,12 +67,10 @@ def _read(data: memoryview) -> Weights:
     ):
         raise ValueError("a feature's type, attribute or label is out of range")
     states, moves = features[is_state], features[~is_state]
-    states = states[np.lexsort((states["label"], states["source"]))]
     transitions = np.zeros((n_labels, n_labels))
     transitions[moves["source"], moves["label"]] = moves["weight"]
-    starts = starts_of(np.bincount(states["source"], minlength=n_columns))
-    labels, values = states["label"].astype(np.int32), states["weight"].astype(np.float64)
-    return Weights(classes, columns, starts, labels, values, transitions)
+    pairs = Pairs.of(n_columns, states["source"], states["label"], states["weight"])
+    return Weights(classes, columns, pairs, plain_chain(transitions))
 
 
 def check_fits(weights: Weights) -> Vocabulary:
@@ -79,6 +78,10 @@ def check_fits(weights: Weights) -> Vocabulary:
     columns = weights.columns
     reasons: list[tuple[Any, str]] = [
         (weights.recipe, "it makes its own features; train on feature dicts or lists"),
+        (weights.edges, "its transitions depend on the input"),
+        (weights.space.slots is not None, "it is not a first-order chain"),
+        (weights.structure.fixed is not None, "it has constraints or a fixed start"),
+        (weights.chain[len(weights.classes) ** 2 :].any(), "it has start and end weights"),
         (
             any(not isinstance(label, str) for label in weights.classes),
             "its labels are not all strings",
@@ -95,13 +98,19 @@ def check_fits(weights: Weights) -> Vocabulary:
 
 
 def encode(weights: Weights) -> bytes:
-    names, n_labels, n_states = check_fits(weights).names, len(weights.classes), len(weights.values)
+    names, n_labels, n_states = (
+        check_fits(weights).names,
+        len(weights.classes),
+        len(weights.states.values),
+    )
     sources, targets = np.nonzero(weights.transitions)
     features = np.zeros(n_states + len(sources), _FEATURE)
     features["type"][n_states:] = _TRANSITION
-    features["source"] = np.concatenate((weights.pair_columns(), sources))
-    features["label"] = np.concatenate((weights.labels, targets))
-    features["weight"] = np.concatenate((weights.values, weights.transitions[sources, targets]))
+    features["source"] = np.concatenate((weights.states.columns(), sources))
+    features["label"] = np.concatenate((weights.states.labels, targets))
+    features["weight"] = np.concatenate(
+        (weights.states.values, weights.transitions[sources, targets])
+    )
     if (
         features.nbytes + 4 * len(features) + len(names.text) + 40 * len(names.starts)
         >= 2**32 - 2**24
@@ -122,7 +131,7 @@ def encode(weights: Weights) -> bytes:
     add(cqdb.encode(label_names))
     add(cqdb.encode(names))
     add(_index(b"LFRF", len(data), n_states + starts_of(np.bincount(sources, minlength=n_labels))))
-    add(_index(b"AFRF", len(data), weights.starts))
+    add(_index(b"AFRF", len(data), weights.states.starts))
     counts = len(features), n_labels, weights.columns.size
     _HEADER.pack_into(data, 0, MAGIC, len(data), _TYPE, _VERSION, *counts, *offsets)
     return bytes(data)

@@ -1,61 +1,70 @@
 """fastcrf's model format, described in docs/file-formats.md."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from fastcrf.features.labels import MAX_LABELS
-from fastcrf.features.recipes import recipe_from_spec
-from fastcrf.features.vocabulary import MAX_FEATURES, Columns, FoldedColumns, Vocabulary
+from fastcrf.features.recipes import FunctionsError, recipe_from_spec
 from fastcrf.io import container
-from fastcrf.kernels.arrays import Array, starts_of
+from fastcrf.io.parts import checked_classes, columns_from, columns_parts, require, starts_from
+from fastcrf.kernels.arrays import Array
+from fastcrf.kernels.pairs import Pairs
+from fastcrf.state_spaces import Structure
 from fastcrf.weights import Weights, check_weights
 
 FORMAT = container.Format("fastcrf model file", b"fastcrfM", 1)
 
 
 def encode(weights: Weights) -> bytes:
-    columns = weights.columns
-    header = {
+    header, arrays = columns_parts(weights.columns)
+    structure = weights.structure
+    header |= {
         "classes": weights.classes,
-        "n_features": columns.size if isinstance(columns, FoldedColumns) else None,
         "dtype": weights.dtype,
         "input_width": weights.input_width,
         "recipe": weights.recipe and weights.recipe.spec,
+        "max_length": structure.max_length,
+        "scores_segments": structure.scores_segments,
     }
-    arrays = {
-        "pair_counts": np.diff(weights.starts).astype(np.int32),
-        "pair_labels": weights.labels,
-        "pair_weights": _narrowest(weights.values),
-        "transitions": _narrowest(weights.transitions),
-    }
-    if isinstance(columns, Vocabulary):
-        arrays["name_sizes"] = np.diff(columns.names.starts).astype(np.int32)
-        arrays["names"] = columns.names.text
+    arrays["chain"] = _narrowest(weights.chain)
+    for name, pairs in (("state", weights.states), ("edge", weights.edges)):
+        if pairs is not None:
+            arrays[f"{name}_counts"] = pairs.spread().astype(np.int32)
+            arrays[f"{name}_labels"] = pairs.labels
+            arrays[f"{name}_weights"] = _narrowest(pairs.values)
+    for name, array in (("fixed", structure.fixed), ("ngrams", structure.ngrams)):
+        if array is not None:
+            arrays[name] = array
     return container.encode(FORMAT, container.Contents(FORMAT.version, header, arrays))
 
 
-def decode(data: bytes, source: str) -> Weights:
+def decode(data: bytes, source: str, functions: Sequence[Any] = ()) -> Weights:
     """Read a model, checking every array that a kernel will index with. Errors name `source`."""
     _, header, arrays = container.decode(FORMAT, data, source)
     try:
-        classes = tuple(header["classes"])
-        _require(1 <= len(classes) <= MAX_LABELS, "the number of labels")
-        _require(all(isinstance(label, (str, int)) for label in classes), "a label")
-        _require(header["dtype"] in ("float32", "float64"), "dtype")
-        _require(isinstance(header["input_width"], int | None), "input_width")
+        classes = checked_classes(header["classes"])
+        require(len(classes) > 0, "the number of labels")
+        require(header["dtype"] in ("float32", "float64"), "dtype")
+        require(isinstance(header["input_width"], int | None), "input_width")
+        fixed, ngrams = (
+            arrays[name].astype(dtype, casting="safe") if name in arrays else None
+            for name, dtype in (("fixed", np.float64), ("ngrams", np.int32))
+        )
         weights = Weights(
             classes,
-            _columns(header["n_features"], arrays),
-            _starts(arrays["pair_counts"], len(arrays["pair_labels"])),
-            arrays["pair_labels"].astype(np.int32, casting="safe"),
-            arrays["pair_weights"].astype(np.float64),
-            arrays["transitions"].astype(np.float64),
+            columns_from(header, arrays),
+            _pairs(arrays, "state"),
+            arrays["chain"].astype(np.float64),
+            _pairs(arrays, "edge") if "edge_counts" in arrays else None,
+            Structure(fixed, ngrams, header["max_length"], bool(header["scores_segments"])),
             header["dtype"],
             header["input_width"],
-            recipe_from_spec(header["recipe"]),
+            recipe_from_spec(header["recipe"], functions),
         )
         check_weights(weights)
+    except FunctionsError as error:
+        raise ValueError(f"{source} {error}") from None
     except (ValueError, TypeError, KeyError) as error:
         raise ValueError(f"{source} is not a valid {FORMAT.name}: {error}") from None
     return weights
@@ -67,21 +76,7 @@ def _narrowest(values: Array) -> Array:
     return narrow if np.array_equal(narrow, values) else values
 
 
-def _require(condition: Any, what: str) -> None:
-    if not condition:
-        raise ValueError(f"{what} is out of range")
-
-
-def _starts(sizes: Array, total: int) -> Array:
-    _require(sizes.ndim == 1 and sizes.dtype == np.int32 and np.all(sizes >= 0), "a size")
-    starts = starts_of(sizes)
-    _require(starts[-1] == total, "a sum of sizes")
-    return starts
-
-
-def _columns(n_features: Any, arrays: dict[str, Array]) -> Columns:
-    if n_features is not None:
-        _require(isinstance(n_features, int) and 1 <= n_features <= MAX_FEATURES, "n_features")
-        return FoldedColumns(n_features)
-    text = arrays["names"].astype(np.uint8, casting="no").ravel()
-    return Vocabulary(text, _starts(arrays["name_sizes"], len(text)))
+def _pairs(arrays: dict[str, Array], name: str) -> Pairs:
+    labels = arrays[f"{name}_labels"].astype(np.int32, casting="safe")
+    starts = starts_from(arrays[f"{name}_counts"], len(labels))
+    return Pairs(starts, labels, arrays[f"{name}_weights"].astype(np.float64))

@@ -1,145 +1,226 @@
 """The negative log-likelihood and its gradient, expected minus observed counts.
 
-Counts are added as differences, token by token, so that the float32 sums stay small.
+Counts are added as differences, token by token, so that the float32 sums stay small. A part that a
+model lacks is None, and Numba compiles no code for it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from fastcrf.kernels import logspace, scaled
+from fastcrf.kernels import forms, logspace, scaled
 from fastcrf.kernels.arrays import Array
-from fastcrf.kernels.jit import step
-from fastcrf.kernels.linear import add_outer_products
-from fastcrf.kernels.parallel import chunked, share
-from fastcrf.kernels.potentials import (
-    TOKEN_BLOCK,
-    Packed,
-    Table,
-    add_expected_counts,
-    emission_scores,
+from fastcrf.kernels.jit import inline_step, step
+from fastcrf.kernels.parallel import chunked
+from fastcrf.kernels.potentials import TOKEN_BLOCK, Channel, add_expected_counts, emission_scores
+from fastcrf.kernels.simd import Lanes, get, put, view
+from fastcrf.kernels.slots import add_slot_residuals, state_scores
+from fastcrf.kernels.transitions import Transitions, row_for
+from fastcrf.kernels.workspace import (
+    MARGINALS,
+    SAVED,
+    SCORES,
+    STEP_RESIDUALS,
+    STEP_SCORES,
+    Workspace,
+    own_log_trellis,
+    own_trellis,
+    scratch,
 )
-from fastcrf.kernels.scaled import Transitions
-from fastcrf.kernels.simd import Lanes, get, put
-from fastcrf.kernels.workspace import Workspace, own_log_trellis, own_trellis
 
 _FLUSH_TOKENS = 2048  # float32 pair sums move to float64 this often
 
 
-class Sums(NamedTuple):
-    """One gradient buffer per chunk, so that threads need no atomics."""
+class Gold(NamedTuple):
+    """What is known of the labels."""
 
-    cells: Array  # (chunks, table size)
-    pairs: Array  # (chunks, height, width): sum_t alpha[t-1, i] * carry[t, j], not yet times M
-    transitions: Array  # (chunks, height, width) float64
-    loss: Array  # (chunks,)
+    states: Array  # per token. In a partly labelled sequence, all are ~(a row of `masks`)
+    cells: Array  # per token: of the step into it
+    masks: Array | None  # (rows, width): 0 for the states that a token may be in, or -inf
+    weights: Array  # per sequence
+
+
+class Job(NamedTuple):
+    """Sequences, the weights to score them by, and one set of sums per chunk."""
+
+    states: Channel
+    edges: Channel | None
+    slots: Array | None
+    gold: Gold
+    transitions: Transitions
+    work: Workspace
+    pending: Array  # (chunks, cells): sum_t alpha[t-1, i] * carry[t, j], not yet times M
+    chain_sums: Array  # (chunks, cells + 2 * width) float64: the gradient of `transitions.scores`
+
+
+class _Sequence(NamedTuple):
+    scores: Array
+    moves: Array
+    scaled_pairs: Array  # where `forms.add_pairs` adds
+    pairs: Array  # where whole pair marginals go
 
 
 @step
-def flush_pairs(transitions: Transitions, sums: Sums, chunk: int) -> None:
-    """Move a chunk's pair sums into its transition gradient, multiplying by M once for all."""
-    for i in range(transitions.n_labels):
-        for j in range(transitions.n_labels):
-            cell = chunk, i, j
-            expected = get(sums.pairs, cell) * get(transitions.potentials, (i, j))
-            put(sums.transitions, cell, get(sums.transitions, cell) + expected)
-            put(sums.pairs, cell, 0)
+def flush_pairs(job: Job, chunk: int) -> None:
+    """Move a chunk's pending pair sums into its gradient, multiplying by M once for all."""
+    for cell in range(job.pending.shape[1]):
+        expected = get(job.pending, (chunk, cell)) * get(job.transitions.potentials, cell)
+        put(job.chain_sums, (chunk, cell), get(job.chain_sums, (chunk, cell)) + expected)
+        put(job.pending, (chunk, cell), 0)
 
 
 @step
-def residuals(
-    labels: Array,
-    weight: float,
-    transitions: Transitions,
-    work: Workspace,
-    sums: Sums,
-    chunk: int,
-    lanes: Lanes,
-) -> float:
-    """Return -log p(labels) for the non-empty sequence whose scores are in the chunk's workspace.
+def add_rows(target: Array, row: int, source: Array, source_row: int, start: int) -> None:
+    """Add a row of `source` to a row of `target`, from the column `start` on."""
+    for j in range(source.shape[1]):
+        put(target, (row, start + j), get(target, (row, start + j)) + get(source, (source_row, j)))
 
-    Leaves weight * (expected - observed) in the trellis's marginals, and adds the same for the
-    transitions to `sums`.
-    """
-    trellis, scores = own_trellis(work, chunk)
-    n_tokens = len(labels)
-    scores, marginals = scores[:n_tokens], trellis.marginals[:n_tokens]
-    log_z, done = 0.0, False
+
+@step
+def clear(array: Array) -> None:
+    flat = view(array, 0, (array.size,))
+    for k in range(len(flat)):
+        put(flat, k, 0)
+
+
+@step
+def _expect(job: Job, chunk: int, sequence: _Sequence, weight: float, lanes: Lanes) -> float:
+    """Return log Z. Leave weight * marginals in the trellis, and add weight * pair marginals."""
+    scores, moves, transitions = sequence.scores, sequence.moves, job.transitions
+    trellis = own_trellis(job.work, chunk, len(scores))
     if scores.itemsize == 4:
-        log_z = scaled.forward(scores, transitions, trellis, lanes)
-        done = scaled.backward(n_tokens, weight, transitions, trellis, lanes)
-    if done:
-        for t in range(1, n_tokens, TOKEN_BLOCK):
-            stop = min(t + TOKEN_BLOCK, n_tokens)
-            before, after = trellis.alpha[t - 1 : stop - 1], trellis.carry[t:stop]
-            add_outer_products(before, after, sums.pairs[chunk], lanes)
-            if stop % _FLUSH_TOKENS == 1:
-                flush_pairs(transitions, sums, chunk)
-    else:
-        alpha, beta, shifts, terms = own_log_trellis(work, chunk)
-        log_z = logspace.forward(scores, transitions.scores, alpha, shifts, terms)
-        logspace.backward(scores, transitions.scores, beta, shifts, terms)
-        logspace.token_marginals(alpha, beta, weight, marginals, terms)
-        own_sums = sums.transitions[chunk : chunk + 1]
-        logspace.add_pair_marginals(transitions.scores, alpha, marginals, own_sums, terms)
-
-    for t in range(n_tokens):
-        j = get(labels, t)
-        log_z -= get(scores, (t, j))
-        put(marginals, (t, j), get(marginals, (t, j)) - weight)
-        if t > 0:
-            i = get(labels, t - 1)
-            log_z -= get(transitions.scores, (0, i, j))
-            put(sums.transitions, (chunk, i, j), get(sums.transitions, (chunk, i, j)) - weight)
+        log_z = scaled.forward(scores, moves, transitions, trellis, lanes)
+        if scaled.backward(weight, transitions, trellis, lanes):
+            for t in range(1, len(scores), TOKEN_BLOCK):
+                stop, out = min(t + TOKEN_BLOCK, len(scores)), sequence.scaled_pairs
+                forms.add_pairs(transitions.form, transitions, trellis, t, stop, out, lanes)
+                if stop % _FLUSH_TOKENS == 1:
+                    flush_pairs(job, chunk)
+            return log_z
+    logs = own_log_trellis(job.work, chunk, len(scores))
+    log_z = logspace.forward(scores, moves, transitions.into, logs)
+    logspace.backward(scores, moves, transitions.out_of, logs)
+    logspace.token_marginals(weight, logs, trellis.marginals)
+    logspace.add_pair_marginals(
+        moves, transitions.into, logs, trellis.marginals, None, sequence.pairs
+    )
     return log_z
 
 
-@chunked
-def sum_gradient(
+@inline_step
+def _observe(
+    job: Job,
+    masks: Array | None,
     chunk: int,
-    data: Packed,
-    table: Table,
-    transitions: Transitions,
-    work: Workspace,
-    sums: Sums,
+    first: int,
+    sequence: _Sequence,
+    weight: float,
     lanes: Lanes,
+) -> float:
+    """Take what the labels say off the expected counts, and return the labels' log score."""
+    scores, moves, _, pairs = sequence
+    gold, base = job.gold, job.work.bounds[chunk]
+    residuals = scratch(job.work.rows, MARGINALS, base, len(scores))
+    if masks is not None and gold.states[first] < 0:  # sum over all paths that fit the labels
+        saved = scratch(job.work.rows, SAVED, base, len(scores))
+        clear(saved)
+        for t in range(len(scores)):
+            add_rows(saved, t, residuals, t, 0)
+            add_rows(scores, t, masks, ~gold.states[first + t], 0)
+        score = _expect(job, chunk, sequence, -weight, lanes)
+        for t in range(len(scores)):
+            add_rows(residuals, t, saved, t, 0)
+        return score
+    score = 0.0
+    for t in range(len(scores)):
+        place = t, get(gold.states, first + t)
+        score += get(scores, place)
+        put(residuals, place, get(residuals, place) - weight)
+        if t > 0:
+            cell = get(gold.cells, first + t)
+            score += get(moves, (row_for(moves, t), cell))
+            put(pairs, (row_for(pairs, t), cell), get(pairs, (row_for(pairs, t), cell)) - weight)
+    return score
+
+
+@inline_step
+def _with_shared_moves(
+    form: object, job: Job, chunk: int, s: int, scale: float, scores: Array, lanes: Lanes
+) -> _Sequence:
+    own, moves = slice(chunk, chunk + 1), view(job.transitions.scores, 0, (1, job.pending.shape[1]))
+    return _Sequence(scores, moves, job.pending[own], job.chain_sums[own])
+
+
+@inline_step
+def _with_own_moves(
+    form: object, job: Any, chunk: int, s: int, scale: float, scores: Array, lanes: Lanes
+) -> _Sequence:
+    moves = scratch(job.work.steps, STEP_SCORES, job.work.bounds[chunk], len(scores))
+    pairs = scratch(job.work.steps, STEP_RESIDUALS, job.work.bounds[chunk], len(scores))
+    emission_scores(job.edges, s, scale, moves, lanes)
+    clear(pairs)
+    return _Sequence(scores, moves, pairs, pairs)
+
+
+_with_moves = forms.by_form(_with_shared_moves, _with_own_moves, _with_shared_moves)
+
+
+@inline_step
+def score_sequence(job: Job, chunk: int, s: int, scale: float, lanes: Lanes) -> _Sequence:
+    """Fill a sequence's emission and transition scores."""
+    work, starts = job.work, job.states.data.starts
+    base, n_tokens = work.bounds[chunk], starts[s + 1] - starts[s]
+    scores = scratch(work.rows, SCORES, base, n_tokens)
+    slot_rows = scratch(work.slot_rows, 0, base, n_tokens)
+    state_scores(job.states, job.slots, s, scale, slot_rows, scores, lanes)
+    ends = view(job.transitions.scores, job.pending.shape[1], (2, scores.shape[1]))
+    add_rows(scores, 0, ends, 0, 0)
+    add_rows(scores, n_tokens - 1, ends, 1, 0)
+    return _with_moves(job.transitions.form, job, chunk, s, scale, scores, lanes)
+
+
+@inline_step
+def _add_edge_counts(
+    job: Job, edges: Channel | None, chunk: int, s: int, pairs: Array, lanes: Lanes
 ) -> None:
-    """Set a chunk's sums to the loss and gradient of its sequences."""
-    trellis, scores = own_trellis(work, chunk)
-    cells = sums.cells[chunk]
-    for cell in range(len(cells)):
-        put(cells, cell, 0)
-    out = Table(cells, cells[: table.dense.size].reshape(table.dense.shape))
-    loss, unflushed = 0.0, 0
-    for s in range(work.cuts[chunk], work.cuts[chunk + 1]):
-        labels, weight = data.labels[data.starts[s] : data.starts[s + 1]], data.sequence_weights[s]
-        if len(labels) == 0:
-            continue
-        emission_scores(data, s, table, 1.0, scores[: len(labels)], lanes)
-        loss += weight * residuals(labels, weight, transitions, work, sums, chunk, lanes)
-        add_expected_counts(data, s, trellis.marginals[: len(labels)], out, None, lanes)
-        unflushed += len(labels)
-        if unflushed >= _FLUSH_TOKENS:
-            flush_pairs(transitions, sums, chunk)
-            unflushed = 0
-    flush_pairs(transitions, sums, chunk)
-    sums.loss[chunk] = loss
+    if edges is not None:
+        add_expected_counts(edges.data, s, pairs, edges.buffers[chunk], edges.exists, lanes)
+        for t in range(1, len(pairs)):
+            add_rows(job.chain_sums, chunk, pairs, t, 0)
+
+
+@step
+def add_sequence(job: Job, chunk: int, s: int, scale: float, gain: float, lanes: Lanes) -> float:
+    """Add gain * the gradient of sequence s to the chunk's sums, and return its loss.
+
+    Both count the sequence's weight. The state and edge weights are scale * their tables.
+    """
+    first, last = job.states.data.starts[s], job.states.data.starts[s + 1]
+    if first == last:
+        return 0.0
+    sequence, weight = (
+        score_sequence(job, chunk, s, scale, lanes),
+        gain * job.gold.weights[s],
+    )
+    loss = _expect(job, chunk, sequence, weight, lanes)
+    loss -= _observe(job, job.gold.masks, chunk, first, sequence, weight, lanes)
+
+    base, n_cells = job.work.bounds[chunk], job.pending.shape[1]
+    residuals = scratch(job.work.rows, MARGINALS, base, last - first)
+    add_rows(job.chain_sums, chunk, residuals, 0, n_cells)
+    add_rows(job.chain_sums, chunk, residuals, last - first - 1, n_cells + residuals.shape[1])
+    slot_rows = scratch(job.work.slot_rows, 0, base, last - first)
+    add_slot_residuals(job.states, job.slots, chunk, s, residuals, slot_rows, lanes)
+    _add_edge_counts(job, job.edges, chunk, s, sequence.pairs, lanes)
+    return job.gold.weights[s] * loss
 
 
 @chunked
-def scatter(chunk: int, n_chunks: int, weights: Array, cells_of: Array, cells: Array) -> None:
-    """Copy each state weight to its cell of the table."""
-    first, last = share(chunk, n_chunks, len(cells_of))
-    for k in range(first, last):
-        put(cells, get(cells_of, k), get(weights, k))
-
-
-@chunked
-def gather(chunk: int, n_chunks: int, buffers: Array, cells_of: Array, gradient: Array) -> None:
-    """Sum each state weight's cell over the buffers, always in the same order."""
-    first, last = share(chunk, n_chunks, len(cells_of))
-    for block in range(first, last, 2048):
-        stop = min(block + 2048, last)
-        for k in range(block, stop):
-            put(gradient, k, get(buffers, (0, get(cells_of, k))))
-        for b in range(1, len(buffers)):
-            for k in range(block, stop):
-                put(gradient, k, get(gradient, k) + get(buffers, (b, get(cells_of, k))))
+def sum_gradient(chunk: int, job: Job, losses: Array, lanes: Lanes) -> None:
+    """Add the loss and gradient of a chunk's sequences to its sums."""
+    starts, cuts = job.states.data.starts, job.work.cuts
+    loss, flushed = 0.0, starts[cuts[chunk]]
+    for s in range(cuts[chunk], cuts[chunk + 1]):
+        loss += add_sequence(job, chunk, s, 1.0, 1.0, lanes)
+        if starts[s + 1] - flushed >= _FLUSH_TOKENS or s + 1 == cuts[chunk + 1]:
+            flush_pairs(job, chunk)
+            flushed = starts[s + 1]
+    losses[chunk] += loss

@@ -1,110 +1,122 @@
-"""The recursions, run over a batch of sequences whose emission scores are given."""
+"""Forward-backward over a batch of sequences whose scores are given."""
 
 import math
 from typing import NamedTuple
 
 from fastcrf.kernels import logspace, scaled
 from fastcrf.kernels.arrays import Array
+from fastcrf.kernels.jit import step, view_step
 from fastcrf.kernels.parallel import chunked
-from fastcrf.kernels.scaled import Transitions
-from fastcrf.kernels.simd import Lanes, get, put
-from fastcrf.kernels.viterbi import best_path
-from fastcrf.kernels.workspace import Workspace, own_log_trellis, own_trellis
+from fastcrf.kernels.simd import Lanes, get, put, view
+from fastcrf.kernels.transitions import CELL, OTHER, OWNER, Transitions, own_rows, row_for
+from fastcrf.kernels.workspace import Trellis, Workspace, own_log_trellis, own_trellis
+
+
+class Scores(NamedTuple):
+    starts: Array  # of sequences, in tokens
+    emissions: Array  # (tokens, width), with the start and end scores added in
+    moves: Array  # (1 or tokens, cells)
 
 
 class Posterior(NamedTuple):
     """What forward-backward yields, in float64. An output without rows is not computed."""
 
     log_z: Array  # (sequences,): NaN until the sequence is done
-    marginals: Array  # (tokens, labels)
-    pairwise: Array  # (tokens, labels, labels), zeros at first: row t is the step from t to t + 1
+    marginals: Array  # (tokens, outputs), zeros at first
+    pairs: Array  # (tokens, outputs) for the step into each, or sums (sequences, outputs)
+    pairs_per_token: bool
+    state_outputs: Array  # the column of `marginals` that each state adds to
+    cell_outputs: Array  # and of `pairs`, for each cell
 
 
-@chunked
-def best_paths(
-    chunk: int,
-    cuts: Array,
-    starts: Array,
-    scores: Array,
-    transitions: Array,
-    paths: Array,
-    path_scores: Array,
-    lanes: Lanes,
+@view_step
+def _own_pairs(out: Posterior, starts: Array, s: int) -> tuple[Array]:
+    return (out.pairs[starts[s] : starts[s + 1]] if out.pairs_per_token else out.pairs[s : s + 1],)
+
+
+@step
+def _add_marginals(marginals: Array, out: Posterior, first: int) -> None:
+    for t in range(len(marginals) if len(out.marginals) else 0):
+        for j in range(len(out.state_outputs)):
+            place = first + t, get(out.state_outputs, j)
+            put(out.marginals, place, min(get(out.marginals, place) + get(marginals, (t, j)), 1.0))
+
+
+@step
+def _add_scaled_pairs(
+    transitions: Transitions, trellis: Trellis, outputs: Array, out: Array
 ) -> None:
-    """Decode each sequence. `scores` is overwritten by the table of best partial scores."""
-    for s in range(cuts[chunk], cuts[chunk + 1]):
-        own = slice(starts[s], starts[s + 1])
-        path_scores[s] = best_path(scores[own], transitions, scores[own], paths[own], lanes)
+    edges, potentials = transitions.into.table, trellis.steps
+    if potentials.shape[1] == 0:
+        potentials = view(transitions.potentials, 0, (1, len(transitions.potentials)))
+    for t in range(1, len(trellis.alpha)):
+        row, out_row = row_for(potentials, t), row_for(out, t)
+        for e in range(len(edges)):
+            cell = get(edges, (e, CELL))
+            pair = get(potentials, (row, cell)) * get(trellis.carry, (t, get(edges, (e, OWNER))))
+            pair *= get(trellis.alpha, (t - 1, get(edges, (e, OTHER))))
+            place = out_row, get(outputs, cell)
+            put(out, place, get(out, place) + pair)
 
 
 @chunked
 def scaled_posteriors(
     chunk: int,
-    starts: Array,
-    scores: Array,
+    scores: Scores,
     transitions: Transitions,
     work: Workspace,
     out: Posterior,
     lanes: Lanes,
 ) -> None:
     """Fill `out` for each sequence that stays in the safe range of the scaled recursions."""
-    trellis, _ = own_trellis(work, chunk)
-    n_labels = transitions.n_labels
     for s in range(work.cuts[chunk], work.cuts[chunk + 1]):
-        first, n_tokens = starts[s], starts[s + 1] - starts[s]
-        if n_tokens == 0:
+        first, last = scores.starts[s], scores.starts[s + 1]
+        if first == last:
             out.log_z[s] = 0.0
             continue
-        log_z = scaled.forward(scores[first : first + n_tokens], transitions, trellis, lanes)
-        if not scaled.backward(n_tokens, 1.0, transitions, trellis, lanes):
-            continue
-        out.log_z[s] = log_z
-        for t in range(n_tokens if len(out.marginals) else 0):
-            for j in range(n_labels):
-                put(out.marginals, (first + t, j), min(get(trellis.marginals, (t, j)), 1.0))
-        for t in range(n_tokens - 1 if len(out.pairwise) else 0):
-            for i in range(n_labels):
-                for j in range(n_labels):
-                    edge = get(transitions.potentials, (i, j)) * get(trellis.carry, (t + 1, j))
-                    put(
-                        out.pairwise, (first + t, i, j), min(get(trellis.alpha, (t, i)) * edge, 1.0)
-                    )
+        trellis, moves = own_trellis(work, chunk, last - first), own_rows(scores.moves, first, last)
+        log_z = scaled.forward(scores.emissions[first:last], moves, transitions, trellis, lanes)
+        if scaled.backward(1.0, transitions, trellis, lanes) and log_z > -math.inf:
+            out.log_z[s] = log_z
+            _add_marginals(trellis.marginals, out, first)
+            if len(out.pairs):
+                pairs = _own_pairs(out, scores.starts, s)
+                _add_scaled_pairs(transitions, trellis, out.cell_outputs, pairs)
 
 
 @chunked
 def exact_posteriors(
-    chunk: int, starts: Array, scores: Array, transitions: Array, work: Workspace, out: Posterior
+    chunk: int, scores: Scores, transitions: Transitions, work: Workspace, out: Posterior
 ) -> None:
-    """Fill `out` in log space for each sequence not done yet. Pairwise needs the marginals."""
-    alpha, beta, shifts, terms = own_log_trellis(work, chunk)
+    """Fill `out` in log space for each sequence not done yet."""
     for s in range(work.cuts[chunk], work.cuts[chunk + 1]):
-        own = slice(starts[s], starts[s + 1])
-        if starts[s] == starts[s + 1]:
+        first, last = scores.starts[s], scores.starts[s + 1]
+        if first == last:
             out.log_z[s] = 0.0
         if not math.isnan(out.log_z[s]):
             continue
-        out.log_z[s] = logspace.forward(scores[own], transitions, alpha, shifts, terms)
-        if len(out.marginals) and out.log_z[s] > -math.inf:
-            logspace.backward(scores[own], transitions, beta, shifts, terms)
-            logspace.token_marginals(alpha, beta, 1.0, out.marginals[own], terms)
-            if len(out.pairwise):
-                pairs = out.pairwise[own]
-                logspace.add_pair_marginals(transitions, alpha, out.marginals[own], pairs, terms)
+        emissions, moves = scores.emissions[first:last], own_rows(scores.moves, first, last)
+        trellis = own_log_trellis(work, chunk, last - first)
+        out.log_z[s] = logspace.forward(emissions, moves, transitions.into, trellis)
+        if len(out.marginals) + len(out.pairs) and out.log_z[s] > -math.inf:
+            logspace.backward(emissions, moves, transitions.out_of, trellis)
+            marginals = trellis.beta  # each row is read before it is written
+            logspace.token_marginals(1.0, trellis, marginals)
+            _add_marginals(marginals, out, first)
+            if len(out.pairs):
+                pairs, into = _own_pairs(out, scores.starts, s), transitions.into
+                logspace.add_pair_marginals(
+                    moves, into, trellis, marginals, out.cell_outputs, pairs
+                )
 
 
 @chunked
-def log_tables(
-    chunk: int, scores: Array, transitions: Array, work: Workspace, forward: bool, out: Array
+def log_pass(
+    chunk: int, scores: Scores, transitions: Transitions, work: Workspace, forward: bool
 ) -> None:
-    """Fill `out` with log alpha or log beta of one non-empty sequence, without the shifts."""
-    _, _, shifts, terms = own_log_trellis(work, chunk)
+    """Leave log alpha or log beta of one non-empty sequence in the workspace, with its shifts."""
+    trellis = own_log_trellis(work, chunk, len(scores.emissions))
     if forward:
-        logspace.forward(scores, transitions, out, shifts, terms)
+        logspace.forward(scores.emissions, scores.moves, transitions.into, trellis)
     else:
-        logspace.backward(scores, transitions, out, shifts, terms)
-    shift = 0.0
-    for done in range(len(out)):
-        t = done if forward else len(out) - 1 - done
-        shift += shifts[t]
-        for j in range(out.shape[1]):
-            out[t, j] += shift
+        logspace.backward(scores.emissions, scores.moves, transitions.out_of, trellis)

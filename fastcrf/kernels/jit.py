@@ -61,6 +61,8 @@ class _Unoptimised(codegen.JITCodeLibrary):
 @functools.cache
 def translate(function: Callable[..., Any], argument_types: tuple[Any, ...]) -> Any:
     """Return Numba's compile result for a step, which holds no machine code."""
+    if variants := getattr(function, "variants", None):
+        return translate(variants[argument_types[0].instance_class], argument_types)
     flags = compiler.Flags()
     extra_options = getattr(function, "options", {})
     cpu_target.options.parse_as_flags(flags, OPTIONS | {"nopython": True} | extra_options)
@@ -72,14 +74,15 @@ def translate(function: Callable[..., Any], argument_types: tuple[Any, ...]) -> 
     )
 
 
-def _register(function: F, **options: Any) -> F:
+def _register(function: F, unwraps: bool = False, **options: Any) -> F:
     vars(function)["options"] = options
 
     class Typing(AbstractTemplate):
         key = function
 
         def generic(self, args: Any, kwargs: Any) -> Any:
-            return translate(function, tuple(map(types.unliteral, args))).signature
+            found = translate(function, tuple(map(types.unliteral, args))).signature
+            return found.return_type[0](*found.args) if unwraps else found
 
     infer_global(function, types.Function(Typing))
 
@@ -87,7 +90,8 @@ def _register(function: F, **options: Any) -> F:
     def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         translated = translate(function, signature.args)
         context.add_linking_libs([translated.library])
-        return context.call_internal(builder, translated.fndesc, signature, args)
+        result = context.call_internal(builder, translated.fndesc, translated.signature, args)
+        return builder.extract_value(result, 0) if unwraps else result
 
     return function
 
@@ -102,6 +106,25 @@ def inline_step(function: F) -> F:
     return _register(function, forceinline=True)
 
 
+def view_step(function: Callable[..., tuple[Any]]) -> Callable[..., Any]:
+    """Make an inline step that gives a view of an array.
+
+    Without reference counts Numba lets a view be returned only inside a tuple. So the function
+    returns a 1-tuple, and its callers get the view.
+    """
+    return _register(function, unwraps=True, forceinline=True)
+
+
 def summing_step(function: F) -> F:
     """Make a step whose sums may be reordered, so that they vectorise."""
     return _register(function, fastmath={"contract", "reassoc", "nsz"})
+
+
+def step_by_type(variants: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
+    """Make a step that is one of several, by the NamedTuple class of its first argument."""
+
+    def chosen(*arguments: Any) -> Any:
+        return variants[type(arguments[0])](*arguments)
+
+    vars(chosen)["variants"] = variants
+    return _register(chosen)

@@ -4,7 +4,7 @@ from typing import Any
 
 from fastcrf.kernels.arrays import Array
 from fastcrf.kernels.jit import inline_step, step
-from fastcrf.kernels.simd import Lanes, get, largest, load, maximum, panel_size, store, zeros
+from fastcrf.kernels.simd import Lanes, exp, get, largest, load, maximum, panel_size, store, zeros
 
 
 @inline_step
@@ -38,3 +38,16 @@ def add_outer_products(left: Array, right: Array, out: Array, lanes: Lanes) -> N
                 odd += get(left, (t, i + 1)) * panel
             store(out, (i, p), even + load(out, (i, p), lanes))
             store(out, (i + 1, p), odd + load(out, (i + 1, p), lanes))
+
+
+@step
+def exponentiate(scores: Array, out: Array, floor: float, lanes: Lanes) -> float:
+    """Set each row of `out` to exp(scores - their max), at least `floor`. Return the maxima's sum."""
+    tops = 0.0
+    for t in range(len(scores)):
+        top = row_max(scores, t, lanes)
+        tops += top
+        for p in range(0, scores.shape[1], panel_size(lanes)):
+            panel = exp(load(scores, (t, p), lanes) - top)
+            store(out, (t, p), maximum(zeros(out, lanes) + floor, panel))
+    return tops

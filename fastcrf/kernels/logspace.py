@@ -1,7 +1,7 @@
 """Forward-backward in float64 log space: the exact path, for any scores and for -inf.
 
-`scores` is (tokens, labels or more). `transitions` is (1 or tokens - 1, labels or more, same).
-Each row of alpha and beta is kept less its maximum, so that long sequences lose no precision.
+It walks the list of allowed steps, so its cost follows their number. Each row of alpha and beta is
+kept less its maximum, so that long sequences lose no precision.
 """
 
 import math
@@ -9,14 +9,11 @@ import math
 from fastcrf.kernels.arrays import Array
 from fastcrf.kernels.jit import inline_step, step
 from fastcrf.kernels.simd import get, put
+from fastcrf.kernels.transitions import CELL, OTHER, Edges, row_for
+from fastcrf.kernels.workspace import LogTrellis
 
-_NEGLIGIBLE = -50.0  # e^-50 does not change a float64 sum that holds e^0
-
-
-@inline_step
-def matrix_into(transitions: Array, t: int) -> int:
-    """Return the index of the matrix that leads into token t."""
-    return min(t - 1, len(transitions) - 1)
+LOGS, LINEAR, TERMS = range(3)  # the spare rows
+_SAFE_MASS = 1e-280  # beside a sum this large, the terms that underflow are nothing
 
 
 @step
@@ -31,99 +28,139 @@ def _subtract_max(rows: Array, t: int) -> float:
 
 
 @step
-def log_sum_exp(rows: Array, t: int) -> float:
-    """Return log(sum(exp(rows[t])))."""
-    top = -math.inf
-    for j in range(rows.shape[1]):
-        top = max(top, get(rows, (t, j)))
-    if top == -math.inf:
-        return top
-    mass = 0.0
-    for j in range(rows.shape[1]):
-        gap = get(rows, (t, j)) - top
-        if gap > _NEGLIGIBLE:
-            mass += math.exp(gap)
-    return top + math.log(mass)
+def hold(rows: Array, t: int, extra: Array | None, spare: Array) -> tuple[float, float]:
+    """Put rows[t] + extra[t] - top in LOGS and its exp in LINEAR. Return top and LINEAR's sum."""
+    for j in range(spare.shape[1]):
+        put(spare, (LOGS, j), get(rows, (t, j)))
+        if extra is not None:
+            put(spare, (LOGS, j), get(spare, (LOGS, j)) + get(extra, (t, j)))
+    top, mass = _subtract_max(spare, LOGS), 0.0
+    for j in range(spare.shape[1]):
+        put(spare, (LINEAR, j), math.exp(get(spare, (LOGS, j))))
+        mass += get(spare, (LINEAR, j))
+    return top, mass
 
 
 @step
-def forward(scores: Array, transitions: Array, alpha: Array, shifts: Array, terms: Array) -> float:
+def _share_potentials(moves: Array, potentials: Array) -> None:
+    if len(moves) == 1:
+        top = -1e308
+        for cell in range(moves.shape[1]):
+            top = max(top, get(moves, (0, cell)))
+        for cell in range(moves.shape[1]):
+            put(potentials, cell, math.exp(get(moves, (0, cell)) - top))
+        potentials[-1] = top
+
+
+@inline_step
+def weigh_edges(
+    edges: Edges, state: int, moves: Array, t: int, trellis: LogTrellis
+) -> tuple[float, float]:
+    """Set TERMS[n] = exp(held row + score - shift) for the state's n-th edge into token t.
+
+    Returns their sum and the shift. Products of ready-made exponentials serve where the sum shows
+    that they did not underflow; otherwise each term gets its own exp.
+    """
+    first, count = get(edges.starts, state), get(edges.starts, state + 1) - get(edges.starts, state)
+    spare, table, mass = trellis.spare, edges.table, 0.0
+    if len(moves) == 1:
+        for n in range(count):
+            term = get(spare, (LINEAR, get(table, (first + n, OTHER))))
+            term *= get(trellis.potentials, get(table, (first + n, CELL)))
+            put(spare, (TERMS, n), term)
+            mass += term
+        if mass > _SAFE_MASS:
+            return mass, get(trellis.potentials, moves.shape[1])
+    top, mass, row = -1e308, 0.0, row_for(moves, t)
+    for n in range(count):
+        term = get(spare, (LOGS, get(table, (first + n, OTHER))))
+        term += get(moves, (row, get(table, (first + n, CELL))))
+        put(spare, (TERMS, n), term)
+        top = max(top, term)
+    for n in range(count):
+        put(spare, (TERMS, n), math.exp(get(spare, (TERMS, n)) - top))
+        mass += get(spare, (TERMS, n))
+    return mass, top
+
+
+@step
+def _propagate(
+    edges: Edges, moves: Array, t: int, trellis: LogTrellis, out: Array, row: int
+) -> None:
+    """Set out[row, j] = log sum over j's edges of exp(held row + score)."""
+    for j in range(out.shape[1]):
+        mass, shift = weigh_edges(edges, j, moves, t, trellis)
+        put(out, (row, j), shift + math.log(mass))
+
+
+@step
+def forward(scores: Array, moves: Array, into: Edges, trellis: LogTrellis) -> float:
     """Fill alpha for a non-empty sequence and return log Z.
 
-    alpha[t, j] = scores[t, j] + log sum_i exp(alpha[t-1, i] + transitions[i, j]) - shifts[t].
-    `terms` is a (1, labels) scratch row.
+    alpha[t, j] = scores[t, j] + log sum_i exp(alpha[t-1, i] + move(i, j)) - shifts[t].
     """
-    n_tokens, n_labels = len(scores), alpha.shape[1]
-    log_z = 0.0
-    for t in range(n_tokens):
-        k = matrix_into(transitions, t)
-        for j in range(n_labels):
-            incoming = 0.0
-            if t > 0:
-                for i in range(n_labels):
-                    put(terms, (0, i), get(alpha, (t - 1, i)) + get(transitions, (k, i, j)))
-                incoming = log_sum_exp(terms, 0)
-            put(alpha, (t, j), incoming + get(scores, (t, j)))
-        shifts[t] = _subtract_max(alpha, t)
-        log_z += shifts[t]
-    return log_z + log_sum_exp(alpha, n_tokens - 1)
+    alpha, log_z, mass = trellis.alpha, 0.0, 1.0
+    _share_potentials(moves, trellis.potentials)
+    for t in range(len(scores)):
+        if t > 0:
+            _propagate(into, moves, t, trellis, alpha, t)
+        for j in range(alpha.shape[1]):
+            put(alpha, (t, j), get(scores, (t, j)) + (get(alpha, (t, j)) if t > 0 else 0.0))
+        trellis.shifts[t] = _subtract_max(alpha, t)
+        log_z += trellis.shifts[t]
+        _, mass = hold(alpha, t, None, trellis.spare)
+    return log_z + math.log(mass)
 
 
 @step
-def backward(scores: Array, transitions: Array, beta: Array, shifts: Array, terms: Array) -> None:
+def backward(scores: Array, moves: Array, out_of: Edges, trellis: LogTrellis) -> None:
     """Fill beta for a non-empty sequence.
 
-    beta[t, i] = log sum_j exp(transitions[i, j] + scores[t+1, j] + beta[t+1, j]) - shifts[t].
+    beta[t, i] = log sum_j exp(move(i, j) + scores[t+1, j] + beta[t+1, j]) - shifts[t].
     """
-    n_tokens, n_labels = len(scores), beta.shape[1]
-    for t in range(n_tokens - 1, -1, -1):
-        k = matrix_into(transitions, t + 1)
-        for i in range(n_labels):
-            outgoing = 0.0
-            if t < n_tokens - 1:
-                for j in range(n_labels):
-                    rest = get(beta, (t + 1, j)) + get(scores, (t + 1, j))
-                    put(terms, (0, j), rest + get(transitions, (k, i, j)))
-                outgoing = log_sum_exp(terms, 0)
-            put(beta, (t, i), outgoing)
-        shifts[t] = _subtract_max(beta, t)
+    beta, last = trellis.beta, len(scores) - 1
+    _share_potentials(moves, trellis.potentials)
+    for i in range(beta.shape[1]):
+        put(beta, (last, i), 0.0)
+    trellis.shifts[last] = 0.0
+    for t in range(last - 1, -1, -1):
+        top, _ = hold(beta, t + 1, scores, trellis.spare)
+        _propagate(out_of, moves, t + 1, trellis, beta, t)
+        trellis.shifts[t] = top + _subtract_max(beta, t)
 
 
 @step
-def token_marginals(alpha: Array, beta: Array, weight: float, out: Array, terms: Array) -> None:
-    """Set out[t, j] = weight * p(y[t] = j) for each row of `out`, and its padding to 0."""
-    n_labels = alpha.shape[1]
+def token_marginals(weight: float, trellis: LogTrellis, out: Array) -> None:
+    """After both passes, set out[t, j] = weight * p(state j at t), and its padding to 0."""
+    spare = trellis.spare
     for t in range(len(out)):
-        for j in range(n_labels):
-            put(terms, (0, j), get(alpha, (t, j)) + get(beta, (t, j)))
-        _subtract_max(terms, 0)
-        log_mass = log_sum_exp(terms, 0)
+        _, mass = hold(trellis.alpha, t, trellis.beta, spare)
         for j in range(out.shape[1]):
-            p = math.exp(get(terms, (0, j)) - log_mass) if j < n_labels else 0.0
-            put(out, (t, j), weight * p)
+            put(out, (t, j), weight * get(spare, (LINEAR, j)) / mass if j < spare.shape[1] else 0)
 
 
 @step
 def add_pair_marginals(
-    transitions: Array, alpha: Array, marginals: Array, out: Array, terms: Array
+    moves: Array,
+    into: Edges,
+    trellis: LogTrellis,
+    marginals: Array,
+    outputs: Array | None,
+    out: Array,
 ) -> None:
-    """Add p(y[t-1] = i, y[t] = j) = p(y[t] = j) * p(i | j) to out[t-1, i, j].
+    """Add p(i at t-1, j at t) = p(j at t) * p(i | j) to `out`, in token t's row or its only one.
 
-    If `out` holds one matrix, that one gets the sum over t.
+    An edge's column there is its cell, or outputs[cell].
     """
-    n_labels = alpha.shape[1]
     for t in range(1, len(marginals)):
-        k, target = matrix_into(transitions, t), matrix_into(out, t)
-        for j in range(n_labels):
+        hold(trellis.alpha, t - 1, None, trellis.spare)
+        for j in range(trellis.alpha.shape[1]):
             if get(marginals, (t, j)) == 0:
                 continue
-            for i in range(n_labels):
-                put(terms, (0, i), get(alpha, (t - 1, i)) + get(transitions, (k, i, j)))
-            _subtract_max(terms, 0)
-            mass = 0.0
-            for i in range(n_labels):
-                put(terms, (0, i), math.exp(get(terms, (0, i))))
-                mass += get(terms, (0, i))
-            scale = get(marginals, (t, j)) / mass
-            for i in range(n_labels):
-                put(out, (target, i, j), get(out, (target, i, j)) + scale * get(terms, (0, i)))
+            scale = get(marginals, (t, j)) / weigh_edges(into, j, moves, t, trellis)[0]
+            for n in range(get(into.starts, j + 1) - get(into.starts, j)):
+                cell = get(into.table, (get(into.starts, j) + n, CELL))
+                if outputs is not None:
+                    cell = get(outputs, cell)
+                place = row_for(out, t), cell
+                put(out, place, get(out, place) + scale * get(trellis.spare, (TERMS, n)))

@@ -12,12 +12,13 @@ import math
 from typing import NamedTuple
 
 from fastcrf.kernels.arrays import Array
+from fastcrf.kernels.gradient import Job, add_rows, clear, score_sequence
 from fastcrf.kernels.jit import inline_step, kernel, step
-from fastcrf.kernels.potentials import Packed, Table, emission_scores
+from fastcrf.kernels.pairs import Pairs
 from fastcrf.kernels.simd import Lanes, get
 from fastcrf.kernels.tokens import Tokens, value_of
-from fastcrf.kernels.viterbi import best_path
-from fastcrf.kernels.workspace import Workspace, own_trellis
+from fastcrf.kernels.viterbi import Steps, best_path
+from fastcrf.kernels.workspace import ALPHA, scratch
 
 PERCEPTRON, PASSIVE_AGGRESSIVE, AROW = range(3)
 
@@ -33,18 +34,16 @@ class Lookup(NamedTuple):
     """Finds the weights of a path's features, and their copies in the kernels' layout."""
 
     tokens: Tokens
-    starts: Array  # per column: its weights in `labels`
-    labels: Array
-    transition_weights: Array  # (labels, labels): an index into the vector, or -1
-    cells_of: Array  # per weight: its cell in the table, or in the transitions
+    states: Pairs
+    weight_of_cell: Array  # per cell of the transitions' scores: an index into the vector, or -1
+    cells_of: Array  # per weight: its cell in the table, or in the transitions' scores
+    fixed: Array  # per cell of the transitions: its score without its weight
 
 
 class Learner(NamedTuple):
     weights: Array  # float64
     lagged: Array  # the sum of step number * change, for averaging
     variances: Array  # V
-    table: Table
-    transitions: Array  # (1, height, width)
 
 
 class Delta(NamedTuple):
@@ -68,40 +67,52 @@ def _add(delta: Delta, size: int, k: int, amount: float) -> int:
 
 
 @inline_step
-def _state_weight(lookup: Lookup, column: int, label: int) -> int:
-    low, high = get(lookup.starts, column), get(lookup.starts, column + 1)
+def _state_weight(pairs: Pairs, column: int, label: int) -> int:
+    low, high = get(pairs.starts, column), get(pairs.starts, column + 1)
     while high - low > 1:
         middle = (low + high) >> 1
-        low, high = (middle, high) if get(lookup.labels, middle) <= label else (low, middle)
-    return low if low < high and get(lookup.labels, low) == label else -1
+        low, high = (middle, high) if get(pairs.labels, middle) <= label else (low, middle)
+    return low if low < high and get(pairs.labels, low) == label else -1
 
 
 @step
 def _compare(
-    first: int, gold: Array, scores: Array, lookup: Lookup, learner: Learner, delta: Delta
+    first: int, gold: Array, scores: Array, moves: Array, lookup: Lookup, delta: Delta
 ) -> tuple[int, int, float]:
     """Fill delta. Return its size, the number of mistakes, and score(best) - score(gold)."""
-    tokens, size, mistakes, gap = lookup.tokens, 0, 0, 0.0
+    tokens, width, size, mistakes, gap = lookup.tokens, scores.shape[1], 0, 0, 0.0
     for t in range(len(gold)):
         wrong = gold[t] != delta.path[t]
         mistakes += wrong
         for sign in (1.0, -1.0):
             path = gold if sign > 0 else delta.path
             if t > 0 and (wrong or gold[t - 1] != delta.path[t - 1]):
-                gap -= sign * learner.transitions[0, path[t - 1], path[t]]
-                size = _add(delta, size, lookup.transition_weights[path[t - 1], path[t]], sign)
+                cell = path[t - 1] * width + path[t]
+                gap -= sign * moves[0, cell]
+                size = _add(delta, size, lookup.weight_of_cell[cell], sign)
             if wrong:
                 gap -= sign * scores[t, path[t]]
+                for side in range(2):
+                    if t == side * (len(gold) - 1):
+                        cell = moves.shape[1] + side * width + path[t]
+                        size = _add(delta, size, lookup.weight_of_cell[cell], sign)
                 for k in range(tokens.token_starts[first + t], tokens.token_starts[first + t + 1]):
                     if tokens.columns[k] >= 0:
-                        weight = _state_weight(lookup, tokens.columns[k], path[t])
+                        weight = _state_weight(lookup.states, tokens.columns[k], path[t])
                         size = _add(delta, size, weight, sign * value_of(tokens, k))
     return size, mistakes, gap
 
 
 @step
 def _update(
-    rule: Rule, loss: float, weight: float, age: int, lookup: Lookup, learner: Learner, delta: Delta
+    job: Job,
+    rule: Rule,
+    loss: float,
+    weight: float,
+    age: int,
+    lookup: Lookup,
+    learner: Learner,
+    delta: Delta,
 ) -> None:
     """Apply delta, which is cut to its size, and clear it."""
     inner = weight if rule.kind == AROW else 1.0  # AROW weights delta, the others the step
@@ -109,7 +120,6 @@ def _update(
     for k in delta.indices:
         norm += (inner * delta.values[k]) ** 2 * learner.variances[k]
     rate = 1.0 if rule.kind == PERCEPTRON else min(rule.cap, loss / norm) if norm > 0 else 0.0
-    transitions = learner.transitions.reshape(learner.transitions.size)
     for k in delta.indices:
         change = weight * rate * learner.variances[k] * delta.values[k]
         learner.weights[k] += change
@@ -117,36 +127,43 @@ def _update(
         if rule.kind == AROW:
             precision = 1 / learner.variances[k] + (inner * delta.values[k]) ** 2 / rule.slack
             learner.variances[k] = 1 / precision
-        cells = learner.table.cells if k < len(lookup.labels) else transitions
-        cells[lookup.cells_of[k]] = learner.weights[k]
+        cell = lookup.cells_of[k]
+        if k < len(lookup.states.labels):
+            job.states.table[cell] = learner.weights[k]
+        else:
+            job.transitions.scores[cell] = lookup.fixed[cell] + learner.weights[k]
         delta.values[k], delta.listed[k] = 0.0, False
 
 
 @kernel
 def learn_from_mistakes(
-    data: Packed,
+    job: Job,
     order: Array,
     steps_done: int,
     rule: Rule,
     lookup: Lookup,
     learner: Learner,
     delta: Delta,
-    work: Workspace,
     lanes: Lanes,
 ) -> float:
     """Decode each sequence in `order` and correct the weights. Return the sum of the losses."""
-    trellis, rows = own_trellis(work, 0)
-    total = 0.0
+    starts, total = job.states.data.starts, 0.0
+    steps = Steps(job.transitions.into, len(job.transitions.form.matrix))  # type: ignore[union-attr]
     for n in range(len(order)):
         s = order[n]
-        gold, weight = data.labels[data.starts[s] : data.starts[s + 1]], data.sequence_weights[s]
-        scores = rows[: len(gold)]
-        emission_scores(data, s, learner.table, 1.0, scores, lanes)
-        best_path(scores, learner.transitions, trellis.alpha, delta.path, lanes)
-        size, mistakes, gap = _compare(data.starts[s], gold, scores, lookup, learner, delta)
+        gold, weight = job.gold.states[starts[s] : starts[s + 1]], job.gold.weights[s]
+        if len(gold) == 0:
+            continue
+        scores, moves, _, _ = score_sequence(job, 0, s, 1.0, lanes)
+        table = scratch(job.work.rows, ALPHA, 0, len(gold))
+        clear(table)
+        for t in range(len(gold)):
+            add_rows(table, t, scores, t, 0)
+        best_path(table, moves, steps, delta.path, lanes)
+        size, mistakes, gap = _compare(starts[s], gold, scores, moves, lookup, delta)
         if mistakes:
             loss = gap + math.pow(mistakes, rule.margin_power)
             total += weight * (mistakes / len(gold) if rule.kind == PERCEPTRON else loss)
             cut = Delta(delta.values, delta.listed, delta.indices[:size], delta.path)
-            _update(rule, loss, weight, steps_done + n + 1, lookup, learner, cut)
+            _update(job, rule, loss, weight, steps_done + n + 1, lookup, learner, cut)
     return total

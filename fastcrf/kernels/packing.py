@@ -17,12 +17,13 @@ class Placement(NamedTuple):
     labels: Array
     dense_end: int  # cells before this belong to dense rows
     hot_end: int  # and before this, to hot rows
+    width: int
 
 
 @kernel
 def pack(tokens: Tokens, placement: Placement, out: Packed) -> None:
     """Fill the dense, hot and cold arrays of `out`, which have the right sizes."""
-    width = len(out.bias)
+    width = placement.width
     hot = cold = 0
     for s in range(len(out.starts) - 1):
         for t in range(out.starts[s], out.starts[s + 1]):

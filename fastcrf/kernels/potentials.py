@@ -12,18 +12,15 @@ from typing import NamedTuple
 from fastcrf.kernels.arrays import Array
 from fastcrf.kernels.jit import inline_step, step
 from fastcrf.kernels.linear import add_outer_products, row_times_matrix
-from fastcrf.kernels.simd import Lanes, as_item, get, load, panel_size, put, store
+from fastcrf.kernels.simd import Lanes, as_item, get, load, panel_size, put, store, view
 
 TOKEN_BLOCK = 128  # rows that stay in cache across the passes of an outer product
 
 
 class Packed(NamedTuple):
-    """Labelled tokens, packed for training. A value array of length 1 stands for all ones."""
+    """Tokens packed for training. A value array of length 1 stands for all ones."""
 
     starts: Array  # of sequences, in tokens
-    labels: Array
-    sequence_weights: Array
-    bias: Array  # (width,): added to every token's scores; -inf in the padding
     dense: Array  # (tokens, an even number of attributes)
     hot_starts: Array  # per token
     hot_cells: Array  # where the attribute's row starts in the table
@@ -34,11 +31,17 @@ class Packed(NamedTuple):
     cold_values: Array
 
 
-class Table(NamedTuple):
-    """State weights or their gradient: dense rows, then hot rows, then cold weights."""
+class Channel(NamedTuple):
+    """Tokens with the weights of one kind: per label, or per pair of labels.
 
-    cells: Array
-    dense: Array  # a (dense attributes, width) view of the first cells
+    A table of weights holds dense rows, then hot rows, then cold weights.
+    """
+
+    data: Packed
+    bias: Array  # (width,): added to every token's scores; -inf in the padding
+    table: Array
+    buffers: Array  # (chunks, table size): where gradients go. For SGD, the table itself
+    exists: Array | None  # for SGD: 0 in the cells of a row that are no weights, and 1 elsewhere
 
 
 @inline_step
@@ -48,58 +51,59 @@ def _index_mask(values: Array) -> int:
 
 
 @step
-def emission_scores(
-    data: Packed, s: int, table: Table, scale: float, scores: Array, lanes: Lanes
-) -> None:
+def emission_scores(channel: Channel, s: int, scale: float, scores: Array, lanes: Lanes) -> None:
     """Set scores[t, j] = bias[j] + scale * sum_a value[t, a] * weight[a, j] for sequence s."""
+    data, table = channel.data, channel.table
     first, width = data.starts[s], scores.shape[1]
+    dense_rows = view(table, 0, (data.dense.shape[1], width))
     factor = as_item(scores, scale)
     mask = _index_mask(data.hot_values)
     for p in range(0, width, panel_size(lanes)):
         for t in range(len(scores)):
-            panel = row_times_matrix(data.dense, first + t, table.dense, p, lanes)
+            panel = row_times_matrix(data.dense, first + t, dense_rows, p, lanes)
             for k in range(get(data.hot_starts, first + t), get(data.hot_starts, first + t + 1)):
-                row = load(table.cells, get(data.hot_cells, k) + p, lanes)
+                row = load(table, get(data.hot_cells, k) + p, lanes)
                 panel += get(data.hot_values, k & mask) * row
-            store(scores, (t, p), factor * panel + load(data.bias, p, lanes))
-    flat = scores.reshape(scores.size)
+            store(scores, (t, p), factor * panel + load(channel.bias, p, lanes))
+    flat = view(scores, 0, (scores.size,))
     mask = _index_mask(data.cold_values)
     for k in range(data.cold_starts[s], data.cold_starts[s + 1]):
         target = get(data.cold_targets, k)
-        term = get(data.cold_values, k & mask) * get(table.cells, get(data.cold_cells, k))
+        term = get(data.cold_values, k & mask) * get(table, get(data.cold_cells, k))
         put(flat, target, get(flat, target) + factor * term)
 
 
 @step
 def add_expected_counts(
-    data: Packed, s: int, residuals: Array, out: Table, exists: Table | None, lanes: Lanes
+    data: Packed, s: int, residuals: Array, out: Array, exists: Array | None, lanes: Lanes
 ) -> None:
     """Add sum_t value[t, a] * residuals[t, j] to out[a, j] for sequence s.
 
     Rows also have cells for pairs without a weight. `exists`, if given, keeps those at 0.
     """
     first, width = data.starts[s], residuals.shape[1]
-    if len(out.dense):
+    dense_rows = view(out, 0, (data.dense.shape[1], width))
+    if len(dense_rows):
         for t in range(0, len(residuals), TOKEN_BLOCK):
             block = residuals[t : t + TOKEN_BLOCK]
             values = data.dense[first + t : first + t + len(block)]
-            add_outer_products(values, block, out.dense, lanes)
+            add_outer_products(values, block, dense_rows, lanes)
         if exists is not None:
-            for cell in range(out.dense.size):
-                put(out.cells, cell, get(out.cells, cell) * get(exists.cells, cell))
+            for cell in range(dense_rows.size):
+                put(out, cell, get(out, cell) * get(exists, cell))
     mask = _index_mask(data.hot_values)
     for p in range(0, width, panel_size(lanes)):
         for t in range(len(residuals)):
             panel = load(residuals, (t, p), lanes)
             for k in range(get(data.hot_starts, first + t), get(data.hot_starts, first + t + 1)):
                 cell = get(data.hot_cells, k) + p
-                row = load(out.cells, cell, lanes) + get(data.hot_values, k & mask) * panel
+                row = load(out, cell, lanes) + get(data.hot_values, k & mask) * panel
                 if exists is not None:
-                    row *= load(exists.cells, cell, lanes)
-                store(out.cells, cell, row)
-    flat = residuals.reshape(residuals.size)
+                    row *= load(exists, cell, lanes)
+                store(out, cell, row)
+    flat = view(residuals, 0, (residuals.size,))
     mask = _index_mask(data.cold_values)
     for k in range(data.cold_starts[s], data.cold_starts[s + 1]):
         cell = get(data.cold_cells, k)
         term = get(data.cold_values, k & mask) * get(flat, get(data.cold_targets, k))
-        put(out.cells, cell, get(out.cells, cell) + term)
+        put(out, cell, get(out, cell) + term)

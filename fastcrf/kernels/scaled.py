@@ -15,76 +15,52 @@ is not negligible, the caller works in log space.
 """
 
 import math
-from typing import NamedTuple
 
+from fastcrf.kernels import forms
 from fastcrf.kernels.arrays import Array
 from fastcrf.kernels.jit import kernel, step
-from fastcrf.kernels.linear import row_max, row_times_matrix
+from fastcrf.kernels.linear import exponentiate
 from fastcrf.kernels.simd import (
+    FLOOR,
     Lanes,
     as_item,
-    exp,
     get,
     load,
     panel_size,
     put,
     store,
     total,
+    view,
     zeros,
 )
+from fastcrf.kernels.transitions import Transitions
+from fastcrf.kernels.workspace import Trellis
 
 _SAFE_RISK = 1e11  # times e^-40, an error below 1e-6
 _RENORMALISE_MASK = 31  # rounding makes sum(alpha * beta) drift: reset it every 32 tokens
 
 
-class Transitions(NamedTuple):
-    """Transition scores in the forms that the recursions need, padded to (even height, width)."""
-
-    scores: Array  # (1, height, width), padded with -inf
-    potentials: Array  # M
-    transposed: Array  # M.T
-    top: Array  # (1,): the max taken out of M
-    n_labels: int
-
-
-class Trellis(NamedTuple):
-    """Scratch rows for one sequence."""
-
-    alpha: Array
-    carry: Array  # E, until `backward`
-    marginals: Array  # prior, until `backward`
-    scales: Array  # 1 / m[t-1]
-
-
 @step
 def derive_potentials(transitions: Transitions, lanes: Lanes) -> None:
-    """Derive the other forms of the transitions from their scores."""
-    scores, potentials = transitions.scores[0], transitions.potentials
-    top = row_max(scores, 0, lanes)
-    for i in range(1, transitions.n_labels):
-        top = max(top, row_max(scores, i, lanes))
-    transitions.top[0] = top
-    for i in range(transitions.n_labels):
-        for p in range(0, scores.shape[1], panel_size(lanes)):
-            store(potentials, (i, p), exp(load(scores, (i, p), lanes) - top))
-        for j in range(transitions.n_labels):
-            put(transitions.transposed, (j, i), get(potentials, (i, j)))
+    """Make the shared M from the shared scores."""
+    row = 1, len(transitions.potentials)
+    scores, potentials = view(transitions.scores, 0, row), view(transitions.potentials, 0, row)
+    transitions.top[0] = exponentiate(scores, potentials, FLOOR, lanes)
+    forms.derive(transitions.form)
 
 
 update_potentials = kernel(derive_potentials)
 
 
 @step
-def forward(scores: Array, transitions: Transitions, trellis: Trellis, lanes: Lanes) -> float:
+def forward(
+    scores: Array, moves: Array, transitions: Transitions, trellis: Trellis, lanes: Lanes
+) -> float:
     """Fill alpha for a non-empty sequence and return log Z."""
-    alpha, carry, priors, scales = trellis
+    alpha, carry, priors, scales, _ = trellis
     n_tokens, width = scores.shape
-    log_z = (n_tokens - 1) * transitions.top[0]
-    for t in range(n_tokens):
-        top = row_max(scores, t, lanes)
-        log_z += top
-        for p in range(0, width, panel_size(lanes)):
-            store(carry, (t, p), exp(load(scores, (t, p), lanes) - top))
+    log_z = forms.prepare(transitions.form, transitions, moves, trellis, lanes)
+    log_z += exponentiate(scores, carry, 0.0, lanes)
 
     product = 1.0  # of the masses since the last logarithm
     scale = as_item(alpha, 1)
@@ -93,7 +69,7 @@ def forward(scores: Array, transitions: Transitions, trellis: Trellis, lanes: La
         for p in range(0, width, panel_size(lanes)):
             prior = zeros(alpha, lanes) + 1
             if t > 0:
-                prior = scale * row_times_matrix(alpha, t - 1, transitions.potentials, p, lanes)
+                prior = scale * forms.incoming(transitions.form, transitions, trellis, t, p, lanes)
             store(priors, (t, p), prior)
             panel = prior * load(carry, (t, p), lanes)
             store(alpha, (t, p), panel)
@@ -109,12 +85,10 @@ def forward(scores: Array, transitions: Transitions, trellis: Trellis, lanes: La
 
 
 @step
-def backward(
-    n_tokens: int, weight: float, transitions: Transitions, trellis: Trellis, lanes: Lanes
-) -> bool:
+def backward(weight: float, transitions: Transitions, trellis: Trellis, lanes: Lanes) -> bool:
     """After `forward`, fill carry and the marginals, both times `weight`. Say if they are good."""
-    alpha, carry, marginals, scales = trellis
-    width = alpha.shape[1]
+    alpha, carry, marginals, scales, _ = trellis
+    n_tokens, width = alpha.shape
     risk = zeros(alpha, lanes)
     for back in range(n_tokens):
         t = n_tokens - 1 - back
@@ -122,7 +96,7 @@ def backward(
         for p in range(0, width, panel_size(lanes)):
             beta = zeros(alpha, lanes) + 1
             if back > 0:
-                beta = row_times_matrix(carry, t + 1, transitions.transposed, p, lanes)
+                beta = forms.outgoing(transitions.form, transitions, trellis, t, p, lanes)
             prior, emitted = load(marginals, (t, p), lanes), load(carry, (t, p), lanes)
             store(carry, (t, p), beta * (emitted * get(scales, t)))
             panel = beta * (prior * emitted)
@@ -136,4 +110,4 @@ def backward(
             for p in range(0, width, panel_size(lanes)):
                 store(marginals, (t, p), correction * load(marginals, (t, p), lanes))
                 store(carry, (t, p), correction * load(carry, (t, p), lanes))
-    return bool(total(risk) < _SAFE_RISK * weight)  # False for NaN
+    return bool(abs(total(risk)) < _SAFE_RISK * abs(weight))  # False for NaN

@@ -1,80 +1,96 @@
-"""Stochastic gradient descent with L2 shrinkage, at the cost of only the weights touched."""
+"""Stochastic gradient descent, at the cost of only the weights touched.
+
+Update n has the rate eta / (1 + eta * shrinkage * n), and L2 shrinks all weights by
+1 - rate * shrinkage. Those factors multiply out to scale = 1 / (1 + eta * shrinkage * n). So the
+weights are kept as scale * table, and an update is just table -= eta * gradient.
+
+L1 is the cumulative penalty of Tsuruoka et al. (2009): a weight that is touched pays what it owes.
+"""
 
 from typing import NamedTuple
 
 from fastcrf.kernels.arrays import Array
-from fastcrf.kernels.gradient import Sums, flush_pairs, residuals
-from fastcrf.kernels.jit import kernel, step
-from fastcrf.kernels.potentials import Packed, Table, add_expected_counts, emission_scores
-from fastcrf.kernels.scaled import Transitions, derive_potentials
+from fastcrf.kernels.gradient import Job, add_sequence, clear, flush_pairs
+from fastcrf.kernels.jit import inline_step, kernel, step
+from fastcrf.kernels.potentials import Channel
+from fastcrf.kernels.scaled import derive_potentials
 from fastcrf.kernels.simd import Lanes, as_item, get, put
-from fastcrf.kernels.workspace import Workspace, own_trellis
-
-_SMALLEST_SCALE = 1e-6
-
-
-class Learner(NamedTuple):
-    """Weights being updated in place, with 1 wherever a cell is a weight and 0 elsewhere."""
-
-    table: Table
-    state_exists: Table
-    transitions: Transitions
-    transition_exists: Array
 
 
 class Schedule(NamedTuple):
-    """The n-th update has the rate eta / (1 + eta * shrinkage * n)."""
-
     eta: float
     shrinkage: float  # 2 * c2 / sequences
+    sparsity: float  # c1 / sequences
     updates_done: int
+    stride: int  # updates per step of this thread: the number of threads
+
+
+class Chain(NamedTuple):
+    """The weights of transitions, starts and ends, and the cells whose scores they are part of."""
+
+    table: Array
+    links: Array  # (links, 2): (weight, cell)
+    fixed: Array  # per cell: its score when all weights are 0
+
+
+class Paid(NamedTuple):
+    """The L1 penalty that each cell of each table has had. Without L1 they are empty."""
+
+    states: Array
+    edges: Array
+    chain: Array
 
 
 @step
-def _rescale(values: Array, factor: float) -> None:
-    for k in range(len(values)):
-        put(values, k, get(values, k) * as_item(values, factor))
+def _pay(table: Array, paid: Array, first: int, last: int, owed: float) -> None:
+    due, zero = as_item(table, owed), as_item(table, 0)
+    for cell in range(first, last):
+        weight, had = get(table, cell), get(paid, cell)
+        down, up = max(zero, weight - (due + had)), min(zero, weight + (due - had))
+        moved = down if weight > 0 else up if weight < 0 else zero
+        put(table, cell, moved)
+        put(paid, cell, had + (moved - weight))
+
+
+pay_penalty = kernel(_pay)
+
+
+@inline_step
+def _pay_touched(channel: Channel | None, s: int, paid: Array, owed: float) -> None:
+    if channel is not None:
+        data, table, width = channel.data, channel.table, len(channel.bias)
+        _pay(table, paid, 0, data.dense.shape[1] * width, owed)
+        for k in range(data.hot_starts[data.starts[s]], data.hot_starts[data.starts[s + 1]]):
+            _pay(table, paid, data.hot_cells[k] + 0, data.hot_cells[k] + width, owed)
+        for k in range(data.cold_starts[s], data.cold_starts[s + 1]):
+            _pay(table, paid, data.cold_cells[k] + 0, data.cold_cells[k] + 1, owed)
 
 
 @kernel
 def descend(
-    data: Packed,
-    order: Array,
-    schedule: Schedule,
-    learner: Learner,
-    work: Workspace,
-    sums: Sums,
-    lanes: Lanes,
+    job: Job, chain: Chain, paid: Paid, order: Array, schedule: Schedule, lanes: Lanes
 ) -> float:
-    """Update the weights once per sequence in `order`. Return the sum of the losses met.
-
-    State weights are kept as scale * table, so that shrinking them all is one multiplication.
-    """
-    table, transitions = learner.table, learner.transitions
-    trellis, scores = own_trellis(work, 0)
-    loss, scale = 0.0, 1.0
+    """Update the tables once per sequence in `order`. Return the sum of the losses met."""
+    eta, scores, links, loss = schedule.eta, job.transitions.scores, chain.links, 0.0
     for n in range(len(order)):
-        s = order[n]
-        labels, weight = data.labels[data.starts[s] : data.starts[s + 1]], data.sequence_weights[s]
-        age = schedule.updates_done + n + 1
-        rate = schedule.eta / (1 + schedule.eta * schedule.shrinkage * age)
-        decay = 1 - rate * schedule.shrinkage
-        if len(labels):
-            derive_potentials(transitions, lanes)
-            emission_scores(data, s, table, scale, scores[: len(labels)], lanes)
-            loss += weight * residuals(labels, weight, transitions, work, sums, 0, lanes)
-            flush_pairs(transitions, sums, 0)
-            change = trellis.marginals[: len(labels)]
-            _rescale(change.reshape(change.size), -rate / (scale * decay))
-            add_expected_counts(data, s, change, table, learner.state_exists, lanes)
-        for i in range(transitions.n_labels):
-            for j in range(transitions.n_labels):
-                slope = get(sums.transitions, (0, i, j)) * get(learner.transition_exists, (i, j))
-                moved = decay * get(transitions.scores, (0, i, j)) - rate * slope
-                put(transitions.scores, (0, i, j), moved)
-                put(sums.transitions, (0, i, j), 0)
-        scale *= decay
-        if scale < _SMALLEST_SCALE or n == len(order) - 1:
-            _rescale(table.cells, scale)
-            scale = 1.0
+        s, age = order[n], schedule.updates_done + n * schedule.stride
+        scale = 1 / (1 + eta * schedule.shrinkage * age)
+        for cell in range(len(scores)):
+            put(scores, cell, get(chain.fixed, cell))
+        for k in range(len(links)):
+            weight, cell = get(links, (k, 0)), get(links, (k, 1))
+            put(scores, cell, get(scores, cell) + scale * get(chain.table, weight))
+        derive_potentials(job.transitions, lanes)
+
+        clear(job.chain_sums)
+        loss += add_sequence(job, 0, s, scale, -eta, lanes)
+        flush_pairs(job, 0)
+        for k in range(len(links)):
+            weight, cell = get(links, (k, 0)), get(links, (k, 1))
+            put(chain.table, weight, get(chain.table, weight) + get(job.chain_sums, (0, cell)))
+        if schedule.sparsity > 0:
+            owed = eta * schedule.sparsity * (age + 1)
+            _pay_touched(job.states, s, paid.states, owed)
+            _pay_touched(job.edges, s, paid.edges, owed)
+            _pay(chain.table, paid.chain, 0, len(chain.table), owed)
     return loss

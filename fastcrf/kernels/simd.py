@@ -10,6 +10,7 @@ import math
 import operator
 from collections.abc import Callable
 from functools import reduce
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ Lanes = tuple[int, ...]  # one item per 8 lanes
 
 # `exp` goes no lower than e^-40, so that a product of two potentials is still a normal float32.
 LOG_FLOOR = -40.0
+FLOOR = math.exp(LOG_FLOOR)
 
 _INT32 = ir.IntType(32)
 _FUSE = ("contract",)
@@ -209,6 +211,34 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(item, _pointer(context, builder, signature, args))
 
     return types.none(array, index, value), emit
+
+
+@intrinsic
+def view(_: Any, array: Any, start: Any, shape: Any) -> Any:
+    """Return a contiguous array's memory, from a flat index on, in another shape."""
+    kind = types.Array(array.dtype, len(shape), "C")
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source, result = (
+            context.make_array(array)(context, builder, args[0]),
+            context.make_array(kind)(context, builder),
+        )
+        sizes = cgutils.unpack_tuple(builder, args[2])
+        strides = list(accumulate(sizes[:0:-1], builder.mul, initial=source.itemsize))[::-1]
+        data = builder.gep(source.data, [args[1]])
+        context.populate_array(
+            result, data=data, shape=sizes, strides=strides, itemsize=source.itemsize, meminfo=None
+        )
+        if context.enable_boundscheck:
+            end, limit = (
+                builder.add(args[1], result.nitems),
+                builder.add(source.nitems, args[1].type(1)),
+            )
+            cgutils.do_boundscheck(context, builder, end, limit)
+        return result._getvalue()
+
+    sizes = types.UniTuple(types.intp, len(shape))
+    return (kind(array, types.intp, sizes), emit) if array.layout == "C" else None
 
 
 @intrinsic

@@ -10,6 +10,8 @@ from numba.core import config
 
 from fastcrf.kernels.arrays import Array
 
+_WORK_PER_THREAD = 50_000
+
 # Where cgroup v2 and v1 keep a container's CPU quota and its period.
 _QUOTA_FILES = (("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"))
 
@@ -45,6 +47,11 @@ def thread_count(n_jobs: int | None) -> int:
     if n_jobs is None:
         return cores
     return int(min(n_jobs, cores) if n_jobs > 0 else max(1, cores + 1 + n_jobs))
+
+
+def threads_for(work: int, n_jobs: int | None) -> int:
+    """Return the threads worth waking for about so many nanoseconds of work."""
+    return 1 if work < 2 * _WORK_PER_THREAD else min(thread_count(n_jobs), work // _WORK_PER_THREAD)
 
 
 def balanced_cuts(starts: Array, n_chunks: int) -> Array:

@@ -1,10 +1,11 @@
 """Sequences of tokens as CSR arrays."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fastcrf.kernels.arrays import Array, take_runs
+from fastcrf.kernels.arrays import Array, starts_of, take_runs
 from fastcrf.kernels.jit import inline_step
 from fastcrf.kernels.simd import get
 
@@ -35,16 +36,29 @@ def take_sequences(tokens: Tokens, picks: Array) -> tuple[Tokens, Array]:
     return Tokens(sequence_starts, token_starts, tokens.columns[entries], values), picked_tokens
 
 
+def slice_tokens(tokens: Tokens, first: int, last: int) -> Tokens:
+    """Return tokens first..last - 1 as one sequence, without copying their entries."""
+    starts = tokens.token_starts[first : last + 1]
+    entries = slice(starts[0], starts[-1])
+    whole = np.array((0, last - first), np.int64)
+    return Tokens(whole, starts - starts[0], tokens.columns[entries], tokens.values[entries])
+
+
 def slice_sequences(tokens: Tokens, first: int, last: int) -> Tokens:
-    """Return sequences first..last - 1 without copying their entries."""
-    sequence_starts = tokens.sequence_starts[first : last + 1]
-    token_starts = tokens.token_starts[sequence_starts[0] : sequence_starts[-1] + 1]
-    entries = slice(token_starts[0], token_starts[-1])
+    """Return sequences first..last - 1, without copying their entries."""
+    starts = tokens.sequence_starts[first : last + 1]
+    return slice_tokens(tokens, starts[0], starts[-1])._replace(sequence_starts=starts - starts[0])
+
+
+def concatenated(parts: Sequence[Tokens]) -> Tokens:
+    values = [part.values for part in parts]
+    if any(map(len, values)):
+        values = [part.values if len(part.values) else np.ones(len(part.columns)) for part in parts]
     return Tokens(
-        sequence_starts - sequence_starts[0],
-        token_starts - token_starts[0],
-        tokens.columns[entries],
-        tokens.values[entries],
+        starts_of(np.concatenate([np.diff(part.sequence_starts) for part in parts])),
+        starts_of(np.concatenate([np.diff(part.token_starts) for part in parts])),
+        np.concatenate([part.columns for part in parts]),
+        np.concatenate(values),
     )
 
 

@@ -1,15 +1,13 @@
-"""Scores held-out data during training, and decides when to stop early."""
+"""Scores held-out data during training."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from fastcrf.corpus import Corpus, tokens_in
-from fastcrf.features.labels import ids_among
-from fastcrf.kernels.arrays import split_runs, take_runs
-from fastcrf.lattice import Lattice
+from fastcrf.corpus import Corpus
+from fastcrf.kernels.arrays import split_runs
+from fastcrf.known import Known
 from fastcrf.scorer import Scorer
 from fastcrf.train.problem import Problem
 from fastcrf.weights import Weights
@@ -17,48 +15,47 @@ from fastcrf.weights import Weights
 
 class Holdout:
     def __init__(self, corpus: Corpus, problem: Problem, n_threads: int) -> None:
-        if corpus._labels is None or len(corpus._labels.ids) == 0:
+        labels = corpus._labels
+        if labels is None or np.all(labels.ids == -1):
             raise ValueError("there are no labelled tokens in X_dev and y_dev")
-        self._gold = ids_among(corpus._labels, problem.classes)  # -1 is never predicted
-        columns = problem.corpus._columns
-        self._corpus = corpus._with(tokens=tokens_in(corpus, columns), columns=columns)
-        self._n_threads = n_threads
-        self._best_accuracy, self._best_loss = -1.0, math.inf
-        self.is_best = False  # did the last weights have the highest accuracy so far?
-        self.stale_iterations = 0  # since accuracy or loss last improved
+        self._gold = Known(labels, corpus._starts, problem.blueprint.labels.classes)
+        self.corpus, self._n_threads = corpus._in_columns(problem.columns), n_threads
 
     def evaluate(self, weights: Weights) -> dict[str, Any]:
         """Return the entries for an iteration's history."""
-        gold, starts = self._gold, self._corpus._tokens.sequence_starts
+        gold = self._gold
 
-        def infer(lattice: Lattice, indices: Sequence[int]) -> list[Any]:
-            own = gold[take_runs(starts, np.asarray(indices, np.int64))[1]]
-            losses = lattice.posterior().log_z - lattice.path_scores(np.maximum(own, 0))
-            paths = split_runs(lattice.best_paths()[0], lattice.starts)
-            return list(zip(paths, losses, strict=True))
+        def infer(lattice: Any, indices: Sequence[int]) -> list[Any]:
+            losses = -gold.log_likelihoods(lattice, indices)
+            return list(
+                zip(split_runs(lattice.whole().best_labels(), lattice.starts), losses, strict=True)
+            )
 
-        paths, losses = zip(*Scorer(weights).run(self._corpus, infer, self._n_threads), strict=True)
+        paths, losses = zip(*Scorer(weights).run(self.corpus, infer, self._n_threads), strict=True)
         predicted = np.concatenate(paths)
-        right = predicted == gold
-        sequence_of = np.repeat(np.arange(len(paths)), np.diff(starts))
-        scorable = np.isfinite(losses) & (np.bincount(sequence_of, gold < 0, len(paths)) == 0)
-        accuracy, loss = float(right.mean()), float(np.sum(losses, where=scorable))
-
-        # Accuracy can stay flat for many early iterations, so a falling loss also counts as progress.
-        self.is_best = accuracy > self._best_accuracy
-        improved = self.is_best or loss < self._best_loss
-        self.stale_iterations = 0 if improved else self.stale_iterations + 1
-        self._best_accuracy = max(self._best_accuracy, accuracy)
-        self._best_loss = min(self._best_loss, loss)
-
-        n_labels = len(weights.classes)
-        groups = gold[right], predicted, gold[gold >= 0]
-        counts = np.column_stack([np.bincount(ids, minlength=n_labels) for ids in groups]).tolist()
+        right, labelled = gold.right(predicted)
+        sequence_of = np.repeat(np.arange(len(paths)), np.diff(gold.starts))
+        n_labels, n_ids = len(weights.classes), len(gold.permitted)
+        true = np.bincount(gold.ids[gold.ids >= 0], minlength=n_ids) @ gold.permitted
+        found = [
+            np.bincount(predicted[kept], minlength=n_labels)
+            for kept in (right & labelled, labelled)
+        ]
         return {
-            "dev_loss": loss,
-            "dev_accuracy": accuracy,
+            # Sequences that the model cannot produce, as with a new label, are left out of the loss.
+            "dev_loss": float(np.sum(losses, where=np.isfinite(losses))),
+            "dev_accuracy": float(right[labelled].mean()),
             "dev_sequence_accuracy": float(
                 np.mean(np.bincount(sequence_of, ~right, len(paths)) == 0)
             ),
-            "dev_counts": dict(zip(weights.classes, counts, strict=True)),
+            "dev_counts": np.column_stack((*found, true)).tolist(),
         }
+
+
+def stale_iterations(history: Sequence[dict[str, Any]]) -> int:
+    """Count the iterations since the held-out accuracy or loss was at its best.
+
+    Accuracy can stay flat for many early iterations, so a falling loss also counts as progress.
+    """
+    best_accuracy = np.argmax([record["dev_accuracy"] for record in history])
+    return len(history) - 1 - int(max(best_accuracy, np.argmin([r["dev_loss"] for r in history])))

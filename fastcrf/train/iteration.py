@@ -1,26 +1,32 @@
-"""What every trainer reports after a pass over the data, and the stopping test they share."""
+"""What every trainer reports after a pass over the data, and what they share."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastcrf.kernels.arrays import Array
 from fastcrf.train.settings import Settings
 
+# All that a trainer needs to go on from an iteration, as arrays or what NumPy can make one of.
+# Checkpoints store it, so it must not depend on how the kernels lay weights out.
+State = dict[str, Any]
+
 
 class Iteration(NamedTuple):
-    weights: Array  # valid until the trainer is advanced again
+    weights: Array  # valid until the trainer is advanced again, and so is `state`
     loss: float
     evaluations: int  # passes over the data so far
     weight_norm: float
     active_weights: int
+    state: State
 
 
-def measured(weights: Array, loss: float, evaluations: int) -> Iteration:
+def measured(weights: Array, loss: float, evaluations: int, state: State) -> Iteration:
     square = np.einsum("i,i", weights, weights, dtype=np.float64)  # not BLAS: its threads linger
-    return Iteration(weights, loss, evaluations, math.sqrt(square), int(np.count_nonzero(weights)))
+    active = int(np.count_nonzero(weights))
+    return Iteration(weights, loss, evaluations, math.sqrt(square), active, state)
 
 
 def has_stalled(losses: Sequence[float], settings: Settings) -> bool:
@@ -28,3 +34,10 @@ def has_stalled(losses: Sequence[float], settings: Settings) -> bool:
     if not 0 < settings.period < len(losses):
         return False
     return losses[-1 - settings.period] - losses[-1] < settings.delta * losses[-1]
+
+
+def shuffled(sizes: Sequence[int], seed: int, epoch: int) -> Iterator[tuple[int, Array]]:
+    """Yield parts of these sizes in random order, each with a random order of its sequences."""
+    random = np.random.default_rng([seed, epoch])
+    for part in random.permutation(len(sizes)).tolist():
+        yield part, random.permutation(sizes[part])

@@ -7,38 +7,12 @@ import numpy as np
 
 from fastcrf.kernels.arrays import Array
 from fastcrf.kernels.quasi_newton import Memory, Point, record, set_direction, take_step
-from fastcrf.train.iteration import Iteration, has_stalled
+from fastcrf.train.iteration import Iteration, State, has_stalled
 from fastcrf.train.objective import Objective
 from fastcrf.train.settings import Settings
-from fastcrf.train.weight_set import WeightSet
 
 _SUFFICIENT_DECREASE = 1e-4
 _WEIGHTS_PER_THREAD = 16384
-_COUNT_POWER = 0.25
-
-
-def preconditioner(weights: WeightSet, settings: Settings) -> Array:
-    """Return the diagonal D that L-BFGS takes as its first guess at the inverse Hessian.
-
-    A weight's curvature is about 2 * c2 + 0.1 * count * value^2. Large values are undone in full.
-    Counts are undone only by a small power: features overlap, and scaling them apart moves weight
-    between them in ways that only the penalty can take back, slowly. With L1 even that is a loss.
-    """
-    entries, squares = weights.totals
-    mean_square = np.ones(weights.size)
-    by_column = np.where(squares > 0, squares / np.maximum(entries, 1), 1)
-    mean_square[: weights.n_states] = np.repeat(by_column, np.diff(weights.starts))
-    excess = np.maximum(mean_square, 1)
-    curvature = 0.1 * (np.abs(weights.observed) * np.sqrt(mean_square) + excess - 1)
-    prior, power = max(2 * settings.c2, 0.2), 0 if settings.c1 > 0 else _COUNT_POWER
-    return np.asarray((prior + curvature / excess) ** (1 - power) / (prior + curvature))
-
-
-def default_memories(weights: WeightSet, settings: Settings) -> int:
-    """Keep more steps when they are cheap beside a pass over the data: they save passes."""
-    if settings.c1 > 0:  # orthants change too often for old steps to help
-        return 6
-    return int(np.clip(2 * weights.totals.entries.sum() // max(weights.size, 1), 6, 24))
 
 
 class _Curvature:
@@ -52,7 +26,13 @@ class _Curvature:
         self.memory = Memory(steps, changes, diagonal, slope, direction, settings.c1, settings.c2)
         self.slots: list[int] = []  # oldest first; always a permutation of 0..len - 1
         self._s_y, self._y_y = np.zeros((2, m, m))  # s_i.y_j for i no newer than j; y_i.D.y_j
-        self._s_g = self._y_g = np.zeros(m)
+        self._s_g, self._y_g = np.zeros((2, m))
+
+    def arrays(self) -> State:
+        """Return the arrays that hold all it knows, beside `slots`."""
+        steps, changes, _, slope, *_ = self.memory
+        dots = {"s_y": self._s_y, "y_y": self._y_y, "s_g": self._s_g, "y_g": self._y_g}
+        return {"steps": steps, "changes": changes, "slope": slope, **dots}
 
     def update(self, old: Point, new: Point) -> float:
         """Remember a move, and return the norm of g at its end."""
@@ -62,7 +42,7 @@ class _Curvature:
         dots = np.zeros((self.n_chunks, m + 1, 4))
         record(self.n_chunks, old, new, self.memory, slot, len(self.slots), dots)
         totals = dots.sum(axis=0)
-        s_y, self._s_g, y_y, self._y_g = totals[:m].T
+        s_y, self._s_g[:], y_y, self._y_g[:] = totals[:m].T
         self._s_y[:, slot] = s_y
         self._y_y[:, slot] = self._y_y[slot] = y_y
         if not (s_y[slot] > 0 and 0 < y_y[slot] < math.inf):  # no move, or only rounding noise
@@ -89,12 +69,20 @@ class _Curvature:
 
 
 def minimise(
-    objective: Objective, start: Array, diagonal: Array, settings: Settings, n_threads: int
+    objective: Objective,
+    start: Array,
+    diagonal: Array,
+    settings: Settings,
+    n_threads: int,
+    state: State,
 ) -> Iterator[Iteration]:
-    """Minimise objective + c1 * |w|_1 + c2 * |w|_2^2. Yields the start, then each iteration."""
+    """Minimise objective + c1 * |w|_1 + c2 * |w|_2^2. Yields each iteration.
+
+    Without a state to go on from, it first yields the start.
+    """
     curvature = _Curvature(diagonal, settings, n_threads)
     here, trial = (Point(start.copy(), np.zeros_like(start)) for _ in range(2))
-    evaluations = 0
+    evaluations, has_converged, losses = 0, False, list(state.get("losses", []))
 
     def evaluate(length: float) -> tuple[Iteration, float]:
         """Move `trial` along the direction. Also return the change in loss that g predicts."""
@@ -105,7 +93,7 @@ def minimise(
         loss = objective(*trial) + settings.c1 * absolute + settings.c2 * square
         evaluations += 1
         return Iteration(
-            trial.weights, loss, evaluations, math.sqrt(square), int(active)
+            trial.weights, loss, evaluations, math.sqrt(square), int(active), {}
         ), predicted
 
     def line_search(loss: float) -> Iteration | None:
@@ -122,20 +110,29 @@ def minimise(
             length *= min(max(-predicted / (2 * curve), 0.1), 0.5) if curve > 0 else 0.1
         return None
 
-    result: Iteration | None = evaluate(0.0)[0]
-    losses = []
-    while result is not None:
+    def accept(result: Iteration) -> Iteration:
+        nonlocal here, trial, has_converged
         slope_norm = curvature.update(here, trial)
         here, trial = trial, here
         losses.append(result.loss)
-        yield result
-        if slope_norm <= settings.epsilon * max(1, result.weight_norm):
-            return
-        if has_stalled(losses, settings):
-            return
+        has_converged = slope_norm <= settings.epsilon * max(1, result.weight_norm)
+        counts = [evaluations, int(has_converged), *curvature.slots]
+        return result._replace(
+            state=curvature.arrays() | here._asdict() | {"losses": losses, "counts": counts}
+        )
+
+    if state:
+        for name, array in (curvature.arrays() | here._asdict()).items():
+            array[:] = state.pop(name)
+        evaluations, has_converged, *curvature.slots = state["counts"].tolist()
+    else:
+        yield accept(evaluate(0.0)[0])
+    while not (has_converged or has_stalled(losses, settings)):
         curvature.aim()
         result = line_search(losses[-1])
         if result is None and curvature.slots:  # the stored curvature may have misled it
             curvature.slots.clear()
-            curvature.aim()
-            result = line_search(losses[-1])
+        elif result is None:
+            return
+        else:
+            yield accept(result)

@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from itertools import count
 
 import numpy as np
 
 from fastcrf.kernels import margin
 from fastcrf.kernels.arrays import Array
 from fastcrf.kernels.margin import Delta, Learner, Lookup, Rule, learn_from_mistakes
-from fastcrf.kernels.threads import balanced_cuts
-from fastcrf.kernels.workspace import make_transitions, make_workspace
-from fastcrf.train.iteration import Iteration, measured
+from fastcrf.train.iteration import Iteration, State, measured, shuffled
+from fastcrf.train.plan import Store
 from fastcrf.train.problem import Problem
 from fastcrf.train.settings import Settings
 
@@ -29,44 +27,57 @@ def _rule(settings: Settings) -> Rule:
     )
 
 
+def _lookups(problem: Problem) -> list[Lookup]:
+    chosen, topology = problem.weight_set, problem.blueprint.topology
+    weights, cells = topology.links[np.isin(topology.links[:, 0], chosen.chain)].T
+    weight_of_cell = np.full(len(topology.fixed), -1)
+    weight_of_cell[cells] = chosen.states.size + np.searchsorted(chosen.chain, weights)
+    cells_of = np.append(
+        problem.plan.layouts[0].cells_of, cells[np.argsort(weights)].astype(np.uint32)
+    )
+    return [
+        Lookup(part.tokens, chosen.states, weight_of_cell, cells_of, topology.fixed)
+        for part in problem.parts
+    ]
+
+
 def correct_mistakes(
-    problem: Problem, start: Array, random: np.random.Generator
+    problem: Problem, start: Array, state: State, seed: int
 ) -> Iterator[Iteration]:
     """Yield the weights after each pass over the shuffled sequences."""
-    settings, chosen, layout, data = (
+    settings, plan, topology, size = (
         problem.settings,
-        problem.weight_set,
-        problem.layout,
-        problem.data,
+        problem.plan,
+        problem.blueprint.topology,
+        len(start),
     )
-    transitions = make_transitions(chosen.transition_matrix(start)[np.newaxis], layout.dtype).scores
-    variances = np.full(chosen.size, settings.variance if settings.algorithm == "arow" else 1.0)
-    learner = Learner(
-        start.astype(np.float64), np.zeros(chosen.size), variances, layout.new_table(), transitions
-    )
-    learner.table.cells[layout.cells_of] = start[: chosen.n_states]
-    transition_weights = np.full((chosen.n_labels, chosen.n_labels), -1)
-    transition_weights[chosen.transitions] = np.arange(chosen.n_states, chosen.size)
-    transition_cells = np.ravel_multi_index(chosen.transitions, transitions.shape[1:])
-    cells_of = np.concatenate((layout.cells_of, transition_cells.astype(np.uint32)))
-    lookup = Lookup(
-        problem.corpus._tokens, chosen.starts, chosen.labels, transition_weights, cells_of
-    )
-    path = np.zeros(np.diff(data.starts).max(), np.int32)
-    delta = Delta(
-        np.zeros(chosen.size), np.zeros(chosen.size, bool), np.zeros(chosen.size, int), path
-    )
-    work = make_workspace(data.starts, balanced_cuts(data.starts, 1), chosen.n_labels, layout.dtype)
+    variances = np.full(size, settings.variance if settings.algorithm == "arow" else 1.0)
+    learner = Learner(start.astype(np.float64), np.zeros(size), variances)
+    if state:
+        learner = Learner(*(state[name] for name in Learner._fields))
+    states, _, chain = plan.unpack(learner.weights)
+    tables = plan.layouts[0].new_tables(1)
+    tables[0, plan.layouts[0].cells_of] = states.values
+    transitions = topology.set_weights(topology.new_transitions(), chain)
+    data = [plan.pack(part, problem.allocate) for part in problem.parts]
+    jobs, lookups = plan.jobs(data, [Store(tables[0], tables)], transitions, 1), _lookups(problem)
+    path = np.zeros(np.diff(problem.corpus._starts).max(), np.int32)
+    delta = Delta(np.zeros(size), np.zeros(size, bool), np.zeros(size, np.int64), path)
 
-    rule, n_sequences = _rule(settings), len(data.sequence_weights)
+    rule, n_sequences = _rule(settings), len(problem.corpus)
     averaged = settings.algorithm == "ap" or (settings.algorithm == "pa" and settings.averaging)
-    for epoch in count(1):
-        order, steps = random.permutation(n_sequences), (epoch - 1) * n_sequences
-        loss = learn_from_mistakes(
-            data, order, steps, rule, lookup, learner, delta, work, layout.lanes
-        )
-        lag = learner.lagged / (epoch * n_sequences + 1) if averaged else 0
-        yield measured(learner.weights - lag, loss, epoch)
-        threshold = settings.epsilon * n_sequences
-        if loss < threshold or (settings.algorithm == "arow" and loss == threshold):
-            return
+    losses, threshold = list(state.get("losses", [])), settings.epsilon * n_sequences
+    while (
+        not losses
+        or losses[-1] > threshold
+        or (losses[-1] == threshold and settings.algorithm != "arow")
+    ):
+        loss, done = 0.0, len(losses) * n_sequences
+        for k, order in shuffled([len(part.weights) for part in problem.parts], seed, len(losses)):
+            loss += learn_from_mistakes(
+                jobs[k], order, done, rule, lookups[k], learner, delta, topology.lanes
+            )
+            done += len(order)
+        losses.append(loss)
+        weights = learner.weights - (learner.lagged / (done + 1) if averaged else 0)
+        yield measured(weights, loss, len(losses), learner._asdict() | {"losses": losses})

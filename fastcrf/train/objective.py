@@ -1,15 +1,16 @@
-"""The negative log-likelihood of a corpus, summed over threads."""
+"""The negative log-likelihood of a corpus, summed over parts and threads."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from fastcrf.kernels.arrays import Array, aligned_zeros
-from fastcrf.kernels.gradient import Sums, gather, scatter, sum_gradient
-from fastcrf.kernels.scaled import Transitions, update_potentials
-from fastcrf.kernels.threads import balanced_cuts
-from fastcrf.kernels.workspace import make_transitions, make_workspace
-from fastcrf.train.problem import Problem
+from fastcrf.kernels.arrays import Array
+from fastcrf.kernels.gradient import sum_gradient
+from fastcrf.kernels.tables import gather, scatter
+from fastcrf.train.gold import Part
+from fastcrf.train.layout import Allocator
+from fastcrf.train.long_sequences import add_long_gradients
+from fastcrf.train.plan import Plan, Store
 
 # objective(weights, gradient) returns the loss without penalties, and fills in its gradient.
 Objective = Callable[[Array, Array], float]
@@ -18,49 +19,55 @@ _BUFFER_BYTES = 2**30  # of gradient buffers; past it, more threads only wait fo
 _WORK_PER_THREAD = 10_000  # in tokens x padded labels: less is not worth waking a thread for
 
 
-def make_sums(n_chunks: int, n_cells: int, transitions: Transitions) -> Sums:
-    shape, dtype = (n_chunks, *transitions.potentials.shape), transitions.potentials.dtype
-    return Sums(
-        aligned_zeros((n_chunks, n_cells), dtype),
-        aligned_zeros(shape, dtype),
-        aligned_zeros(shape, np.float64),
-        np.zeros(n_chunks),
-    )
-
-
-def zero_transitions(problem: Problem) -> Transitions:
-    n_labels = problem.weight_set.n_labels
-    return make_transitions(np.zeros((1, n_labels, n_labels)), problem.layout.dtype)
-
-
 class Likelihood:
     """An `Objective` over data in this process. The same thread count gives the same bits."""
 
-    def __init__(self, problem: Problem, n_threads: int) -> None:
-        self._problem = problem
-        layout, data = problem.layout, problem.data
-        self._table = layout.new_table()
-        self._transitions = zero_transitions(problem)
-        by_memory = max(2, _BUFFER_BYTES // max(self._table.cells.nbytes, 1))
-        by_work = max(1, len(data.labels) * layout.width // _WORK_PER_THREAD)
-        self._n_chunks = min(n_threads, by_memory, by_work, len(data.sequence_weights))
-        cuts = balanced_cuts(data.starts, self._n_chunks)
-        self._work = make_workspace(data.starts, cuts, layout.n_labels, layout.dtype)
-        self._sums = make_sums(self._n_chunks, layout.size, self._transitions)
+    def __init__(self, plan: Plan, parts: list[Part], allocate: Allocator, n_threads: int) -> None:
+        self._plan, topology = plan, plan.blueprint.topology
+        ordinary, self._long = plan.set_long_apart(parts)
+        table_bytes = sum(layout.size for layout in plan.layouts) * topology.dtype.itemsize
+        by_memory = max(2, _BUFFER_BYTES // max(table_bytes, 1))
+        by_work = sum(len(part.labels) for part in ordinary) * topology.width // _WORK_PER_THREAD
+        self._n_chunks = n_chunks = max(1, min(n_threads, by_memory, by_work))
+        self._stores = [
+            Store(own.new_tables(1)[0], own.new_tables(n_chunks)) for own in plan.layouts
+        ]
+        self._transitions = topology.new_transitions()
+        data = [plan.pack(part, allocate) for part in ordinary]
+        self._jobs = plan.jobs(data, self._stores, self._transitions, n_chunks)
 
     def __call__(self, weights: Array, gradient: Array) -> float:
-        chosen, layout, data = self._problem.weight_set, self._problem.layout, self._problem.data
-        n_chunks, table, transitions, sums = (
-            self._n_chunks,
-            self._table,
-            self._transitions,
-            self._sums,
+        plan, n_chunks = self._plan, self._n_chunks
+        chosen, topology, losses = plan.weight_set, plan.blueprint.topology, np.zeros(n_chunks)
+        for layout, store, own in zip(
+            plan.layouts, self._stores, chosen.sections(weights), strict=False
+        ):
+            scatter(n_chunks, own, layout.cells_of, store.table, store.buffers)
+        topology.set_weights(
+            self._transitions, chosen.all_chain_weights(weights, topology.n_weights)
         )
-        scatter(n_chunks, n_chunks, weights, layout.cells_of, table.cells)
-        transitions.scores[0][chosen.transitions] = weights[chosen.n_states :]
-        update_potentials(transitions, layout.lanes)
-        sums.transitions.fill(0)
-        sum_gradient(n_chunks, data, table, transitions, self._work, sums, layout.lanes)
-        gather(n_chunks, n_chunks, sums.cells, layout.cells_of, gradient)
-        gradient[chosen.n_states :] = sums.transitions.sum(axis=0)[chosen.transitions]
-        return float(sums.loss.sum())
+        sums = self._jobs[0].chain_sums if self._jobs else np.zeros((1, len(topology.fixed)))
+        sums.fill(0)
+        for job in self._jobs:
+            sum_gradient(n_chunks, job, losses, topology.lanes)
+        sections = chosen.sections(gradient)
+        for layout, store, own in zip(plan.layouts, self._stores, sections, strict=False):
+            gather(n_chunks, store.buffers, layout.cells_of, own)
+        sections.chain[:] = topology.per_weight(sums.sum(axis=0))[chosen.chain]
+        if self._long:
+            losses[0] += add_long_gradients(plan, self._long, weights, gradient)
+        return float(losses.sum())
+
+
+def tied(objective: Objective, ties: Array | None) -> Objective:
+    """Return the objective over parameters, of which weight k takes the one numbered ties[k]."""
+    if ties is None:
+        return objective
+
+    def over_parameters(parameters: Array, gradient: Array) -> float:
+        per_weight = np.empty(len(ties), parameters.dtype)
+        loss = objective(parameters[ties], per_weight)
+        gradient[:] = np.bincount(ties, per_weight, len(parameters))
+        return loss
+
+    return over_parameters

@@ -1,60 +1,86 @@
 """A labelled corpus made ready for any trainer."""
 
-from dataclasses import replace
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from fastcrf.corpus import Corpus
 from fastcrf.features.labels import sequence_weights
-from fastcrf.kernels.arrays import Array
-from fastcrf.train.class_weight import label_offsets
-from fastcrf.train.layout import Layout
+from fastcrf.io.scratch import on_disk
+from fastcrf.kernels.arrays import Array, starts_of
+from fastcrf.train.blueprint import Blueprint, make_blueprint
+from fastcrf.train.counts import Counts, add_counts, count_part
+from fastcrf.train.gold import Part
+from fastcrf.train.layout import Allocator, in_memory
+from fastcrf.train.plan import Plan
+from fastcrf.train.segments import with_segment_labels
 from fastcrf.train.settings import Settings
 from fastcrf.train.weight_set import choose_weights
 from fastcrf.weights import Weights
 
-# Gradients grow with feature values, sample weights and penalties, and are squared. Outside this
-# range float32 could overflow, so training runs in float64.
-_FLOAT32_RANGE = 1e-10, 1e10
+Counter = Callable[[list[Part], Blueprint], Counts]
+
+
+def count_here(parts: list[Part], blueprint: Blueprint) -> Counts:
+    return functools.reduce(add_counts, (count_part(part, blueprint) for part in parts))
 
 
 class Problem:
-    """The weights to learn, and the tokens packed for the kernels."""
+    """The data in parts, and the plan of the weights to learn from it."""
 
-    def __init__(self, corpus: Corpus, sample_weight: object, settings: Settings) -> None:
+    def __init__(
+        self, corpus: Corpus, sample_weight: Any, settings: Settings, count: Counter = count_here
+    ) -> None:
         weights = sequence_weights(sample_weight, len(corpus))
         if not weights.all():  # a weight of 0 is the same as leaving the sequence out
             corpus, weights = corpus[weights > 0], weights[weights > 0]
-        tokens, labels = corpus._tokens, corpus._labels
-        if len(tokens.token_starts) == 1:
+        if corpus._starts[-1] == 0:
             raise ValueError("there is no data to train on: X is empty, or all its sequences are")
-        if labels is None:
+        if corpus._schema.labels is None or not corpus._schema.labels.classes:
             raise ValueError("training needs labels: pass y, or a corpus built with y")
-        if corpus._recipe is not None:
-            settings = replace(settings, has_transitions=corpus._recipe.has_transitions)
-        self.corpus, self.settings, self.classes = corpus, settings, labels.classes
-        shape = corpus._columns.size, len(labels.classes)
-        self.weight_set = choose_weights(tokens, labels.ids, weights, shape, settings)
+        max_length = None
+        if settings.is_segmented:
+            corpus, max_length = with_segment_labels(corpus, settings.max_length)
+        self.corpus, self.settings = corpus, settings
+        firsts = starts_of([shard.n_sequences for shard in corpus._shards]).tolist()
+        self.parts = [
+            Part(shard.tokens, shard.labels, weights[first : first + shard.n_sequences], first)
+            for shard, first in zip(corpus._shards, firsts, strict=False)
+            if shard.labels is not None
+        ]
+        self.blueprint = make_blueprint(corpus, weights, settings, max_length)
+        counts = count(self.parts, self.blueprint)
+        self.weight_set, self.columns = choose_weights(counts, self.blueprint, corpus._schema)
+        self.plan = Plan(self.blueprint, self.weight_set)
 
-        largest_value = max(tokens.values.max(initial=1), -tokens.values.min(initial=0))
-        scale = max(largest_value * weights.max(), settings.c1, settings.c2)
-        fits_float32 = _FLOAT32_RANGE[0] < weights.max() and scale < _FLOAT32_RANGE[1]
-        dtype = settings.dtype if fits_float32 else "float64"
-        self.layout = Layout(self.weight_set, len(labels.ids), dtype)
-        self.data = self.layout.pack(tokens, labels.ids, weights)
-        self.data.bias[: len(self.classes)] = label_offsets(settings.class_weight, labels)
+    @property
+    def allocate(self) -> Allocator:
+        """Where packed tokens go: beside the corpus if that is on disk."""
+        folder = self.corpus._folder
+        return in_memory if folder is None else functools.partial(on_disk, folder)
 
-    def weights_of(self, vector: Array) -> Weights:
+    @property
+    def n_parameters(self) -> int:
+        ties = self.weight_set.ties
+        return self.weight_set.size if ties is None else int(ties.max(initial=-1)) + 1
+
+    def weights_of(self, parameters: Array) -> Weights:
         """Return the model that an optimiser's vector stands for."""
-        chosen = self.weight_set
+        ties, schema, blueprint = self.weight_set.ties, self.corpus._schema, self.blueprint
+        states, edges, chain = self.plan.unpack(parameters if ties is None else parameters[ties])
         return Weights(
-            self.classes,
-            self.corpus._columns,
-            chosen.starts,
-            chosen.labels,
-            vector[: chosen.n_states].astype(np.float64),
-            chosen.transition_matrix(vector),
+            blueprint.labels.classes,
+            self.columns,
+            states,
+            chain,
+            edges,
+            blueprint.structure,
             self.settings.dtype,
-            self.corpus._input_width,
-            self.corpus._recipe,
+            schema.input_width,
+            schema.recipe,
         )
+
+    def zeros(self) -> Array:
+        return np.zeros(self.n_parameters, self.blueprint.dtype)

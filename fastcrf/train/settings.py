@@ -3,18 +3,21 @@
 import math
 import numbers
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
+from fastcrf.checks import check_count
+
 # Where an algorithm's default differs from the one in `Settings`.
+MARGIN_ALGORITHMS = ("ap", "pa", "arow")
 _MARGIN_DEFAULTS = {"max_iterations": 100, "epsilon": 0.0}
 _ALGORITHM_DEFAULTS: dict[str, dict[str, Any]] = {
     "lbfgs": {},
     "l2sgd": {"max_iterations": 1000, "delta": 1e-6},
-    **dict.fromkeys(("ap", "pa", "arow"), _MARGIN_DEFAULTS),
+    **dict.fromkeys(MARGIN_ALGORITHMS, _MARGIN_DEFAULTS),
 }
 _ALIASES = {"averaged-perceptron": "ap", "passive-aggressive": "pa"}
 _PATIENCE = 10
@@ -25,7 +28,7 @@ _CALIBRATION = [
 ]
 _OWN_SETTINGS = {
     "lbfgs": ["c1", "c2", "num_memories", "epsilon", "period", "delta", "max_linesearch"],
-    "l2sgd": ["c2", "period", "delta", *_CALIBRATION],
+    "l2sgd": ["c1", "c2", "period", "delta", "hogwild", *_CALIBRATION],
     "ap": ["epsilon"],
     "pa": ["epsilon", "pa_type", "c", "error_sensitive", "averaging"],
     "arow": ["epsilon", "variance", "gamma"],
@@ -68,7 +71,14 @@ class Settings:
     dtype: str = "float32"
     early_stopping: int = _at_least(0, 0)  # iterations of patience; 0 is off
     class_weight: Any = None
-    has_transitions: bool = True  # no parameter: a template without a B line has none
+    hogwild: bool = False
+    edge_features: bool | tuple[str, ...] = False
+    start_end_weights: bool = False
+    constraints: Any = None
+    initial: Any = None
+    order: int = _at_least(1, 1)
+    is_segmented: bool = False
+    max_length: int | None = None
 
 
 def make_settings(params: Mapping[str, Any]) -> Settings:
@@ -78,9 +88,13 @@ def make_settings(params: Mapping[str, Any]) -> Settings:
     if algorithm not in _ALGORITHM_DEFAULTS:
         known = ", ".join(map(repr, _ALGORITHM_DEFAULTS))
         raise ValueError(f"algorithm must be one of {known}, not {params['algorithm']!r}")
-    values: dict[str, Any] = _ALGORITHM_DEFAULTS[algorithm] | {
-        "class_weight": params.get("class_weight")
-    }
+    values = dict(_ALGORITHM_DEFAULTS[algorithm])
+    values |= {name: params.get(name) for name in ("class_weight", "constraints", "initial")}
+    values["edge_features"] = _edge_features(params.get("edge_features"))
+    if isinstance(values["constraints"], Iterator):
+        raise TypeError("constraints must be a scheme or a list of pairs, not an iterator")
+    if params.get("max_length") is not None:
+        values["max_length"] = check_count("max_length", params["max_length"])
     if isinstance(params.get("early_stopping"), (bool, np.bool_)):
         params = {**params, "early_stopping": _PATIENCE * int(params["early_stopping"])}
     for setting in fields(Settings):
@@ -116,6 +130,15 @@ def _number(name: str, value: Any, kind: Any, limits: Mapping[str, Any]) -> Any:
         bound = f"above {low}" if is_open else f"of at least {low}"
         raise ValueError(f"{name} must be {noun} {bound}, and finite, not {value!r}")
     return kind(value)
+
+
+def _edge_features(value: Any) -> bool | tuple[str, ...]:
+    if value is None or isinstance(value, (bool, np.bool_)):
+        return bool(value)
+    names = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"edge_features must be True or a list of names or prefixes, not {value!r}")
+    return tuple(sorted(names))
 
 
 def _dtype(value: Any) -> str:

@@ -1,36 +1,72 @@
 """Carries an earlier model's weights over to a new problem."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from fastcrf.features.labels import Labels, ids_among
-from fastcrf.features.vocabulary import Vocabulary
+from fastcrf.features.labels import Label
+from fastcrf.features.vocabulary import Columns, Vocabulary
 from fastcrf.kernels.arrays import Array
+from fastcrf.kernels.pairs import Pairs
 from fastcrf.train.problem import Problem
 from fastcrf.weights import Weights
 
 
-def starting_vector(problem: Problem, old: Weights) -> Array:
-    """Return the earlier value of each weight of the problem, or 0 if it is new."""
-    chosen, columns = problem.weight_set, problem.corpus._columns
-    if isinstance(old.columns, Vocabulary):
-        new_column = columns.find(old.columns.hashes)
-    elif not isinstance(columns, Vocabulary) and columns.size == old.columns.size:
-        new_column = np.arange(columns.size, dtype=np.int32)
-    else:
-        raise ValueError(f"warm_start needs the earlier model's n_features, {old.columns.size}")
-    n_labels = chosen.n_labels
-    new_label = ids_among(Labels(old.classes, np.arange(len(old.classes))), problem.classes)
+def _places(old: Sequence[Label], new: Sequence[Label]) -> Array:
+    numbers = {label: number for number, label in enumerate(new)}
+    return np.array([numbers.get(label, -1) for label in old], np.int64)
 
-    vector = np.zeros(chosen.size)
-    column, label = new_column[old.pair_columns()].astype(np.int64), new_label[old.labels]
-    keys = np.repeat(np.arange(columns.size), np.diff(chosen.starts)) * n_labels + chosen.labels
-    old_keys = np.where((column >= 0) & (label >= 0), column * n_labels + label, -1)
+
+def _new_columns(old: Columns, new: Columns) -> Array:
+    if isinstance(old, Vocabulary):
+        return new.find(old.hashes).astype(np.int64)
+    if isinstance(new, Vocabulary) or new.size != old.size:
+        raise ValueError(f"going on from the earlier model needs its n_features, {old.size}")
+    return np.arange(new.size)
+
+
+def _copy(old: Pairs, new_columns: Array, new_labels: Array, new: Pairs, out: Array) -> None:
+    """Add each old weight to `out`, at its place among the new pairs if it has one."""
+    stride = max(new.labels.max(initial=0), new_labels.max()) + 1
+    columns, labels = new_columns[old.columns()], new_labels[old.labels]
+    keys, old_keys = new.columns() * stride + new.labels, columns * stride + labels
     places = np.searchsorted(keys, old_keys)
-    found = np.append(keys, -2)[places] == old_keys
-    np.add.at(vector, places[found], old.values[found])
+    found = (np.append(keys, -1)[places] == old_keys) & (columns >= 0) & (labels >= 0)
+    np.add.at(out, places[found], old.values[found])
 
-    kept = np.flatnonzero(new_label >= 0)
-    transitions = np.zeros((n_labels, n_labels))
-    transitions[np.ix_(new_label[kept], new_label[kept])] = old.transitions[np.ix_(kept, kept)]
-    vector[chosen.n_states :] = transitions[chosen.transitions]
-    return vector.astype(problem.layout.dtype)
+
+def starting_vector(problem: Problem, old: Weights) -> Array:
+    """Return the earlier value of each parameter of the problem, or 0 if it is new."""
+    chosen, topology = problem.weight_set, problem.blueprint.topology
+    classes, structure = problem.blueprint.labels.classes, problem.blueprint.structure
+    columns, labels, n = (
+        _new_columns(old.columns, problem.columns),
+        _places(old.classes, classes),
+        len(classes),
+    )
+    both = (labels[:, np.newaxis] >= 0) & (labels >= 0)
+    pairs = np.where(both, labels[:, np.newaxis] * n + labels, -1).ravel()
+    vector = np.zeros(chosen.size)
+    states, edges, chain = chosen.sections(vector)
+    _copy(
+        old.states,
+        columns,
+        _places(old.space.slot_names, topology.slot_names),
+        chosen.states,
+        states,
+    )
+    if old.edges is not None:
+        _copy(old.edges, columns, pairs, chosen.edges, edges)
+
+    places = np.concatenate(
+        [pairs, *(np.where(labels >= 0, n * (n + side) + labels, -1) for side in (0, 1))]
+    )
+    all_chain = np.zeros(topology.n_weights + 1)  # the last takes those that are gone
+    all_chain[places] = old.chain[: len(places)]
+    is_alike = old.classes == classes and old.structure.max_length == structure.max_length
+    if is_alike and np.array_equal(old.structure.ngrams, structure.ngrams):  # type: ignore[arg-type]
+        all_chain[:-1] = old.chain
+    chain[:] = all_chain[chosen.chain]
+    start = problem.zeros()
+    start[slice(None) if chosen.ties is None else chosen.ties] = vector
+    return start

@@ -1,98 +1,105 @@
-"""Which weights a model has: CRFsuite's feature generation."""
+"""Which weights a model has: CRFsuite's feature generation, and its extensions."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from fastcrf.features.shards import Schema
+from fastcrf.features.vocabulary import Columns, Vocabulary
 from fastcrf.kernels.arrays import Array, starts_of
-from fastcrf.kernels.counting import ColumnTotals, Pairs, count_pairs, total_columns
-from fastcrf.kernels.tokens import Tokens
-from fastcrf.train.settings import Settings
+from fastcrf.kernels.counting import ColumnTotals
+from fastcrf.kernels.pairs import Pairs
+from fastcrf.train.blueprint import Blueprint
+from fastcrf.train.counts import Counts
+from fastcrf.train.ties import tie_functions, tie_segments
+
+
+class Sections(NamedTuple):
+    """Views of a vector with one number per weight."""
+
+    states: Array
+    edges: Array
+    chain: Array
 
 
 @dataclass(frozen=True)
 class WeightSet:
-    """The layout of the optimiser's vector: state weights by column, then transition weights."""
+    """The optimiser's vector: state weights by column, edge weights by column, chain weights."""
 
-    n_labels: int
-    starts: Array  # column c has the state weights starts[c]:starts[c + 1]
-    labels: Array  # per state weight
-    transitions: tuple[Array, Array]  # from and to, per transition weight
-    observed: Array  # per weight: the weighted sum of its feature's values in the data
+    states: Pairs  # with their counts as values
+    edges: Pairs
+    chain: Array  # which of the chain weights are learnt
+    chain_counts: Array
     totals: ColumnTotals
-
-    @property
-    def n_states(self) -> int:
-        return len(self.labels)
+    n_tokens: int
+    ties: Array | None  # per weight, its parameter, if some share one
 
     @property
     def size(self) -> int:
-        return len(self.observed)
+        return self.states.size + self.edges.size + len(self.chain)
 
-    def transition_matrix(self, vector: Array) -> Array:
-        matrix = np.zeros((self.n_labels, self.n_labels))
-        matrix[self.transitions] = vector[self.n_states :]
-        return matrix
+    def sections(self, vector: Array) -> Sections:
+        first, second = self.states.size, self.states.size + self.edges.size
+        return Sections(vector[:first], vector[first:second], vector[second:])
+
+    def all_chain_weights(self, vector: Array, n_weights: int) -> Array:
+        chain = np.zeros(n_weights)
+        chain[self.chain] = self.sections(vector).chain
+        return chain
 
 
 def choose_weights(
-    tokens: Tokens,
-    labels: Array,
-    sequence_weights: Array,
-    shape: tuple[int, int],
-    settings: Settings,
-) -> WeightSet:
+    counts: Counts, blueprint: Blueprint, schema: Schema
+) -> tuple[WeightSet, Columns]:
     """Give a weight to each pair seen, or to all, that `min_freq` lets through.
 
-    `shape` is (columns, labels). Unlike CRFsuite, this compares the size of a feature's sum with
-    `min_freq`, so that features with negative values are not lost.
+    Unlike CRFsuite, this compares the size of a feature's sum with `min_freq`, so that features
+    with negative values are not lost. Also returns the columns, to which tied weights may add.
     """
-    n_columns, n_labels = shape
-    token_weights = np.repeat(sequence_weights, np.diff(tokens.sequence_starts))
-    starts, pair_labels, sums = _seen_pairs(tokens, labels, token_weights, n_columns)
-    if settings.all_possible_states and settings.min_freq <= 0:
-        starts, pair_labels, sums = _with_all_labels(starts, pair_labels, sums, n_labels)
+    settings, topology, columns = blueprint.settings, blueprint.topology, schema.columns
+    states, edges, totals, keys = counts.states, counts.edges, counts.totals, None
     if settings.min_freq > 0:
-        kept = np.abs(sums) >= settings.min_freq
-        starts, pair_labels, sums = starts_of(kept)[starts], pair_labels[kept], sums[kept]
+        states, edges = (p.where(np.abs(p.values) >= settings.min_freq) for p in (states, edges))
+    else:
+        if settings.all_possible_states:
+            states = _with_all_labels(states, np.arange(len(topology.slot_names)))
+        if settings.all_possible_transitions and edges.size:
+            edges = _with_all_labels(
+                edges, np.unique(topology.cell_pairs[topology.into.table[:, 2]])
+            )
+    if schema.recipe is not None and schema.recipe.functions:
+        assert isinstance(columns, Vocabulary)
+        if blueprint.structure.max_length is None:
+            columns, states, edges, keys = tie_functions(schema.recipe, columns, totals)
+        else:
+            columns, states, edges, keys = tie_segments(
+                states, columns, topology, blueprint.structure.max_length
+            )
+        totals = ColumnTotals(*(np.pad(part, (0, columns.size - len(part))) for part in totals))
 
-    follows = np.ones(len(labels) + 1, bool)
-    follows[tokens.sequence_starts] = False
-    later = np.flatnonzero(follows)
-    moves = labels[later - 1].astype(np.int64) * n_labels + labels[later]
-    counts = np.bincount(moves, token_weights[later], n_labels**2)
-    kept = (counts >= settings.min_freq) & ((counts > 0) | settings.all_possible_transitions)
-    kept &= settings.has_transitions
-    sources, targets = np.divmod(np.flatnonzero(kept), n_labels)
-
-    totals = ColumnTotals(np.zeros(n_columns, np.int64), np.zeros(n_columns))
-    total_columns(tokens, totals)
-    observed = np.concatenate((sums, counts[kept]))
-    return WeightSet(n_labels, starts, pair_labels, (sources, targets), observed, totals)
-
-
-def _seen_pairs(
-    tokens: Tokens, labels: Array, token_weights: Array, n_columns: int
-) -> tuple[Array, Array, Array]:
-    by_label = np.argsort(labels.astype(np.int16), kind="stable")  # 16 bits get a radix sort
-
-    def count(ends: Array, n_pairs: int) -> Pairs:
-        unseen = np.full(n_columns, -1, np.int32)
-        pairs = Pairs(ends, unseen, np.zeros(n_pairs, np.int32), np.zeros(n_pairs))
-        count_pairs(tokens, by_label, labels, token_weights, pairs)
-        return pairs
-
-    starts = starts_of(count(np.zeros(n_columns, np.int64), 0).ends)
-    pairs = count(starts[:-1].copy(), starts[-1])
-    return starts, pairs.labels, pairs.sums
+    chain = _learnt_chain_weights(counts.chain, blueprint)
+    if keys is not None:
+        keys = np.append(keys, keys.max(initial=-1) + 1 + np.arange(len(chain)))
+    return WeightSet(
+        states, edges, chain, counts.chain[chain], totals, counts.n_tokens, keys
+    ), columns
 
 
-def _with_all_labels(
-    starts: Array, labels: Array, sums: Array, n_labels: int
-) -> tuple[Array, Array, Array]:
-    spread = np.diff(starts)
-    full_starts = starts_of((spread > 0) * n_labels)
-    full_sums = np.zeros(full_starts[-1])
-    full_sums[np.repeat(full_starts[:-1], spread) + labels] = sums
-    full_labels = np.tile(np.arange(n_labels, dtype=np.int32), np.count_nonzero(spread))
-    return full_starts, full_labels, full_sums
+def _learnt_chain_weights(counts: Array, blueprint: Blueprint) -> Array:
+    settings, n = blueprint.settings, len(blueprint.labels.classes)
+    # With labels missing, a transition may be there and never be seen.
+    takes_all = settings.all_possible_transitions or blueprint.is_partial
+    learnt = ((counts > 0) | takes_all) & ((counts >= settings.min_freq) | blueprint.is_partial)
+    learnt[: n * n] &= blueprint.has_transitions
+    learnt[n * n : n * (n + 2)] = settings.start_end_weights
+    learnt[n * (n + 2) :] |= blueprint.structure.max_length is not None  # every length
+    return np.intersect1d(np.flatnonzero(learnt), blueprint.topology.links[:, 0])
+
+
+def _with_all_labels(pairs: Pairs, labels: Array) -> Pairs:
+    spread = pairs.spread()
+    starts = starts_of((spread > 0) * len(labels))
+    values = np.zeros(starts[-1])
+    values[np.repeat(starts[:-1], spread) + np.searchsorted(labels, pairs.labels)] = pairs.values
+    return Pairs(starts, np.tile(labels.astype(np.int32), np.count_nonzero(spread)), values)

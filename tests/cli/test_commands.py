@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from bench.corpora import CHUNK_TEMPLATE
@@ -82,6 +83,42 @@ def test_flags_give_the_estimators_model(cli):
 def test_each_format_comes_back_with_its_labels(cli, data, tagged):
     cli("train data -m m", data=data)
     assert cli("tag -m m data") == tagged
+
+
+def test_constraints_nbest_and_known_labels(cli):
+    iob1 = "Anna I-P\nLee I-P\nwalked O\n\nthen O\nOmar I-P\n"
+    assert "iob1, line 1: 'I-P' at the start" in cli(
+        "train iob1 -m m --constraints BIO", True, iob1=iob1
+    )
+    cli("train iob1 -m m --relabel BIO --order 2")
+    ranked = json.loads(cli("tag -m m new --nbest 99 --constraints BIO", new="Lee\nwalked\n"))[
+        "nbest"
+    ]
+    assert len(ranked) == 5 and sum(one["probability"] for one in ranked) == pytest.approx(
+        1, abs=1e-5
+    )
+    tagged = cli("tag -m m new --known --constraints BIO", new="then ?\nwalked I-P\nOmar O|O\n")
+    assert tagged.split()[2::3] == ["B-P", "I-P", "O"]
+    assert "new, line 2: no path" in cli(
+        "tag -m m new --known --constraints BIO", True, new="a O\nb I-P\n"
+    )
+
+
+def test_partial_labels_and_edge_features(cli):
+    cli("train data -m m --partial --edge-features word", data="a A\nb ?\nc A|B\n\nb B\nb A\n")
+    assert load("m").classes_ == ["A", "B"] and "edge weights" in cli("inspect m")
+    cli("train train.txt -m m --template t", t="B01:%x[0,1]\n*02:%x[0,0]")
+    weights = load("m")._scorer.weights
+    names = np.array(weights.columns.strings())
+    assert {name[0] for name in names[weights.states.columns()]} == {"*"}
+    assert {name[0] for name in names[weights.edges.columns()]} == {"*", "B"}
+
+
+def test_an_encoded_corpus_trains_the_same_model(cli, tmp_path):
+    cli("encode train.txt -o corpus")
+    cli("train corpus -m from_corpus --dev corpus")
+    cli("train train.txt -m from_file")
+    assert (tmp_path / "from_corpus").read_bytes() == (tmp_path / "from_file").read_bytes()
 
 
 def test_convert_both_ways(cli):

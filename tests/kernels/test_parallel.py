@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fastcrf import CRF
-from fastcrf.kernels.gradient import scatter
+from fastcrf.kernels.tables import scatter
 from fastcrf.kernels.threads import balanced_cuts, thread_count, usable_cores
 from tests.support import run_python, tagged_words
 
@@ -76,4 +76,6 @@ def test_chunks_balance_tokens_not_sequences():
 def test_bounds_checks_reach_the_caller(n_chunks):
     weights, cells = np.ones((2, 4), np.float32)
     with pytest.raises(IndexError, match="scatter"):
-        scatter(n_chunks, n_chunks, weights, np.arange(1, 5, dtype=np.uint32), cells)
+        scatter(
+            n_chunks, weights, np.arange(1, 5, dtype=np.uint32), cells, np.ones((n_chunks, 4), "f4")
+        )

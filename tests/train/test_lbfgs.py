@@ -11,7 +11,7 @@ from fastcrf.train.settings import Settings
 def solve(objective, size, diagonal=None, **settings):
     settings = Settings(**{"num_memories": 6, "delta": 0, "epsilon": 1e-8} | settings)
     diagonal = np.ones(size) if diagonal is None else diagonal
-    return list(minimise(objective, np.zeros(size), diagonal, settings, n_threads=2))
+    return list(minimise(objective, np.zeros(size), diagonal, settings, 2, {}))
 
 
 @pytest.mark.parametrize("memories", [1, 6, 20])

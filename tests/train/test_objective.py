@@ -15,9 +15,11 @@ def with_vectors(X):
 
 
 def evaluate(problem, vector, n_threads=1):
-    vector = vector.astype(problem.layout.dtype)
+    vector = vector.astype(problem.blueprint.dtype)
     gradient = np.empty_like(vector)
-    return Likelihood(problem, n_threads)(vector, gradient), gradient
+    return Likelihood(problem.plan, problem.parts, problem.allocate, n_threads)(
+        vector, gradient
+    ), gradient
 
 
 @pytest.mark.parametrize("dense", [False, True])
@@ -27,8 +29,8 @@ def test_gradient_matches_finite_differences_of_the_predictors_likelihood(dense)
     random = np.random.default_rng(1)
     sample_weight = random.uniform(0.5, 2, len(X))
     problem = Problem(Corpus.build(X, y), sample_weight, make_settings({"dtype": "float64"}))
-    assert len(problem.data.hot_cells) and len(problem.data.cold_cells)
-    assert bool(problem.layout.n_dense) == dense
+    (packed,) = problem.plan.pack(problem.parts[0], problem.allocate).channels
+    assert len(packed.hot_cells) and len(packed.cold_cells) and bool(packed.dense.size) == dense
 
     def loss_at(vector):
         return -Model(problem.weights_of(vector)).log_likelihood(X, y) @ sample_weight

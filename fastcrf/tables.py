@@ -1,0 +1,75 @@
+"""Weights laid out for scoring tokens that are read once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcrf.kernels.arrays import Array, aligned_zeros, take_runs
+from fastcrf.kernels.pairs import Pairs
+from fastcrf.kernels.scoring import ModelTable, score_tokens
+from fastcrf.kernels.slots import spread_to_states
+from fastcrf.kernels.threads import balanced_cuts, threads_for
+from fastcrf.kernels.tokens import Tokens
+from fastcrf.lattice import Lattice, add_ends
+from fastcrf.topology import Topology
+
+
+class Ends(NamedTuple):
+    """Whether some tokens hold the start, and the end, of their sequences."""
+
+    start: bool = True
+    end: bool = True
+
+
+_WHOLE = Ends()
+
+
+def _model_table(pairs: Pairs, padding: Array) -> ModelTable:
+    spread = pairs.spread()
+    wide = np.flatnonzero((spread > 1) & (16 * spread >= len(padding)))
+    row_of = np.full(len(spread), -1, np.int32)
+    row_of[wide] = np.arange(len(wide))
+    rows = aligned_zeros((len(wide), len(padding)), padding.dtype)
+    _, picks = take_runs(pairs.starts, wide)
+    rows[np.repeat(np.arange(len(wide)), spread[wide]), pairs.labels[picks]] = pairs.values[picks]
+    return ModelTable(row_of, rows, padding, *pairs)
+
+
+class Tables:
+    """Safe to share between threads."""
+
+    def __init__(
+        self, topology: Topology, states: Pairs, edges: Pairs | None, chain: Array
+    ) -> None:
+        self.topology = topology
+        self._transitions = topology.set_weights(topology.new_transitions(), chain)
+        shared, ends = np.split(self._transitions.scores, [topology.n_cells])
+        self._moves, self._ends = shared[np.newaxis], ends.reshape(2, -1)
+        self._has_ends = bool(self._ends[:, : topology.n_states].any())
+        self._states = _model_table(states, topology.slot_padding())
+        self._edges = edges and _model_table(topology.by_cell(edges), shared)
+
+    def lattice(
+        self, tokens: Tokens, n_jobs: int | None, ends: Ends = _WHOLE
+    ) -> tuple[Lattice, Array]:
+        """Return the lattice, and the square of the largest term in each sequence."""
+        starts, topology = tokens.sequence_starts, self.topology
+        work = 8 * len(tokens.columns) + (len(tokens.token_starts) - 1) * topology.n_cells // 8
+        cuts = balanced_cuts(starts, threads_for(work, n_jobs))
+        scores, peaks = self._score(tokens, self._states, cuts)
+        if topology.slots is not None:
+            slot_scores, scores = scores, np.empty((len(scores), topology.width), scores.dtype)
+            spread_to_states(slot_scores, topology.slots, scores)
+        if self._has_ends:
+            add_ends(scores, starts, np.where(np.array(ends)[:, np.newaxis], self._ends, 0))
+        moves = self._moves
+        if self._edges is not None and len(scores):
+            moves, edge_peaks = self._score(tokens, self._edges, cuts)
+            peaks = np.maximum(peaks, edge_peaks)
+        return Lattice(starts, scores, moves, self._transitions, topology, cuts), peaks
+
+    def _score(self, tokens: Tokens, table: ModelTable, cuts: Array) -> tuple[Array, Array]:
+        scores = np.empty((len(tokens.token_starts) - 1, len(table.padding)), table.rows.dtype)
+        peaks = np.empty(len(tokens.sequence_starts) - 1)
+        score_tokens(len(cuts) - 1, cuts, tokens, table, scores, peaks, self.topology.lanes)
+        return scores, peaks

@@ -1,0 +1,162 @@
+"""Saves a fit as it goes, and takes it up again."""
+
+import contextlib
+import hashlib
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastcrf.corpus import Corpus
+from fastcrf.features.vocabulary import Vocabulary
+from fastcrf.io import container
+from fastcrf.io.atomic import StrPath, atomic_file, check_writable
+from fastcrf.kernels.arrays import Array
+from fastcrf.train.iteration import State
+from fastcrf.train.problem import Problem
+from fastcrf.train.settings import Settings
+
+FORMAT = container.Format("fastcrf checkpoint", b"fastcrfK", 1)
+
+_WORK_PER_SAVE = 20  # train for this many times as long as a save takes
+_SHORTEST_INTERVAL = 1.0
+
+
+class Progress(NamedTuple):
+    """A fit so far."""
+
+    best: Array  # the weights that it would end with
+    loss: float  # theirs
+    best_iteration: int
+    history: list[dict[str, Any]]
+    state: State
+    finished: bool = False
+
+
+def _digest(corpus: Corpus, *more: Array) -> str:
+    """Digest the data, whatever its shards."""
+    columns, labels = corpus._schema.columns, corpus._labels
+    assert labels is not None
+    digest = hashlib.sha256(repr((labels.classes, labels.sets, columns.size)).encode())
+    hashes = [columns.hashes] if isinstance(columns, Vocabulary) else []
+    for array in (corpus._starts, labels.ids, *hashes, *more):
+        digest.update(np.ascontiguousarray(array).data)
+    fields = [hashlib.sha256() for _ in range(3)]
+    for tokens, _ in corpus._shards:
+        unusual = tokens.values[(tokens.values != 0) & (tokens.values != 1)]
+        for field, array in zip(
+            fields, (np.diff(tokens.token_starts), tokens.columns, unusual), strict=True
+        ):
+            field.update(array.data)
+    digest.update(b"".join(field.digest() for field in fields))
+    return f"{len(corpus):,} sequences with the digest {digest.hexdigest()[:16]}"
+
+
+def _shown(value: Any) -> str:
+    """Return a setting as text that is the same in every process."""
+    if isinstance(value, (set, frozenset, dict)):
+        return repr(sorted(value.items() if isinstance(value, dict) else value, key=repr))
+    return repr(value)
+
+
+class Checkpoint:
+    def __init__(self, path: StrPath, problem: Problem, dev: Corpus | None, seed: int) -> None:
+        check_writable(path)
+        self._path = Path(path)
+        defaults = asdict(Settings())  # left out, so that a setting added later is no difference
+        self._identity = {
+            name: _shown(value)
+            for name, value in vars(problem.settings).items()
+            if _shown(value) != _shown(defaults[name])
+        }
+        self._identity["data"] = _digest(problem.corpus, *(part.weights for part in problem.parts))
+        self._identity["held-out data"] = "none" if dev is None else _digest(dev)
+        self._identity["random_state"] = str(seed)
+        self._zeros, self._due, self._signal = problem.zeros(), 0.0, 0
+
+    def load(self) -> Progress | None:
+        if not self._path.exists():
+            return None
+        _, header, arrays = container.decode(FORMAT, self._path.read_bytes(), str(self._path))
+        try:
+            saved = header["identity"]
+            differences = [
+                f"{name} was {saved.get(name, 'the default')} and is {self._identity.get(name, 'the default')}"
+                for name in sorted({*saved, *self._identity})
+                if saved.get(name) != self._identity.get(name)
+            ]
+            best = arrays.pop("best")
+            progress = Progress(
+                best,
+                header["loss"],
+                header["best_iteration"],
+                header["history"],
+                arrays,
+                header["finished"],
+            )
+        except (KeyError, TypeError, AttributeError) as error:
+            raise ValueError(f"{self._path} is not a valid {FORMAT.name}: {error}") from None
+        if differences or best.shape != self._zeros.shape:
+            raise ValueError(
+                f"{self._path} is the checkpoint of another fit: {'; '.join(differences) or 'its size differs'}. "
+                "Repeat that fit, or remove the file to start afresh"
+            )
+        return progress
+
+    def save(self, progress: Progress) -> None:
+        began, header = time.monotonic(), progress._asdict() | {"identity": self._identity}
+        arrays = {"best": header.pop("best"), **header.pop("state")}
+        contents = container.Contents(
+            FORMAT.version, header, {k: np.asarray(v) for k, v in arrays.items()}
+        )
+        with atomic_file(self._path) as stream:
+            container.write(stream, FORMAT, contents)
+        now = time.monotonic()
+        self._due = now + max(_WORK_PER_SAVE * (now - began), _SHORTEST_INTERVAL)
+
+    def offer(self, progress: Progress) -> None:
+        """Save if it is time to. After a signal, save and stop."""
+        if self._signal or time.monotonic() >= self._due:
+            self.save(progress)
+        if self._signal:
+            raise _Stopped
+
+    @contextlib.contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """Put Ctrl-C and SIGTERM off until the iteration ends. A second one acts at once."""
+
+        def restore() -> None:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+
+        def note(number: int, _: Any) -> None:
+            self._signal = number
+            restore()
+
+        is_main = threading.current_thread() is threading.main_thread()
+        numbers = [
+            n
+            for n in (signal.SIGINT, signal.SIGTERM)
+            if is_main and signal.getsignal(n) not in (None, signal.SIG_IGN)
+        ]
+        handlers = {number: signal.signal(number, note) for number in numbers}
+        try:
+            with contextlib.suppress(_Stopped):
+                yield
+        finally:
+            restore()
+        if self._signal:
+            signal.raise_signal(self._signal)
+            raise KeyboardInterrupt(
+                f"stopped by a signal; {os.fspath(self._path)} holds the progress"
+            )
+
+
+class _Stopped(Exception):
+    pass

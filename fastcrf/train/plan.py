@@ -1,0 +1,117 @@
+"""The weights to learn and their places in the kernels' tables."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcrf import long_lattice
+from fastcrf.kernels.arrays import Array, aligned_zeros
+from fastcrf.kernels.gradient import Gold, Job
+from fastcrf.kernels.pairs import Pairs
+from fastcrf.kernels.potentials import Channel, Packed
+from fastcrf.kernels.threads import balanced_cuts
+from fastcrf.kernels.transitions import Transitions
+from fastcrf.kernels.workspace import longest_per_chunk, make_workspace
+from fastcrf.train.blueprint import Blueprint
+from fastcrf.train.counts import column_totals
+from fastcrf.train.gold import Part, gold_of
+from fastcrf.train.layout import Allocator, Layout
+from fastcrf.train.weight_set import WeightSet
+
+
+class Ready(NamedTuple):
+    """A part, packed."""
+
+    part: Part
+    channels: list[Packed]  # as `Plan.layouts`
+    gold: Gold
+
+
+class Store(NamedTuple):
+    """The arrays of a `Channel` that do not depend on the data."""
+
+    table: Array
+    buffers: Array
+    exists: Array | None = None
+
+
+class Plan:
+    """Holds no data, so it can be sent to workers."""
+
+    def __init__(self, blueprint: Blueprint, weight_set: WeightSet) -> None:
+        self.blueprint, self.weight_set = blueprint, weight_set
+        topology = blueprint.topology
+        kinds = [(weight_set.states, topology.slot_width)]
+        if topology.per_step:
+            kinds.append((topology.by_cell(weight_set.edges), topology.n_cells))
+        self.layouts = [  # of the state weights, and of the edge weights if there are any
+            Layout(pairs, weight_set.totals.entries, weight_set.n_tokens, width, blueprint.dtype)
+            for pairs, width in kinds
+        ]
+
+    def unpack(self, vector: Array) -> tuple[Pairs, Pairs | None, Array]:
+        """Return the state, edge and chain weights that a vector stands for."""
+        chosen, topology = self.weight_set, self.blueprint.topology
+        states, edges, _ = chosen.sections(vector)
+        return (
+            chosen.states._replace(values=states.astype(np.float64)),
+            chosen.edges._replace(values=edges.astype(np.float64)) if topology.per_step else None,
+            chosen.all_chain_weights(vector, topology.n_weights),
+        )
+
+    def set_long_apart(self, parts: list[Part]) -> tuple[list[Part], list[Part]]:
+        """Return the ordinary runs of sequences, and each sequence too long to hold whole."""
+        longest = long_lattice.LONG_CELLS // self.blueprint.topology.cells_per_token
+        ordinary, long = list[Part](), list[Part]()
+        for part in parts:
+            apart = np.flatnonzero(np.diff(part.tokens.sequence_starts) > longest).tolist()
+            cuts = sorted({0, *apart, *(s + 1 for s in apart), len(part.weights)})
+            for first, last in pairwise(cuts):
+                (long if first in apart else ordinary).append(
+                    part.cut(first, last) if apart else part
+                )
+        return ordinary, long
+
+    def pack(self, part: Part, allocate: Allocator) -> Ready:
+        entries = self.weight_set.totals.entries
+        if len(part.labels) < self.weight_set.n_tokens:
+            entries = column_totals(part.tokens, len(entries)).entries
+        channels = [layout.pack(part.tokens, entries, allocate) for layout in self.layouts]
+        gold = gold_of(part, self.blueprint)
+        (cells,) = allocate([(len(gold.cells), np.int32)])
+        cells[:] = gold.cells
+        return Ready(part, channels, gold._replace(cells=cells))
+
+    def jobs(
+        self, data: list[Ready], stores: list[Store], transitions: Transitions, n_chunks: int
+    ) -> list[Job]:
+        """Return a job for each part. They share their sums and workspace, so run one at a time."""
+        topology = self.blueprint.topology
+        starts = [ready.part.tokens.sequence_starts for ready in data]
+        cuts = [balanced_cuts(own, n_chunks) for own in starts]
+        longest = np.max([[0] * n_chunks, *map(longest_per_chunk, starts, cuts)], axis=0)
+        slot_width = 0 if topology.slots is None else topology.slot_width
+        work = make_workspace(longest, np.zeros(0, np.int64), transitions, slot_width)
+        biases = topology.slot_padding(), transitions.scores[: topology.n_cells]
+        if self.blueprint.offsets.any():
+            biases[0][: topology.n_labels] = self.blueprint.offsets
+        pending = aligned_zeros((n_chunks, topology.n_cells), topology.dtype)
+        sums = aligned_zeros((n_chunks, len(topology.fixed)), np.float64)
+
+        def job(ready: Ready, own_cuts: Array) -> Job:
+            kinds = zip(ready.channels, biases, stores, strict=False)
+            states, *edges = (Channel(packed, bias, *store) for packed, bias, store in kinds)
+            own_work = work._replace(cuts=own_cuts)
+            return Job(
+                states,
+                next(iter(edges), None),
+                topology.slots,
+                ready.gold,
+                transitions,
+                own_work,
+                pending,
+                sums,
+            )
+
+        return list(map(job, data, cuts))

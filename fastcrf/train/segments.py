@@ -1,0 +1,50 @@
+"""Reads the labels of a semi-Markov model's training data as segments."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from fastcrf.corpus import Corpus
+from fastcrf.features.labels import Labels, number_labels, place
+from fastcrf.kernels.arrays import Array, split_runs
+from fastcrf.spans import SegmentLabels, are_span_labels, find_spans, relabel
+from fastcrf.utils import flatten
+
+
+def longest_span(y: Sequence[Sequence[Any]], max_length: int | None) -> int:
+    """Return `max_length` having checked it, or if that is None, the longest span's length."""
+    longest = 1
+    for s, labels in enumerate(y):
+        for start, end, kind in find_spans(labels):
+            longest = max(longest, end - start)
+            if max_length is not None and longest > max_length:
+                raise ValueError(
+                    f"sequence {s}, token {start}: the {kind} span that starts here has {longest} "
+                    f"tokens, more than max_length={max_length}; raise it, or pass None"
+                )
+    return max_length or longest
+
+
+def segment_labels(labels: Labels, starts: Array, max_length: int | None) -> tuple[Labels, int]:
+    """Return the labels as the model writes them, with all that it can, and the longest segment."""
+    if labels.ids.min(initial=0) < 0:
+        raise ValueError(
+            f"{place(starts, int((labels.ids < 0).argmax()))}: SemiCRF needs every label"
+        )
+    if not are_span_labels(labels.classes):
+        return labels, 1
+    y, scheme = split_runs(labels.per_token(), starts), SegmentLabels(labels.classes).scheme
+    max_length = longest_span(y, max_length)
+    # Keep the data's own spelling of a label, such as B_PER, wherever it has one.
+    spelling = {
+        label.replace("_", "-", label[1:2] == "_"): label for label in map(str, labels.classes)
+    }
+    written = number_labels([spelling.get(label, label) for label in flatten(relabel(y, scheme))])
+    return written._replace(
+        classes=tuple(SegmentLabels(written.classes).all_labels(max_length))
+    ), max_length
+
+
+def with_segment_labels(corpus: Corpus, max_length: int | None) -> tuple[Corpus, int]:
+    assert corpus._labels is not None
+    labels, max_length = segment_labels(corpus._labels, corpus._starts, max_length)
+    return corpus._with_labels(labels), max_length

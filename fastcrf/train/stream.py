@@ -1,0 +1,109 @@
+"""partial_fit: one pass of SGD over a batch, going on from the model so far."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastcrf.corpus import Corpus, check_recipe
+from fastcrf.features.labels import LabelNumbering
+from fastcrf.features.table import padded_text
+from fastcrf.features.vocabulary import Vocabulary
+from fastcrf.kernels.pairs import Pairs
+from fastcrf.kernels.sgd import Schedule
+from fastcrf.train.blueprint import Blueprint
+from fastcrf.train.counts import Counts, union
+from fastcrf.train.fit import Outcome, record_of
+from fastcrf.train.gold import Part
+from fastcrf.train.iteration import shuffled
+from fastcrf.train.problem import Problem, count_here
+from fastcrf.train.settings import Settings
+from fastcrf.train.sgd import Descent
+from fastcrf.train.warm_start import starting_vector
+from fastcrf.weights import Weights
+
+_STEADY_SEQUENCES = 2000  # the step size also falls as 1 / sqrt(1 + sequences seen / this)
+
+
+def _joined(batch: Corpus, earlier: Weights) -> Corpus:
+    """Return the batch in the model's columns and labels, followed by its own new ones."""
+    check_recipe(batch, earlier.recipe)
+    columns, own, labels = earlier.columns, batch._schema.columns, batch._labels
+    if earlier.input_width not in (None, batch._schema.input_width or earlier.input_width):
+        raise ValueError(
+            f"the batch has {batch._schema.input_width} input columns, and the model {earlier.input_width}"
+        )
+    if isinstance(columns, Vocabulary) and isinstance(own, Vocabulary):
+        columns = columns.copy()
+        columns.add(own.names._replace(text=padded_text(own.names.text)))
+    numbering, batch = LabelNumbering(earlier.classes), batch._in_columns(columns)
+    return (
+        batch if labels is None else batch._with_labels(numbering.labels(numbering.merge(labels)))
+    )
+
+
+def _counts_with(earlier: Weights, parts: list[Part], blueprint: Blueprint) -> Counts:
+    """Count a batch, and count the model's weights as seen too."""
+    counts, n_old, n_new = (
+        count_here(parts, blueprint),
+        len(earlier.classes),
+        len(blueprint.labels.classes),
+    )
+
+    def seen(old: Pairs | None, new: Pairs) -> Pairs:
+        return (
+            new
+            if old is None
+            else union(old.widened(blueprint.n_columns)._replace(values=np.ones(old.size)), new)
+        )
+
+    edges = earlier.edges and earlier.edges._replace(
+        labels=earlier.edges.labels // n_old * n_new + earlier.edges.labels % n_old
+    )
+    return counts._replace(
+        states=seen(earlier.states, counts.states), edges=seen(edges, counts.edges)
+    )
+
+
+def learn_batch(
+    batch: Corpus,
+    sample_weight: Any,
+    settings: Settings,
+    earlier: Weights | None,
+    history: list[dict[str, Any]],
+    seed: int,
+) -> Outcome:
+    """The penalties are spread over all sequences seen so far, as if those were the corpus."""
+    if settings.order > 1 or settings.is_segmented or (earlier and earlier.space.slots is not None):
+        raise ValueError("partial_fit needs a first-order chain; use fit, with warm_start")
+    # What one batch lacks, the next may have: so keep all it brings, and learn every transition.
+    settings = replace(settings, min_freq=0.0, all_possible_transitions=True)
+    if earlier is None:
+        problem = Problem(batch, sample_weight, settings)
+        start = problem.zeros()
+    else:
+        problem = Problem(
+            _joined(batch, earlier),
+            sample_weight,
+            settings,
+            lambda *given: _counts_with(earlier, *given),
+        )
+        start = starting_vector(problem, earlier)
+
+    last = history[-1] if history else {}
+    seen, descent = last.get("sequences", 0), Descent(problem, 1)
+    total = seen + len(problem.corpus)
+    schedule = Schedule(0.0, 2 * settings.c2 / total, settings.c1 / total, 0, 1)
+    # Calibrate until a batch has been seen that is large enough to tell by.
+    is_settled = "eta" in last and seen >= settings.calibration_samples
+    eta = last["eta"] if is_settled else descent.calibrate(start, schedule, seed)
+    descent.load({"tables": start})
+    rate = eta / (1 + eta * schedule.shrinkage * seen) / math.sqrt(1 + seen / _STEADY_SEQUENCES)
+    result = descent.run(
+        shuffled(descent.sizes, seed, len(history) + 1), schedule._replace(eta=rate)
+    )
+    record = record_of(len(history) + 1, result._replace(evaluations=len(history) + 1))
+    record |= {"seconds": last.get("seconds", 0.0), "sequences": total, "eta": eta}
+    weights = problem.weights_of(result.weights).without_zeros()
+    return Outcome(weights, result.loss, [*history, record], len(history) + 1, result.weights)

@@ -1,0 +1,110 @@
+import pickle
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from fastcrf import CRF, load
+from fastcrf.train import checkpoint
+from tests.support import GOLDEN, ROOT, tagged_words
+
+DEV = tagged_words(30, seed=1)
+
+
+def interrupted_at(iteration, crf, monkeypatch, *data):
+    record_of = sys.modules["fastcrf.train.fit"].record_of
+
+    def signalling(number, result):
+        if number == iteration:
+            signal.raise_signal(signal.SIGINT)
+        return record_of(number, result)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("fastcrf.train.fit.record_of", signalling)
+        crf.fit(*data)
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        {},
+        {"c1": 0.1, "early_stopping": 9},
+        {"algorithm": "l2sgd", "c1": 0.1},
+        {"algorithm": "pa"},
+        {"algorithm": "arow", "early_stopping": 9},
+    ],
+    ids=str,
+)
+def test_ctrl_c_and_resume_gives_the_same_bits(params, words, tmp_path, monkeypatch):
+    unbroken = CRF(**params, max_iterations=15).fit(*words, *DEV)
+    crf = CRF(**params, max_iterations=15, checkpoint=tmp_path / "checkpoint")
+    for iteration in (2, 7):
+        interrupted_at(iteration, crf, monkeypatch, *words, *DEV)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    for _ in range(2):  # the second finds it finished
+        assert pickle.dumps(crf.fit(*words, *DEV).model_) == pickle.dumps(unbroken.model_)
+        assert [r | {"seconds": 0} for r in crf.history_] == [
+            r | {"seconds": 0} for r in unbroken.history_
+        ]
+
+
+def test_another_fit_is_refused_with_the_difference(words, tmp_path):
+    crf = CRF(c2=0.5, max_iterations=2, checkpoint=tmp_path / "checkpoint").fit(*words)
+    with pytest.raises(
+        ValueError, match=r"another fit: data was 60 sequences .* and is 59 sequences"
+    ):
+        crf.fit(words[0][1:], words[1][1:])
+    with pytest.raises(ValueError, match=r"another fit: c2 was 0\.5 and is 2\.0\. Repeat"):
+        crf.set_params(c2=2).fit(*words)
+    (tmp_path / "checkpoint").write_bytes(checkpoint.FORMAT.magic)
+    with pytest.raises(ValueError, match="truncated"):
+        crf.fit(*words)
+
+
+@pytest.mark.parametrize("algorithm", ["lbfgs", "l2sgd", "pa"])
+def test_golden_checkpoints_resume(algorithm, tmp_path):
+    X, y = [[["a"], ["b"], ["a", "c"]], [["b"], ["c"]]], [["p", "q", "q"], ["p", "q"]]
+    path = shutil.copy(GOLDEN / f"checkpoint-{algorithm}-1", tmp_path)
+    resumed, unbroken = (
+        CRF(algorithm, max_iterations=6, checkpoint=p).fit(X, y) for p in (path, None)
+    )
+    assert resumed.history_[0]["seconds"] == 1234  # so it did not start afresh
+    np.testing.assert_allclose(resumed.predict_proba(X)[0], unbroken.predict_proba(X)[0], atol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_the_same_command_after_a_kill(number, tmp_path):
+    rows = (zip(*pair, strict=True) for pair in zip(*tagged_words(3000), strict=True))
+    text = "\n".join(
+        "".join(f"{t['rare']} {t['hint']} {label}\n" for t, label in row) for row in rows
+    )
+    (tmp_path / "data").write_text(text)
+
+    def command(model, *more):
+        flags = ["--algorithm", "l2sgd", "--max-iterations", "120", "--period", "0", "-q", *more]
+        return [
+            sys.executable,
+            "-m",
+            "fastcrf",
+            "train",
+            tmp_path / "data",
+            "-m",
+            tmp_path / model,
+            *flags,
+        ]
+
+    broken = command("broken", "--checkpoint", tmp_path / "checkpoint")
+    with subprocess.Popen(broken, cwd=ROOT) as process:
+        while not (tmp_path / "checkpoint").exists() and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(number)
+    assert process.returncode == -number and not (tmp_path / "broken").exists()
+    for line in (broken, command("unbroken")):
+        subprocess.run(line, cwd=ROOT, check=True)
+    assert (tmp_path / "broken").read_bytes() == (tmp_path / "unbroken").read_bytes()
+    assert len(load(tmp_path / "broken").classes_) == 4
