@@ -15,7 +15,13 @@ from bench.workloads import MAIN, WORKLOADS
 from fastcrf.io.atomic import atomic_file
 
 # Further sections, each a module here with a `run(data)`, and whether it needs the corpora.
-SECTIONS = {"command_line": True}
+SECTIONS = {
+    "command_line": True,
+    "extensions": True,
+    "torch_layer": False,
+    "long_sequence": False,
+    "scale": False,
+}
 
 
 def in_new_process(module: str, *arguments: Any, **environment: str) -> Any:

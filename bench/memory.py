@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import gc
+import threading
 from pathlib import Path
 
 
@@ -24,3 +25,21 @@ class PeakMemory:
 
     def megabytes(self) -> float | None:
         return None if self._baseline is None else _status_mb("VmHWM") - self._baseline
+
+
+class AnonymousPeak:
+    """Samples the whole process's memory that no file backs, every 10 ms."""
+
+    def __enter__(self) -> "AnonymousPeak":
+        self.megabytes, self._done = 0.0, threading.Event()
+        self._thread = threading.Thread(target=self._watch)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._done.set()
+        self._thread.join()
+
+    def _watch(self) -> None:
+        while not self._done.wait(0.01):
+            self.megabytes = max(self.megabytes, _status_mb("RssAnon"))

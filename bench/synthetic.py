@@ -1,7 +1,9 @@
 """Synthetic tagging data of any shape."""
 
 import functools
+import itertools
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -56,3 +58,27 @@ def markov_text(n_sequences: int, length: int, n_labels: int, seed: int) -> Spli
         )
         y.append([f"L{label}" for label in gold])
     return X, y
+
+
+def growing_text(
+    n_tokens: int, n_labels: int = 10
+) -> Iterator[tuple[list[tuple[str, str]], list[int]]]:
+    """Yield sentences of (word, tag) with labels. Words are Zipf: new ones never stop coming."""
+    random = np.random.default_rng(0)
+    for _ in range(n_tokens // 20_000):
+        labels = np.cumsum(random.geometric(0.4, 20_000) - 1) % n_labels
+        words = (
+            random.zipf(1.25, 20_000) % 10**12 * n_labels
+            + (labels + random.integers(0, 2, 20_000)) % n_labels
+        )
+        tokens = list(zip(map(str, words.tolist()), map(str, (words % 40).tolist()), strict=True))
+        for first in range(0, 20_000, 25):
+            yield tokens[first : first + 25], labels[first : first + 25].tolist()
+
+
+def with_real_values(X: list[Any]) -> list[Any]:
+    """Give each feature of `markov_text` a value between 0.5 and 2."""
+    values = itertools.cycle(np.random.default_rng(0).uniform(0.5, 2, 10_007).tolist())
+    return [
+        [{f"{key}={value}": next(values) for key, value in token.items()} for token in x] for x in X
+    ]

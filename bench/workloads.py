@@ -21,10 +21,13 @@ def _corpus(train: str, test: str, features: Any, column: int) -> Callable[[Path
     )
 
 
-def _synthetic(n_sequences: int, length: int, n_labels: int, **params: Any) -> Workload:
+def _synthetic(
+    n_sequences: int, length: int, n_labels: int, real: bool = False, **params: Any
+) -> Workload:
     def load(_: Path, training: bool) -> Split:
         count = n_sequences if training else max(n_sequences // 4, 1)
-        return synthetic.markov_text(count, length, n_labels, seed=training)
+        X, y = synthetic.markov_text(count, length, n_labels, seed=training)
+        return synthetic.with_real_values(X) if real else X, y
 
     return Workload(load, {"c2": 1.0, **params}, needs_data=False)
 
@@ -32,6 +35,7 @@ def _synthetic(n_sequences: int, length: int, n_labels: int, **params: Any) -> W
 _CONLL2000 = "conll2000/train.txt", "conll2000/test.txt"
 _CONLL2002 = "conll2002/esp.train", "conll2002/esp.testb"
 _CHUNK = _corpus(*_CONLL2000, corpora.ngram_features, 2)
+_ALL_STATES = {"all_possible_states": True, "all_possible_transitions": True, "max_iterations": 20}
 _ELASTIC_NET = {"c1": 0.1, "c2": 0.1, "max_iterations": 100, "all_possible_transitions": True}
 
 _MARGIN_TRAINERS: dict[str, dict[str, Any]] = {
@@ -57,7 +61,15 @@ WORKLOADS = {
         for name, params in _MARGIN_TRAINERS.items()
     },
     "vectors": Workload(_with_vectors, {"c2": 1.0, "max_iterations": 10, "min_freq": -1e9}),
+    "chunk-all-states": Workload(_CHUNK, _ALL_STATES, "span F1"),
     "synthetic": _synthetic(4000, 25, 12),
+    # Shapes that could hide a cliff.
+    "2-labels": _synthetic(4000, 25, 2, max_iterations=30),
+    "300-labels": _synthetic(400, 25, 300, max_iterations=10),
+    "3-token-sequences": _synthetic(100_000, 3, 12, max_iterations=15),
+    "10-long-sequences": _synthetic(10, 30_000, 12, max_iterations=15),
+    "real-values": _synthetic(4000, 25, 12, real=True, max_iterations=30),
+    "50-sentences": _synthetic(50, 25, 12),
 }
 MAIN = ["chunk", "pos", "ner"]
 

@@ -23,10 +23,10 @@ def test_a_stream_learns_about_as_well_as_one_fit(n_features):
     assert n_features is None or crf.n_weights_ <= 4 * n_features + 16
 
 
-@pytest.mark.parametrize("params", [{}, {"edge_features": True}, {"features": "text"}])
+@pytest.mark.parametrize("params", [{}, {"edge_features": True}, {"template": "U:%x[0,0]\nB"}])
 def test_later_batches_bring_attributes_and_labels(params):
     def batch(*words):
-        return [[word if "features" in params else [word] for word in words]] * 30, [
+        return [[word if "template" in params else [word] for word in words]] * 30, [
             [w.upper() for w in words]
         ] * 30
 
@@ -40,7 +40,10 @@ def test_later_batches_bring_attributes_and_labels(params):
 
 def test_sgd_with_l1_nears_the_optimum_and_is_sparse():
     data = tagged_words(400)
-    best, sgd = (CRF(name, c1=1, c2=0.5).fit(*data) for name in ("lbfgs", "l2sgd"))
+    best, sgd = (
+        CRF(name, c1=1, c2=0.5, period=0, max_iterations=300).fit(*data)
+        for name in ("lbfgs", "l2sgd")
+    )
     assert sgd.loss_ == pytest.approx(best.loss_, rel=0.01)
     assert len(sgd.state_features_) < 1.5 * len(best.state_features_) < sgd.n_weights_ / 2
 

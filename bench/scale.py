@@ -1,0 +1,66 @@
+"""Synthetic corpora on disk, from 0.2 to 20 million tokens, and two Dask workers."""
+
+import itertools
+import tempfile
+import time
+from pathlib import Path
+
+from distributed import Client, LocalCluster
+
+from bench.corpora import CHUNK_TEMPLATE
+from bench.memory import AnonymousPeak
+from bench.report import Rows
+from bench.synthetic import growing_text
+from fastcrf import CRF, Corpus
+
+
+def _seconds_per_evaluation(crf: CRF) -> float:
+    first, last = crf.history_[0], crf.history_[-1]
+    return (last["seconds"] - first["seconds"]) / (last["evaluations"] - first["evaluations"])
+
+
+def _build(n_tokens: int, folder: str) -> Corpus:
+    for_x, for_y = itertools.tee(growing_text(n_tokens))
+    X, y = (tokens for tokens, _ in for_x), (labels for _, labels in for_y)
+    return Corpus.build(X, y, Path(folder, "corpus"), n_features=2**20, template=CHUNK_TEMPLATE)
+
+
+def run(_: Path) -> Rows:
+    rows: Rows = {}
+    with tempfile.TemporaryDirectory(dir=Path.cwd()) as folder:  # /tmp may be held in memory
+        CRF(max_iterations=1).fit(_build(20_000, folder))  # compiles
+        for n_tokens in (200_000, 2_000_000, 20_000_000):
+            title = f"{n_tokens / 1e6:g}M tokens"
+            with AnonymousPeak() as memory:
+                began = time.perf_counter()
+                corpus = _build(n_tokens, folder)
+                rows[f"{title}: making and encoding, s"] = time.perf_counter() - began
+                crf = CRF(max_iterations=10, n_jobs=2).fit(corpus)
+                crf.save(Path(folder, "model"))
+                rows[f"{title}: from encoding to a model of 10 iterations, s"] = (
+                    time.perf_counter() - began
+                )
+            rows[f"{title}: weights"] = crf.n_weights_
+            rows[f"{title}: per token and iteration, ns"] = (
+                1e9 * _seconds_per_evaluation(crf) / n_tokens
+            )
+            rows[f"{title}: peak anonymous memory, MB"] = memory.megabytes
+            if n_tokens == 2_000_000:
+                rows |= _on_dask(corpus, title, _seconds_per_evaluation(crf))
+            del crf, corpus
+    return rows
+
+
+def _on_dask(corpus: Corpus, title: str, on_threads: float) -> Rows:
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as local,
+        Client(local) as client,
+    ):
+        crf = CRF(max_iterations=10, n_jobs=2).fit(corpus, client=client)
+    return {
+        f"{title}: an iteration on two Dask workers over one on two threads": _seconds_per_evaluation(
+            crf
+        )
+        / on_threads
+    }
