@@ -42,7 +42,6 @@ def run(_: Path) -> Rows:
     slope = (objective(weights + step, spare) - objective(weights - step, spare)) / 2
     rows["finite difference over the gradient's slope"] = slope / float(step @ gradient)
 
-    del problem, objective
     emissions, transitions = (
         random.normal(size=(N_TOKENS, N_LABELS)),
         random.normal(size=(N_LABELS,) * 2),

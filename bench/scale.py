@@ -59,8 +59,5 @@ def _on_dask(corpus: Corpus, title: str, on_threads: float) -> Rows:
     ):
         crf = CRF(max_iterations=10, n_jobs=2).fit(corpus, client=client)
     return {
-        f"{title}: an iteration on two Dask workers over one on two threads": _seconds_per_evaluation(
-            crf
-        )
-        / on_threads
+        f"{title}: time on 2 Dask workers over 2 threads": _seconds_per_evaluation(crf) / on_threads
     }

@@ -46,7 +46,7 @@ _MARGIN_TRAINERS: dict[str, dict[str, Any]] = {
 
 
 def _with_vectors(data: Path, training: bool) -> Split:
-    """Chunking from 100 numbers per token. The negative min_freq makes CRFsuite keep all weights."""
+    """Chunking from 100 numbers per token. A negative min_freq makes CRFsuite keep all."""
     X, y = corpora.featurise(data / _CONLL2000[not training], synthetic.vector_features, 2)
     return X[:4000], y[:4000]
 

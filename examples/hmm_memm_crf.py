@@ -1,4 +1,4 @@
-"""An HMM, an MEMM and a CRF on the same data: ``python hmm_memm_crf.py [TRAIN.conllu TEST.conllu]``.
+"""An HMM, an MEMM and a CRF side by side: ``python hmm_memm_crf.py [TRAIN.conllu TEST.conllu]``.
 
 All three decode a chain of scores, and differ in where the scores come from. Without files, only
 the case of label bias is shown.

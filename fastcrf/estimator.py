@@ -74,7 +74,7 @@ class CRF(Estimator):
     n_features : int, optional
         Fold attributes into this many columns by their hash, and keep no names.
     features : "text" or list of callables, optional
-        With "text", the built-in features: a token is a word, or a tuple of a word and more columns.
+        With "text", the built-in features: a token is a word, or a tuple of columns.
         With functions ``f(y_prev, y, x, t) -> float``, one weight for each and no others.
     template : str or path, optional
         Use a CRF++ or Wapiti template, given as its text or its file, on such tokens.

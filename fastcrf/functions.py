@@ -60,7 +60,7 @@ def observation(label: Label, value: Any) -> _Function:
 
 
 def transition_observation(previous: Label | None, label: Label, value: Any) -> _Function:
-    """Return the function that is 1 where x[t] is `value` on the step from `previous` to `label`."""
+    """Return the function that is 1 where x[t] is `value` on a step between these labels."""
     title = f"transition_observation({previous}, {label}, {value})"
     return _Function(title, label, (previous,), (value,))
 

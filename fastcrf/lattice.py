@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -141,6 +141,20 @@ class Lattice(NamedTuple):
             for block, totals, count in zip(blocks, out.scores, counts, strict=True):
                 yield block.reshape(n, len(block) // n)[:count], totals[:count]
 
+    def most_probable(self, n: int, names: Array) -> list[list[tuple[list[Any], float]]]:
+        """Return each sequence's best (named labels, probability). This uses up the lattice."""
+        ranked = zip(self.posterior().log_z, self.ranked_labels(n), strict=True)
+        return [
+            list(
+                zip(
+                    names[paths].tolist(),
+                    np.exp(np.minimum(scores - log_z, 0)).tolist(),
+                    strict=True,
+                )
+            )
+            for log_z, (paths, scores) in ranked
+        ]
+
     def log_z(self) -> Array:
         """Return log Z per sequence: -inf where no path is allowed."""
         return self._run(False, None, False).log_z
@@ -148,7 +162,7 @@ class Lattice(NamedTuple):
     def posterior(
         self, marginals: bool = False, pairs: PairRows = None, per_state: bool = False
     ) -> Posterior:
-        """Return log Z and what else is asked for. Pairs are per label pair, or with `per_state` per cell."""
+        """Return log Z and what else is asked for. With `per_state`, pairs are per cell."""
         out = self._run(marginals, pairs, per_state)
         if np.isneginf(out.log_z).any():
             self._replace(scores=self.scores.copy()).best_states()  # says where
@@ -165,7 +179,7 @@ class Lattice(NamedTuple):
         return self.topology.state_labels[out]
 
     def walk(self, kinds: Array, continues: Array) -> tuple[Array, Array, Array]:
-        """Return the best labels, the entropies, and per token the probability of a span ending there."""
+        """Return the best labels, the entropies, and each span's probability at its end."""
         labels = self._replace(scores=self.scores.copy()).best_labels()
         rules = SpanRules(self.topology.state_labels, kinds, continues)
         out = np.zeros(len(self.starts) - 1), np.zeros(len(self.scores))
@@ -173,7 +187,7 @@ class Lattice(NamedTuple):
         return labels, *out
 
     def log_rows(self, forward: bool) -> tuple[Array, Array]:
-        """Return log alpha or beta per state, of one sequence: rows with a max of 0, and their offsets."""
+        """Return log alpha or beta of one sequence's states: rows with a max of 0, and offsets."""
         scores, transitions, work = self._replace(cuts=np.array([0, 1]))._arguments()
         n_tokens = len(self.scores)
         if n_tokens:

@@ -1,12 +1,14 @@
 """The prediction methods that `Model` and the estimators share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from fastcrf.attribution import rivals, token_texts
 from fastcrf.checks import check_count, make_generator
 from fastcrf.corpus import Corpus, as_corpus
+from fastcrf.explanation import Explanation, TokenExplanation
 from fastcrf.features.labels import Label, encode_labels, sequence_weights
 from fastcrf.io import crfsuite_file, model_file
 from fastcrf.io.atomic import StrPath, write_atomically
@@ -22,7 +24,7 @@ from fastcrf.spans import span_rules
 class Predictor:
     """In every method, X is an iterable of sequences in any form that `fit` takes, or a `Corpus`.
 
-    `known` has a list per sequence, or None. Each token has its label, a set of candidates, or None.
+    `known` has a list per sequence, or None. Each token has a label, a set of them, or None.
     Only paths that fit are considered, and probabilities are conditional on that.
     """
 
@@ -161,20 +163,7 @@ class Predictor:
         """
         classes, n = self._scorer.class_array, check_count("n", n)
 
-        def infer(lattice: Any, _: Sequence[int]) -> list[Any]:
-            ranked = zip(lattice.posterior().log_z, lattice.whole().ranked_labels(n), strict=True)
-            return [
-                list(
-                    zip(
-                        classes[paths].tolist(),
-                        np.exp(np.minimum(scores - log_z, 0)).tolist(),
-                        strict=True,
-                    )
-                )
-                for log_z, (paths, scores) in ranked
-            ]
-
-        return self._run(X, infer, known)
+        return self._run(X, lambda lattice, _: lattice.whole().most_probable(n, classes), known)
 
     def predict_spans(self, X: Any, known: Any = None) -> list[list[Span]]:
         """Return the spans of the best labelling. X and `known` are as for `predict`.
@@ -248,6 +237,36 @@ class Predictor:
             return [own.T.tolist() for own in split_runs(draws, lattice.starts)]
 
         return self._run(X, infer, known)
+
+    def explain(self, x: Any, tokens: Any = None) -> Explanation:
+        """Say why each token of one sequence gets its label rather than the runner-up.
+
+        Parameters
+        ----------
+        x : one sequence
+        tokens : list of str, optional
+            What to call the tokens. By default their words if the model takes raw tokens, or else
+            their positions.
+
+        Returns
+        -------
+        Explanation
+            It prints as text, and shows as HTML in a notebook. Its `tokens` have `label`,
+            `probability`, `runner_up`, `margin` and `contributions`; `spans` are `predict_spans`'s.
+        """
+        x = list(x) if isinstance(x, Iterator) else x
+        weights, (marginals,) = self._scorer.weights, self.predict_proba([x])
+        rows = zip(
+            token_texts(weights, x, tokens, len(marginals)),
+            marginals,
+            rivals(self._scorer, x),
+            strict=True,
+        )
+        explained = [
+            TokenExplanation(text, weights.classes[j], float(p[j]), *rival)
+            for text, p, (j, rival) in rows
+        ]
+        return Explanation(explained, self.predict_spans([x])[0])
 
     def log_likelihood(self, X: Any, y: Any = None) -> Array:
         """Return log p(y | x) of each sequence.

@@ -1,11 +1,13 @@
 """What there is to tell a person about a model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fastcrf.features.labels import Label
 from fastcrf.features.vocabulary import Vocabulary
+from fastcrf.spans import OUTSIDE, parse_tag
 from fastcrf.weights import Weights
 
 
@@ -47,3 +49,11 @@ def strongest_transitions(weights: Weights, n: int) -> list[tuple[Label, Label, 
     pairs = np.argwhere(matrix)[np.argsort(-matrix[matrix != 0], kind="stable")]
     shown = np.delete(pairs, slice(n, max(n, len(pairs) - n)), axis=0)
     return [(classes[i], classes[j], float(matrix[i, j])) for i, j in shown]
+
+
+def label_order(classes: Sequence[Label]) -> list[int]:
+    """Return the labels' numbers in the order to show them: spans of one kind together."""
+    tags = [parse_tag(label) for label in classes]
+    if None in tags:
+        return sorted(range(len(classes)), key=lambda j: (isinstance(classes[j], str), classes[j]))
+    return sorted(range(len(classes)), key=lambda j: (tags[j] or OUTSIDE)[::-1])

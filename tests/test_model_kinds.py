@@ -153,6 +153,18 @@ def test_inference_matches_enumeration(kind, dtype, scale):
     )
 
 
+def test_contributions_add_up_to_the_margin_over_the_runner_up(kind):
+    problem, vector = random_problem(kind, "float32")
+    weights = problem.weights_of(vector)
+    scores = Reference(weights, **kind[2]).scores(X[0])
+    best = max(scores, key=scores.get)
+    for t, token in enumerate(Model(weights).explain(X[0]).tokens):
+        other = max((y for y in scores if y[t] != best[t]), key=scores.get)
+        assert (token.label, token.runner_up) == (best[t], other[t])
+        total = sum(amount for _, amount in token.contributions)
+        assert_allclose([token.margin, total], scores[best] - scores[other], atol=1e-9)
+
+
 def test_gradient_matches_finite_differences(kind):
     problem, vector = random_problem(kind, "float64")
     _, gradient = loss_and_gradient(problem, vector)

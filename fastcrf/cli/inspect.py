@@ -1,14 +1,27 @@
 """fastcrf inspect"""
 
+import os
 import sys
 from argparse import Namespace
 
+from fastcrf.io.atomic import write_atomically
+from fastcrf.markup import printable
 from fastcrf.model import load
+from fastcrf.report import html_report
 from fastcrf.summary import facts, strongest_features, strongest_transitions
 
 
 def run(args: Namespace) -> None:
     weights = load(args.model)._scorer.weights
+    if args.html:
+        page = html_report(weights, os.path.basename(args.model), args.top).encode()
+        if args.html == "-":
+            sys.stdout.buffer.write(page)
+        elif os.path.realpath(args.html) == os.path.realpath(args.model):
+            raise ValueError(f"the report would overwrite the model, {args.model}; change --html")
+        else:
+            write_atomically(args.html, page)
+        return
     lines = [f"{name:20}{value}" for name, value in facts(weights).items()]
     if weights.recipe and "text" in weights.recipe.spec:
         lines += ["", "template", *(f"  {line}" for line in weights.recipe.spec["text"].split())]
@@ -18,6 +31,4 @@ def run(args: Namespace) -> None:
     for label, features in strongest_features(weights, args.top).items():
         lines += ["", f"strongest features of {label}"]
         lines += [f"  {weight:+8.3f}  {name}" for name, weight in features]
-    # Names come from data: keep control characters away from the terminal.
-    shown = ("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line) for line in lines)
-    sys.stdout.buffer.write("\n".join([*shown, ""]).encode())
+    sys.stdout.buffer.write("\n".join([*map(printable, lines), ""]).encode())

@@ -160,6 +160,10 @@ def make_parser() -> argparse.ArgumentParser:
     inspect.add_argument("model", metavar="MODEL")
     inspect.add_argument("--top", type=_count, default=5, help="weights per label; default 5")
 
+    inspect.add_argument(
+        "--html", nargs="?", const="-", metavar="FILE", help="write a report, by default to stdout"
+    )
+
     convert = add("convert", "convert", "Convert a model to or from CRFsuite's format.")
     convert.add_argument("source", metavar="SOURCE")
     convert.add_argument(

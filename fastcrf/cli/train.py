@@ -9,9 +9,9 @@ from typing import Any
 
 from fastcrf.cli.inputs import FileCorpus, prepared, read_corpus, read_pieces, training_pieces
 from fastcrf.corpus import Corpus, describe
+from fastcrf.extras import import_extra
 from fastcrf.io.atomic import check_writable
 from fastcrf.model import Model, load
-from fastcrf.train.cluster import import_distributed
 from fastcrf.train.session import Session
 
 
@@ -46,7 +46,9 @@ def run(args: Namespace) -> None:
 
 
 def _client(address: str | None) -> Any:
-    return import_distributed().Client(address) if address else contextlib.nullcontext()
+    return (
+        import_extra("distributed", "dask").Client(address) if address else contextlib.nullcontext()
+    )
 
 
 def _training_data(args: Namespace) -> FileCorpus:

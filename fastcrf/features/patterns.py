@@ -19,7 +19,7 @@ _CACHED_VALUES = 1 << 16
 
 
 class Column(NamedTuple):
-    """An input column, and how to see its cells: several views at once, None where there is none."""
+    """An input column, and a function for all views of a cell: None where there is none."""
 
     number: int
     views: Callable[[str], Sequence[str | None]] | None = None  # by default, the cell as it is

@@ -34,7 +34,7 @@ class Recipe:
 
 
 class FileLayout(NamedTuple):
-    """The columns of the file that a model was trained on, if it was, for reading others like it."""
+    """The columns of the training file, if there was one, for reading others like it."""
 
     n_inputs: int | None = None
     label_column: int | str | None = None

@@ -27,7 +27,7 @@ def _members(letter: str) -> str:
 
 
 def compile_regex(source: str) -> re.Pattern[str]:
-    r"""Compile ``. \a \d \l \p \s \u \w ^ $ * ?``. As in Wapiti, ``*`` takes as little as it can."""
+    r"""Compile ``. \a \d \l \p \s \u \w ^ $ * ?``. As in Wapiti, ``*`` is lazy."""
     position = int(source.startswith("^"))
     translated = r"\A" * position
     while position < len(source):

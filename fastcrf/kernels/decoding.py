@@ -36,7 +36,7 @@ def ranked_paths(
     out: Ranking,
     lanes: Lanes,
 ) -> None:
-    """Fill a flat array of (n, tokens) blocks of paths, and (sequences, n) scores, first all -inf."""
+    """Fill a flat array of (n, tokens) blocks of paths, and (sequences, n) scores from -inf."""
     n = out.scores.shape[1]
     for s in range(cuts[chunk], cuts[chunk + 1]):
         first, last = starts[s], starts[s + 1]

@@ -1,4 +1,4 @@
-"""What the scaled recursions ask of the transitions. A kernel compiles only the form it is given."""
+"""What the scaled recursions ask of the transitions. A kernel compiles only its own form."""
 
 from typing import Any
 

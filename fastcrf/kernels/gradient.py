@@ -47,7 +47,6 @@ class Job(NamedTuple):
     gold: Gold
     transitions: Transitions
     work: Workspace
-    pending: Array  # (chunks, cells): sum_t alpha[t-1, i] * carry[t, j], not yet times M
     chain_sums: Array  # (chunks, cells + 2 * width) float64: the gradient of `transitions.scores`
 
 
@@ -61,10 +60,10 @@ class _Sequence(NamedTuple):
 @step
 def flush_pairs(job: Job, chunk: int) -> None:
     """Move a chunk's pending pair sums into its gradient, multiplying by M once for all."""
-    for cell in range(job.pending.shape[1]):
-        expected = get(job.pending, (chunk, cell)) * get(job.transitions.potentials, cell)
+    for cell in range(job.work.pending.shape[1]):
+        expected = get(job.work.pending, (chunk, cell)) * get(job.transitions.potentials, cell)
         put(job.chain_sums, (chunk, cell), get(job.chain_sums, (chunk, cell)) + expected)
-        put(job.pending, (chunk, cell), 0)
+        put(job.work.pending, (chunk, cell), 0)
 
 
 @step
@@ -145,8 +144,11 @@ def _observe(
 def _with_shared_moves(
     form: object, job: Job, chunk: int, s: int, scale: float, scores: Array, lanes: Lanes
 ) -> _Sequence:
-    own, moves = slice(chunk, chunk + 1), view(job.transitions.scores, 0, (1, job.pending.shape[1]))
-    return _Sequence(scores, moves, job.pending[own], job.chain_sums[own])
+    own, moves = (
+        slice(chunk, chunk + 1),
+        view(job.transitions.scores, 0, (1, job.work.pending.shape[1])),
+    )
+    return _Sequence(scores, moves, job.work.pending[own], job.chain_sums[own])
 
 
 @inline_step
@@ -171,7 +173,7 @@ def score_sequence(job: Job, chunk: int, s: int, scale: float, lanes: Lanes) -> 
     scores = scratch(work.rows, SCORES, base, n_tokens)
     slot_rows = scratch(work.slot_rows, 0, base, n_tokens)
     state_scores(job.states, job.slots, s, scale, slot_rows, scores, lanes)
-    ends = view(job.transitions.scores, job.pending.shape[1], (2, scores.shape[1]))
+    ends = view(job.transitions.scores, job.work.pending.shape[1], (2, scores.shape[1]))
     add_rows(scores, 0, ends, 0, 0)
     add_rows(scores, n_tokens - 1, ends, 1, 0)
     return _with_moves(job.transitions.form, job, chunk, s, scale, scores, lanes)
@@ -203,7 +205,7 @@ def add_sequence(job: Job, chunk: int, s: int, scale: float, gain: float, lanes:
     loss = _expect(job, chunk, sequence, weight, lanes)
     loss -= _observe(job, job.gold.masks, chunk, first, sequence, weight, lanes)
 
-    base, n_cells = job.work.bounds[chunk], job.pending.shape[1]
+    base, n_cells = job.work.bounds[chunk], job.work.pending.shape[1]
     residuals = scratch(job.work.rows, MARGINALS, base, last - first)
     add_rows(job.chain_sums, chunk, residuals, 0, n_cells)
     add_rows(job.chain_sums, chunk, residuals, last - first - 1, n_cells + residuals.shape[1])

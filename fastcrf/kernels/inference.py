@@ -3,10 +3,11 @@
 import math
 from typing import NamedTuple
 
-from fastcrf.kernels import logspace, scaled
+from fastcrf.kernels import forms, logspace, scaled
 from fastcrf.kernels.arrays import Array
 from fastcrf.kernels.jit import step, view_step
 from fastcrf.kernels.parallel import chunked
+from fastcrf.kernels.potentials import TOKEN_BLOCK
 from fastcrf.kernels.simd import Lanes, get, put, view
 from fastcrf.kernels.transitions import CELL, OTHER, OWNER, Transitions, own_rows, row_for
 from fastcrf.kernels.workspace import Trellis, Workspace, own_log_trellis, own_trellis
@@ -59,6 +60,34 @@ def _add_scaled_pairs(
             put(out, place, get(out, place) + pair)
 
 
+@step
+def _add_summed_pairs(
+    transitions: Transitions,
+    trellis: Trellis,
+    pending: Array,
+    outputs: Array,
+    out: Array,
+    lanes: Lanes,
+) -> None:
+    """Do the same for one shared M and one row of `out`, with a matrix product."""
+    edges, n_tokens = transitions.into.table, len(trellis.alpha)
+    for t in range(1, n_tokens, TOKEN_BLOCK):
+        forms.add_pairs(
+            transitions.form,
+            transitions,
+            trellis,
+            t,
+            min(t + TOKEN_BLOCK, n_tokens),
+            pending,
+            lanes,
+        )
+        for e in range(len(edges)):
+            cell = get(edges, (e, CELL))
+            pairs = get(pending, (0, cell)) * get(transitions.potentials, cell)
+            put(out, (0, get(outputs, cell)), get(out, (0, get(outputs, cell))) + pairs)
+            put(pending, (0, cell), 0)
+
+
 @chunked
 def scaled_posteriors(
     chunk: int,
@@ -81,7 +110,11 @@ def scaled_posteriors(
             _add_marginals(trellis.marginals, out, first)
             if len(out.pairs):
                 pairs = _own_pairs(out, scores.starts, s)
-                _add_scaled_pairs(transitions, trellis, out.cell_outputs, pairs)
+                if out.pairs_per_token or trellis.steps.size:
+                    _add_scaled_pairs(transitions, trellis, out.cell_outputs, pairs)
+                else:
+                    pending = work.pending[chunk : chunk + 1]
+                    _add_summed_pairs(transitions, trellis, pending, out.cell_outputs, pairs, lanes)
 
 
 @chunked

@@ -42,7 +42,7 @@ def add_outer_products(left: Array, right: Array, out: Array, lanes: Lanes) -> N
 
 @step
 def exponentiate(scores: Array, out: Array, floor: float, lanes: Lanes) -> float:
-    """Set each row of `out` to exp(scores - their max), at least `floor`. Return the maxima's sum."""
+    """Set each row of `out` to exp(scores - their max), at least `floor`. Sum the maxima."""
     tops = 0.0
     for t in range(len(scores)):
         top = row_max(scores, t, lanes)

@@ -27,6 +27,7 @@ class Workspace(NamedTuple):
     log_rows: Array  # (2, rows, states) float64: alpha and beta
     per_token: Array  # (rows,) float64: scales, or shifts
     log_potentials: Array  # (chunks, cells + 1) float64
+    pending: Array  # (chunks, cells): sum_t alpha[t-1, i] * carry[t, j], not yet times M
 
 
 class Trellis(NamedTuple):
@@ -65,6 +66,7 @@ def make_workspace(
         np.empty((2, n_rows, len(transitions.into.starts) - 1)),
         np.empty(n_rows),
         np.empty((len(longest), n_cells + 1)),
+        aligned_zeros((len(longest), n_cells), dtype),
     )
 
 

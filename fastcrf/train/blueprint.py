@@ -121,7 +121,8 @@ def _column_roles(
         return None, np.ones(columns.size, bool) if edge_features is True else None
     if not isinstance(columns, Vocabulary):
         raise ValueError(
-            "edge features are chosen by name, and n_features keeps no names; drop it, or pass edge_features=True"
+            "edge features are chosen by name, and n_features keeps no names; drop it, or "
+            "pass edge_features=True"
         )
     for prefix in asked:
         if not columns.start_with([prefix]).any():

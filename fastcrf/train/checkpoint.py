@@ -87,7 +87,8 @@ class Checkpoint:
         try:
             saved = header["identity"]
             differences = [
-                f"{name} was {saved.get(name, 'the default')} and is {self._identity.get(name, 'the default')}"
+                f"{name} was {saved.get(name, 'the default')} and is "
+                f"{self._identity.get(name, 'the default')}"
                 for name in sorted({*saved, *self._identity})
                 if saved.get(name) != self._identity.get(name)
             ]
@@ -104,7 +105,8 @@ class Checkpoint:
             raise ValueError(f"{self._path} is not a valid {FORMAT.name}: {error}") from None
         if differences or best.shape != self._zeros.shape:
             raise ValueError(
-                f"{self._path} is the checkpoint of another fit: {'; '.join(differences) or 'its size differs'}. "
+                f"{self._path} is the checkpoint of another fit: "
+                f"{'; '.join(differences) or 'its size differs'}. "
                 "Repeat that fit, or remove the file to start afresh"
             )
         return progress

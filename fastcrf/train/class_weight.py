@@ -2,7 +2,7 @@
 
 A sequence's loss is no sum over tokens, so tokens cannot be weighted one by one. Instead, training
 sees each label's score lowered by log(weight). The weights make up for that, and prediction, which
-has no offset, finds the label's odds multiplied by its weight: the optimum of a weighted classifier.
+has no offset, finds the label's odds multiplied by its weight, as a weighted classifier does.
 """
 
 import math

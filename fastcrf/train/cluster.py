@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from fastcrf.extras import import_extra
 from fastcrf.kernels.arrays import Array
 from fastcrf.kernels.threads import balanced_cuts, thread_count
 from fastcrf.train.blueprint import Blueprint
@@ -29,16 +30,6 @@ _WAIT_FOR_WORKERS = 120  # seconds
 _MOST_RETRIES = 10  # in a row
 
 _held: dict[str, Any] = {}  # on a worker: by share, its parts and then its objective
-
-
-def import_distributed() -> Any:
-    try:
-        import distributed
-    except ImportError:
-        raise ImportError(
-            "training on a cluster needs Dask: pip install '.[dask]' in fastcrf's folder"
-        ) from None
-    return distributed
 
 
 class _Lost(Exception):
@@ -108,7 +99,7 @@ class Cluster:
     """Counts features, and is then an `Objective`. Close it to free the workers' memory."""
 
     def __init__(self, client: Any) -> None:
-        self._distributed, self._client = import_distributed(), client
+        self._distributed, self._client = import_extra("distributed", "dask"), client
         if not isinstance(client, self._distributed.Client):
             raise TypeError(f"client must be a dask.distributed.Client, not {client!r}")
         self._shares: dict[str, list[Part]] = {}
@@ -146,7 +137,7 @@ class Cluster:
         return dict(self._client.nthreads())
 
     def _sum(self, task: Any, argument: Any, add: Any) -> Any:
-        """Add up task(share, argument) in a fixed tree, moving the shares of workers that are lost."""
+        """Add up task(share, argument) in a fixed tree, moving lost workers' shares."""
         for attempt in range(_MOST_RETRIES):
             try:
                 if attempt or len(self._homes) < len(self._shares) or task is None:

@@ -42,7 +42,7 @@ class Holdout:
             for kept in (right & labelled, labelled)
         ]
         return {
-            # Sequences that the model cannot produce, as with a new label, are left out of the loss.
+            # Sequences that the model cannot produce, as with a new label, add no loss.
             "dev_loss": float(np.sum(losses, where=np.isfinite(losses))),
             "dev_accuracy": float(right[labelled].mean()),
             "dev_sequence_accuracy": float(

@@ -96,7 +96,6 @@ class Plan:
         biases = topology.slot_padding(), transitions.scores[: topology.n_cells]
         if self.blueprint.offsets.any():
             biases[0][: topology.n_labels] = self.blueprint.offsets
-        pending = aligned_zeros((n_chunks, topology.n_cells), topology.dtype)
         sums = aligned_zeros((n_chunks, len(topology.fixed)), np.float64)
 
         def job(ready: Ready, own_cuts: Array) -> Job:
@@ -110,7 +109,6 @@ class Plan:
                 ready.gold,
                 transitions,
                 own_work,
-                pending,
                 sums,
             )
 

@@ -57,7 +57,7 @@ class Descent:
                 if len(table):
                     table[places] = own
         for jobs in self._jobs:
-            jobs[0].pending.fill(0)
+            jobs[0].work.pending.fill(0)
 
     def state(self) -> State:
         named = {"tables": self._tables} | (

@@ -32,7 +32,8 @@ def _joined(batch: Corpus, earlier: Weights) -> Corpus:
     columns, own, labels = earlier.columns, batch._schema.columns, batch._labels
     if earlier.input_width not in (None, batch._schema.input_width or earlier.input_width):
         raise ValueError(
-            f"the batch has {batch._schema.input_width} input columns, and the model {earlier.input_width}"
+            f"the batch has {batch._schema.input_width} input columns, and the model "
+            f"{earlier.input_width}"
         )
     if isinstance(columns, Vocabulary) and isinstance(own, Vocabulary):
         columns = columns.copy()

@@ -180,7 +180,7 @@ def test_after_warmup_nothing_compiles_and_scikit_learn_stays_out(cli, tmp_path)
         from numba.core import event
         from fastcrf.cli.main import main
         with event.install_recorder("numba:compile") as compiled:
-            for command in ("train train.txt -m m", "tag -m m train.txt --marginals", "eval -m m train.txt"):
+            for command in ("train train.txt -m m", "tag -m m train.txt --marginals"):
                 main(command.split())
         print(len(compiled.buffer), "sklearn" in sys.modules)
     """

@@ -1,6 +1,6 @@
 r"""CRFsuite's data format: a label, then attributes as ``name`` or ``name:value``, between tabs.
 
-``\:`` and ``\\`` are a colon and a backslash. ``@weight:2`` on a line of its own weights a sequence.
+``\:`` and ``\\`` are a colon and a backslash. ``@weight:2`` as a line weights a sequence.
 """
 
 import functools

@@ -107,7 +107,7 @@ def _rows(
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    """Split one line. A quote that does not close on it is a token, not the start of a long cell."""
+    """Split one line. A quote that does not close on it is a token, and starts no long cell."""
     cells = line.split(delimiter)
     if '"' in line and '"' not in (cell.strip(" ") for cell in cells if delimiter == "\t"):
         with contextlib.suppress(csv.Error):

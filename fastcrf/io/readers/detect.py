@@ -35,7 +35,7 @@ def _detect(lines: list[str], name: str, default: str) -> str:
     suffix = PurePath(name.lower().removesuffix(".gz")).suffix
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]
-    # Columns of a CoNLL file may look like attributes, but not the one after the first on most rows.
+    # Columns of a CoNLL file may look like attributes, but its last, the label, does not.
     fields = [line.split("\t")[1:] for line in filled]
     like = [bool(_ATTRIBUTE.search(field)) for row in fields for field in row]
     is_ragged = len(set(map(len, fields))) > 1

@@ -1,0 +1,129 @@
+import itertools
+import runpy
+
+import numpy as np
+import pytest
+import torch
+import torchcrf
+
+from fastcrf.torch import CRF
+from tests.support import ROOT, Enumeration
+
+BIO = ["O", "B-X", "I-X"]
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+def gradients(layer, emissions, *arguments, **options):
+    emissions = emissions.clone().requires_grad_()
+    layer.zero_grad()
+    value = layer(emissions, *arguments, **options)
+    (value * torch.arange(1, value.numel() + 1)).sum().backward()
+    return [value, emissions.grad, *(parameter.grad for parameter in layer.parameters())]
+
+
+@pytest.mark.parametrize("reduction", ["none", "sum", "mean", "token_mean"])
+@pytest.mark.parametrize(("batch_first", "n_tags", "length"), [(False, 5, 9), (True, 17, 140)])
+def test_it_is_pytorch_crf(reduction, batch_first, n_tags, length):
+    theirs, ours = torchcrf.CRF(n_tags, batch_first), CRF(n_tags, batch_first)
+    torch.nn.init.normal_(theirs.transitions)
+    ours.load_state_dict(theirs.state_dict())
+    emissions, tags = torch.randn(4, length, n_tags) * 3, torch.randint(n_tags, (4, length))
+    mask = torch.arange(length) < torch.tensor([[length], [1], [4], [7]])
+    if not batch_first:
+        emissions, tags, mask = (tensor.transpose(0, 1) for tensor in (emissions, tags, mask))
+    exact = gradients(theirs.double(), emissions.double(), tags, mask, reduction)
+    for a, b in zip(gradients(ours, emissions, tags, mask, reduction), exact, strict=True):
+        torch.testing.assert_close(a, b.float(), rtol=1e-4, atol=1e-5)
+    assert ours.decode(emissions, mask) == theirs.decode(emissions.double(), mask)
+    assert repr(ours) == repr(theirs)
+
+
+@pytest.mark.parametrize("partial", [False, True])
+def test_gradcheck_with_holes_constraints_and_partial_labels(partial):
+    layer = CRF(3, batch_first=True, constraints="BIO", labels=BIO).double()
+    mask = torch.tensor([[0, 1, 0, 1], [0, 0, 0, 0], [1, 1, 1, 0]])
+    tags = torch.tensor([[-100, 1, -100, 2], [9, 9, 9, 9], [0, 1, 2, 0]])
+    if partial:
+        tags = (tags[..., None] == torch.arange(3)) | (torch.rand(3, 4, 3) < 0.5)
+
+    def function(emissions, *parameters):
+        named = dict(zip(dict(layer.named_parameters()), parameters, strict=True))
+        return torch.func.functional_call(layer, named, (emissions, tags, mask, "none"))
+
+    emissions = torch.randn(3, 4, 3, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(function, (emissions, *layer.parameters()))
+
+
+def test_everything_matches_enumeration_over_the_positions_that_remain():
+    layer = CRF(3, batch_first=True, constraints="BIO", labels=BIO)
+    emissions, mask = (
+        torch.randn(2, 5, 3),
+        torch.tensor([[0, 1, 1, 0, 1], [0] * 5], dtype=torch.bool),
+    )
+    emissions[~mask] = torch.nan
+    start, end, transitions = (p.detach().double().numpy() for p in layer.parameters())
+    start[2] = transitions[0, 2] = -np.inf
+    truth = Enumeration(emissions[mask].double().numpy(), transitions, start, end)
+
+    marginals = layer.marginals(emissions, mask)
+    np.testing.assert_allclose(marginals[mask], truth.marginals(), atol=1e-6)
+    assert not marginals[~mask].any()
+    order = np.argsort(-truth.scores)[:4]
+    best = [(list(truth.paths[k]), pytest.approx(truth.probabilities[k], abs=1e-6)) for k in order]
+    assert layer.nbest(emissions, 4, mask) == [best, [([], 1)]]
+    assert layer.decode(emissions, mask) == [best[0][0], []]
+
+    candidates = torch.ones(2, 5, 3, dtype=torch.bool)
+    candidates[0, 2, 1:] = False
+    expected = [np.log(truth.marginals()[1, 0]), 0]
+    np.testing.assert_allclose(
+        layer(emissions, candidates, mask, "none").detach(), expected, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("dtype", "whole_layer"), itertools.product([torch.half, torch.bfloat16], [False, True])
+)
+def test_half_precision(dtype, whole_layer):
+    layer, emissions, tags = CRF(4), torch.randn(6, 2, 4).to(dtype), torch.randint(4, (6, 2))
+    full = gradients(layer, emissions.float(), tags)[:2]
+    value, gradient, *_ = gradients(layer.to(dtype) if whole_layer else layer, emissions, tags)
+    assert (value.dtype, gradient.dtype) == (torch.float32, dtype)
+    torch.testing.assert_close([value, gradient.float()], full, rtol=0.01, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"emissions": torch.zeros(2, 3)}, r"shape \(time, batch, 3\)"),
+        (
+            {"emissions": torch.full((2, 1, 3), torch.nan)},
+            "sequence 0, position 0: emissions hold NaN",
+        ),
+        ({"tags": torch.zeros(1, 2, dtype=int)}, r"tags must have the shape \(2, 1\)"),
+        ({"tags": torch.zeros(2, 1)}, "tags must be integers"),
+        ({"tags": torch.tensor([[0], [-100]])}, "sequence 0, position 1: the tag is -100"),
+        ({"tags": torch.tensor([[0], [2]])}, "position 1: the tag 2 breaks the constraints"),
+        ({"tags": torch.zeros(2, 1, 3, dtype=bool)}, "position 0: no path"),
+        ({"mask": torch.ones(2)}, "mask must have the shape"),
+        ({"reduction": "max"}, "reduction must be"),
+    ],
+)
+def test_mistakes_are_named(change, message):
+    arguments = {"emissions": torch.zeros(2, 1, 3), "tags": torch.zeros(2, 1, dtype=int)}
+    with pytest.raises((TypeError, ValueError), match=message):
+        CRF(3, constraints="BIO", labels=BIO)(**arguments | change)
+
+
+def test_the_example_learns(tmp_path):
+    rows = [("the", "DET"), ("cat", "NOUN"), ("sat", "VERB")]
+    sentence = "".join(
+        f"{t}\t{w}\t_\t{tag}\t_\t_\t0\t_\t_\t_\n" for t, (w, tag) in enumerate(rows, 1)
+    )
+    (tmp_path / "data").write_text((sentence + "\n") * 64)
+    train = runpy.run_path(ROOT / "examples" / "bilstm_crf.py")["train"]
+    assert train(tmp_path / "data", tmp_path / "data", epochs=3) == 1
