@@ -1,11 +1,11 @@
 """Synthetic corpora on disk, from 0.2 to 20 million tokens, and two Dask workers."""
 
 import itertools
+import multiprocessing
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-
-from distributed import Client, LocalCluster
 
 from bench.corpora import CHUNK_TEMPLATE
 from bench.memory import AnonymousPeak
@@ -27,37 +27,39 @@ def _build(n_tokens: int, folder: str) -> Corpus:
 
 def run(_: Path) -> Rows:
     rows: Rows = {}
-    with tempfile.TemporaryDirectory(dir=Path.cwd()) as folder:  # /tmp may be held in memory
-        CRF(max_iterations=1).fit(_build(20_000, folder))  # compiles
-        for n_tokens in (200_000, 2_000_000, 20_000_000):
-            title = f"{n_tokens / 1e6:g}M tokens"
-            with AnonymousPeak() as memory:
-                began = time.perf_counter()
-                corpus = _build(n_tokens, folder)
-                rows[f"{title}: making and encoding, s"] = time.perf_counter() - began
-                crf = CRF(max_iterations=10, n_jobs=2).fit(corpus)
-                crf.save(Path(folder, "model"))
-                rows[f"{title}: from encoding to a model of 10 iterations, s"] = (
-                    time.perf_counter() - began
-                )
-            rows[f"{title}: weights"] = crf.n_weights_
-            rows[f"{title}: per token and iteration, ns"] = (
-                1e9 * _seconds_per_evaluation(crf) / n_tokens
-            )
-            rows[f"{title}: peak anonymous memory, MB"] = memory.megabytes
-            if n_tokens == 2_000_000:
-                rows |= _on_dask(corpus, title, _seconds_per_evaluation(crf))
-            del crf, corpus
+    for n_tokens in (200_000, 2_000_000, 20_000_000):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            rows |= fresh.submit(_at_size, n_tokens).result()
     return rows
 
 
-def _on_dask(corpus: Corpus, title: str, on_threads: float) -> Rows:
+def _at_size(n_tokens: int) -> Rows:
+    title = f"{n_tokens / 1e6:g}M tokens"
+    with tempfile.TemporaryDirectory(dir=Path.cwd()) as folder:  # /tmp may be held in memory
+        CRF(max_iterations=1).fit(_build(20_000, folder))  # loads the kernels
+        with AnonymousPeak() as memory:
+            began = time.perf_counter()
+            corpus = _build(n_tokens, folder)
+            rows = {"making and encoding, s": time.perf_counter() - began}
+            crf = CRF(max_iterations=10, n_jobs=2).fit(corpus)
+            crf.save(Path(folder, "model"))
+        rows["from encoding to a model of 10 iterations, s"] = time.perf_counter() - began
+        rows["weights"] = crf.n_weights_
+        rows["per token and iteration, ns"] = 1e9 * _seconds_per_evaluation(crf) / n_tokens
+        rows["peak anonymous memory, MB"] = memory.megabytes
+        if n_tokens == 2_000_000:
+            rows["time on 2 Dask workers over 2 threads"] = _on_dask(
+                corpus
+            ) / _seconds_per_evaluation(crf)
+    return {f"{title}: {name}": value for name, value in rows.items()}
+
+
+def _on_dask(corpus: Corpus) -> float:
+    from distributed import Client, LocalCluster  # here, so that it adds to no memory figure
+
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as local,
         Client(local) as client,
     ):
-        crf = CRF(max_iterations=10, n_jobs=2).fit(corpus, client=client)
-    return {
-        f"{title}: time on 2 Dask workers over 2 threads": _seconds_per_evaluation(crf) / on_threads
-    }
+        return _seconds_per_evaluation(CRF(max_iterations=10, n_jobs=2).fit(corpus, client=client))

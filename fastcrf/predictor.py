@@ -98,7 +98,8 @@ class Predictor:
 
     def predict_single(self, xseq: Any) -> list[Label]:
         """Return the most probable labels of one sequence."""
-        return self.predict([xseq]).pop()
+        labels = self._scorer.quick.labels(xseq)
+        return self.predict([xseq]).pop() if labels is None else labels
 
     def predict_proba(self, X: Any, known: Any = None) -> list[Array]:
         """Return each label's probability at each token. X and `known` are as for `predict`.

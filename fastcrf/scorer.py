@@ -1,5 +1,6 @@
 """Turns X into lattices under a model's weights, a bounded batch at a time."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -14,12 +15,11 @@ from fastcrf.kernels.threads import threads_for
 from fastcrf.kernels.tokens import Tokens, slice_sequences, slice_tokens, take_sequences
 from fastcrf.lattice import Lattice, NoPathError
 from fastcrf.long_lattice import LongLattice
-from fastcrf.tables import Ends, Tables
+from fastcrf.quick import QuickTagger
+from fastcrf.tables import FLOAT32_REACH, Ends, Tables
 from fastcrf.topology import Topology
 from fastcrf.weights import Weights
 
-# A float32 term of this size is off by up to 4e-6. Sequences with larger ones go to float64.
-_FLOAT32_REACH = 64.0
 _BATCH_CELLS = 1 << 20  # of scores
 
 # Given a lattice and the indices in X of its sequences, returns one result per sequence.
@@ -39,7 +39,7 @@ class Scorer:
     def __init__(self, weights: Weights) -> None:
         self.weights = weights
         self.class_array = np.array(weights.classes, object)
-        fits_float32 = np.abs(weights.chain).max() <= _FLOAT32_REACH and all(
+        fits_float32 = np.abs(weights.chain).max() <= FLOAT32_REACH and all(
             np.abs(pairs.values).max(initial=0) < np.finfo(np.float32).max
             for pairs in filter(None, (weights.states, weights.edges))
         )
@@ -56,11 +56,11 @@ class Scorer:
                 results += _blaming(infer, self._long_lattice(batch, n_jobs), [first])
                 continue
             lattice, peaks = tables.lattice(batch, n_jobs)
-            if self._dtype == "float64" or max(peaks.tolist()) <= _FLOAT32_REACH**2:
+            if self._dtype == "float64" or max(peaks.tolist()) <= FLOAT32_REACH**2:
                 results += _blaming(infer, lattice, range(first, first + len(peaks)))
                 continue
             results += [None] * len(peaks)
-            rough = peaks > _FLOAT32_REACH**2
+            rough = peaks > FLOAT32_REACH**2
             for dtype, picks in (
                 ("float32", np.flatnonzero(~rough)),
                 ("float64", np.flatnonzero(rough)),
@@ -70,6 +70,10 @@ class Scorer:
                 for index, result in zip(indices, _blaming(infer, lattice, indices), strict=True):
                     results[index] = result
         return results
+
+    @functools.cached_property
+    def quick(self) -> QuickTagger:
+        return QuickTagger(self.weights, self.tables(self._dtype), self.class_array)
 
     def tables(self, dtype: str) -> Tables:
         if dtype not in self._tables:
@@ -85,7 +89,7 @@ class Scorer:
         def block(first: int, last: int) -> Lattice:
             tokens, ends = sequence.block(first, last), Ends(first == 0, last == sequence.n_tokens)
             lattice, (peak,) = self.tables(self._dtype).lattice(tokens, n_jobs, ends)
-            if peak > _FLOAT32_REACH**2 and self._dtype != "float64":
+            if peak > FLOAT32_REACH**2 and self._dtype != "float64":
                 lattice, _ = self.tables("float64").lattice(tokens, n_jobs, ends)
             return lattice
 

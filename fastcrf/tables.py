@@ -13,6 +13,9 @@ from fastcrf.kernels.tokens import Tokens
 from fastcrf.lattice import Lattice, add_ends
 from fastcrf.topology import Topology
 
+# A float32 term of this size is off by up to 4e-6. Sequences with larger ones go to float64.
+FLOAT32_REACH = 64.0
+
 
 class Ends(NamedTuple):
     """Whether some tokens hold the start, and the end, of their sequences."""
@@ -44,9 +47,9 @@ class Tables:
         self.topology = topology
         self._transitions = topology.set_weights(topology.new_transitions(), chain)
         shared, ends = np.split(self._transitions.scores, [topology.n_cells])
-        self._moves, self._ends = shared[np.newaxis], ends.reshape(2, -1)
-        self._has_ends = bool(self._ends[:, : topology.n_states].any())
-        self._states = _model_table(states, topology.slot_padding())
+        self.moves, self.ends = shared[np.newaxis], ends.reshape(2, -1)
+        self._has_ends = bool(self.ends[:, : topology.n_states].any())
+        self.states = _model_table(states, topology.slot_padding())
         self._edges = edges and _model_table(topology.by_cell(edges), shared)
 
     def lattice(
@@ -56,13 +59,13 @@ class Tables:
         starts, topology = tokens.sequence_starts, self.topology
         work = 8 * len(tokens.columns) + (len(tokens.token_starts) - 1) * topology.n_cells // 8
         cuts = balanced_cuts(starts, threads_for(work, n_jobs))
-        scores, peaks = self._score(tokens, self._states, cuts)
+        scores, peaks = self._score(tokens, self.states, cuts)
         if topology.slots is not None:
             slot_scores, scores = scores, np.empty((len(scores), topology.width), scores.dtype)
             spread_to_states(slot_scores, topology.slots, scores)
         if self._has_ends:
-            add_ends(scores, starts, np.where(np.array(ends)[:, np.newaxis], self._ends, 0))
-        moves = self._moves
+            add_ends(scores, starts, np.where(np.array(ends)[:, np.newaxis], self.ends, 0))
+        moves = self.moves
         if self._edges is not None and len(scores):
             moves, edge_peaks = self._score(tokens, self._edges, cuts)
             peaks = np.maximum(peaks, edge_peaks)

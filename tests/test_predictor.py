@@ -93,6 +93,15 @@ def test_results_do_not_depend_on_batches_threads_or_form(fitted):
     assert fitted.log_likelihood(X, y)[-1] == fitted.log_likelihood(X[-1:], y[-1:])[0]
 
 
+def test_one_sequence_at_a_time_gives_the_same_labels(words):
+    crf = CRF(start_end_weights=True).fit(*words)
+    unusual = [[], [{"size": 1e30}], [{"hint": {"h1"}}], words[0][0] * 500]
+    X = [*words[0][:30], *unusual, *words[0][30:]]
+    assert list(map(crf.predict_single, X)) == crf.predict(X)
+    with pytest.raises(TypeError, match="sequence 0, token 1"):
+        crf.predict_single([{}, {"f": None}])
+
+
 def test_predictions_act_as_a_list_and_as_an_array(fitted, words):
     predicted = fitted.predict(words[0])
     assert json.loads(json.dumps(predicted)) == predicted == predicted.tolist()

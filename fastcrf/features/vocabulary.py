@@ -50,7 +50,7 @@ class FoldedColumns:
 class Vocabulary:
     """Each distinct hash gets the next column, and its name is kept."""
 
-    _index: HashIndex
+    index: HashIndex
 
     def __init__(self, text: Array | None = None, starts: Array | None = None) -> None:
         if text is None or starts is None:
@@ -61,7 +61,7 @@ class Vocabulary:
 
     @property
     def hashes(self) -> Array:
-        return self._index.hashes[: self.size]
+        return self.index.hashes[: self.size]
 
     @property
     def names(self) -> Names:
@@ -80,7 +80,7 @@ class Vocabulary:
         """Return each hash's column, or -1."""
         columns = np.empty(len(hashes), np.int32)
         n_chunks = _chunks(len(hashes), n_threads)
-        find(n_chunks, n_chunks, self._index, hashes, columns)
+        find(n_chunks, n_chunks, self.index, hashes, columns)
         return columns
 
     def add(self, names: Names, n_threads: int = 1) -> Array:
@@ -88,7 +88,7 @@ class Vocabulary:
         hashes = hashes_of(names, n_threads)
         columns = self.find(hashes, n_threads)
         self._reserve(self.size + int(np.count_nonzero(columns < 0)), int(names.starts[-1]))
-        self.size = insert(names, hashes, columns, self._index, self._names, self.size)
+        self.size = insert(names, hashes, columns, self.index, self._names, self.size)
         return columns
 
     def start_with(self, prefixes: Iterable[str]) -> Array:
@@ -115,13 +115,13 @@ class Vocabulary:
         text, starts = self._names
         text = grown(text, int(starts[self.size]) + extra_bytes + TEXT_SLACK)
         self._names = Names(text, grown(starts, n_columns + 1))
-        self._index = self._index._replace(hashes=grown(self._index.hashes, n_columns))
-        if 2 * n_columns > len(self._index.slots):
-            self._build_index(self._index.hashes, n_columns)
+        self.index = self.index._replace(hashes=grown(self.index.hashes, n_columns))
+        if 2 * n_columns > len(self.index.slots):
+            self._build_index(self.index.hashes, n_columns)
 
     def _build_index(self, hashes: Array, capacity: int) -> None:
-        self._index = HashIndex(np.full(2 << capacity.bit_length(), -1, np.int32), hashes)
-        reindex(self._index, self.size)
+        self.index = HashIndex(np.full(2 << capacity.bit_length(), -1, np.int32), hashes)
+        reindex(self.index, self.size)
 
 
 Columns = Vocabulary | FoldedColumns

@@ -21,6 +21,7 @@ import numba
 from numba.core import config
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 _PACKAGE = Path(__file__).parent.parent
@@ -79,7 +80,8 @@ class KernelCache(NullCache):
         return f"{self._name}-{source_digest(self._source)}-{variant}.kernel"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        # Not the usual `refresh`, which takes a third of a second to import what only compiling needs.
+        rtsys.initialize(target_context)
         for folder in _folders():
             with contextlib.suppress(OSError):
                 stored = (folder / self._file_name(sig, target_context.codegen())).read_bytes()

@@ -3,31 +3,20 @@
 Kernels run without Numba's reference counting, whose atomic updates would make threads fight over
 the arrays they share. So they cannot allocate: callers pass in every buffer.
 
-A kernel is built from steps. Numba would optimise and assemble a callee once for itself and again
-in each caller up the chain. A step is only translated, and is optimised once, inside its kernel.
+A kernel is built from steps, which Python cannot call.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from numba import njit, types
-from numba.core import codegen, compiler
-from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from fastcrf.kernels.cache import KernelCache
+from fastcrf.kernels.translation import OPTIONS, translate
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-OPTIONS = {
-    "_nrt": False,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    # Not full fastmath: that assumes no infinities, and masks are -inf.
-    "fastmath": {"contract"},
-}
 
 
 def cached(dispatcher: Any, source: Callable[..., Any]) -> Any:
@@ -46,34 +35,6 @@ def gil_kernel(function: F) -> F:
     return cast(F, cached(njit(**OPTIONS)(function), function))
 
 
-class _Unoptimised(codegen.JITCodeLibrary):
-    """LLVM code that only waits to be linked into a kernel."""
-
-    def _skip(self, *_: Any) -> None:
-        pass
-
-    _optimize_functions = _optimize_final_module = _skip
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-@functools.cache
-def translate(function: Callable[..., Any], argument_types: tuple[Any, ...]) -> Any:
-    """Return Numba's compile result for a step, which holds no machine code."""
-    if variants := getattr(function, "variants", None):
-        return translate(variants[argument_types[0].instance_class], argument_types)
-    flags = compiler.Flags()
-    extra_options = getattr(function, "options", {})
-    cpu_target.options.parse_as_flags(flags, OPTIONS | {"nopython": True} | extra_options)
-    flags.no_compile = flags.no_cpython_wrapper = True
-    typing, target = cpu_target.typing_context, cpu_target.target_context
-    library = _Unoptimised(target.codegen(), function.__qualname__)
-    return compiler.compile_extra(
-        typing, target, function, argument_types, None, flags, {}, library
-    )
-
-
 def _register(function: F, unwraps: bool = False, **options: Any) -> F:
     vars(function)["options"] = options
 
@@ -81,8 +42,8 @@ def _register(function: F, unwraps: bool = False, **options: Any) -> F:
         key = function
 
         def generic(self, args: Any, kwargs: Any) -> Any:
-            found = translate(function, tuple(map(types.unliteral, args))).signature
-            return found.return_type[0](*found.args) if unwraps else found
+            returned = translate(function, args).signature.return_type
+            return (returned[0] if unwraps else returned)(*map(types.unliteral, args))
 
     infer_global(function, types.Function(Typing))
 

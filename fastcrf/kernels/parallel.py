@@ -18,7 +18,8 @@ from numba.core import cgutils
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
-from fastcrf.kernels.jit import OPTIONS, cached, inline_step, translate
+from fastcrf.kernels.jit import cached, inline_step
+from fastcrf.kernels.translation import OPTIONS, translate
 
 _WORD = ir.IntType(64)
 _TASK = ir.FunctionType(ir.VoidType(), [_WORD, _WORD])  # (frame, chunk)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from fastcrf.kernels.arrays import Array
+from fastcrf.kernels.jit import step
 from fastcrf.kernels.parallel import chunked
 from fastcrf.kernels.simd import (
     Lanes,
@@ -29,6 +30,38 @@ class ModelTable(NamedTuple):
     weights: Array
 
 
+@step
+def score_rows(tokens: Tokens, s: int, table: ModelTable, scores: Array, lanes: Lanes) -> float:
+    """Set scores[t, j] = sum_a value[t, a] * weight[a, j] for the tokens of sequence s.
+
+    Returns the square of the largest term, which sets the rounding error.
+    """
+    width = scores.shape[1]
+    row_peak, pair_peak = zeros(scores, lanes), 0.0
+    for t in range(tokens.sequence_starts[s], tokens.sequence_starts[s + 1]):
+        for p in range(0, width, panel_size(lanes)):
+            store(scores, (t, p), load(table.padding, p, lanes))
+        for p in range(0, width, panel_size(lanes)):
+            panel = zeros(scores, lanes)
+            for k in range(get(tokens.token_starts, t), get(tokens.token_starts, t + 1)):
+                column = get(tokens.columns, k)
+                if column < 0:
+                    continue
+                row, value = get(table.row_of, column), value_of(tokens, k)
+                if row >= 0:
+                    terms = value * load(table.rows, (row, p), lanes)
+                    row_peak = maximum(terms * terms, row_peak)
+                    panel += terms
+                elif p == 0:
+                    for pair in range(get(table.starts, column), get(table.starts, column + 1)):
+                        cell = t, get(table.labels, pair)
+                        term = value * get(table.weights, pair)
+                        pair_peak = max(pair_peak, term * term)
+                        put(scores, cell, get(scores, cell) + term)
+            store(scores, (t, p), panel + load(scores, (t, p), lanes))
+    return max(largest(row_peak), pair_peak)
+
+
 @chunked
 def score_tokens(
     chunk: int,
@@ -39,32 +72,5 @@ def score_tokens(
     peaks: Array,
     lanes: Lanes,
 ) -> None:
-    """Set scores[t, j] = sum_a value[t, a] * weight[a, j].
-
-    peaks[s] gets the square of the largest term in sequence s, which sets the rounding error.
-    """
-    width = scores.shape[1]
     for s in range(cuts[chunk], cuts[chunk + 1]):
-        row_peak, pair_peak = zeros(scores, lanes), 0.0
-        for t in range(tokens.sequence_starts[s], tokens.sequence_starts[s + 1]):
-            for p in range(0, width, panel_size(lanes)):
-                store(scores, (t, p), load(table.padding, p, lanes))
-            for p in range(0, width, panel_size(lanes)):
-                panel = zeros(scores, lanes)
-                for k in range(get(tokens.token_starts, t), get(tokens.token_starts, t + 1)):
-                    column = get(tokens.columns, k)
-                    if column < 0:
-                        continue
-                    row, value = get(table.row_of, column), value_of(tokens, k)
-                    if row >= 0:
-                        terms = value * load(table.rows, (row, p), lanes)
-                        row_peak = maximum(terms * terms, row_peak)
-                        panel += terms
-                    elif p == 0:
-                        for pair in range(get(table.starts, column), get(table.starts, column + 1)):
-                            cell = t, get(table.labels, pair)
-                            term = value * get(table.weights, pair)
-                            pair_peak = max(pair_peak, term * term)
-                            put(scores, cell, get(scores, cell) + term)
-                store(scores, (t, p), panel + load(scores, (t, p), lanes))
-        peaks[s] = max(largest(row_peak), pair_peak)
+        peaks[s] = score_rows(tokens, s, table, scores, lanes)

@@ -105,6 +105,8 @@ class Cluster:
         self._shares: dict[str, list[Part]] = {}
         self._homes: dict[str, str] = {}  # by share, the worker that has it ready
         self._plan: Plan | None = None
+        # Going round the scheduler halves the copying, where the client can reach the workers.
+        self._is_direct = client.direct_to_workers is not False
 
     def count(self, parts: list[Part], blueprint: Blueprint) -> Counts:
         name = uuid.uuid4().hex
@@ -145,14 +147,15 @@ class Cluster:
                 if task is None:
                     return None
                 level = self._on_homes(task, lambda _: [], argument)
-                while len(level) > 1:
+                while len(level) > _FAN_IN:
                     groups = (level[k : k + _FAN_IN] for k in range(0, len(level), _FAN_IN))
                     level = [
                         self._client.submit(_reduce, add, *group, pure=False) for group in groups
                     ]
-                return self._result(level[0])
+                return _reduce(add, *self._results(level))
             except (_Lost, CancelledError, OSError, self._distributed.KilledWorker) as error:
                 logging.getLogger("fastcrf").warning("a worker was lost (%r); going on", error)
+                self._is_direct &= not (attempt and isinstance(error, OSError))
                 if attempt:  # not only the worker that was seen to go: send everything again
                     self._homes.clear()
         raise ValueError(f"workers were lost {_MOST_RETRIES} times in a row; see their logs")
@@ -165,27 +168,27 @@ class Cluster:
             sent = self._client.scatter(
                 [_Boxed(tuple(self._shares[key]))], workers=[home], hash=False
             )
-            self._result(
-                self._client.submit(_unboxed, _hold, key, *sent, workers=[home], pure=False), home
+            self._results(
+                [self._client.submit(_unboxed, _hold, key, *sent, workers=[home], pure=False)], home
             )
             self._homes[key] = home
         if self._plan is not None:
-            for packed in self._on_homes(_pack, lambda home: [workers[home]], self._plan):
-                self._result(packed)
+            self._results(self._on_homes(_pack, lambda home: [workers[home]], self._plan))
 
     def _on_homes(self, task: Any, more: Callable[[str], list[Any]], argument: Any) -> list[Any]:
         boxed = argument if isinstance(argument, np.ndarray) else _Boxed(argument)
-        (sent,) = self._client.scatter([boxed], hash=False)
+        (sent,) = self._client.scatter([boxed], hash=False, direct=self._is_direct)
         homes = [(key, self._homes[key]) for key in self._shares]
         return [
             self._client.submit(_unboxed, task, key, sent, *more(home), workers=[home], pure=False)
             for key, home in homes
         ]
 
-    def _result(self, future: Any, *more_homes: str) -> Any:
+    def _results(self, futures: list[Any], *more_homes: str) -> Any:
         while True:  # a task that is tied to a dead worker would wait for ever
             try:
-                return future.result(timeout=_POLL_SECONDS)
+                self._distributed.wait(futures, timeout=_POLL_SECONDS)
+                return self._client.gather(futures, direct=self._is_direct)
             except TimeoutError:
                 if not {*self._homes.values(), *more_homes} <= self._client.nthreads().keys():
                     raise _Lost from None

@@ -53,6 +53,7 @@ class Problem:
         self.blueprint = make_blueprint(corpus, weights, settings, max_length)
         counts = count(self.parts, self.blueprint)
         self.weight_set, self.columns = choose_weights(counts, self.blueprint, corpus._schema)
+        del counts
         self.plan = Plan(self.blueprint, self.weight_set)
 
     @property

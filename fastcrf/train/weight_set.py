@@ -78,6 +78,8 @@ def choose_weights(
             )
         totals = ColumnTotals(*(np.pad(part, (0, columns.size - len(part))) for part in totals))
 
+    if blueprint.dtype == "float32":  # from here on the counts are only a guide to scale
+        states = states._replace(values=states.values.astype(np.float32))
     chain = _learnt_chain_weights(counts.chain, blueprint)
     if keys is not None:
         keys = np.append(keys, keys.max(initial=-1) + 1 + np.arange(len(chain)))
