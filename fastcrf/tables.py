@@ -6,7 +6,7 @@ import numpy as np
 
 from fastcrf.kernels.arrays import Array, aligned_zeros, take_runs
 from fastcrf.kernels.pairs import Pairs
-from fastcrf.kernels.scoring import ModelTable, score_tokens
+from fastcrf.kernels.scoring import PAIRS, ModelTable, score_tokens
 from fastcrf.kernels.slots import spread_to_states
 from fastcrf.kernels.threads import balanced_cuts, threads_for
 from fastcrf.kernels.tokens import Tokens
@@ -15,6 +15,7 @@ from fastcrf.topology import Topology
 
 # A float32 term of this size is off by up to 4e-6. Sequences with larger ones go to float64.
 FLOAT32_REACH = 64.0
+_MOST_ROWS = 2**24  # a float32 holds a row's number
 
 
 class Ends(NamedTuple):
@@ -29,13 +30,16 @@ _WHOLE = Ends()
 
 def _model_table(pairs: Pairs, padding: Array) -> ModelTable:
     spread = pairs.spread()
-    wide = np.flatnonzero((spread > 1) & (16 * spread >= len(padding)))
-    row_of = np.full(len(spread), -1, np.int32)
-    row_of[wide] = np.arange(len(wide))
+    wide = np.flatnonzero((spread > 1) & (16 * spread >= len(padding)))[:_MOST_ROWS]
+    single = np.flatnonzero(spread == 1)
+    heads = np.zeros((len(spread), 2), padding.dtype)
+    heads[:, 0], heads[wide, 0] = PAIRS, np.arange(len(wide))
+    heads[single, 0] = -2 - pairs.labels[pairs.starts[single]]
+    heads[single, 1] = pairs.values[pairs.starts[single]]
     rows = aligned_zeros((len(wide), len(padding)), padding.dtype)
     _, picks = take_runs(pairs.starts, wide)
     rows[np.repeat(np.arange(len(wide)), spread[wide]), pairs.labels[picks]] = pairs.values[picks]
-    return ModelTable(row_of, rows, padding, *pairs)
+    return ModelTable(heads, rows, padding, *pairs)
 
 
 class Tables:

@@ -11,7 +11,7 @@ from fastcrf.kernels.arrays import Array, locate, starts_of
 
 Label = str | int
 
-MAX_LABELS = 4096  # transitions cost labels^2 in memory, and in time per token
+MAX_LABELS = 4000  # transitions cost labels^2 in memory, and in time per token
 _MAX_SAMPLE_WEIGHT = 1e30
 _LABEL_TYPES = (str, int, np.integer, np.bool_)
 

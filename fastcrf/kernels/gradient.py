@@ -157,7 +157,7 @@ def _with_own_moves(
 ) -> _Sequence:
     moves = scratch(job.work.steps, STEP_SCORES, job.work.bounds[chunk], len(scores))
     pairs = scratch(job.work.steps, STEP_RESIDUALS, job.work.bounds[chunk], len(scores))
-    emission_scores(job.edges, s, scale, moves, lanes)
+    emission_scores(job.edges, chunk, s, scale, moves, lanes)
     clear(pairs)
     return _Sequence(scores, moves, pairs, pairs)
 
@@ -172,7 +172,7 @@ def score_sequence(job: Job, chunk: int, s: int, scale: float, lanes: Lanes) -> 
     base, n_tokens = work.bounds[chunk], starts[s + 1] - starts[s]
     scores = scratch(work.rows, SCORES, base, n_tokens)
     slot_rows = scratch(work.slot_rows, 0, base, n_tokens)
-    state_scores(job.states, job.slots, s, scale, slot_rows, scores, lanes)
+    state_scores(job.states, job.slots, chunk, s, scale, slot_rows, scores, lanes)
     ends = view(job.transitions.scores, job.work.pending.shape[1], (2, scores.shape[1]))
     add_rows(scores, 0, ends, 0, 0)
     add_rows(scores, n_tokens - 1, ends, 1, 0)

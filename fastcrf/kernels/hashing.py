@@ -8,12 +8,13 @@ from fastcrf.kernels.arrays import Array
 from fastcrf.kernels.jit import inline_step, kernel
 from fastcrf.kernels.memory import address_of, copy_bytes, uint64_at
 from fastcrf.kernels.parallel import chunked, share
-from fastcrf.kernels.simd import get, put
+from fastcrf.kernels.simd import get, prefetch, put
 
 TEXT_SLACK = 8  # bytes that must follow the last name: hashing reads whole words
 
 _MULTIPLIER = np.uint64(0xC6A4A7935BD1E995)
 _SHIFT = np.uint64(47)
+_AHEAD = 12
 _ONE = np.uint64(1)
 
 
@@ -66,7 +67,11 @@ def slot_of(index: HashIndex, key: np.uint64) -> int:
 def find(chunk: int, n_chunks: int, index: HashIndex, hashes: Array, columns: Array) -> None:
     """Set each hash's column, or -1 if it is unknown."""
     first, last = share(chunk, n_chunks, len(hashes))
+    mask = len(index.slots) - 1
     for k in range(first, last):
+        if k + 2 * _AHEAD < last:  # the index is larger than the cache
+            prefetch(index.slots, np.int64(get(hashes, k + 2 * _AHEAD)) & mask, (0,))
+            prefetch(index.hashes, get(index.slots, np.int64(get(hashes, k + _AHEAD)) & mask), (0,))
         put(columns, k, get(index.slots, slot_of(index, get(hashes, k))))
 
 

@@ -4,7 +4,18 @@ from typing import Any
 
 from fastcrf.kernels.arrays import Array
 from fastcrf.kernels.jit import inline_step, step
-from fastcrf.kernels.simd import Lanes, exp, get, largest, load, maximum, panel_size, store, zeros
+from fastcrf.kernels.simd import (
+    Lanes,
+    exp,
+    get,
+    largest,
+    load,
+    maximum,
+    narrowed,
+    panel_size,
+    store,
+    zeros,
+)
 
 
 @inline_step
@@ -29,15 +40,22 @@ def row_times_matrix(rows: Array, t: int, matrix: Array, p: int, lanes: Lanes) -
 @step
 def add_outer_products(left: Array, right: Array, out: Array, lanes: Lanes) -> None:
     """Add ``left.T @ right`` to `out`, which has an even height."""
-    for p in range(0, out.shape[1], panel_size(lanes)):
-        for i in range(0, len(out), 2):
-            even = odd = zeros(out, lanes)
+    tile = narrowed(lanes)
+    for p in range(0, out.shape[1], panel_size(tile)):
+        for i in range(0, len(out), 4):
+            k = min(i + 2, len(out) - 2)  # the last two rows may be worked out twice
+            first = second = third = fourth = zeros(out, tile)
             for t in range(len(left)):
-                panel = load(right, (t, p), lanes)
-                even += get(left, (t, i)) * panel
-                odd += get(left, (t, i + 1)) * panel
-            store(out, (i, p), even + load(out, (i, p), lanes))
-            store(out, (i + 1, p), odd + load(out, (i + 1, p), lanes))
+                panel = load(right, (t, p), tile)
+                first += get(left, (t, i)) * panel
+                second += get(left, (t, i + 1)) * panel
+                third += get(left, (t, k)) * panel
+                fourth += get(left, (t, k + 1)) * panel
+            store(out, (i, p), first + load(out, (i, p), tile))
+            store(out, (i + 1, p), second + load(out, (i + 1, p), tile))
+            if k > i:
+                store(out, (k, p), third + load(out, (k, p), tile))
+                store(out, (k + 1, p), fourth + load(out, (k + 1, p), tile))
 
 
 @step

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from fastcrf.kernels.arrays import Array
 from fastcrf.kernels.jit import inline_step, step
 from fastcrf.kernels.linear import add_outer_products, row_times_matrix
-from fastcrf.kernels.simd import Lanes, as_item, get, load, panel_size, put, store, view
+from fastcrf.kernels.simd import Lanes, as_item, get, load, panel_size, prefetch, put, store, view
 
 TOKEN_BLOCK = 128  # rows that stay in cache across the passes of an outer product
 
@@ -51,9 +51,14 @@ def _index_mask(values: Array) -> int:
 
 
 @step
-def emission_scores(channel: Channel, s: int, scale: float, scores: Array, lanes: Lanes) -> None:
-    """Set scores[t, j] = bias[j] + scale * sum_a value[t, a] * weight[a, j] for sequence s."""
-    data, table = channel.data, channel.table
+def emission_scores(
+    channel: Channel, chunk: int, s: int, scale: float, scores: Array, lanes: Lanes
+) -> None:
+    """Set scores[t, j] = bias[j] + scale * sum_a value[t, a] * weight[a, j] for sequence s.
+
+    It also fetches the cells that the sequence's gradient will go to, while the recursions run.
+    """
+    data, table, buffer = channel.data, channel.table, channel.buffers[chunk]
     first, width = data.starts[s], scores.shape[1]
     dense_rows = view(table, 0, (data.dense.shape[1], width))
     factor = as_item(scores, scale)
@@ -63,6 +68,7 @@ def emission_scores(channel: Channel, s: int, scale: float, scores: Array, lanes
             panel = row_times_matrix(data.dense, first + t, dense_rows, p, lanes)
             for k in range(get(data.hot_starts, first + t), get(data.hot_starts, first + t + 1)):
                 row = load(table, get(data.hot_cells, k) + p, lanes)
+                prefetch(buffer, get(data.hot_cells, k) + p, lanes)
                 panel += get(data.hot_values, k & mask) * row
             store(scores, (t, p), factor * panel + load(channel.bias, p, lanes))
     flat = view(scores, 0, (scores.size,))
@@ -70,6 +76,7 @@ def emission_scores(channel: Channel, s: int, scale: float, scores: Array, lanes
     for k in range(data.cold_starts[s], data.cold_starts[s + 1]):
         target = get(data.cold_targets, k)
         term = get(data.cold_values, k & mask) * get(table, get(data.cold_cells, k))
+        prefetch(buffer, get(data.cold_cells, k), (0,))
         put(flat, target, get(flat, target) + factor * term)
 
 

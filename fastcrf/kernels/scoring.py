@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from fastcrf.kernels.arrays import Array
-from fastcrf.kernels.jit import step
+from fastcrf.kernels.jit import inline_step, step
 from fastcrf.kernels.parallel import chunked
 from fastcrf.kernels.simd import (
     Lanes,
@@ -12,22 +12,36 @@ from fastcrf.kernels.simd import (
     load,
     maximum,
     panel_size,
+    prefetch,
     put,
     store,
     zeros,
 )
 from fastcrf.kernels.tokens import Tokens, value_of
 
+PAIRS = -1
+_AHEAD = 12  # entries: the table is larger than the cache, so what they need is fetched early
+
 
 class ModelTable(NamedTuple):
-    """State weights by column: a padded row for those with many labels, pairs for the rest."""
+    """Weights by column: a padded row for those with many labels, pairs for the rest."""
 
-    row_of: Array  # per column: its row, or -1
+    # (columns, 2), so that one cache line settles most columns: (row, 0), (PAIRS, 0), or for a
+    # column with a single weight, (-2 - its label, the weight).
+    heads: Array
     rows: Array
     padding: Array  # (width,): 0 for labels, -inf beyond
     starts: Array  # per column: its pairs in `labels` and `weights`
     labels: Array
     weights: Array
+
+
+@inline_step
+def _fetch_ahead(columns: Array, k: int, table: ModelTable, p: int, lanes: Lanes) -> None:
+    if k + 2 * _AHEAD < len(columns) and len(table.heads):
+        prefetch(table.heads, 2 * get(columns, k + 2 * _AHEAD), (0,))
+        row = int(get(table.heads, (max(get(columns, k + _AHEAD), 0), 0)))
+        prefetch(table.rows, max(row, 0) * table.rows.shape[1] + p, lanes)
 
 
 @step
@@ -44,14 +58,19 @@ def score_rows(tokens: Tokens, s: int, table: ModelTable, scores: Array, lanes: 
         for p in range(0, width, panel_size(lanes)):
             panel = zeros(scores, lanes)
             for k in range(get(tokens.token_starts, t), get(tokens.token_starts, t + 1)):
+                _fetch_ahead(tokens.columns, k, table, p, lanes)
                 column = get(tokens.columns, k)
                 if column < 0:
                     continue
-                row, value = get(table.row_of, column), value_of(tokens, k)
+                row, value = int(get(table.heads, (column, 0))), value_of(tokens, k)
                 if row >= 0:
                     terms = value * load(table.rows, (row, p), lanes)
                     row_peak = maximum(terms * terms, row_peak)
                     panel += terms
+                elif p == 0 and row != PAIRS:
+                    term = value * get(table.heads, (column, 1))
+                    pair_peak = max(pair_peak, term * term)
+                    put(scores, (t, -2 - row), get(scores, (t, -2 - row)) + term)
                 elif p == 0:
                     for pair in range(get(table.starts, column), get(table.starts, column + 1)):
                         cell = t, get(table.labels, pair)

@@ -193,6 +193,28 @@ def store(_: Any, array: Any, index: Any, panel: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Ask for the panel at ``array[index]`` to be brought into cache. This never faults."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for lane in range(0, 8 * len(lanes), 16):
+            item = builder.gep(data, [builder.add(args[1], args[1].type(lane))])
+            builder.call(hint, [builder.bitcast(item, cgutils.voidptr_t), *map(_INT32, (0, 3, 1))])
+
+    return types.none(array, types.intp, lanes), emit
+
+
+@intrinsic
+def narrowed(_: Any, lanes: Any) -> Any:
+    """Return a panel size that divides this one, and of which AVX2's registers hold five."""
+    kind = types.UniTuple(types.intp, len(lanes) if len(lanes) % 2 else 2)
+    return kind(lanes), lambda context, *_: context.get_constant_null(kind)
+
+
+@intrinsic
 def get(_: Any, array: Any, index: Any) -> Any:
     """Return ``array[index]`` without the test for a negative index, which inner loops feel."""
 

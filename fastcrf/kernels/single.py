@@ -40,7 +40,8 @@ def tag_one(entries: Entries, tagger: Tagger, lanes: Lanes) -> int:
             address_of(entries.text) + get(starts, k), get(starts, k + 1) - get(starts, k)
         )
         put(tagger.columns, k, get(index.slots, slot_of(index, key)))
-    tokens = Tokens(entries.sequence_starts, entries.token_starts, tagger.columns, entries.values)
+    columns = tagger.columns[: entries.token_starts[n_tokens]]
+    tokens = Tokens(entries.sequence_starts, entries.token_starts, columns, entries.values)
     scores = view(tagger.scores, 0, (n_tokens, tagger.scores.shape[1]))
     if score_rows(tokens, 0, tagger.table, scores, lanes) > tagger.largest_peak:
         return -1
