@@ -1,7 +1,7 @@
 """Splits the difference between two labellings' scores among the features."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -56,9 +56,8 @@ class _Sequence:
             np.arange(len(self.lattice.scores)), np.diff(self.tokens.token_starts)
         )
         used, self._columns = np.unique(self.tokens.columns, return_inverse=True)
-        self._states, self._edges = (
-            p and _of_columns(p, used) for p in (weights.states, weights.edges)
-        )
+        self._states = _of_columns(weights.states, used)
+        self._edges = weights.edges and _of_columns(weights.edges, used)
 
     def best(self, without: tuple[int, int] | None = None) -> tuple[Array, float]:
         """Return the best path and its score, optionally without one label at one token."""
@@ -115,7 +114,7 @@ def rivals(scorer: Scorer, x: Any) -> Iterator[tuple[int, Rival]]:
             continue
         amounts, moves = sequence.parts(other)
         gains, here = own[0] - amounts, sequence.owners == t
-        totals: dict[str, float] = Counter()
+        totals: dict[str, float] = defaultdict(float)
         for k in np.flatnonzero(here):
             totals[sequence.names[k]] += float(gains[k])
         named = [

@@ -85,7 +85,7 @@ class PaddedBatch:
         gradient = Gradient(np.negative(free.marginals, out=free.marginals), -free.pairs)
         if with_gradient:
             gradient.tokens[tokens, labels] += 1
-            gradient.pairs.flat += np.bincount(
+            gradient.pairs.reshape(-1)[:] += np.bincount(
                 owner[later] * n * n + pairs, minlength=gradient.pairs.size
             )
         return np.bincount(owner, terms, len(self.mask)) - free.log_z, gradient

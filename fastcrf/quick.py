@@ -18,7 +18,7 @@ _ENTRIES = 8192
 
 
 class QuickTagger:
-    """Handles short sequences of plain features under a plain model. Safe to share between threads."""
+    """Handles short sequences of plain features under a plain model. Threads may share it."""
 
     def __init__(self, weights: Weights, tables: Tables, classes: Array) -> None:
         self._tables, self._classes, topology = tables, classes, tables.topology

@@ -74,13 +74,19 @@ class KernelCache(NullCache):
         self._name = f"{self._source.stem}.{function.__name__}"
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
-        build = (sys.version, numba.__version__, config.BOUNDSCHECK, codegen.magic_tuple())
+        build = (
+            sys.version,
+            numba.__version__,
+            config.BOUNDSCHECK,
+            int(config.OPT),
+            codegen.magic_tuple(),
+        )
         arguments = [argument.key for argument in getattr(signature, "args", signature)]
         variant = _digest(repr((build, arguments)).encode())
         return f"{self._name}-{source_digest(self._source)}-{variant}.kernel"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        # Not the usual `refresh`, which takes a third of a second to import what only compiling needs.
+        # Not the usual `refresh`, which spends 0.3 s on imports that only compiling needs.
         rtsys.initialize(target_context)
         for folder in _folders():
             with contextlib.suppress(OSError):

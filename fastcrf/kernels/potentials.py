@@ -56,7 +56,7 @@ def emission_scores(
 ) -> None:
     """Set scores[t, j] = bias[j] + scale * sum_a value[t, a] * weight[a, j] for sequence s.
 
-    It also fetches the cells that the sequence's gradient will go to, while the recursions run.
+    The cells that the sequence's gradient will go to are fetched meanwhile.
     """
     data, table, buffer = channel.data, channel.table, channel.buffers[chunk]
     first, width = data.starts[s], scores.shape[1]

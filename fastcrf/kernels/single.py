@@ -1,4 +1,4 @@
-"""From names to labels for one short sequence, in one call: each call from Python costs microseconds."""
+"""From names to labels for one short sequence, in one call."""
 
 import math
 from typing import NamedTuple
@@ -30,7 +30,7 @@ class Tagger(NamedTuple):
 
 @kernel
 def tag_one(entries: Entries, tagger: Tagger, lanes: Lanes) -> int:
-    """Empty `entries` of its one sequence, and fill the path. Return its length, or -1 to give up."""
+    """Empty `entries` of its one sequence, and fill the path. Return its length, or else -1."""
     n_tokens, index, starts = entries.counts[1], tagger.columns_of, entries.name_starts
     entries.counts[0] = entries.counts[1] = 0
     if n_tokens == 0:

@@ -34,7 +34,7 @@ class _Unoptimised(codegen.JITCodeLibrary):
         self._finalized = True
 
     def add_ir_module(self, module: Any) -> None:
-        # Loops here are short and vary in length. Unrolled, they mispredict twice and compile slowly.
+        # Loops here are short and vary in length. Unrolled, they only compile more slowly.
         hint = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.runtime.disable")])
         loop = module.add_metadata([hint, hint])
         loop.operands = loop, hint  # a loop's metadata starts with itself
