@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: $(VENV)/.base
 	@mkdir -p build
@@ -14,10 +14,17 @@ demo: $(VENV)/.base
 	printf '%s\n' 742 N Juniper Ave Apt 12 Boulder CO 80302 '' 18 Park Rd Park City UT \
 		| $(BIN)/fastcrf tag -m build/addresses.model --marginals
 
-# Kernels check no bounds, so the tests run a second time with the checks compiled in.
+# Two test processes share the cores, so idle threads should sleep.
+PYTEST := OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2
+
+# Kernels check no bounds, so the tests run with the checks compiled in. Those on the public corpora
+# run without them, as users do.
 test: lint
-	$(BIN)/pytest -q -n 2 --dist loadfile
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	NUMBA_BOUNDSCHECK=1 NUMBA_OPT=1 $(PYTEST) --dist loadfile -m "not corpus"
+	$(PYTEST) -m "corpus and not exhaustive"
+
+test-all: lint
+	$(PYTEST) --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -70,6 +70,8 @@ def _pairs_allow(pairs: Any, classes: Sequence[Label]) -> Array:
 
 
 def _log_initial(initial: Any, classes: Sequence[Label]) -> Array:
+    if not isinstance(initial, (Mapping, str, numbers.Integral)):
+        raise TypeError(f"initial must be a label or {{label: probability}}, not {initial!r}")
     shares = initial if isinstance(initial, Mapping) else {initial: 1}
     for label, share in shares.items():
         if label not in classes:

@@ -128,17 +128,32 @@ class Corpus:
     def __getitem__(self, key: Any) -> "Corpus":
         # Columns and labels are numbered afresh, as if these sequences had been built alone.
         tokens, ids = self._gather(np.atleast_1d(np.arange(len(self))[key]))
-        columns, labels = self._schema.columns, self._schema.labels
+        columns = self._schema.columns
         if isinstance(columns, Vocabulary):
             used = np.maximum(tokens.columns, ~tokens.columns)
             kept, places = _by_first_appearance(used, columns.size)
             tokens, columns = renumbered(tokens, places), columns.take(kept)
-        if labels is not None and ids is not None:
-            entries = labels.entries()
-            kept, places = _by_first_appearance(ids % len(entries), len(entries))
-            labels = number_labels([entries[k] for k in kept])
-            labels, ids = labels.without_ids(), labels.ids[places[ids]]
-        return Corpus([Shard(tokens, ids)], self._schema._replace(columns=columns, labels=labels))
+        return Corpus([Shard(tokens, ids)], self._schema._replace(columns=columns))._renumbered()
+
+    def _renumbered(self) -> "Corpus":
+        """Number the labels in order of appearance, dropping those that no token has."""
+        if (labels := self._labels) is None:
+            return self
+        entries = labels.entries()
+        kept, places = _by_first_appearance(labels.ids % len(entries), len(entries))
+        fresh = number_labels([entries[k] for k in kept])
+        return self._with_labels(fresh._replace(ids=fresh.ids[places[labels.ids]]))
+
+    def _emptied(self, kept: Array) -> "Corpus":
+        """Take the tokens out of all but some sequences. Every number keeps its meaning."""
+        shards, bounds = [], starts_of([shard.n_sequences for shard in self._shards])
+        for shard, own in zip(self._shards, split_runs(kept, bounds), strict=True):
+            if not own.all():
+                starts = starts_of(np.diff(shard.tokens.sequence_starts) * own)
+                tokens, labels = _take(shard, np.flatnonzero(own))
+                shard = Shard(tokens._replace(sequence_starts=starts), labels)
+            shards.append(shard)
+        return Corpus(shards, self._schema, self._folder)
 
     def _gather(self, picks: Array) -> Shard:
         bounds = starts_of([shard.n_sequences for shard in self._shards])

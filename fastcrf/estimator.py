@@ -9,7 +9,6 @@ from sklearn.exceptions import NotFittedError
 from fastcrf.base import Estimator
 from fastcrf.compat import check_parameters
 from fastcrf.io.atomic import StrPath, check_writable
-from fastcrf.io.crfsuite_file import check_fits
 from fastcrf.model import Model, load
 from fastcrf.train.fit import Outcome
 from fastcrf.train.problem import Problem
@@ -114,8 +113,9 @@ class CRF(Estimator):
     function_weights_ : array
         With feature functions, the weight of each.
     history_ : list of dicts
-        Per iteration: "iteration", "loss", "evaluations", "weight_norm", "active_weights" and
-        "seconds" since the start. With `X_dev`, also "dev_loss", "dev_accuracy",
+        Per iteration: "iteration", "loss", "evaluations", "weight_norm", "active_weights",
+        "sequences", and "seconds" since the start.
+        With `X_dev`, also "dev_loss", "dev_accuracy",
         "dev_sequence_accuracy" and "dev_counts": per label in `classes_`, [right, predicted, true].
     """
 
@@ -244,9 +244,9 @@ class CRF(Estimator):
     def _check(self, problem: Problem) -> None:
         if self.model_filename is not None:
             check_writable(self.model_filename)
-            check_fits(problem.weights_of(problem.zeros()))
+            problem.check_fits_crfsuite()
 
     def _adopt(self, outcome: Outcome) -> None:
-        super()._adopt(outcome)
         if self.model_filename is not None:
-            self.to_crfsuite(self.model_filename)
+            Model(outcome.weights).to_crfsuite(self.model_filename)
+        super()._adopt(outcome)

@@ -5,11 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.features.labels import Label, Labels, place
-from fastcrf.kernels.arrays import Array, take_runs
+from fastcrf.features.labels import Label, Labels, number_labels, place
+from fastcrf.kernels.arrays import Array, split_runs, take_runs
 from fastcrf.lattice import Lattice
 from fastcrf.long_lattice import LongLattice
+from fastcrf.spans import SegmentLabels, are_span_labels, relabel
 from fastcrf.topology import Topology
+from fastcrf.utils import flatten
+
+
+def as_segments_write_them(labels: Labels, starts: Array, classes: Sequence[Label]) -> Labels:
+    """Convert span labels to the scheme and spelling of a semi-Markov model with these classes."""
+    if labels.ids.min(initial=0) < 0 or not are_span_labels([*labels.classes, *classes]):
+        return labels
+    spelling = {label.replace("_", "-", label[1:2] == "_"): label for label in map(str, classes)}
+    y = relabel(split_runs(labels.per_token(), starts), SegmentLabels(classes).scheme)
+    return number_labels([spelling.get(label, label) for label in flatten(y)])
 
 
 class Known:
@@ -37,7 +48,9 @@ class Known:
         return lattice.masked(self._masks, rows)
 
     def log_likelihoods(self, lattice: Lattice | LongLattice, indices: Sequence[int]) -> Array:
-        return np.minimum(self.mask(lattice, indices).log_z() - lattice.posterior().log_z, 0)
+        if np.isneginf(log_z := lattice.log_z()).any():
+            lattice.posterior()  # says where
+        return np.minimum(self.mask(lattice, indices).log_z() - log_z, 0)
 
     def right(self, predicted: Array) -> tuple[Array, Array]:
         """Say for each token if its prediction fits its label, and if it has a label at all."""

@@ -11,6 +11,7 @@ STYLE = """<style>
 .fastcrf table { border-collapse: collapse; }
 .fastcrf td, .fastcrf th { padding: 2px 8px; text-align: left; vertical-align: top; }
 .fastcrf .rows tr { border-top: 1px solid #ddd; }
+.fastcrf .rows td:not(:last-child), .fastcrf .rows th { white-space: nowrap; }
 .fastcrf .weight { display: inline-block; margin: 1px 2px; padding: 0 5px; border-radius: 3px;
   overflow-wrap: anywhere; }
 .fastcrf .sentence { line-height: 2.1; }
@@ -20,7 +21,7 @@ STYLE = """<style>
 .fastcrf .matrix td { padding: 1px 2px; min-width: 20px; text-align: center;
   border: 1px solid #f2f2f2; }
 .fastcrf .matrix th { padding: 1px 4px; white-space: nowrap; vertical-align: bottom; }
-.fastcrf .matrix th span { writing-mode: vertical-rl; transform: rotate(180deg); }
+.fastcrf .upright { writing-mode: vertical-rl; transform: rotate(180deg); }
 </style>"""
 
 

@@ -9,16 +9,25 @@ from fastcrf.attribution import rivals, token_texts
 from fastcrf.checks import check_count, make_generator
 from fastcrf.corpus import Corpus, as_corpus
 from fastcrf.explanation import Explanation, TokenExplanation
-from fastcrf.features.labels import Label, encode_labels, sequence_weights
+from fastcrf.features.labels import Label, Labels, encode_labels, sequence_weights
 from fastcrf.io import crfsuite_file, model_file
 from fastcrf.io.atomic import StrPath, write_atomically
 from fastcrf.kernels.arrays import Array, split_runs, starts_of
 from fastcrf.kernels.threads import thread_count
-from fastcrf.known import Known
+from fastcrf.known import Known, as_segments_write_them
 from fastcrf.lattice import Lattice
 from fastcrf.results import PerSequence, Span
 from fastcrf.scorer import Inference, Scorer
 from fastcrf.spans import span_rules
+
+
+def _labels_for(X: Any, y: Any, starts: Array, name: str) -> Labels:
+    labels = (
+        X._labels if isinstance(X, Corpus) and y is None else encode_labels(y, starts, name=name)
+    )
+    if labels is None:
+        raise ValueError("labels are needed: pass y, or a corpus built with y")
+    return labels
 
 
 class Predictor:
@@ -47,17 +56,8 @@ class Predictor:
 
     def _labelled(self, X: Any, y: Any, name: str) -> tuple[Corpus, Known]:
         corpus = self._corpus_of(X)
-        return corpus, self._known(corpus, y, corpus._starts, name).check()
-
-    def _known(self, X: Any, y: Any, starts: Array, name: str) -> Known:
-        labels = (
-            X._labels
-            if isinstance(X, Corpus) and y is None
-            else encode_labels(y, starts, name=name)
-        )
-        if labels is None:
-            raise ValueError("labels are needed: pass y, or a corpus built with y")
-        return Known(labels, starts, self._scorer.weights.classes)
+        labels, classes = _labels_for(corpus, y, corpus._starts, name), self._scorer.weights.classes
+        return corpus, Known(labels, corpus._starts, classes).check()
 
     def _label_numbers(self, X: Any, known: Any = None) -> tuple[Array, Array]:
         """Return every token's predicted label as a number, and where the sequences start."""
@@ -308,7 +308,10 @@ class Predictor:
         float
         """
         predicted, starts = self._label_numbers(X)
-        right, labelled = self._known(X, y, starts, "y").right(predicted)
+        labels, model = _labels_for(X, y, starts, "y"), self._scorer.weights
+        if model.structure.max_length is not None:
+            labels = as_segments_write_them(labels, starts, model.classes)
+        right, labelled = Known(labels, starts, model.classes).right(predicted)
         weights = np.repeat(sequence_weights(sample_weight, len(starts) - 1), np.diff(starts))
         if not weights[labelled].any():
             raise ValueError("there are no labelled tokens to score")

@@ -43,7 +43,7 @@ def _matrix(weights: Weights) -> str:
             else "<td></td>"
         )
 
-    head = "".join(f"<th><span>{names[j]}</span></th>" for j in order)
+    head = "".join(f'<th><span class="upright">{names[j]}</span></th>' for j in order)
     rows = "".join(
         f"<tr><th>{names[i]}</th>{''.join(map(cell, matrix[i, order]))}</tr>" for i in order
     )

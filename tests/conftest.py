@@ -18,6 +18,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_itemcollected(item):
+    if "data_folder" in item.fixturenames:
+        item.add_marker("corpus")
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     if "FASTCRF_DATA" not in os.environ:

@@ -80,12 +80,20 @@ def test_an_unwritable_model_filename_is_found_before_training(words, tmp_path, 
         fastcrf.CRF(model_filename=tmp_path / "absent" / "m").fit(*words)
 
 
+def test_a_model_that_model_filename_cannot_hold_is_found_before_training(
+    words, tmp_path, monkeypatch
+):
+    monkeypatch.delattr("fastcrf.train.session.train")
+    with pytest.raises(ValueError, match="start and end weights"):
+        fastcrf.CRF(model_filename=tmp_path / "m", start_end_weights=True).fit(*words)
+
+
 def test_a_parameter_of_another_algorithm_warns(words):
     with pytest.warns(UserWarning, match="c2 has no effect with algorithm='ap'"):
         fastcrf.CRF("averaged-perceptron", c2=1, max_iterations=1).fit(*words)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:.*ill-defined")
 def test_the_steps_of_the_conll2002_tutorial(data_folder):
     import fastcrf as sklearn_crfsuite

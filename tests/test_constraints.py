@@ -96,7 +96,7 @@ def test_runs_of_plain_labels_are_spans():
     assert first.probability == pytest.approx(np.exp(crf.log_likelihood(X, y)[0]), abs=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_spanish_entities_with_constraints_and_with_half_the_labels(data_folder):
     (X, y), (X_test, y_test) = (WORKLOADS["ner"].load(data_folder, part) for part in (True, False))
     y, random = relabel(y, "BIO"), np.random.default_rng(0)

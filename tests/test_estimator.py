@@ -50,6 +50,8 @@ def test_history_and_progress_bar(words, capsys):
         {"c2": float("nan")},
         {"c2": "1"},
         {"pa_type": 3, "algorithm": "pa"},
+        {"max_iterations": 0, "algorithm": "ap"},
+        {"initial": [0.5, 0.5]},
         {"linesearch": "Golden"},
         {"trainer_cls": object},
         {"early_stopping": True},

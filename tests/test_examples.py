@@ -23,7 +23,7 @@ def test_only_the_memm_has_label_bias():
     }
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_crf_tags_best(data_folder):
     files = (data_folder / "ud-ewt" / f"en_ewt-ud-{part}.conllu" for part in ("dev", "test"))
     accuracies = example("hmm_memm_crf")["accuracies"](*files)

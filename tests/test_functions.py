@@ -98,3 +98,11 @@ def test_golden_files_open():
         [functions.observation("a", 1), functions.transition("a", "b")],
     )
     assert crf.predict([[1, 2]]) == model.predict([[1, 2]]) == [["a", "b"]]
+
+
+def test_a_sample_weight_of_zero_keeps_the_labels_apart():
+    weighted = CRF(features=FUNCTIONS).fit(X, Y, sample_weight=[0, 1, 1])
+    never_a = [[1.5], [2.0, 0.5]], [["b"], ["b", "b"]]
+    expected = sum(map(log_probability, [weighted.function_weights_] * 2, *never_a))
+    assert weighted.log_likelihood(*never_a).sum() == pytest.approx(expected, abs=1e-5)
+    assert weighted.function_weights_[1] < 0  # state("a")

@@ -52,8 +52,9 @@ def test_segments_of_one_token_are_a_chain(prefix, words):
 @pytest.mark.parametrize("scheme", ["IOBES", "BILOU", "IOB1"])
 def test_segments_in_other_schemes(scheme):
     X, y = by_length(0)
-    predicted = SemiCRF(c2=0.1).fit(X, relabel(y, scheme)).predict(X)
-    assert predicted == relabel(y, "IOB2" if scheme == "IOB1" else scheme)
+    semi = SemiCRF(c2=0.1).fit(X, relabel(y, scheme))
+    assert semi.score(X, relabel(y, scheme)) == 1
+    assert semi.predict(X) == relabel(y, "IOB2" if scheme == "IOB1" else scheme)
 
 
 def test_a_dictionary_of_phrases_carries_over_to_other_lengths():
@@ -76,6 +77,8 @@ def test_what_cannot_fit_is_refused_up_front():
         SemiCRF(2).fit([[[]] * 4], [["O", "B-X", "I-X", "I-X"]])
     with pytest.raises(ValueError, match=r"would have [\d,]+ states .* lower the order"):
         CRF(order=9, all_possible_transitions=True).fit(*tagged_words(50, n_labels=20))
+    with pytest.raises(ValueError, match=r"needs labels such as B-PER.*'PAD'"):
+        SemiCRF().fit([[[]] * 2], [["B-X", "PAD"]])
     with pytest.raises(ValueError, match="edge features need a first-order chain"):
         CRF(order=2, edge_features=True).fit(*tagged_words(5))
     with pytest.raises(ValueError, match="need algorithm='lbfgs' or 'l2sgd'"):

@@ -83,7 +83,6 @@ def test_plots_show_the_model_and_text_stays_text(crf):
     assert ax.lines[0].get_ydata()[-1] == crf.loss_ and "held-out accuracy" in text
 
 
-@pytest.mark.slow
 def test_extras_are_neither_loaded_nor_needed():
     code = """
         import sys

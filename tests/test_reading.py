@@ -84,6 +84,14 @@ def test_files_as_people_save_them(form, saved, read_bytes, monkeypatch):
     [
         ("New York\tB\nis\tO\n", {}, [["New York", "is"]], [["B", "O"]]),
         ("a P\tB\nb Q\tO\n", {}, [[("a", "P"), ("b", "Q")]], [["B", "O"]]),
+        ("token\tlabel\na\tO\n", {}, [["a"]], [["O"]]),
+        ("Haus\tCase=Nom\nam\tCase=Dat\n", {}, [["Haus", "am"]], [["Case=Nom", "Case=Dat"]]),
+        (
+            "doc_id,sent_id,word,tag,tag_id\n1,1,a,O,0\n2,1,b,O,0\n",
+            {},
+            [["a"], ["b"]],
+            [["O"], ["O"]],
+        ),
         ("a P B\n", {"label_column": 1}, [[("a", "B")]], [["P"]]),
         ("a\nb\n\nc", {}, [["a", "b"], ["c"]], None),
         ("\n \n", {}, [], []),
@@ -122,6 +130,7 @@ def test_a_legacy_encoding_is_refused_until_it_is_named(read_bytes):
         ('{"tokens": ["a"], "tags": ["O"]}\n\n{"tokens"', 3, "not JSON"),
         ('{"tokens": [null], "tags": ["O"]}', 1, "token 0 is null"),
         ("sentence,word,tag\n1,a,O\n1,,,O\n", 3, "this row has 4 columns"),
+        ("id\tword\ttag\n1\ta\tO\n2\tb\tO\n\n1\tc\tO\n", 5, "id column numbers tokens"),
         ("sentence,word,tag\n1,a,\n", 2, "'tag' is empty"),
         ("B\tw=a\tx=1\nO\tw=b:c\n", 2, "not a finite number"),
         ("a O\nb\0 O\n" + "c O\n" * 20, 2, "NUL byte"),

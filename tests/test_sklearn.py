@@ -50,7 +50,6 @@ def test_train_test_split_cuts_a_corpus(words):
     assert [parts[0].y, parts[1].y] == parts[2:]
 
 
-@pytest.mark.slow
 def test_a_search_in_two_processes(words):
     def search(X, n_jobs):
         grid = {"c2": [0.1, 1e4]}

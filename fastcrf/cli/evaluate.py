@@ -8,22 +8,25 @@ from fastcrf import metrics
 from fastcrf.cli.inputs import read_pieces
 from fastcrf.kernels.arrays import split_runs
 from fastcrf.model import load
-from fastcrf.spans import are_span_labels
+from fastcrf.spans import are_span_labels, relabel
 from fastcrf.utils import flatten
 
 
 def run(args: Namespace) -> None:
     model = load(args.model, n_jobs=args.n_jobs)
     gold, predicted = list[list[str]](), list[list[str]]()
-    for piece in read_pieces(args.data, args, model._scorer.weights.recipe, labelled=True):
+    for piece in read_pieces(args.data, args, model._scorer.weights, labelled=True):
         # As text: a model trained on the integer labels of JSON may be scored on a column file.
         gold += split_runs(list(map(str, piece.gold().per_token())), piece.starts)
         with piece.blamed():
             predicted += (list(map(str, labels)) for labels in model.predict(piece.batch.X))
+    has_spans = are_span_labels({*flatten(gold), *map(str, model.classes_)})
+    if has_spans and args.relabel:
+        gold = relabel(gold, args.relabel)
     flat_gold, flat_predicted = flatten(gold), flatten(predicted)
     if not flat_gold:
         raise ValueError(f"there are no tokens in {', '.join(args.data)}")
-    if not set(flat_gold) & set(map(str, model.classes_)):
+    if not has_spans and not set(flat_gold) & set(map(str, model.classes_)):
         raise ValueError(
             f"the data has none of the model's labels, but such as {flat_gold[0]!r}; "
             "see --label-column"
@@ -34,7 +37,6 @@ def run(args: Namespace) -> None:
         "accuracy": sum(map(str.__eq__, flat_gold, flat_predicted)) / len(flat_gold),
         "sequence_accuracy": metrics.sequence_accuracy_score(gold, predicted),
     }
-    has_spans = are_span_labels({*flat_gold, *map(str, model.classes_)})
     if has_spans:
         report = metrics.span_classification_report(gold, predicted, output_dict=True)
         overall = report["micro avg"]

@@ -13,6 +13,7 @@ from fastcrf.building import Builder
 from fastcrf.corpus import Corpus
 from fastcrf.features.labels import Label, LabelNumbering, Labels, number_labels
 from fastcrf.features.recipe import FileLayout, PatternRecipe, Recipe
+from fastcrf.features.shards import Schema
 from fastcrf.features.table import Table
 from fastcrf.features.template import Template
 from fastcrf.features.text import TextFeatures
@@ -23,6 +24,7 @@ from fastcrf.kernels.arrays import Array, split_runs, starts_of
 from fastcrf.kernels.threads import thread_count
 from fastcrf.spans import relabel
 from fastcrf.utils import flatten
+from fastcrf.weights import Weights
 
 MAX_FILE_LABELS = 2000
 
@@ -108,6 +110,8 @@ def partly_known(labels: Labels, classes: Collection[Label] = ()) -> Labels:
 
 def prepared(pieces: Iterable[Piece], args: Namespace) -> Iterator[Piece]:
     """Apply --relabel and --partial."""
+    if args.relabel and args.partial:
+        raise ValueError("--relabel needs every label, so it cannot go with --partial")
     for piece in pieces:
         labels = piece.gold()
         if args.relabel:
@@ -119,23 +123,34 @@ def prepared(pieces: Iterable[Piece], args: Namespace) -> Iterator[Piece]:
 
 
 def read_pieces(
-    paths: Iterable[str], args: Namespace, recipe: Recipe | None, labelled: bool
+    paths: Iterable[str], args: Namespace, model: Weights | Schema, labelled: bool
 ) -> Iterator[Piece]:
-    """Read files for a model with this recipe, laid out as its training files were."""
-    layout = recipe.layout if isinstance(recipe, PatternRecipe) else FileLayout()
+    """Read files for a model or a corpus, laid out as its training files were."""
+    takes_text = isinstance(model.recipe, PatternRecipe)
+    layout = model.recipe.layout if isinstance(model.recipe, PatternRecipe) else FileLayout()
     column = layout.label_column if args.label_column is None else args.label_column
-    takes_text = isinstance(recipe, PatternRecipe)
+    n_inputs, default = layout.n_inputs or model.input_width, "conll" if takes_text else "crfsuite"
     for path in paths:
-        request = Request(display_name(path), column, labelled, layout.n_inputs)
-        default = "conll" if takes_text else "crfsuite"
+        request = Request(display_name(path), column, labelled, n_inputs, _allows_unknown(args))
         for batch in read_batches(path, request, args.format, args.encoding, default):
-            piece = Piece(request.name, batch)
-            if len(batch.lines) and isinstance(batch.X, Table) != takes_text:
+            piece, X = Piece(request.name, batch), batch.X
+            if not len(batch.lines):
+                piece = _without_tokens(piece)
+            elif isinstance(X, Table) != takes_text or not (takes_text or any(map(any, X))):
                 wanted = "plain tokens" if takes_text else "attributes in CRFsuite's format"
                 raise piece.error(
                     f"the model takes {wanted}, and this file is not that; see --format"
                 )
-            yield piece if len(batch.lines) else _without_tokens(piece)
+            elif isinstance(X, Table) and labelled and X.width > (n_inputs or X.width):
+                raise piece.error(
+                    f"there are {X.width} columns beside the label, and training had {n_inputs}; "
+                    "remove any that were added, as by tag"
+                )
+            yield piece
+
+
+def _allows_unknown(args: Namespace) -> bool:
+    return bool(vars(args).get("partial") or vars(args).get("known"))
 
 
 def _without_tokens(piece: Piece) -> Piece:
@@ -150,7 +165,10 @@ def training_pieces(args: Namespace) -> tuple[Recipe | None, Iterator[Piece]]:
         Piece(display_name(path), batch)
         for path in args.data
         for batch in read_batches(
-            path, Request(display_name(path), args.label_column), args.format, args.encoding
+            path,
+            Request(display_name(path), args.label_column, allows_unknown=args.partial),
+            args.format,
+            args.encoding,
         )
         if len(batch.lines)
     )

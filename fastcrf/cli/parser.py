@@ -108,7 +108,9 @@ def make_parser() -> argparse.ArgumentParser:
         return command
 
     train = add("train", "train", "Train a model on labelled files.")
-    train.add_argument("-m", "--model", required=True, help="the file to write")
+    train.add_argument(
+        "-m", "--model", required=True, help="to write; in CRFsuite's format if *.crfsuite"
+    )
     _add_features(train)
     train.add_argument("--dev", metavar="FILE", help="held-out data, scored at each iteration")
     train.add_argument(
@@ -154,6 +156,7 @@ def make_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("-m", "--model", required=True)
     evaluate.add_argument("data", nargs="+", metavar="DATA")
     _add_input(evaluate)
+    evaluate.add_argument("--relabel", metavar="SCHEME", help="convert labels, as in training")
     evaluate.add_argument("--json", action="store_true", help="print the scores as JSON")
 
     inspect = add("inspect", "inspect", "Show a model's summary and strongest weights.")

@@ -27,7 +27,7 @@ def run(args: Namespace) -> None:
     )  # whole batches go to threads, with their reading and writing
     if args.constraints:
         model = _constrained(model, args.constraints)
-    pieces = read_pieces(paths, args, model._scorer.weights.recipe, labelled=args.known)
+    pieces = read_pieces(paths, args, model._scorer.weights, labelled=args.known)
     if not all(path != "-" and os.path.isfile(path) for path in paths):
         n_threads = 1  # whoever writes to a pipe may be waiting for each answer
     for output in _in_order(lambda piece: _tagged(model, piece, args), pieces, n_threads):

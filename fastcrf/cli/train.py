@@ -8,10 +8,12 @@ from argparse import Namespace
 from typing import Any
 
 from fastcrf.cli.inputs import FileCorpus, prepared, read_corpus, read_pieces, training_pieces
-from fastcrf.corpus import Corpus, describe
+from fastcrf.corpus import Corpus, check_recipe, describe
 from fastcrf.extras import import_extra
+from fastcrf.io import crfsuite_file, model_file
 from fastcrf.io.atomic import check_writable
 from fastcrf.model import Model, load
+from fastcrf.train.problem import Problem
 from fastcrf.train.session import Session
 
 
@@ -23,19 +25,25 @@ def run(args: Namespace) -> None:
     )
     _check_paths(args)
     earlier = load(args.model)._scorer.weights if args.warm_start else None
+    is_crfsuite = args.model.lower().endswith(".crfsuite")
+    check = Problem.check_fits_crfsuite if is_crfsuite else None
     with _client(args.scheduler) as client:
         data, dev = _training_data(args), None
+        if earlier is not None:
+            check_recipe(data.corpus, earlier.recipe)
         if args.dev and os.path.isdir(args.dev):
             dev = Corpus.open(args.dev)
         elif args.dev:
             recipe = data.corpus._schema.recipe
-            pieces = prepared(read_pieces([args.dev], args, recipe, labelled=True), args)
+            pieces = prepared(
+                read_pieces([args.dev], args, data.corpus._schema, labelled=True), args
+            )
             dev = read_corpus(pieces, recipe, None, args.n_jobs).corpus
         with data.blamed():
             outcome = session.fit(
-                (data.corpus, None), (dev, None), data.weights, earlier, client=client
+                (data.corpus, None), (dev, None), data.weights, earlier, check, client
             )
-    Model(outcome.weights).save(args.model)
+    (Model.to_crfsuite if is_crfsuite else Model.save)(Model(outcome.weights), args.model)
     if not args.quiet:
         print(
             f"Wrote {args.model}: {describe(data.corpus)}, {len(outcome.weights.classes)} labels; "
@@ -65,5 +73,10 @@ def _check_paths(args: Namespace) -> None:
     for path in (*args.data, args.dev, args.template, args.checkpoint):
         if path and os.path.realpath(path) == os.path.realpath(args.model):
             raise ValueError(f"{path} is an input, and the model would overwrite it; change -m")
+    if os.path.isfile(args.model):
+        with open(args.model, "rb") as existing:
+            start = existing.read(8)
+        if start and not start.startswith((model_file.FORMAT.magic, crfsuite_file.MAGIC)):
+            raise ValueError(f"{args.model} is there and is no model; remove it, or change -m")
     if args.early_stopping and not args.dev:
         raise ValueError("--early-stopping needs held-out data: add --dev FILE")

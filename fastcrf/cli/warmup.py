@@ -1,16 +1,22 @@
 """fastcrf warmup: runs each kernel once, on made-up data, so that its machine code is cached."""
 
+import contextlib
 import sys
 import tempfile
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fastcrf.cli.inputs import Piece, read_pieces
-from fastcrf.io.readers.batch import Added
+from fastcrf.features.recipe import PatternRecipe
+from fastcrf.io.readers.batch import MAX_COLUMNS, Added
 from fastcrf.kernels.cache import writable_folder
+from fastcrf.kernels.parallel import threads_launcher
 from fastcrf.kernels.simd import choose_lanes
+from fastcrf.lattice import NoPathError
 from fastcrf.model import Model, load
 from fastcrf.train.session import Session
 
@@ -21,19 +27,32 @@ def run(args: Namespace) -> None:
     folder = writable_folder()
     if folder is None:
         raise ValueError("there is nowhere to keep the kernels; set NUMBA_CACHE_DIR to a folder")
-    counts = [len(load(args.model).classes_)] if args.model else args.labels or _ONE_PER_PANEL_SIZE
-    algorithms = ["lbfgs"] if args.model else ["l2sgd", "ap", "lbfgs"]
+    if args.model:
+        model = load(args.model)
+        _tag_with(model, model._scorer.weights.input_width)
+    counts = args.labels or (() if args.model else _ONE_PER_PANEL_SIZE)
     for size in sorted({8 * len(choose_lanes(count, np.float32)[0]) for count in counts}):
         print(f"Compiling for rows of {size} labels.", file=sys.stderr)
         X, y = [[[f"w{j}"] for j in range(size)]] * 1000, [list(range(size))] * 1000
-        for algorithm in algorithms:
+        for algorithm in ("l2sgd", "ap", "lbfgs"):
             outcome = Session({"algorithm": algorithm, "max_iterations": 2}).fit((X, y))
-        model = Model(outcome.weights)
-        for sample in (X, [[{"w0": 1e9}]], [np.ones((1, 1))]):  # the last two: float64, matrices
-            model.predict(sample)
-            model.predict_proba(sample)
+        _tag_with(Model(outcome.weights), None)
     _tag_a_file()
+    threads_launcher()
     print(f"The kernels are in {folder}.", file=sys.stderr)
+
+
+def _tag_with(model: Model, width: int | None) -> None:
+    weights = model._scorer.weights
+    samples: list[Any] = [[["w0"]] * 2, np.ones((1, width or 1))]
+    if isinstance(weights.recipe, PatternRecipe):
+        samples = [[("w0",) * (width or weights.recipe.layout.n_inputs or MAX_COLUMNS)] * 2]
+    for own in (model, Model(replace(weights, dtype="float64"))):  # the second is the fallback
+        for sample in samples:
+            with contextlib.suppress(NoPathError):
+                own.predict_proba([sample] * 2)
+                own.predict([sample])
+                own.predict_single(sample)
 
 
 def _tag_a_file() -> None:
@@ -42,6 +61,6 @@ def _tag_a_file() -> None:
         path = Path(folder, "sample")
         path.write_text("a\n")
         flags = Namespace(format=None, encoding=None, label_column=None)
-        piece: Piece = next(read_pieces([str(path)], flags, outcome.weights.recipe, False))
+        piece: Piece = next(read_pieces([str(path)], flags, outcome.weights, False))
     assert piece.batch.write is not None
     piece.batch.write(Added([""], [[""]], np.zeros(1, np.int32)))

@@ -54,7 +54,7 @@ def _launch(task: int, frame: int, n_chunks: int) -> None:
 
 
 @functools.cache
-def _launcher() -> Any:
+def threads_launcher() -> Any:
     signature = ((types.int64,) * 3, types.none)
     launcher = cached(CFunc(_launch, signature, locals={}, options={"parallel": True}), _launch)
     launcher.compile()
@@ -137,7 +137,7 @@ def _on_threads(driver: Any, n_chunks: int, arguments: tuple[Any, ...]) -> Any:
     callers_setting = numba.get_num_threads()
     numba.set_num_threads(min(n_chunks, numba.config.NUMBA_NUM_THREADS))
     try:
-        return driver(_launcher().address, n_chunks, arguments)
+        return driver(threads_launcher().address, n_chunks, arguments)
     finally:
         numba.set_num_threads(callers_setting)
 

@@ -47,13 +47,13 @@ def _digest(corpus: Corpus, *more: Array) -> str:
     hashes = [columns.hashes] if isinstance(columns, Vocabulary) else []
     for array in (corpus._starts, labels.ids, *hashes, *more):
         digest.update(np.ascontiguousarray(array).data)
-    fields = [hashlib.sha256() for _ in range(3)]
+    fields, n_entries = [hashlib.sha256() for _ in range(4)], 0
     for tokens, _ in corpus._shards:
-        unusual = tokens.values[(tokens.values != 0) & (tokens.values != 1)]
-        for field, array in zip(
-            fields, (np.diff(tokens.token_starts), tokens.columns, unusual), strict=True
-        ):
+        real = np.flatnonzero((tokens.values != 0) & (tokens.values != 1))
+        arrays = np.diff(tokens.token_starts), tokens.columns, real + n_entries, tokens.values[real]
+        for field, array in zip(fields, arrays, strict=True):
             field.update(array.data)
+        n_entries += len(tokens.columns)
     digest.update(b"".join(field.digest() for field in fields))
     return f"{len(corpus):,} sequences with the digest {digest.hexdigest()[:16]}"
 

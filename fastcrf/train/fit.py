@@ -89,7 +89,8 @@ def _iterate(problem: Problem, run: Run, progress: Progress) -> Progress:
             record |= run.holdout.evaluate(problem.weights_of(result.weights))
         if settings.early_stopping:
             keep = all(record["dev_accuracy"] > earlier["dev_accuracy"] for earlier in history)
-        history.append(record | {"seconds": time.perf_counter() - began})
+        record |= {"sequences": len(problem.corpus), "seconds": time.perf_counter() - began}
+        history.append(record)
         if keep:
             weights = result.weights.copy() if settings.early_stopping else result.weights
             progress = progress._replace(

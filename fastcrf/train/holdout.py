@@ -7,7 +7,7 @@ import numpy as np
 
 from fastcrf.corpus import Corpus
 from fastcrf.kernels.arrays import split_runs
-from fastcrf.known import Known
+from fastcrf.known import Known, as_segments_write_them
 from fastcrf.scorer import Scorer
 from fastcrf.train.problem import Problem
 from fastcrf.weights import Weights
@@ -18,7 +18,15 @@ class Holdout:
         labels = corpus._labels
         if labels is None or np.all(labels.ids == -1):
             raise ValueError("there are no labelled tokens in X_dev and y_dev")
-        self._gold = Known(labels, corpus._starts, problem.blueprint.labels.classes)
+        classes = problem.blueprint.labels.classes
+        if problem.settings.is_segmented:
+            labels = as_segments_write_them(labels, corpus._starts, classes)
+        if not set(labels.classes) & set(classes):
+            raise ValueError(
+                "the held-out data has none of the training labels, but such as "
+                f"{labels.classes[0]!r}"
+            )
+        self._gold = Known(labels, corpus._starts, classes)
         self.corpus, self._n_threads = corpus._in_columns(problem.columns), n_threads
 
     def evaluate(self, weights: Weights) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastcrf.corpus import Corpus
 from fastcrf.features.labels import sequence_weights
+from fastcrf.io.crfsuite_file import check_fits
 from fastcrf.io.scratch import on_disk
 from fastcrf.kernels.arrays import Array, starts_of
 from fastcrf.train.blueprint import Blueprint, make_blueprint
@@ -31,11 +32,19 @@ class Problem:
     """The data in parts, and the plan of the weights to learn from it."""
 
     def __init__(
-        self, corpus: Corpus, sample_weight: Any, settings: Settings, count: Counter = count_here
+        self,
+        corpus: Corpus,
+        sample_weight: Any,
+        settings: Settings,
+        count: Counter = count_here,
+        keeps_labels: bool = False,
     ) -> None:
         weights = sequence_weights(sample_weight, len(corpus))
         if not weights.all():  # a weight of 0 is the same as leaving the sequence out
-            corpus, weights = corpus[weights > 0], weights[weights > 0]
+            corpus, recipe = corpus._emptied(weights > 0), corpus._schema.recipe
+            # An earlier model, and feature functions, go by the labels' numbers.
+            if not (keeps_labels or (recipe and recipe.functions)):
+                corpus = corpus._renumbered()
         if corpus._starts[-1] == 0:
             raise ValueError("there is no data to train on: X is empty, or all its sequences are")
         if corpus._schema.labels is None or not corpus._schema.labels.classes:
@@ -85,3 +94,7 @@ class Problem:
 
     def zeros(self) -> Array:
         return np.zeros(self.n_parameters, self.blueprint.dtype)
+
+    def check_fits_crfsuite(self) -> None:
+        """Raise ValueError if CRFsuite's format could not hold the model."""
+        check_fits(self.weights_of(self.zeros() + 1))

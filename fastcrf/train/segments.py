@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastcrf.corpus import Corpus
-from fastcrf.features.labels import Labels, number_labels, place
+from fastcrf.features.labels import Labels, place
 from fastcrf.kernels.arrays import Array, split_runs
-from fastcrf.spans import SegmentLabels, are_span_labels, find_spans, relabel
-from fastcrf.utils import flatten
+from fastcrf.known import as_segments_write_them
+from fastcrf.spans import SegmentLabels, are_span_labels, find_spans, parse_tag
 
 
 def longest_span(y: Sequence[Sequence[Any]], max_length: int | None) -> int:
@@ -30,15 +30,13 @@ def segment_labels(labels: Labels, starts: Array, max_length: int | None) -> tup
         raise ValueError(
             f"{place(starts, int((labels.ids < 0).argmax()))}: SemiCRF needs every label"
         )
+    odd = [label for label in labels.classes if parse_tag(label) is None or str(label)[2:] == "O"]
+    if odd and (max_length != 1 or are_span_labels(labels.classes)):
+        raise ValueError(f"SemiCRF needs labels such as B-PER, I-PER and O, not {odd[0]!r}")
     if not are_span_labels(labels.classes):
         return labels, 1
-    y, scheme = split_runs(labels.per_token(), starts), SegmentLabels(labels.classes).scheme
-    max_length = longest_span(y, max_length)
-    # Keep the data's own spelling of a label, such as B_PER, wherever it has one.
-    spelling = {
-        label.replace("_", "-", label[1:2] == "_"): label for label in map(str, labels.classes)
-    }
-    written = number_labels([spelling.get(label, label) for label in flatten(relabel(y, scheme))])
+    max_length = longest_span(split_runs(labels.per_token(), starts), max_length)
+    written = as_segments_write_them(labels, starts, labels.classes)
     return written._replace(
         classes=tuple(SegmentLabels(written.classes).all_labels(max_length))
     ), max_length

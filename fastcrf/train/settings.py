@@ -77,6 +77,7 @@ class Settings:
     constraints: Any = None
     initial: Any = None
     order: int = _at_least(1, 1)
+    is_stream: bool = False
     is_segmented: bool = False
     max_length: int | None = None
 
@@ -108,6 +109,8 @@ def make_settings(params: Mapping[str, Any]) -> Settings:
     settings = Settings(algorithm, **values)
     if settings.pa_type > 2:
         raise ValueError(f"pa_type must be 0, 1 or 2, not {settings.pa_type}")
+    if algorithm in MARGIN_ALGORITHMS and settings.max_iterations == 0:
+        raise ValueError(f"max_iterations must be at least 1 with algorithm={algorithm!r}")
     for name in sorted(set().union(*_OWN_SETTINGS.values()) - set(_OWN_SETTINGS[algorithm])):
         if params.get(name):
             warnings.warn(f"{name} has no effect with algorithm={algorithm!r}", stacklevel=3)

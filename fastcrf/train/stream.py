@@ -76,10 +76,12 @@ def learn_batch(
     seed: int,
 ) -> Outcome:
     """The penalties are spread over all sequences seen so far, as if those were the corpus."""
-    if settings.order > 1 or settings.is_segmented or (earlier and earlier.space.slots is not None):
+    if settings.order > 1 or (earlier and earlier.space.slots is not None):
         raise ValueError("partial_fit needs a first-order chain; use fit, with warm_start")
+    if isinstance(settings.class_weight, str):
+        raise ValueError("partial_fit cannot balance labels that it has yet to see; pass a dict")
     # What one batch lacks, the next may have: so keep all it brings, and learn every transition.
-    settings = replace(settings, min_freq=0.0, all_possible_transitions=True)
+    settings = replace(settings, min_freq=0.0, is_stream=True)
     if earlier is None:
         problem = Problem(batch, sample_weight, settings)
         start = problem.zeros()
@@ -89,13 +91,15 @@ def learn_batch(
             sample_weight,
             settings,
             lambda *given: _counts_with(earlier, *given),
+            keeps_labels=True,
         )
         start = starting_vector(problem, earlier)
 
     last = history[-1] if history else {}
     seen, descent = last.get("sequences", 0), Descent(problem, 1)
     total = seen + len(problem.corpus)
-    schedule = Schedule(0.0, 2 * settings.c2 / total, settings.c1 / total, 0, 1)
+    share = 0 if earlier and not seen else 1 / total  # a loaded model's corpus is unknown
+    schedule = Schedule(0.0, 2 * settings.c2 * share, settings.c1 * share, 0, 1)
     # Calibrate until a batch has been seen that is large enough to tell by.
     is_settled = "eta" in last and seen >= settings.calibration_samples
     eta = last["eta"] if is_settled else descent.calibrate(start, schedule, seed)

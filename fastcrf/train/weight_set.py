@@ -10,6 +10,7 @@ from fastcrf.features.vocabulary import Columns, Vocabulary
 from fastcrf.kernels.arrays import Array, starts_of
 from fastcrf.kernels.counting import ColumnTotals
 from fastcrf.kernels.pairs import Pairs
+from fastcrf.kernels.transitions import CELL
 from fastcrf.train.blueprint import Blueprint
 from fastcrf.train.counts import Counts
 from fastcrf.train.ties import tie_functions, tie_segments
@@ -63,11 +64,12 @@ def choose_weights(
         states, edges = (p.where(np.abs(p.values) >= settings.min_freq) for p in (states, edges))
     else:
         if settings.all_possible_states:
-            states = _with_all_labels(states, np.arange(len(topology.slot_names)))
+            wanted = True if blueprint.state_columns is None else blueprint.state_columns
+            used = (states.spread() > 0) | ((totals.entries > 0) & wanted)
+            states = _with_all_labels(states, used, np.arange(len(topology.slot_names)))
         if settings.all_possible_transitions and edges.size:
-            edges = _with_all_labels(
-                edges, np.unique(topology.cell_pairs[topology.into.table[:, 2]])
-            )
+            allowed = np.unique(topology.cell_pairs[topology.into.table[:, CELL]])
+            edges = _with_all_labels(edges, edges.spread() > 0, allowed)
     if schema.recipe is not None and schema.recipe.functions:
         assert isinstance(columns, Vocabulary)
         if blueprint.structure.max_length is None:
@@ -90,18 +92,18 @@ def choose_weights(
 
 def _learnt_chain_weights(counts: Array, blueprint: Blueprint) -> Array:
     settings, n = blueprint.settings, len(blueprint.labels.classes)
-    # With labels missing, a transition may be there and never be seen.
-    takes_all = settings.all_possible_transitions or blueprint.is_partial
+    # With labels missing or still to come, a transition may be there and never be seen.
+    takes_all = settings.all_possible_transitions or blueprint.is_partial or settings.is_stream
     learnt = ((counts > 0) | takes_all) & ((counts >= settings.min_freq) | blueprint.is_partial)
-    learnt[: n * n] &= blueprint.has_transitions
+    learnt &= blueprint.has_transitions
     learnt[n * n : n * (n + 2)] = settings.start_end_weights
     learnt[n * (n + 2) :] |= blueprint.structure.max_length is not None  # every length
     return np.intersect1d(np.flatnonzero(learnt), blueprint.topology.links[:, 0])
 
 
-def _with_all_labels(pairs: Pairs, labels: Array) -> Pairs:
+def _with_all_labels(pairs: Pairs, columns: Array, labels: Array) -> Pairs:
     spread = pairs.spread()
-    starts = starts_of((spread > 0) * len(labels))
+    starts = starts_of(columns * len(labels))
     values = np.zeros(starts[-1])
     values[np.repeat(starts[:-1], spread) + np.searchsorted(labels, pairs.labels)] = pairs.values
-    return Pairs(starts, np.tile(labels.astype(np.int32), np.count_nonzero(spread)), values)
+    return Pairs(starts, np.tile(labels.astype(np.int32), np.count_nonzero(columns)), values)

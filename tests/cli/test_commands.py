@@ -11,6 +11,7 @@ from fastcrf.cli.main import main
 from fastcrf.cli.parser import SETTINGS
 from tests.support import ROOT, run_python
 
+EXHAUSTIVE = pytest.mark.exhaustive
 TRAIN = "Anna N B-PER\nLee N I-PER\nwalked V O\n\nOmar N B-PER\ntalked V O\n\n" * 3
 
 
@@ -91,6 +92,7 @@ def test_constraints_nbest_and_known_labels(cli):
         "train iob1 -m m --constraints BIO", True, iob1=iob1
     )
     cli("train iob1 -m m --relabel BIO --order 2")
+    assert json.loads(cli("eval -m m iob1 --relabel BIO --json"))["accuracy"] == 1
     ranked = json.loads(cli("tag -m m new --nbest 99 --constraints BIO", new="Lee\nwalked\n"))[
         "nbest"
     ]
@@ -121,6 +123,14 @@ def test_an_encoded_corpus_trains_the_same_model(cli, tmp_path):
     assert (tmp_path / "from_corpus").read_bytes() == (tmp_path / "from_file").read_bytes()
 
 
+def test_models_from_python(cli):
+    CRF(features="text").fit([["New York", "is"]], [["A", "B"]]).save("m")
+    assert cli("tag -m m data", data="is ?\n") == "is\t?\tB\n\n"
+    assert cli("tag -m m data", data="New York\nis\nis\n").startswith("New York\tA\n")
+    CRF().fit([[["p"]]], [["A"]]).save("m")
+    assert "the model takes attributes" in cli("tag -m m data", True, data="word\n")
+
+
 def test_convert_both_ways(cli):
     cli("train data -m m --format crfsuite", data="A\tp\nB\tq:2\n")
     cli("convert m m.crfsuite")
@@ -136,6 +146,11 @@ def test_convert_both_ways(cli):
         ("train absent -m new", "absent: No such file"),
         ("train ragged -m absent/new", "absent/new: No such file"),  # before the data is read
         ("train train.txt -m train.txt", "would overwrite"),
+        ("train train.txt -m words", "words is there and is no model"),
+        ("train train.txt -m new.crfsuite", "makes its own features"),
+        ("train train.txt -m m --warm-start --template u", "other features or another template"),
+        ("eval -m m tagged", "tagged, line 1: there are 3 columns beside the label"),
+        ("tag -m m table", "have 1 column, but 2 are expected"),
         ("train ragged -m new", "ragged, line 2: this row has 3 columns"),
         ("train train.txt words -m new", "words, line 1: there are no labels"),
         ("train train.txt many -m new", "many, line 1: the columns here differ"),
@@ -154,11 +169,11 @@ def test_convert_both_ways(cli):
 def test_a_mistake_is_one_line(cli, command, message):
     many = "".join(f"w{number} O\n" for number in range(2500))
     files = {"ragged": "a O\nb c O\n", "words": "a\nb\n", "empty": "", "t": "B\nU:%x[0,2]"}
+    files |= {"u": "U:%x[0,0]", "tagged": "a N O O\n", "table": "sentence,word,tag\n1,a,O\n"}
     cli("train train.txt -m m", many=many, **files)
     assert message in cli(command, fails=True)
 
 
-@pytest.mark.slow
 def test_tag_answers_a_pipe_at_once_and_is_quiet_when_it_closes(cli, tmp_path):
     cli("train train.txt -m m")
     command = [sys.executable, "-m", "fastcrf", "tag", "-m", str(tmp_path / "m")]
@@ -172,7 +187,6 @@ def test_tag_answers_a_pipe_at_once_and_is_quiet_when_it_closes(cli, tmp_path):
         assert process.stderr.read() == b""
 
 
-@pytest.mark.slow
 def test_after_warmup_nothing_compiles_and_scikit_learn_stays_out(cli, tmp_path):
     cli("warmup --labels 3")
     code = """
@@ -187,13 +201,16 @@ def test_after_warmup_nothing_compiles_and_scikit_learn_stays_out(cli, tmp_path)
     assert run_python(code, tmp_path).endswith("\n0 False")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("train", "test", "flags", "key", "low", "high"),
     [
         ("conll2000/train.txt", "conll2000/test.txt", "--template t --c2 1", "f1", 0.9336, 0.9376),
-        ("conll2000/train.txt", "conll2000/test.txt", "", "f1", 0.935, 1),
-        ("conll2002/esp.train", "conll2002/esp.testb", "", "f1", 0.79, 1),
+        pytest.param(
+            "conll2000/train.txt", "conll2000/test.txt", "", "f1", 0.935, 1, marks=EXHAUSTIVE
+        ),
+        pytest.param(
+            "conll2002/esp.train", "conll2002/esp.testb", "", "f1", 0.79, 1, marks=EXHAUSTIVE
+        ),
         ("ud-ewt/en_ewt-ud-dev.conllu", "ud-ewt/en_ewt-ud-test.conllu", "", "accuracy", 0.9, 1),
     ],
 )

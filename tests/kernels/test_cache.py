@@ -4,8 +4,6 @@ import pytest
 
 from tests.support import GOLDEN, ROOT, run_python
 
-pytestmark = pytest.mark.slow
-
 HASH_A_NAME = """
     import numpy as np
     from fastcrf.features.vocabulary import Vocabulary

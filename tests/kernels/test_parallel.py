@@ -24,7 +24,6 @@ def test_fits_and_predictions_from_many_threads_give_the_same_bits():
         assert set(pool.map(fit_and_predict, range(16))) == {fit_and_predict(0)}
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.parametrize("layer", ["default", "workqueue"])
 def test_threads_and_forked_children_after_a_fit(layer):
@@ -55,7 +54,6 @@ def test_the_callers_thread_setting_is_kept():
     numba.set_num_threads(before)
 
 
-@pytest.mark.slow
 def test_joblib_workers_share_the_cores():
     counts = joblib.Parallel(2)(joblib.delayed(thread_count)(None) for _ in range(2))
     assert counts == [max(1, joblib.cpu_count() // 2)] * 2

@@ -76,7 +76,6 @@ def test_golden_checkpoints_resume(algorithm, tmp_path):
     np.testing.assert_allclose(resumed.predict_proba(X)[0], unbroken.predict_proba(X)[0], atol=0.02)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
 def test_the_same_command_after_a_kill(number, tmp_path):
     rows = (zip(*pair, strict=True) for pair in zip(*tagged_words(3000), strict=True))

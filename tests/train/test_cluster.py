@@ -10,8 +10,6 @@ from fastcrf.cli.main import main
 from fastcrf.train import cluster, fit
 from tests.support import tagged_words
 
-pytestmark = pytest.mark.slow
-
 DATA = tagged_words(600)
 
 
@@ -65,6 +63,7 @@ def test_the_command_line_takes_a_scheduler(client, tmp_path):
     )
 
 
+@pytest.mark.exhaustive
 def test_memory_disk_and_cluster_agree_on_chunking(client, data_folder, tmp_path, monkeypatch):
     monkeypatch.setattr("fastcrf.building.SHARD_BYTES", 4 << 20)
     corpus = Corpus.build(*WORKLOADS["chunk"].load(data_folder, True), tmp_path / "corpus")

@@ -54,6 +54,7 @@ def test_sample_weight_repeats_or_removes_sequences(words):
     picks = np.repeat(np.arange(60), counts)
     weighted = CRF(min_freq=2, **TIGHT).fit(X, y, sample_weight=counts)
     repeated = CRF(min_freq=2, **TIGHT).fit([X[s] for s in picks], [y[s] for s in picks])
+    assert weighted.classes_ == repeated.classes_
     assert weighted.n_weights_ == repeated.n_weights_
     assert weighted.loss_ == pytest.approx(repeated.loss_, rel=1e-6)
 
@@ -89,7 +90,6 @@ def test_a_thousand_labels():
     assert CRF(c2=0.01, max_iterations=4).fit(X, y).predict(X) == y
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "n_weights", "loss", "score"),
     [  # sklearn-crfsuite 0.5.0's figures

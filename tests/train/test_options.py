@@ -41,7 +41,10 @@ def test_held_out_data_is_checked_and_may_have_new_labels(words):
         CRF().fit(*words, words[0])
     with pytest.raises(ValueError, match="in X_dev and y_dev, sequence 0 has 1 tokens"):
         CRF().fit(*words, [[{}]], [[]])
-    assert CRF(max_iterations=1).fit(*words, [[{}]], [["new"]]).history_[0]["dev_accuracy"] == 0
+    with pytest.raises(ValueError, match="none of the training labels"):
+        CRF().fit(*words, [[{}]], [["new"]])
+    crf = CRF().fit(*words, [[{}], [{"hint": "h1"}]], [["new"], ["L1"]])
+    assert crf.history_[-1]["dev_accuracy"] == 0.5
 
 
 @pytest.mark.parametrize(

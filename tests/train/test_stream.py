@@ -52,3 +52,14 @@ def test_sgd_on_threads_nears_the_optimum():
     data = tagged_words(3000)
     threaded = CRF("l2sgd", c2=5, hogwild=True, n_jobs=2, max_iterations=40).fit(*data)
     assert threaded.loss_ == pytest.approx(CRF(c2=5).fit(*data).loss_, rel=0.01)
+
+
+@pytest.mark.parametrize("n_features", [None, 4096])
+def test_a_small_batch_does_not_undo_a_fit(n_features):
+    crf, (X, y) = CRF(n_features=n_features).fit(*tagged_words(2000)), tagged_words(2, seed=5)
+    before = crf.classes_, crf.log_likelihood(*TEST).sum()
+    crf.partial_fit([X[0], X[1][:1]], [y[0], y[1][:1]], sample_weight=[0, 1])
+    assert (crf.classes_, crf.log_likelihood(*TEST).sum()) == (
+        before[0],
+        pytest.approx(before[1], rel=0.03),
+    )

@@ -22,6 +22,7 @@ class Request:
     label_column: int | str | None = None  # by default the format's own
     labelled: bool = True  # False: labels may be there, and are not wanted
     n_inputs: int | None = None  # if known, the number of columns that the model was trained on
+    allows_unknown: bool = False  # is "_" a label that is not known, rather than none?
 
     def error(self, line: Any, message: str) -> ValueError:
         return ValueError(f"{self.name}, line {line}: {message}")

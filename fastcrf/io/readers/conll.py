@@ -18,7 +18,7 @@ _DOCUMENT_MARK = np.frombuffer(b"-DOCSTART-", np.uint8)
 def read(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
     only_tabs, width = None, 0
     for block in whole_sequences(blocks, request):
-        if only_tabs is None and (only_tabs := _is_tab_separated(block.data)) is None:
+        if only_tabs is None and (only_tabs := _is_tab_separated(block.data, request)) is None:
             continue
         text = padded_text(block.data)
         spans, firsts, counts = _split(text, block.data, only_tabs)
@@ -40,13 +40,19 @@ def read(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
         yield _batch(Table(text, cells, starts), lines, request)
 
 
-def _is_tab_separated(data: bytes) -> bool | None:
+def _is_tab_separated(data: bytes, request: Request) -> bool | None:
     """Say if tokens may hold spaces, or None if there are no tokens to tell by."""
     lines = [line.strip() for line in data[:65536].split(b"\n")[:-1] or [data]]
     lines = [line for line in lines if line and not line.startswith(b"-DOCSTART-")]
     if not lines:
         return False if data[65536:].strip() else None
     by_blanks = {len(line.split()) for line in lines}
+    if (
+        request.n_inputs == 1
+        and not request.labelled
+        and 2 * sum(b" " in line for line in lines) < len(lines)
+    ):
+        return True  # words alone, a few of them with a space
     if len(lines) > 1 and len(by_blanks) == 1 and all(b" " in line for line in lines):
         return False  # as in "word tag<TAB>label"
     return 2 * sum(b"\t" in line for line in lines) >= len(lines)

@@ -52,7 +52,9 @@ def read(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
             lengths += [len(words) - before] * (len(words) > before)
         if words:
             gold = [word[column] for word in words]
-            labelled = request.labelled and (column > 4 or set(gold) != {"_"})
+            labelled = request.labelled and (
+                request.allows_unknown or column > 4 or set(gold) != {"_"}
+            )
             table = table_of([word[1].encode() for word in words], 1, lengths)
             write = functools.partial(_write, output, column)
             yield Batch(table, number_labels(gold) if labelled else None, lines, write, named)

@@ -19,10 +19,10 @@ _BATCH_TOKENS = 16384
 
 # Titles, in lower case and without punctuation, in order of preference.
 _SENTENCE = re.compile(r"(sent(ence)?|seq(uence)?|utterance)(id|idx|index|no|nr|num|number)?")
-_OTHER_IDS = ("docid", "documentid", "sid", "id")
+_OTHER_IDS = ("sid", "docid", "documentid", "id")
 _TOKENS = ("word", "token", "words", "tokens", "form", "text")
 _LABELS = ("label", "labels", "nertag", "nertags", "tag", "tags", "ner", "entity", "bio", "iob")
-_ROW_NUMBERS = ("", "unnamed0", "index", "tokenid", "wordid", *_OTHER_IDS)
+_NO_INPUT = re.compile(r"|unnamed0|index|(s|doc|document|token|word|label|tag|nertag)?(id|idx)")
 
 # What a spreadsheet would run as a formula is written behind an apostrophe, and read without it.
 _FORMULA = re.compile(r"'*(?:[=@\t\r].|[-+](?![\d.,]*\Z|-+\Z))", re.DOTALL)
@@ -43,6 +43,12 @@ def _key(title: str) -> str:
     return re.sub(r"[\W_]+", "", title).lower()
 
 
+def names_columns(line: str) -> bool:
+    """Say if a line is only titles, among them those of tokens and of labels."""
+    keys = set(map(_key, line.split()))
+    return len(keys) < 12 and bool(keys & set(_TOKENS) and keys & set(_LABELS))
+
+
 def find_header(lines: list[str], surely: bool) -> Header | None:
     """Find the line that names a sentence id, and if `surely`, a column of tokens or labels too."""
     for number, line in enumerate(lines[:HEADER_LINES]):
@@ -61,12 +67,15 @@ def find_header(lines: list[str], surely: bool) -> Header | None:
 def _columns(header: Header, request: Request) -> tuple[list[int], int | None]:
     """Return the input columns, the token's first, and the label column."""
     keys, wanted = header.keys, request.label_column
-    inputs = [c for c, key in enumerate(keys) if c != header.sentence and key not in _ROW_NUMBERS]
+    inputs = [
+        c for c, key in enumerate(keys) if c != header.sentence and not _NO_INPUT.fullmatch(key)
+    ]
     token = next((keys.index(key) for key in _TOKENS if key in keys), inputs[0] if inputs else None)
     if token is None:
         raise request.error(header.line + 1, "the header names no column of tokens")
     inputs.sort(key=lambda column: column != token)
-    if len(inputs) <= (1 if request.labelled else request.n_inputs or 1):
+    is_titled = wanted is None and sum(keys[column] in _LABELS for column in inputs) == 1
+    if len(inputs) <= (1 if request.labelled or is_titled else request.n_inputs or 1):
         return inputs, None
     if isinstance(wanted, int) and -len(keys) <= wanted < len(keys):
         label = wanted % len(keys)
@@ -93,6 +102,8 @@ def _rows(
     def rows() -> Iterator[tuple[int, list[str]]]:
         for number, line in enumerate(body, header.line + 2):
             row = _cells(line, header.delimiter)
+            if not any(row):
+                yield number, []
             if not any(row) or row == header.titles:  # files joined with cat repeat the header
                 continue
             if len(row) < width or any(row[width:]):
@@ -125,7 +136,7 @@ def read(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
     inputs, label = _columns(header, request)
     required = [inputs[0], *([label] if label is not None and request.labelled else [])]
     held, lines, lengths = list[list[str]](), list[int](), list[int]()
-    current, titles = None, header.titles
+    current, titles = list[str](), header.titles
 
     def batch() -> Batch:
         table = table_of([row[c].encode() for row in held for c in inputs], len(inputs), lengths)
@@ -134,14 +145,26 @@ def read(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
         named = None if request.label_column is None or label is None else header.titles[label]
         return Batch(table, gold, lines, write, named)
 
+    # A bare "id" may number sentences or tokens, and sentences may be numbered per document.
+    has_bare_id, after_blank = header.keys[header.sentence] == "id", False
+    ids = [header.sentence, *(c for c, key in enumerate(header.keys) if key in _OTHER_IDS[1:3])]
     for number, row in rows:
-        if current is None or row[header.sentence] not in ("", current):
+        if not row:
+            after_blank = True
+            continue
+        own = [row[c] or (current[k] if current else "") for k, c in enumerate(ids)]
+        if has_bare_id and after_blank and current and own[0] == "1" != current[0]:
+            raise request.error(
+                number, "the id column numbers tokens; remove it and the header, or add sentence_id"
+            )
+        after_blank = False
+        if own != current:
             if len(held) >= _BATCH_TOKENS:
                 yield batch()
                 held, lines, lengths, titles = [], [], [], []
-            if not row[header.sentence]:
+            if not own[0]:
                 raise request.error(number, "the first row needs a sentence id")
-            current = row[header.sentence]
+            current = own
             lengths.append(0)
         for column in required:
             if not row[column]:

@@ -40,7 +40,8 @@ def _detect(lines: list[str], name: str, default: str) -> str:
     like = [bool(_ATTRIBUTE.search(field)) for row in fields for field in row]
     is_ragged = len(set(map(len, fields))) > 1
     ends_alike = sum(bool(row and _ATTRIBUTE.search(row[-1])) for row in fields)
-    if 2 * sum(like) > len(like) and (is_ragged or 2 * ends_alike > len(fields)):
+    has_several = any(len(row) > 1 for row in fields)
+    if has_several and 2 * sum(like) > len(like) and (is_ragged or 2 * ends_alike > len(fields)):
         return "crfsuite"
     return default
 
@@ -65,5 +66,8 @@ def read_batches(
         ):
             break
     if any(block.data.strip() for block in seen):
-        reader = READERS[format or _detect(sample, request.name, default)]
+        format = format or _detect(sample, request.name, default)
+        if format == "conll" and delimited.names_columns(sample[0]):  # a header: blank it out
+            seen[0] = seen[0]._replace(data=seen[0].data[seen[0].data.index(b"\n") :])
+        reader = READERS[format]
         yield from reader(chain(seen, blocks), request)
