@@ -9,13 +9,14 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from bench import report
+from bench import chart, report
 from bench.corpora import WHERE_TO_GET
 from bench.workloads import MAIN, WORKLOADS
-from fastcrf.io.atomic import atomic_file
+from fastcrf.io.atomic import write_atomically
 
 # Further sections, each a module here with a `run(data)`, and whether it needs the corpora.
 SECTIONS = {
+    "phases": True,
     "command_line": True,
     "extensions": True,
     "torch_layer": False,
@@ -49,6 +50,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"all, or some of: {', '.join(needs_data)}")
     parser.add_argument("--data", type=Path, help="the folder that holds conll2000 and conll2002")
     parser.add_argument("--json", type=Path, default="bench.json", help="default: %(default)s")
+    parser.add_argument("--chart", type=Path, help="draw the ratios to this image file")
     args = parser.parse_args()
     has_data = args.data and all((args.data / f"conll{year}").is_dir() for year in (2000, 2002))
     names = args.names or (MAIN if has_data else ["synthetic"])
@@ -75,8 +77,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as empty:
         results["first_run_seconds"] = in_new_process("bench.cold_start", NUMBA_CACHE_DIR=empty)
     print(f"First run ever, compiling for fit and predict: {results['first_run_seconds']:.1f} s")
-    with atomic_file(args.json) as stream:
-        stream.write(json.dumps(results, indent=1).encode())
+    write_atomically(args.json, json.dumps(results, indent=1).encode())
+    if args.chart:
+        chart.draw(results, args.chart)
 
 
 if __name__ == "__main__":
