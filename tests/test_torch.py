@@ -1,4 +1,3 @@
-import itertools
 import runpy
 
 import numpy as np
@@ -85,9 +84,8 @@ def test_everything_matches_enumeration_over_the_positions_that_remain():
     )
 
 
-@pytest.mark.parametrize(
-    ("dtype", "whole_layer"), itertools.product([torch.half, torch.bfloat16], [False, True])
-)
+@pytest.mark.parametrize("dtype", [torch.half, torch.bfloat16])
+@pytest.mark.parametrize("whole_layer", [False, True])
 def test_half_precision(dtype, whole_layer):
     layer, emissions, tags = CRF(4), torch.randn(6, 2, 4).to(dtype), torch.randint(4, (6, 2))
     full = gradients(layer, emissions.float(), tags)[:2]
