@@ -11,7 +11,7 @@ from bench import chart, report
 from bench.corpora import WHERE_TO_GET
 from bench.measure import in_new_process
 from bench.workloads import MAIN, WORKLOADS
-from fastcrf.io.atomic import write_atomically
+from fastcrf.core.atomic import write_atomically
 
 # Further sections, each a module here with a `run(data)`, and whether it needs the corpora.
 SECTIONS = {

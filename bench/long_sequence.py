@@ -8,8 +8,8 @@ from bench.measure import seconds
 from bench.memory import PeakMemory
 from bench.report import Rows
 from fastcrf import CRF, Corpus, chain
-from fastcrf.train.objective import Likelihood
-from fastcrf.train.problem import Problem
+from fastcrf.train.objective.likelihood import Likelihood
+from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import Settings
 
 N_TOKENS, N_LABELS = 5_000_000, 20

@@ -7,8 +7,8 @@ from bench.measure import seconds
 from bench.report import Rows
 from bench.workloads import MAIN, WORKLOADS
 from fastcrf import CRF, Corpus
-from fastcrf.train.objective import Likelihood
-from fastcrf.train.problem import Problem
+from fastcrf.train.objective.likelihood import Likelihood
+from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import make_settings
 
 

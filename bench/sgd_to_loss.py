@@ -11,11 +11,12 @@ from bench.measure import seconds
 from bench.report import Rows
 from bench.workloads import WORKLOADS
 from fastcrf import CRF, Corpus, load
-from fastcrf.train.objective import Likelihood
-from fastcrf.train.problem import Problem
-from fastcrf.train.session import Session
+from fastcrf.predict.predictor import weights_of
+from fastcrf.train.fitter import Fitter
+from fastcrf.train.objective.likelihood import Likelihood
+from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import make_settings
-from fastcrf.train.sgd import descend_stochastically
+from fastcrf.train.solvers.sgd import descend_stochastically
 
 _PARAMS = {"algorithm": "l2sgd", "c2": 1.0, "delta": 0}
 _MOST_EPOCHS = 400
@@ -27,7 +28,7 @@ def run(data: Path) -> Rows:
         peer = sklearn_crfsuite.CRF(algorithm="l2sgd", model_filename=f"{folder}/model")
         peer_seconds = seconds(lambda: peer.fit(X, y))
         model = load(f"{folder}/model")
-    weights = model._scorer.weights
+    weights = weights_of(model)
     penalty = np.square(weights.states.values).sum() + np.square(weights.chain).sum()
     # CRFsuite logs the sum of the losses met during an epoch, which is above its model's loss.
     targets = {
@@ -37,7 +38,7 @@ def run(data: Path) -> Rows:
 
     problem = Problem(Corpus.build(X, y), None, make_settings(_PARAMS))
     objective = Likelihood(problem.plan, problem.parts, problem.allocate, 2)
-    losses, seed = [], Session(_PARAMS)._seed  # that of the timed fits
+    losses, seed = [], Fitter(_PARAMS).seed  # that of the timed fits
     for epoch in itertools.islice(
         descend_stochastically(problem, problem.zeros(), {}, seed, 1), _MOST_EPOCHS
     ):

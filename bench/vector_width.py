@@ -8,8 +8,8 @@ from bench.measure import in_new_process, seconds
 from bench.report import Rows, hardware
 from bench.workloads import WORKLOADS
 from fastcrf import Corpus
-from fastcrf.train.objective import Likelihood
-from fastcrf.train.problem import Problem
+from fastcrf.train.objective.likelihood import Likelihood
+from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import Settings
 
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}

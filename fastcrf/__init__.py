@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fastcrf import chain, functions, metrics, scorers, utils
+    from fastcrf.core.spans import relabel
     from fastcrf.corpus import Corpus
     from fastcrf.estimator import CRF
+    from fastcrf.io.reading import read
     from fastcrf.model import Model, load
-    from fastcrf.reading import read
     from fastcrf.results import Span
     from fastcrf.semi import SemiCRF
-    from fastcrf.spans import relabel
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,8 +38,8 @@ _HOMES = {
     "SemiCRF": "semi",
     "Span": "results",
     "load": "model",
-    "read": "reading",
-    "relabel": "spans",
+    "read": "io.reading",
+    "relabel": "core.spans",
 }
 _NEEDING_EXTRAS = ("plot", "torch")
 

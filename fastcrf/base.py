@@ -5,14 +5,14 @@ from typing import Any, TypeVar
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from fastcrf.compat import CrfsuiteAttributes
+from fastcrf.compat.attributes import CrfsuiteAttributes
 from fastcrf.features.labels import Label
 from fastcrf.model import Model
-from fastcrf.predictor import Predictor
-from fastcrf.scorer import Scorer
-from fastcrf.train.fit import Outcome
-from fastcrf.train.problem import Problem
-from fastcrf.train.session import Session
+from fastcrf.predict.lattice_builder import LatticeBuilder
+from fastcrf.predict.predictor import Predictor, builder_of
+from fastcrf.train.fitter import Fitter
+from fastcrf.train.loop import Outcome
+from fastcrf.train.problem.problem import Problem
 
 _PICKLE_VERSION = 1
 
@@ -53,16 +53,16 @@ class Estimator(Predictor, CrfsuiteAttributes, BaseEstimator):
         -------
         self
         """
-        session = Session(self._params())
-        earlier = self._scorer.weights if self.warm_start and self.__sklearn_is_fitted__() else None
-        self._adopt(
-            session.fit((X, y), (X_dev, y_dev), sample_weight, earlier, self._check, client)
+        fitter = Fitter(self._params())
+        earlier = (
+            self._builder.weights if self.warm_start and self.__sklearn_is_fitted__() else None
         )
+        self._adopt(fitter.fit((X, y), (X_dev, y_dev), sample_weight, earlier, self._check, client))
         return self
 
     @property
     def classes_(self) -> list[Label]:
-        return list(self._scorer.weights.classes)
+        return list(self._builder.weights.classes)
 
     def _params(self) -> dict[str, Any]:
         return dict(self.get_params(deep=False))
@@ -90,9 +90,9 @@ class Estimator(Predictor, CrfsuiteAttributes, BaseEstimator):
         return hasattr(self, "model_")
 
     @property
-    def _scorer(self) -> Scorer:
+    def _builder(self) -> LatticeBuilder:
         try:
-            return self.model_._scorer
+            return builder_of(self.model_)
         except AttributeError:
             path = getattr(self, "model_filename", None)
             missing = f", and {path} does not exist" if path else ""

@@ -18,10 +18,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastcrf.array_lattice import lattice_of
-from fastcrf.checks import check_count, make_generator
-from fastcrf.kernels.arrays import Array
-from fastcrf.lattice import Lattice
+from fastcrf.core.arrays import Array
+from fastcrf.core.checks import check_count, make_generator
+from fastcrf.lattice.array_lattice import lattice_of
+from fastcrf.lattice.lattice import Lattice
 
 __all__ = [
     "backward",

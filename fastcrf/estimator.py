@@ -7,12 +7,12 @@ from typing import Any
 from sklearn.exceptions import NotFittedError
 
 from fastcrf.base import Estimator
-from fastcrf.compat import check_parameters
-from fastcrf.io.atomic import StrPath, check_writable
+from fastcrf.compat.attributes import check_parameters
+from fastcrf.core.atomic import StrPath, check_writable
 from fastcrf.model import Model, load
-from fastcrf.train.fit import Outcome
-from fastcrf.train.problem import Problem
-from fastcrf.train.session import Session
+from fastcrf.train.fitter import Fitter
+from fastcrf.train.loop import Outcome
+from fastcrf.train.problem.problem import Problem
 
 
 class CRF(Estimator):
@@ -222,12 +222,12 @@ class CRF(Estimator):
         -------
         self
         """
-        earlier = self._scorer.weights if self.__sklearn_is_fitted__() else None
-        session, history = (
-            Session(self._params() | {"algorithm": "l2sgd"}),
+        earlier = self._builder.weights if self.__sklearn_is_fitted__() else None
+        fitter, history = (
+            Fitter(self._params() | {"algorithm": "l2sgd"}),
             vars(self).get("history_", []),
         )
-        self._adopt(session.fit_batch((X, y), sample_weight, earlier, history))
+        self._adopt(fitter.fit_batch((X, y), sample_weight, earlier, history))
         return self
 
     @functools.cached_property

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.kernels.arrays import Array
-from fastcrf.spans import find_spans, scheme_name
+from fastcrf.core.arrays import Array
+from fastcrf.core.spans import find_spans, scheme_name
 from fastcrf.utils import flatten
 
 __all__ = [

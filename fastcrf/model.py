@@ -4,13 +4,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+from fastcrf.core.atomic import StrPath
 from fastcrf.features.labels import Label
 from fastcrf.io import crfsuite_file, model_file
-from fastcrf.io.atomic import StrPath
-from fastcrf.kernels.threads import check_n_jobs
-from fastcrf.predictor import Predictor
-from fastcrf.scorer import Scorer
-from fastcrf.weights import Weights
+from fastcrf.jit.threads import check_n_jobs
+from fastcrf.lattice.weights import Weights
+from fastcrf.predict.lattice_builder import LatticeBuilder
+from fastcrf.predict.predictor import Predictor
 
 
 class Model(Predictor):
@@ -20,25 +20,25 @@ class Model(Predictor):
     """
 
     def __init__(self, weights: Weights, n_jobs: int | None = None) -> None:
-        self._own_scorer = Scorer(weights)
+        self._own_builder = LatticeBuilder(weights)
         self.n_jobs = n_jobs
 
     @property
-    def _scorer(self) -> Scorer:
-        return self._own_scorer
+    def _builder(self) -> LatticeBuilder:
+        return self._own_builder
 
     @property
     def classes_(self) -> list[Label]:
         """The labels, in the order of the columns of `predict_proba`."""
-        return list(self._scorer.weights.classes)
+        return list(self._builder.weights.classes)
 
     def __repr__(self) -> str:
-        weights = self._scorer.weights
+        weights = self._builder.weights
         return f"<Model with {len(weights.classes)} labels and {weights.states.size} state weights>"
 
     def __getstate__(self) -> dict[str, Any]:
         # A pickle holds the model file, and so shares its version and its promise.
-        weights = self._scorer.weights
+        weights = self._builder.weights
         functions = weights.recipe.functions if weights.recipe else ()
         return {"file": model_file.encode(weights), "functions": functions, "n_jobs": self.n_jobs}
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.attribution import token_texts
-from fastcrf.checks import check_count
-from fastcrf.extras import import_extra
-from fastcrf.markup import printable
-from fastcrf.summary import label_order, strongest_features
+from fastcrf.core.checks import check_count
+from fastcrf.core.extras import import_extra
+from fastcrf.explain.markup import printable
+from fastcrf.explain.summary import label_order, strongest_features
+from fastcrf.predict.attribution import token_texts
+from fastcrf.predict.predictor import weights_of
 
 __all__ = ["features", "training_curve", "transitions", "trellis"]
 
@@ -57,7 +58,7 @@ def training_curve(crf: Any, ax: Any = None) -> Any:
 
 def transitions(model: Any, ax: Any = None) -> Any:
     """Draw the transition weights as a heat map. Forbidden transitions are grey."""
-    weights = model._scorer.weights
+    weights = weights_of(model)
     order, fixed = label_order(weights.classes), weights.structure.fixed
     forbidden = (
         np.zeros_like(weights.transitions, bool) if fixed is None else np.isneginf(fixed[:-1, :-1])
@@ -79,7 +80,7 @@ def transitions(model: Any, ax: Any = None) -> Any:
 
 def features(model: Any, n: int = 5, labels: Iterable[Any] | None = None, ax: Any = None) -> Any:
     """Draw the n strongest features of each label, or of those in `labels`, as a row of cells."""
-    strongest = strongest_features(model._scorer.weights, check_count("n", n))
+    strongest = strongest_features(weights_of(model), check_count("n", n))
     known = list(strongest)
     shown = [known[j] for j in label_order(known)] if labels is None else list(labels)
     if unknown := [label for label in shown if label not in strongest]:
@@ -110,7 +111,7 @@ def trellis(model: Any, x: Any, tokens: Iterable[Any] | None = None, ax: Any = N
     marginals, path, classes = model.predict_proba([x])[0], model.predict_single(x), model.classes_
     if not path:
         raise ValueError("the sequence is empty, so there is nothing to draw")
-    names, order = token_texts(model._scorer.weights, x, tokens, len(path)), label_order(classes)
+    names, order = token_texts(weights_of(model), x, tokens, len(path)), label_order(classes)
     ax = _axes(ax, max(5, 2.5 + 0.36 * len(path)), max(3.8, 1.6 + 0.19 * len(order)))
     image = ax.imshow(marginals.T[order], cmap="Blues", vmin=0, vmax=1, aspect="auto")
     rows = [order.index(classes.index(label)) for label in path]

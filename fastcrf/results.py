@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastcrf.kernels.arrays import Array
+from fastcrf.core.arrays import Array
 
 
 class Span(NamedTuple):

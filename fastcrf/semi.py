@@ -3,7 +3,7 @@
 from typing import Any
 
 from fastcrf.base import Estimator
-from fastcrf.io.atomic import StrPath
+from fastcrf.core.atomic import StrPath
 
 
 class SemiCRF(Estimator):

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastcrf.checks import check_count
-from fastcrf.constraints import fixed_scores
-from fastcrf.extras import import_extra
-from fastcrf.kernels.arrays import Array, split_runs
-from fastcrf.lattice import NoPathError
-from fastcrf.padded_batch import PaddedBatch
-from fastcrf.state_spaces import Structure, state_space
-from fastcrf.topology import Topology
+from fastcrf.core.arrays import Array, split_runs
+from fastcrf.core.checks import check_count
+from fastcrf.core.extras import import_extra
+from fastcrf.lattice.constraints import fixed_scores
+from fastcrf.lattice.lattice import NoPathError
+from fastcrf.lattice.padded_batch import PaddedBatch
+from fastcrf.lattice.state_spaces import Structure, state_space
+from fastcrf.lattice.topology import Topology
 
 if TYPE_CHECKING:
     import torch

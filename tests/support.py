@@ -11,11 +11,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from fastcrf import Model
+from fastcrf.core.arrays import split_runs
+from fastcrf.core.pairs import Pairs
 from fastcrf.features.encoder import Encoder
 from fastcrf.features.vocabulary import Vocabulary
-from fastcrf.kernels.arrays import split_runs
-from fastcrf.kernels.pairs import Pairs
-from fastcrf.weights import Weights, plain_chain
+from fastcrf.lattice.weights import Weights, plain_chain
 
 ROOT = Path(__file__).parent.parent
 GOLDEN = ROOT / "tests" / "golden"

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
-from fastcrf import chain, long_lattice
+from fastcrf import chain
+from fastcrf.lattice import long_lattice
 from tests.strategies import chains
 from tests.support import Enumeration
 

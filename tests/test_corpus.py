@@ -45,8 +45,8 @@ def test_folding_without_collisions_changes_nothing(words, fitted):
 
 def test_values_are_kept_only_from_the_first_real_one():
     X, _ = tagged_words(6000, real=False)
-    assert len(Corpus.build(X)._shards[0].tokens.values) == 0
-    tokens = Corpus.build([*X, [{"real": 2.5}]])._shards[0].tokens
+    assert len(Corpus.build(X)._encoded.shards[0].tokens.values) == 0
+    tokens = Corpus.build([*X, [{"real": 2.5}]])._encoded.shards[0].tokens
     assert len(tokens.values) == len(tokens.columns)
     assert set(tokens.values[:-1][tokens.columns[:-1] >= 0]) == {1}
     assert tokens.values[-1] == 2.5

@@ -4,18 +4,20 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 
-from fastcrf.building import Builder, write_shards
 from fastcrf.cli.inputs import Piece, add_pieces, training_pieces
-from fastcrf.corpus import Corpus, describe
-from fastcrf.kernels.threads import thread_count
+from fastcrf.features.building import Builder
+from fastcrf.io import corpus_folder
+from fastcrf.jit.threads import thread_count
 
 
 def run(args: Namespace) -> None:
     recipe, pieces = training_pieces(args)
     builder = Builder(args.n_features, recipe, thread_count(args.n_jobs))
-    write_shards(args.output, builder, add_pieces(builder, _unweighted(pieces)))
+    corpus_folder.write(args.output, builder, add_pieces(builder, _unweighted(pieces)))
     if not args.quiet:
-        print(f"Wrote {args.output}: {describe(Corpus.open(args.output))}.", file=sys.stderr)
+        print(
+            f"Wrote {args.output}: {corpus_folder.read(args.output).describe()}.", file=sys.stderr
+        )
 
 
 def _unweighted(pieces: Iterable[Piece]) -> Iterator[Piece]:

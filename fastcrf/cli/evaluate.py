@@ -6,16 +6,17 @@ from typing import Any
 
 from fastcrf import metrics
 from fastcrf.cli.inputs import read_pieces
-from fastcrf.kernels.arrays import split_runs
+from fastcrf.core.arrays import split_runs
+from fastcrf.core.spans import are_span_labels, relabel
 from fastcrf.model import load
-from fastcrf.spans import are_span_labels, relabel
+from fastcrf.predict.predictor import weights_of
 from fastcrf.utils import flatten
 
 
 def run(args: Namespace) -> None:
     model = load(args.model, n_jobs=args.n_jobs)
     gold, predicted = list[list[str]](), list[list[str]]()
-    for piece in read_pieces(args.data, args, model._scorer.weights, labelled=True):
+    for piece in read_pieces(args.data, args, weights_of(model), labelled=True):
         # As text: a model trained on the integer labels of JSON may be scored on a column file.
         gold += split_runs(list(map(str, piece.gold().per_token())), piece.starts)
         with piece.blamed():

@@ -9,22 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastcrf.building import Builder
-from fastcrf.corpus import Corpus
+from fastcrf.core.arrays import Array, split_runs, starts_of
+from fastcrf.core.spans import relabel
+from fastcrf.core.text_files import display_name, read_text
+from fastcrf.features.building import Builder
+from fastcrf.features.encoded import EncodedCorpus, Schema
 from fastcrf.features.labels import Label, LabelNumbering, Labels, number_labels
-from fastcrf.features.recipe import FileLayout, PatternRecipe, Recipe
-from fastcrf.features.shards import Schema
-from fastcrf.features.table import Table
-from fastcrf.features.template import Template
-from fastcrf.features.text import TextFeatures
+from fastcrf.features.recipes.base import FileLayout, PatternRecipe, Recipe
+from fastcrf.features.recipes.template import Template
+from fastcrf.features.recipes.text import TextFeatures
+from fastcrf.features.recipes.token_table import Table
 from fastcrf.io.readers.batch import Batch, Request
 from fastcrf.io.readers.detect import read_batches
-from fastcrf.io.text import display_name, read_text
-from fastcrf.kernels.arrays import Array, split_runs, starts_of
-from fastcrf.kernels.threads import thread_count
-from fastcrf.spans import relabel
+from fastcrf.jit.threads import thread_count
+from fastcrf.lattice.weights import Weights
 from fastcrf.utils import flatten
-from fastcrf.weights import Weights
 
 MAX_FILE_LABELS = 2000
 
@@ -67,7 +66,7 @@ class Origin(NamedTuple):
 
 
 class FileCorpus(NamedTuple):
-    corpus: Corpus
+    corpus: EncodedCorpus
     weights: list[float] | None
     origins: list[Origin]
 
@@ -216,4 +215,4 @@ def read_corpus(
     for piece in add_pieces(builder, pieces):
         weights += piece.batch.sample_weight or [1.0] * (len(piece.starts) - 1)
         origins.append(piece.origin)
-    return FileCorpus(Corpus([builder.take()], builder.schema()), weights, origins)
+    return FileCorpus(builder.corpus(), weights, origins)

@@ -4,15 +4,16 @@ import os
 import sys
 from argparse import Namespace
 
-from fastcrf.io.atomic import write_atomically
-from fastcrf.markup import printable
+from fastcrf.core.atomic import write_atomically
+from fastcrf.explain.markup import printable
+from fastcrf.explain.report import html_report
+from fastcrf.explain.summary import facts, strongest_features, strongest_transitions
 from fastcrf.model import load
-from fastcrf.report import html_report
-from fastcrf.summary import facts, strongest_features, strongest_transitions
+from fastcrf.predict.predictor import weights_of
 
 
 def run(args: Namespace) -> None:
-    weights = load(args.model)._scorer.weights
+    weights = weights_of(load(args.model))
     if args.html:
         page = html_report(weights, os.path.basename(args.model), args.top).encode()
         if args.html == "-":

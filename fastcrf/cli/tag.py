@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from fastcrf.cli.inputs import Piece, partly_known, read_pieces
-from fastcrf.constraints import fixed_scores
+from fastcrf.core.arrays import split_runs
 from fastcrf.io.readers.batch import Added
-from fastcrf.kernels.arrays import split_runs
-from fastcrf.kernels.threads import thread_count
+from fastcrf.jit.threads import thread_count
+from fastcrf.lattice.constraints import fixed_scores
 from fastcrf.model import Model, load
+from fastcrf.predict.predictor import label_numbers, weights_of
 
 
 def run(args: Namespace) -> None:
@@ -27,7 +28,7 @@ def run(args: Namespace) -> None:
     )  # whole batches go to threads, with their reading and writing
     if args.constraints:
         model = _constrained(model, args.constraints)
-    pieces = read_pieces(paths, args, model._scorer.weights, labelled=args.known)
+    pieces = read_pieces(paths, args, weights_of(model), labelled=args.known)
     if not all(path != "-" and os.path.isfile(path) for path in paths):
         n_threads = 1  # whoever writes to a pipe may be waiting for each answer
     for output in _in_order(lambda piece: _tagged(model, piece, args), pieces, n_threads):
@@ -36,7 +37,7 @@ def run(args: Namespace) -> None:
 
 
 def _constrained(model: Model, constraints: Any) -> Model:
-    weights = model._scorer.weights
+    weights = weights_of(model)
     fixed, own = fixed_scores(constraints, None, weights.classes), weights.structure.fixed
     structure = replace(weights.structure, fixed=fixed if own is None else own + fixed)
     return Model(replace(weights, structure=structure), model.n_jobs)
@@ -69,7 +70,7 @@ def _tagged(model: Model, piece: Piece, args: Namespace) -> bytes:
 
 
 def _columns(model: Model, piece: Piece, known: Any, args: Namespace) -> Added:
-    names, ids = list(map(str, model.classes_)), model._label_numbers(piece.batch.X, known)[0]
+    names, ids = list(map(str, model.classes_)), label_numbers(model, piece.batch.X, known)[0]
     if not args.marginals:
         return Added(["predicted"], [[name] for name in names], ids)
     proba = np.concatenate(model.predict_proba(piece.batch.X, known))

@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from fastcrf.cli.inputs import Piece, read_pieces
-from fastcrf.features.recipe import PatternRecipe
+from fastcrf.features.recipes.base import PatternRecipe
 from fastcrf.io.readers.batch import MAX_COLUMNS, Added
-from fastcrf.kernels.cache import writable_folder
-from fastcrf.kernels.parallel import threads_launcher
-from fastcrf.kernels.simd import choose_lanes
-from fastcrf.lattice import NoPathError
+from fastcrf.jit.cache import writable_folder
+from fastcrf.jit.parallel import threads_launcher
+from fastcrf.jit.primitives import choose_lanes
+from fastcrf.lattice.lattice import NoPathError
 from fastcrf.model import Model, load
-from fastcrf.train.session import Session
+from fastcrf.predict.predictor import weights_of
+from fastcrf.train.fitter import Fitter
 
 _ONE_PER_PANEL_SIZE = (8, 16, 24, 32, 48)
 
@@ -29,14 +30,14 @@ def run(args: Namespace) -> None:
         raise ValueError("there is nowhere to keep the kernels; set NUMBA_CACHE_DIR to a folder")
     if args.model:
         model = load(args.model)
-        _tag_with(model, model._scorer.weights.input_width)
+        _tag_with(model, weights_of(model).input_width)
     counts = args.labels or (() if args.model else _ONE_PER_PANEL_SIZE)
     for size in sorted({8 * len(choose_lanes(count, np.float32)[0]) for count in counts}):
         print(f"Compiling for rows of {size} labels.", file=sys.stderr)
         X, y = [[[f"w{j}"] for j in range(size)]] * 1000, [list(range(size))] * 1000
-        Session({"max_iterations": 1}).fit(([X[0] * 100], [y[0] * 100]))  # too few to bundle
+        Fitter({"max_iterations": 1}).fit(([X[0] * 100], [y[0] * 100]))  # too few to bundle
         for algorithm in ("l2sgd", "ap", "lbfgs"):
-            outcome = Session({"algorithm": algorithm, "max_iterations": 2}).fit((X, y))
+            outcome = Fitter({"algorithm": algorithm, "max_iterations": 2}).fit((X, y))
         _tag_with(Model(outcome.weights), None)
     _tag_a_file()
     threads_launcher()
@@ -44,7 +45,7 @@ def run(args: Namespace) -> None:
 
 
 def _tag_with(model: Model, width: int | None) -> None:
-    weights = model._scorer.weights
+    weights = weights_of(model)
     samples: list[Any] = [[["w0"]] * 2, np.ones((1, width or 1))]
     if isinstance(weights.recipe, PatternRecipe):
         samples = [[("w0",) * (width or weights.recipe.layout.n_inputs or MAX_COLUMNS)] * 2]
@@ -57,7 +58,7 @@ def _tag_with(model: Model, width: int | None) -> None:
 
 
 def _tag_a_file() -> None:
-    outcome = Session({"features": "text", "max_iterations": 0}).fit(([["a"]], [["A"]]))
+    outcome = Fitter({"features": "text", "max_iterations": 0}).fit(([["a"]], [["A"]]))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "sample")
         path.write_text("a\n")

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fastcrf.kernels.arrays import Array, grown
-from fastcrf.kernels.entries import Entries
-from fastcrf.kernels.hashing import TEXT_SLACK, Names
-from fastcrf.kernels.tokens import Tokens
+from fastcrf.core.arrays import Array, grown
+from fastcrf.core.tokens import Tokens
+from fastcrf.kernels.text.entries import Entries
+from fastcrf.kernels.text.hashing import TEXT_SLACK, Names
 
 MAX_VALUE = 1e100  # beyond it, sums of squares could overflow float64
 

@@ -6,10 +6,9 @@ import sysconfig
 import numpy as np
 from numba import types
 
-from fastcrf.kernels.access import get
-from fastcrf.kernels.arrays import Array
-from fastcrf.kernels.jit import inline_step
-from fastcrf.kernels.memory import word_at
+from fastcrf.core.arrays import Array
+from fastcrf.jit.decorators import inline_step
+from fastcrf.jit.primitives import get, word_at
 
 # Without a GIL, another thread could change a container in the middle of the walk.
 AVAILABLE = (

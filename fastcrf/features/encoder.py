@@ -6,10 +6,10 @@ from typing import Any
 
 from fastcrf.features import cpython
 from fastcrf.features.buffer import NameBuffer
+from fastcrf.features.dict_reader import FULL, UNUSUAL, Scratch, make_scratch, walk
 from fastcrf.features.matrices import append_matrix, is_matrix
 from fastcrf.features.plain import append_sequence
-from fastcrf.features.recipe import Recipe
-from fastcrf.features.walk import FULL, UNUSUAL, Scratch, make_scratch, walk
+from fastcrf.features.recipes.base import Recipe
 
 _BATCH_ENTRIES = 1 << 17
 

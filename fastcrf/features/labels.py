@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastcrf.core.arrays import Array, locate, starts_of
 from fastcrf.features.encoder import check_collection
-from fastcrf.kernels.arrays import Array, locate, starts_of
 
 Label = str | int
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from fastcrf.core.arrays import Array, locate, starts_of
 from fastcrf.features.buffer import MAX_VALUE, NameBuffer
-from fastcrf.kernels.arrays import Array, locate, starts_of
-from fastcrf.kernels.hashing import Names
-from fastcrf.kernels.jit import inline_step, kernel
+from fastcrf.jit.decorators import inline_step, kernel
+from fastcrf.kernels.text.hashing import Names
 
 MAX_DIGITS = 20
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from fastcrf.core.arrays import starts_of
 from fastcrf.features.buffer import MAX_VALUE, NameBuffer
-from fastcrf.kernels.arrays import starts_of
-from fastcrf.kernels.hashing import Names
+from fastcrf.kernels.text.hashing import Names
 
 _TEXT = (str, bytes)
 _NUMBER = (numbers.Real, np.bool_, decimal.Decimal)

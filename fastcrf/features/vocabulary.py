@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fastcrf.kernels.arrays import Array, grown, split_runs, take_runs
-from fastcrf.kernels.hashing import (
+from fastcrf.core.arrays import Array, grown, split_runs, take_runs
+from fastcrf.kernels.text.hashing import (
     TEXT_SLACK,
     HashIndex,
     Names,

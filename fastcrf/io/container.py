@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from fastcrf.kernels.arrays import Array, round_up
+from fastcrf.core.arrays import Array, round_up
 
 _FIELDS = struct.Struct("<8sIQQ")  # magic, version, file size, JSON size
 _PREAMBLE_SIZE = _FIELDS.size + 4  # and their CRC-32

@@ -8,21 +8,22 @@ import mmap
 import os
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fastcrf.core.arrays import Array
+from fastcrf.core.atomic import StrPath, atomic_file
+from fastcrf.core.tokens import Tokens
 from fastcrf.features.buffer import MAX_VALUE
+from fastcrf.features.building import Builder, shards_of
+from fastcrf.features.encoded import EncodedCorpus, Schema, Shard
 from fastcrf.features.labels import Labels
-from fastcrf.features.recipes import recipe_from_spec
-from fastcrf.features.shards import Schema, Shard
+from fastcrf.features.recipes.factory import recipe_from_spec
 from fastcrf.io import container
-from fastcrf.io.atomic import StrPath, atomic_file
 from fastcrf.io.parts import checked_classes, columns_from, columns_parts, require
-from fastcrf.kernels.arrays import Array
-from fastcrf.kernels.tokens import Tokens
 
 MANIFEST = container.Format("fastcrf corpus manifest", b"fastcrfC", 1)
 SHARD = container.Format("fastcrf corpus shard", b"fastcrfS", 1)
@@ -86,7 +87,16 @@ def writing(path: StrPath) -> Iterator[Writer]:
             folder.rmdir()
 
 
-def read(path: StrPath) -> tuple[list[Shard], Schema]:
+def write(path: StrPath, builder: Builder, additions: Iterable[Any]) -> None:
+    """Write a corpus while `additions` is run through; each of its steps adds to the builder."""
+    with writing(path) as writer:
+        for shard in shards_of(builder, additions):
+            writer.add(shard)
+            del shard  # before the next one is made
+        writer.finish(builder.schema())
+
+
+def read(path: StrPath) -> EncodedCorpus:
     """Map a corpus's shards, having checked each in full."""
     folder = Path(path)
     if _MANIFEST_NAME not in (names := os.listdir(folder)):
@@ -106,7 +116,8 @@ def read(path: StrPath) -> tuple[list[Shard], Schema]:
         require(digests and all(map(_SHARD_NAME.fullmatch, digests)), "a shard's name")
         recipe = recipe_from_spec(header["recipe"])
         schema = Schema(columns_from(header, arrays), labels, header["input_width"], recipe)
-    return [_read_shard(folder / name, digest, schema) for name, digest in digests.items()], schema
+    shards = [_read_shard(folder / name, digest, schema) for name, digest in digests.items()]
+    return EncodedCorpus(shards, schema, folder.absolute())
 
 
 @contextlib.contextmanager

@@ -13,8 +13,8 @@ import struct
 
 import numpy as np
 
-from fastcrf.kernels.arrays import Array, starts_of
-from fastcrf.kernels.hashing import Names
+from fastcrf.core.arrays import Array, starts_of
+from fastcrf.kernels.text.hashing import Names
 
 _HEADER = struct.Struct("<4s5I")
 _BYTE_ORDER = 0x62445371

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from fastcrf.core.arrays import Array, round_up, split_runs, starts_of
+from fastcrf.core.pairs import Pairs
 from fastcrf.features.labels import MAX_LABELS
 from fastcrf.features.vocabulary import Vocabulary
 from fastcrf.io import cqdb
-from fastcrf.kernels.arrays import Array, round_up, split_runs, starts_of
-from fastcrf.kernels.hashing import Names
-from fastcrf.kernels.pairs import Pairs
-from fastcrf.weights import Weights, check_weights, plain_chain
+from fastcrf.kernels.text.hashing import Names
+from fastcrf.lattice.weights import Weights, check_weights, plain_chain
 
 MAGIC = b"lCRF"
 

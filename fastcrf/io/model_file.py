@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.features.recipes import FunctionsError, recipe_from_spec
+from fastcrf.core.arrays import Array
+from fastcrf.core.pairs import Pairs
+from fastcrf.features.recipes.factory import FunctionsError, recipe_from_spec
 from fastcrf.io import container
 from fastcrf.io.parts import checked_classes, columns_from, columns_parts, require, starts_from
-from fastcrf.kernels.arrays import Array
-from fastcrf.kernels.pairs import Pairs
-from fastcrf.state_spaces import Structure
-from fastcrf.weights import Weights, check_weights
+from fastcrf.lattice.state_spaces import Structure
+from fastcrf.lattice.weights import Weights, check_weights
 
 FORMAT = container.Format("fastcrf model file", b"fastcrfM", 1)
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from fastcrf.core.arrays import Array, starts_of
 from fastcrf.features.labels import MAX_LABELS, Label
 from fastcrf.features.vocabulary import MAX_FEATURES, Columns, FoldedColumns, Vocabulary
-from fastcrf.kernels.arrays import Array, starts_of
 
 
 def require(condition: Any, what: str) -> None:

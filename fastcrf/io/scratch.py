@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.kernels.arrays import CACHE_LINE, Array, round_up, starts_of
+from fastcrf.core.arrays import CACHE_LINE, Array, round_up, starts_of
 
 
 def on_disk(folder: Path, wanted: list[tuple[int, Any]]) -> list[Array]:

@@ -2,18 +2,20 @@
 
 from typing import Any
 
-from fastcrf.kernels.access import get, put, view
-from fastcrf.kernels.arrays import Array
-from fastcrf.kernels.jit import inline_step, step
-from fastcrf.kernels.simd import (
+from fastcrf.core.arrays import Array
+from fastcrf.jit.decorators import inline_step, step
+from fastcrf.jit.primitives import (
     Lanes,
     exp,
+    get,
     largest,
     load,
     maximum,
     narrowed,
     panel_size,
+    put,
     store,
+    view,
     zeros,
 )
 

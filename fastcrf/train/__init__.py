@@ -1,1 +1,1 @@
-"""The objective and the optimisers that minimise it."""
+"""One fit: its settings, its loop, checkpoints and held-out scores."""

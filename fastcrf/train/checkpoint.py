@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastcrf.corpus import Corpus
+from fastcrf.core.arrays import Array
+from fastcrf.core.atomic import StrPath, atomic_file, check_writable
+from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.vocabulary import Vocabulary
 from fastcrf.io import container
-from fastcrf.io.atomic import StrPath, atomic_file, check_writable
-from fastcrf.kernels.arrays import Array
-from fastcrf.train.iteration import State
-from fastcrf.train.problem import Problem
+from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import Settings
+from fastcrf.train.solvers.iteration import State
 
 FORMAT = container.Format("fastcrf checkpoint", b"fastcrfK", 1)
 
@@ -39,16 +39,16 @@ class Progress(NamedTuple):
     finished: bool = False
 
 
-def _digest(corpus: Corpus, *more: Array) -> str:
+def _digest(corpus: EncodedCorpus, *more: Array) -> str:
     """Digest the data, whatever its shards."""
-    columns, labels = corpus._schema.columns, corpus._labels
+    columns, labels = corpus.schema.columns, corpus.labels
     assert labels is not None
     digest = hashlib.sha256(repr((labels.classes, labels.sets, columns.size)).encode())
     hashes = [columns.hashes] if isinstance(columns, Vocabulary) else []
-    for array in (corpus._starts, labels.ids, *hashes, *more):
+    for array in (corpus.starts, labels.ids, *hashes, *more):
         digest.update(np.ascontiguousarray(array).data)
     fields, n_entries = [hashlib.sha256() for _ in range(4)], 0
-    for tokens, _ in corpus._shards:
+    for tokens, _ in corpus.shards:
         real = np.flatnonzero((tokens.values != 0) & (tokens.values != 1))
         arrays = np.diff(tokens.token_starts), tokens.columns, real + n_entries, tokens.values[real]
         for field, array in zip(fields, arrays, strict=True):
@@ -66,7 +66,9 @@ def _shown(value: Any) -> str:
 
 
 class Checkpoint:
-    def __init__(self, path: StrPath, problem: Problem, dev: Corpus | None, seed: int) -> None:
+    def __init__(
+        self, path: StrPath, problem: Problem, dev: EncodedCorpus | None, seed: int
+    ) -> None:
         check_writable(path)
         self._path = Path(path)
         defaults = asdict(Settings())  # left out, so that a setting added later is no difference

@@ -5,29 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.corpus import Corpus
-from fastcrf.kernels.arrays import split_runs
-from fastcrf.known import Known, as_segments_write_them
-from fastcrf.scorer import Scorer
-from fastcrf.train.problem import Problem
-from fastcrf.weights import Weights
+from fastcrf.core.arrays import split_runs
+from fastcrf.features.encoded import EncodedCorpus
+from fastcrf.lattice.weights import Weights
+from fastcrf.predict.known import Known, as_segments_write_them
+from fastcrf.predict.lattice_builder import LatticeBuilder
+from fastcrf.train.problem.problem import Problem
 
 
 class Holdout:
-    def __init__(self, corpus: Corpus, problem: Problem, n_threads: int) -> None:
-        labels = corpus._labels
+    def __init__(self, corpus: EncodedCorpus, problem: Problem, n_threads: int) -> None:
+        labels = corpus.labels
         if labels is None or np.all(labels.ids == -1):
             raise ValueError("there are no labelled tokens in X_dev and y_dev")
-        classes = problem.blueprint.labels.classes
+        classes = problem.shape.labels.classes
         if problem.settings.is_segmented:
-            labels = as_segments_write_them(labels, corpus._starts, classes)
+            labels = as_segments_write_them(labels, corpus.starts, classes)
         if not set(labels.classes) & set(classes):
             raise ValueError(
                 "the held-out data has none of the training labels, but such as "
                 f"{labels.classes[0]!r}"
             )
-        self._gold = Known(labels, corpus._starts, classes)
-        self.corpus, self._n_threads = corpus._in_columns(problem.columns), n_threads
+        self._gold = Known(labels, corpus.starts, classes)
+        self.corpus, self._n_threads = corpus.in_columns(problem.columns), n_threads
 
     def evaluate(self, weights: Weights) -> dict[str, Any]:
         """Return the entries for an iteration's history."""
@@ -39,7 +39,9 @@ class Holdout:
                 zip(split_runs(lattice.whole().best_labels(), lattice.starts), losses, strict=True)
             )
 
-        paths, losses = zip(*Scorer(weights).run(self.corpus, infer, self._n_threads), strict=True)
+        paths, losses = zip(
+            *LatticeBuilder(weights).run(self.corpus, infer, self._n_threads), strict=True
+        )
         predicted = np.concatenate(paths)
         right, labelled = gold.right(predicted)
         sequence_of = np.repeat(np.arange(len(paths)), np.diff(gold.starts))

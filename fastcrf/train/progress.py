@@ -3,8 +3,8 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
-from fastcrf.train.fit import Record
 from fastcrf.train.settings import Settings
+from fastcrf.train.solvers.iteration import Record
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.checks import check_count
+from fastcrf.core.checks import check_count
 
 # Where an algorithm's default differs from the one in `Settings`.
 MARGIN_ALGORITHMS = ("ap", "pa", "arow")

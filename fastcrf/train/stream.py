@@ -6,57 +6,55 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.corpus import Corpus, check_recipe
+from fastcrf.core.pairs import Pairs
+from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.labels import LabelNumbering
-from fastcrf.features.table import padded_text
+from fastcrf.features.recipes.token_table import padded_text
 from fastcrf.features.vocabulary import Vocabulary
-from fastcrf.kernels.pairs import Pairs
-from fastcrf.kernels.sgd import Schedule
-from fastcrf.train.blueprint import Blueprint
-from fastcrf.train.counts import Counts, union
-from fastcrf.train.fit import Outcome, record_of
-from fastcrf.train.gold import Part
-from fastcrf.train.iteration import shuffled
-from fastcrf.train.problem import Problem, count_here
+from fastcrf.kernels.learn.sgd import Schedule
+from fastcrf.lattice.weights import Weights
+from fastcrf.train.loop import Outcome
+from fastcrf.train.problem.counts import Counts, union
+from fastcrf.train.problem.gold import Part
+from fastcrf.train.problem.problem import Problem, count_here
+from fastcrf.train.problem.shape import ModelShape
+from fastcrf.train.problem.warm_start import starting_vector
 from fastcrf.train.settings import Settings
-from fastcrf.train.sgd import Descent
-from fastcrf.train.warm_start import starting_vector
-from fastcrf.weights import Weights
+from fastcrf.train.solvers.iteration import record_of, shuffled
+from fastcrf.train.solvers.sgd import Descent
 
 _STEADY_SEQUENCES = 2000  # the step size also falls as 1 / sqrt(1 + sequences seen / this)
 
 
-def _joined(batch: Corpus, earlier: Weights) -> Corpus:
+def _joined(batch: EncodedCorpus, earlier: Weights) -> EncodedCorpus:
     """Return the batch in the model's columns and labels, followed by its own new ones."""
-    check_recipe(batch, earlier.recipe)
-    columns, own, labels = earlier.columns, batch._schema.columns, batch._labels
-    if earlier.input_width not in (None, batch._schema.input_width or earlier.input_width):
+    batch.check_recipe(earlier.recipe)
+    columns, own, labels = earlier.columns, batch.schema.columns, batch.labels
+    if earlier.input_width not in (None, batch.schema.input_width or earlier.input_width):
         raise ValueError(
-            f"the batch has {batch._schema.input_width} input columns, and the model "
+            f"the batch has {batch.schema.input_width} input columns, and the model "
             f"{earlier.input_width}"
         )
     if isinstance(columns, Vocabulary) and isinstance(own, Vocabulary):
         columns = columns.copy()
         columns.add(own.names._replace(text=padded_text(own.names.text)))
-    numbering, batch = LabelNumbering(earlier.classes), batch._in_columns(columns)
-    return (
-        batch if labels is None else batch._with_labels(numbering.labels(numbering.merge(labels)))
-    )
+    numbering, batch = LabelNumbering(earlier.classes), batch.in_columns(columns)
+    return batch if labels is None else batch.with_labels(numbering.labels(numbering.merge(labels)))
 
 
-def _counts_with(earlier: Weights, parts: list[Part], blueprint: Blueprint) -> Counts:
+def _counts_with(earlier: Weights, parts: list[Part], shape: ModelShape) -> Counts:
     """Count a batch, and count the model's weights as seen too."""
     counts, n_old, n_new = (
-        count_here(parts, blueprint),
+        count_here(parts, shape),
         len(earlier.classes),
-        len(blueprint.labels.classes),
+        len(shape.labels.classes),
     )
 
     def seen(old: Pairs | None, new: Pairs) -> Pairs:
         return (
             new
             if old is None
-            else union(old.widened(blueprint.n_columns)._replace(values=np.ones(old.size)), new)
+            else union(old.widened(shape.n_columns)._replace(values=np.ones(old.size)), new)
         )
 
     edges = earlier.edges and earlier.edges._replace(
@@ -68,7 +66,7 @@ def _counts_with(earlier: Weights, parts: list[Part], blueprint: Blueprint) -> C
 
 
 def learn_batch(
-    batch: Corpus,
+    batch: EncodedCorpus,
     sample_weight: Any,
     settings: Settings,
     earlier: Weights | None,

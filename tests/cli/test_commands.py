@@ -110,7 +110,7 @@ def test_partial_labels_and_edge_features(cli):
     cli("train data -m m --partial --edge-features word", data="a A\nb ?\nc A|B\n\nb B\nb A\n")
     assert load("m").classes_ == ["A", "B"] and "edge weights" in cli("inspect m")
     cli("train train.txt -m m --template t", t="B01:%x[0,1]\n*02:%x[0,0]")
-    weights = load("m")._scorer.weights
+    weights = load("m")._builder.weights
     names = np.array(weights.columns.strings())
     assert {name[0] for name in names[weights.states.columns()]} == {"*"}
     assert {name[0] for name in names[weights.edges.columns()]} == {"*", "B"}

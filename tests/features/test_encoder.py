@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fastcrf import Corpus
+from fastcrf.core.arrays import split_runs
 from fastcrf.features import encoder
 from fastcrf.features.plain import token_attributes
-from fastcrf.kernels.arrays import split_runs
 
 
 def encoded(X, keeps_zeros=True):

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fastcrf.features.vocabulary import FoldedColumns, Vocabulary, hashes_of
-from fastcrf.kernels.hashing import Names
+from fastcrf.kernels.text.hashing import Names
 
 
 def as_names(strings):

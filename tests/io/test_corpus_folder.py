@@ -5,7 +5,8 @@ import pickle
 import numpy as np
 import pytest
 
-from fastcrf import CRF, Corpus, building
+from fastcrf import CRF, Corpus
+from fastcrf.features import building
 from fastcrf.io import container, corpus_folder
 from tests.support import GOLDEN, tagged_words
 
@@ -26,7 +27,7 @@ def shard(folder, number):
 
 def test_shards_hold_the_corpus(folder):
     on_disk, in_memory = Corpus.open(folder), Corpus.build(*DATA)
-    assert len(on_disk._shards) > 4 and on_disk.y == DATA[1]
+    assert len(on_disk._encoded.shards) > 4 and on_disk.y == DATA[1]
     picks = [140, 3, 77, 3]
     assert pickle.dumps(on_disk[picks]) == pickle.dumps(in_memory[picks])
     ours, theirs = (CRF(edge_features=["odd"]).fit(corpus) for corpus in (on_disk, in_memory))
@@ -130,13 +131,13 @@ def test_bad_indices_under_a_good_checksum_are_refused(folder, name):
 
 
 def test_offsets_past_two_to_the_31():
-    tokens = Corpus.build([[["a"], ["b"]]])._shards[0].tokens
+    tokens = Corpus.build([[["a"], ["b"]]])._encoded.shards[0].tokens
     assert tokens.token_starts.dtype == tokens.sequence_starts.dtype == np.int64
     crf = CRF(c2=0.01).fit([[["a"], ["b"]]], [[0, 1]])
     columns = np.zeros(2**31 + 2, np.int32)  # never touched, but for the last page
     columns[-1] = 1
     far = tokens._replace(token_starts=tokens.token_starts + 2**31, columns=columns)
-    assert crf._scorer.tables("float32").lattice(far, 1)[0].best_labels().tolist() == [0, 1]
+    assert crf._builder.tables("float32").lattice(far, 1)[0].best_labels().tolist() == [0, 1]
 
 
 def test_golden_corpus_opens():

@@ -16,7 +16,7 @@ DEV = tagged_words(30, seed=1)
 
 
 def interrupted_at(iteration, crf, monkeypatch, *data):
-    record_of = sys.modules["fastcrf.train.fit"].record_of
+    record_of = sys.modules["fastcrf.train.loop"].record_of
 
     def signalling(number, result):
         if number == iteration:
@@ -24,7 +24,7 @@ def interrupted_at(iteration, crf, monkeypatch, *data):
         return record_of(number, result)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("fastcrf.train.fit.record_of", signalling)
+        patch.setattr("fastcrf.train.loop.record_of", signalling)
         crf.fit(*data)
 
 

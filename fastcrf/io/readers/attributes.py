@@ -8,10 +8,10 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 
+from fastcrf.core.text_files import Block
 from fastcrf.features.buffer import MAX_VALUE
 from fastcrf.features.labels import number_labels
 from fastcrf.io.readers.batch import Added, Batch, Request, paragraphs, whole_sequences
-from fastcrf.io.text import Block
 
 _FIELD = re.compile(r"((?:\\[\\:]|[^:])*)(?::(.*))?", re.DOTALL)
 _ESCAPE = re.compile(r"\\([\\:])")

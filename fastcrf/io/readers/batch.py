@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from fastcrf.core.arrays import Array
+from fastcrf.core.text_files import Block
 from fastcrf.features.labels import Labels
-from fastcrf.features.table import Table
-from fastcrf.io.text import Block
-from fastcrf.kernels.arrays import Array
+from fastcrf.features.recipes.token_table import Table
 
 MAX_SEQUENCE_TOKENS = 2_000_000
 MAX_SEQUENCE_BYTES = 256 << 20

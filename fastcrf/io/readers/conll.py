@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from fastcrf.core.arrays import Array
+from fastcrf.core.text_files import Block
 from fastcrf.features.labels import Labels
-from fastcrf.features.table import Table, names_of, padded_text
+from fastcrf.features.recipes.token_table import Table, names_of, padded_text
 from fastcrf.io.readers.batch import MAX_COLUMNS, Added, Batch, Request, whole_sequences
-from fastcrf.io.text import Block
-from fastcrf.kernels.arrays import Array
-from fastcrf.kernels.cells import CELL_SLACK, Lines, join_rows, split_lines
+from fastcrf.kernels.text.cells import CELL_SLACK, Lines, join_rows, split_lines
 
 _DOCUMENT_MARK = np.frombuffer(b"-DOCSTART-", np.uint8)
 

@@ -4,10 +4,10 @@ import functools
 import re
 from collections.abc import Iterable, Iterator
 
+from fastcrf.core.text_files import Block
 from fastcrf.features.labels import number_labels
-from fastcrf.features.table import table_of
+from fastcrf.features.recipes.token_table import table_of
 from fastcrf.io.readers.batch import Added, Batch, Request, paragraphs, whole_sequences
-from fastcrf.io.text import Block
 
 _FIELDS = ["id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc"]
 ID = re.compile(r"\d+([-.]\d+)?")  # a word, a range of words, or an empty node

@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple
 
+from fastcrf.core.text_files import Block
 from fastcrf.features.labels import number_labels
-from fastcrf.features.table import table_of
+from fastcrf.features.recipes.token_table import table_of
 from fastcrf.io.readers.batch import Added, Batch, Request
-from fastcrf.io.text import Block
 
 HEADER_LINES = 10  # a title may stand above the header
 _BATCH_TOKENS = 16384

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from pathlib import PurePath
 
-from fastcrf.io.atomic import StrPath
+from fastcrf.core.atomic import StrPath
+from fastcrf.core.text_files import Block, read_blocks
 from fastcrf.io.readers import attributes, conll, conllu, delimited, jsonl
 from fastcrf.io.readers.batch import Batch, Request
-from fastcrf.io.text import Block, read_blocks
 
 READERS: dict[str, Callable[[Iterable[Block], Request], Iterator[Batch]]] = {
     "conll": conll.read,

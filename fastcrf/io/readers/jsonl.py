@@ -4,10 +4,10 @@ import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from fastcrf.core.text_files import Block
 from fastcrf.features.labels import number_labels
-from fastcrf.features.table import Table, table_of, token_cells
+from fastcrf.features.recipes.token_table import Table, table_of, token_cells
 from fastcrf.io.readers.batch import Batch, Request
-from fastcrf.io.text import Block
 
 _LABEL_KEYS = ("tags", "labels", "ner_tags")
 

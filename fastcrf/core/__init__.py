@@ -1,0 +1,1 @@
+"""Plain records, checks and file helpers, which need only NumPy."""

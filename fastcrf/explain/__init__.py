@@ -1,0 +1,1 @@
+"""Text and HTML about a model, for people."""

@@ -1,0 +1,59 @@
+"""What there is to tell a person about a model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastcrf.core.spans import OUTSIDE, parse_tag
+from fastcrf.features.labels import Label
+from fastcrf.features.vocabulary import Vocabulary
+from fastcrf.lattice.weights import Weights
+
+
+def facts(weights: Weights) -> dict[str, str]:
+    spec = weights.recipe.spec if weights.recipe else {"kind": None}
+    kinds = {None: "given with the data", "text": "built in, version {version}"}
+    named = isinstance(weights.columns, Vocabulary)
+    fixed, ngrams = weights.structure.fixed, weights.structure.ngrams
+    extras: dict[str, Any] = {
+        "edge weights": weights.edges and f"{weights.edges.size:,}",
+        "forbidden steps": fixed is not None and f"{np.isneginf(fixed).sum():,}",
+        "order": ngrams is not None and str(ngrams.shape[1] - 1),
+        "longest segment": weights.structure.max_length and str(weights.structure.max_length),
+    }
+    return {
+        "labels": f"{len(weights.classes)}: {' '.join(map(str, weights.classes))}",
+        "features": kinds.get(spec["kind"], "{kind}").format(**spec),
+        "attributes": f"{weights.columns.size:,}" + ("" if named else " folded columns"),
+        "state weights": f"{weights.states.size:,}",
+        "transition weights": f"{np.count_nonzero(weights.transitions):,}",
+        "precision": weights.dtype,
+    } | {name: value for name, value in extras.items() if value}
+
+
+def strongest_features(weights: Weights, n: int) -> dict[Label, list[tuple[str, float]]]:
+    """Return each label's n attributes with the highest weights."""
+    columns, strongest = weights.states.columns(), {}
+    _, slots, values = weights.states
+    for number, label in enumerate(weights.space.slot_names):
+        own = np.flatnonzero(slots == number)
+        top = own[np.argsort(-values[own], kind="stable")[:n]]
+        strongest[label] = [(weights.columns.name(columns[k]), float(values[k])) for k in top]
+    return strongest
+
+
+def strongest_transitions(weights: Weights, n: int) -> list[tuple[Label, Label, float]]:
+    """Return the n highest and the n lowest non-zero transition weights, in falling order."""
+    matrix, classes = weights.transitions, weights.classes
+    pairs = np.argwhere(matrix)[np.argsort(-matrix[matrix != 0], kind="stable")]
+    shown = np.delete(pairs, slice(n, max(n, len(pairs) - n)), axis=0)
+    return [(classes[i], classes[j], float(matrix[i, j])) for i, j in shown]
+
+
+def label_order(classes: Sequence[Label]) -> list[int]:
+    """Return the labels' numbers in the order to show them: spans of one kind together."""
+    tags = [parse_tag(label) for label in classes]
+    if None in tags:
+        return sorted(range(len(classes)), key=lambda j: (isinstance(classes[j], str), classes[j]))
+    return sorted(range(len(classes)), key=lambda j: (tags[j] or OUTSIDE)[::-1])

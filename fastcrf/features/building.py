@@ -1,0 +1,137 @@
+"""Gathers a corpus from pieces of X and y."""
+
+import numbers
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from fastcrf.core.tokens import Tokens
+from fastcrf.features.encoded import EncodedCorpus, Schema, Shard, unwrapped
+from fastcrf.features.encoder import Encoder, check_collection
+from fastcrf.features.labels import LabelNumbering, Labels, encode_labels
+from fastcrf.features.recipes.base import Recipe
+from fastcrf.features.vocabulary import MAX_FEATURES, Columns, FoldedColumns, Vocabulary
+
+SHARD_BYTES = 96 << 20
+_PIECE_TOKENS = 1 << 16
+
+
+def make_columns(n_features: Any) -> Columns:
+    if n_features is None:
+        return Vocabulary()
+    if not (isinstance(n_features, numbers.Integral) and 1 <= int(n_features) <= MAX_FEATURES):
+        raise ValueError(f"n_features must be an integer from 1 to 2**28, not {n_features!r}")
+    return FoldedColumns(int(n_features))
+
+
+class Builder:
+    """Hashes sequences and keeps their arrays until they are taken."""
+
+    def __init__(self, n_features: int | None, recipe: Recipe | None, n_threads: int) -> None:
+        self.columns, self.encoder = make_columns(n_features), Encoder(recipe)
+        self._numbering = LabelNumbering()
+        self._n_threads, self._labelled = n_threads, False
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        # A bytearray grows by realloc, which does not hold the old and the new copy at once.
+        self._sequence_starts, self._token_starts = bytearray(8), bytearray(8)
+        self._columns, self._values, self._labels = bytearray(), bytearray(), bytearray()
+
+    @property
+    def n_bytes(self) -> int:
+        return len(self._token_starts) + len(self._columns) + len(self._values)
+
+    def add(self, X: Any, y: Any) -> None:
+        """Add sequences. y is None, lists of labels, or `Labels`."""
+        first, first_index = len(self._sequence_starts) - 8, self.encoder.n_read
+        for batch in self.encoder.batches(X):
+            self._append(batch.tokens(self.columns.add(batch.names(), self._n_threads)))
+        if y is not None:
+            starts = np.frombuffer(self._sequence_starts[first:], np.int64)
+            labels = (
+                y if isinstance(y, Labels) else encode_labels(y, starts - starts[0], first_index)
+            )
+            self._labels += self._numbering.merge(labels).data
+            self._labelled = True
+
+    def schema(self) -> Schema:
+        labels = self._numbering.labels(np.zeros(0, np.int32)) if self._labelled else None
+        return Schema(self.columns, labels, self.encoder.width, self.encoder.recipe)
+
+    def take(self) -> Shard:
+        """Return what was added since the last call."""
+        tokens = Tokens(
+            np.frombuffer(self._sequence_starts, np.int64),
+            np.frombuffer(self._token_starts, np.int64),
+            np.frombuffer(self._columns, np.int32),
+            np.frombuffer(self._values, np.float64),
+        )
+        ids = np.frombuffer(self._labels, np.int32) if self._labelled else None
+        self._start_afresh()
+        return Shard(tokens, ids)
+
+    def corpus(self) -> EncodedCorpus:
+        """Return all that was added."""
+        return EncodedCorpus([self.take()], self.schema())
+
+    def _append(self, batch: Tokens) -> None:
+        """Append a batch, keeping values only from the first that is neither 0 nor 1."""
+        n_tokens, n_entries = len(self._token_starts) // 8 - 1, len(self._columns) // 4
+        zero = batch.values == 0
+        if self._values or not np.all(zero | (batch.values == 1)):
+            self._values += np.ones(n_entries - len(self._values) // 8).data
+            self._values += batch.values.data
+        self._columns += (batch.columns ^ -zero.astype(np.int32)).data
+        self._sequence_starts += (batch.sequence_starts[1:] + n_tokens).data
+        self._token_starts += (batch.token_starts[1:] + n_entries).data
+
+
+def in_pieces(X: Any, y: Any) -> Iterator[tuple[Any, Any]]:
+    """Cut X and y into pieces, reading them side by side. Use up each X before looking at its y."""
+    check_collection(X, "X")
+    check_collection(() if y is None else y, "y")
+    sequences, labels, nothing = iter(X), iter(() if y is None else y), object()
+
+    def piece(first: Any, own_labels: list[Any]) -> Iterator[Any]:
+        size = 0
+        for sequence in chain([first], sequences):
+            yield sequence
+            if (row := next(labels, nothing)) is not nothing:
+                own_labels.append(list(row) if isinstance(row, (list, Iterator)) else row)
+            size += 1 + (len(sequence) if isinstance(sequence, (list, tuple, np.ndarray)) else 64)
+            if size >= _PIECE_TOKENS:
+                return
+
+    for first in sequences:
+        own_labels: list[Any] = []
+        yield piece(first, own_labels), None if y is None else own_labels
+    yield [], None if y is None else labels  # any that are left are an error
+
+
+def as_corpus(
+    X: Any, y: Any, n_features: int | None, recipe: Recipe | None, n_threads: int
+) -> EncodedCorpus:
+    """Hash X unless it is a corpus already. Attach y if given, and fold if asked."""
+    if not isinstance(corpus := unwrapped(X), EncodedCorpus):
+        builder = Builder(n_features, recipe, n_threads)
+        builder.add(X, y)
+        return builder.corpus()
+    if recipe is not None:
+        corpus.check_recipe(recipe)
+    if n_features is not None:
+        corpus = corpus.in_columns(make_columns(n_features))
+    return corpus if y is None else corpus.with_labels(encode_labels(y, corpus.starts))
+
+
+def shards_of(builder: Builder, additions: Iterable[Any]) -> Iterator[Shard]:
+    """Yield at least one shard while `additions` is run through; its steps add to the builder."""
+    is_first = True
+    for _ in additions:
+        if builder.n_bytes >= SHARD_BYTES:
+            yield builder.take()
+            is_first = False
+    if (last := builder.take()).n_sequences or is_first:
+        yield last

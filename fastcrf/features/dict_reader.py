@@ -1,0 +1,230 @@
+"""Reads feature dicts and lists in compiled code, through CPython's C API.
+
+It writes the same names as `plain`, and stops at any sequence that holds something unusual or
+wrong, for `plain` to encode or refuse. It holds the GIL and runs no Python code, so borrowed
+references stay valid. For prediction it can pass over a dict's zeros, without reading their names.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcrf.core.arrays import Array
+from fastcrf.features import cpython
+from fastcrf.features.buffer import MAX_VALUE
+from fastcrf.features.cpython import ARRAY, DICT, LIST, NUMBER, TEXT, TUPLE, kind_of
+from fastcrf.features.matrices import MAX_DIGITS, write_decimal
+from fastcrf.jit.decorators import gil_kernel, inline_step, step
+from fastcrf.jit.primitives import (
+    BLOCK_BYTES,
+    address_of,
+    copy_block,
+    copy_bytes,
+    float32_at,
+    float64_at,
+    get,
+    put,
+    uint8_at,
+)
+from fastcrf.kernels.text.entries import Entries
+from fastcrf.kernels.text.hashing import TEXT_SLACK
+
+# Why a walk stopped. Steps return these in place of a count or a position.
+FULL, UNUSUAL = -1, -2
+
+_COLON, _FLOAT, _DOUBLE = b":fd"
+_MAX_DEPTH = 8
+_PAGE = 4096  # bytes, at the least
+
+
+class Scratch(NamedTuple):
+    type_table: Array
+    cells: Array  # out-parameters: a key, a value, a size, then a Py_buffer
+    stack: Array  # per open dict: itself, its position, and the length of its prefix
+    prefix: Array  # the bytes of the keys above the current one
+    keeps_zeros: bool  # a 0 or False creates a weight in training, but adds nothing to a score
+
+
+def make_scratch(keeps_zeros: bool = True) -> Scratch:
+    cells = np.zeros(3 + cpython.BUFFER_WORDS, np.intp)
+    stack = np.zeros((_MAX_DEPTH, 3), np.intp)
+    return Scratch(cpython.TYPE_TABLE, cells, stack, np.zeros(1024, np.uint8), keeps_zeros)
+
+
+@inline_step
+def _write_text(string: int, text: Array, start: int, cells: Array) -> int:
+    """Write a str at `start` and return where it ends, with room left for a colon."""
+    source = cpython.as_utf8(string, address_of(cells) + 16)
+    if source == 0:
+        cpython.clear_error()
+        return UNUSUAL
+    size = get(cells, 2)
+    if start + size + BLOCK_BYTES > len(text):
+        return FULL
+    # Reading past the string, to the end of its page at most, cannot fault.
+    if size <= BLOCK_BYTES and source & (_PAGE - 1) <= _PAGE - BLOCK_BYTES:
+        copy_block(address_of(text) + start, source)
+    else:
+        copy_bytes(address_of(text) + start, source, size)
+    return int(start + size)
+
+
+@inline_step
+def _begin_name(out: Entries, n: int, prefix: Array, prefix_size: int) -> int:
+    """Start name n with the prefix and return where that ends, with room left for an index."""
+    start = get(out.name_starts, n)
+    if n >= len(out.values) or n + 1 >= len(out.name_starts):
+        return FULL
+    if start + prefix_size + MAX_DIGITS + TEXT_SLACK > len(out.text):
+        return FULL
+    if prefix_size:
+        copy_bytes(address_of(out.text) + start, address_of(prefix), prefix_size)
+    return int(start + prefix_size)
+
+
+@inline_step
+def _end_name(out: Entries, n: int, end: int, value: float) -> int:
+    if end < 0:
+        return end
+    if not abs(value) <= MAX_VALUE:
+        return UNUSUAL
+    put(out.name_starts, n + 1, end)
+    put(out.values, n, value)
+    return n + 1
+
+
+@inline_step
+def _read_number(number: int, type_table: Array) -> float:
+    if cpython.is_bool(number, type_table):  # as_double would make a float of it
+        return 1.0 * (number == cpython.true_object(type_table))
+    value = cpython.as_double(number)
+    if value == -1.0 and cpython.error_occurred():
+        cpython.clear_error()
+        return np.nan
+    return float(value)
+
+
+@inline_step
+def _walk_items(items: int, kind: int, out: Entries, n: int, scratch: Scratch, prefix: int) -> int:
+    """Write a list or tuple that is all strings or all numbers. Return the new entry count."""
+    first_kind = TEXT
+    for i in range(cpython.size_of(items, kind)):
+        item = cpython.item_of(items, kind, i)
+        item_kind = kind_of(item, scratch.type_table)
+        if i == 0 and item_kind == NUMBER:
+            first_kind = NUMBER
+        if item_kind != first_kind:
+            return UNUSUAL
+        end = _begin_name(out, n, scratch.prefix, prefix)
+        if end < 0:
+            return end
+        if item_kind == TEXT:
+            n = _end_name(out, n, _write_text(item, out.text, end, scratch.cells), 1.0)
+        else:
+            n = _end_name(
+                out, n, write_decimal(i, out.text, end), _read_number(item, scratch.type_table)
+            )
+        if n < 0:
+            break
+    return n
+
+
+@inline_step
+def _walk_vector(vector: int, out: Entries, n: int, scratch: Scratch, prefix: int) -> int:
+    """Write a contiguous 1-D array of float32 or float64. Return the new entry count."""
+    view = scratch.cells[3:]
+    if cpython.get_buffer(vector, address_of(view), cpython.CONTIGUOUS_WITH_FORMAT) != 0:
+        cpython.clear_error()
+        return UNUSUAL
+    code, data = uint8_at(view[cpython.BUFFER_FORMAT]), view[cpython.BUFFER_DATA]
+    if view[cpython.BUFFER_NDIM] >> 32 != 1 or (code != _FLOAT and code != _DOUBLE):
+        n = UNUSUAL
+    i, size = 0, view[cpython.BUFFER_BYTES] // (4 if code == _FLOAT else 8)
+    while n >= 0 and i < size:
+        value = float32_at(data + 4 * i) if code == _FLOAT else float64_at(data + 8 * i)
+        end = _begin_name(out, n, scratch.prefix, prefix)
+        n = end if end < 0 else _end_name(out, n, write_decimal(i, out.text, end), value)
+        i += 1
+    cpython.release_buffer(address_of(view))
+    return n
+
+
+@inline_step
+def _walk_dict(features: int, out: Entries, n: int, scratch: Scratch) -> int:
+    """Write a dict and all that is nested in it. Return the new entry count."""
+    cells, stack = scratch.cells, scratch.stack
+    key_cell = address_of(cells)
+    depth = 0
+    stack[0, 0], stack[0, 1], stack[0, 2] = features, 0, 0
+    while depth >= 0 and n >= 0:
+        position_cell = address_of(stack) + 24 * depth + 8
+        if not cpython.dict_next(get(stack, (depth, 0)), position_cell, key_cell, key_cell + 8):
+            depth -= 1
+            continue
+        key, value, prefix = get(cells, 0), get(cells, 1), get(stack, (depth, 2))
+        if kind_of(key, scratch.type_table) != TEXT:
+            return UNUSUAL
+        kind = kind_of(value, scratch.type_table)
+        if kind in (TEXT, NUMBER):
+            number = 1.0 if kind == TEXT else _read_number(value, scratch.type_table)
+            if number == 0 and not scratch.keeps_zeros:
+                continue
+            end = _begin_name(out, n, scratch.prefix, prefix)
+            if end >= 0:
+                end = _write_text(key, out.text, end, cells)
+            if end >= 0 and kind == TEXT:
+                put(out.text, end, _COLON)
+                end = _write_text(value, out.text, end + 1, cells)
+            n = _end_name(out, n, end, number)
+            continue
+        prefix = _write_text(key, scratch.prefix, prefix, cells) + 1
+        if prefix <= 0:
+            return UNUSUAL
+        scratch.prefix[prefix - 1] = _COLON
+        if kind == DICT and depth + 1 < _MAX_DEPTH:
+            depth += 1
+            stack[depth, 0], stack[depth, 1], stack[depth, 2] = value, 0, prefix
+        elif kind in (LIST, TUPLE):
+            n = _walk_items(value, kind, out, n, scratch, prefix)
+        elif kind == ARRAY:
+            n = _walk_vector(value, out, n, scratch, prefix)
+        else:
+            return UNUSUAL
+    return n
+
+
+@step
+def read_sequences(sequences: int, first: int, out: Entries, scratch: Scratch) -> tuple[int, int]:
+    """Append whole sequences from the list at an address, from index `first` on.
+
+    Returns the index of the first one not appended, and FULL, UNUSUAL or 0 at the end of the list.
+    """
+    n_sequences = cpython.list_size(sequences)
+    for s in range(first, n_sequences):
+        sequence = cpython.list_item(sequences, s)
+        kind = kind_of(sequence, scratch.type_table)
+        if kind not in (LIST, TUPLE):
+            return s, UNUSUAL
+        filled, token = out.counts[0], out.counts[1]
+        n_tokens = cpython.size_of(sequence, kind)
+        if filled + 2 > len(out.sequence_starts) or token + n_tokens >= len(out.token_starts):
+            return s, FULL
+        n = out.token_starts[token]
+        for t in range(n_tokens):
+            features = cpython.item_of(sequence, kind, t)
+            features_kind = kind_of(features, scratch.type_table)
+            if features_kind == DICT:
+                n = _walk_dict(features, out, n, scratch)
+            elif features_kind in (LIST, TUPLE):
+                n = _walk_items(features, features_kind, out, n, scratch, 0)
+            else:
+                n = UNUSUAL
+            if n < 0:
+                return s, n
+            put(out.token_starts, token + t + 1, n)
+        out.sequence_starts[filled + 1] = token + n_tokens
+        out.counts[0], out.counts[1] = filled + 1, token + n_tokens
+    return n_sequences, 0
+
+
+walk = gil_kernel(read_sequences)

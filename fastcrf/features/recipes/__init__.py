@@ -1,0 +1,1 @@
+"""Ways to make attributes out of raw tokens: built-in features, templates and functions."""

@@ -1,0 +1,1 @@
+"""Compiling, caching and threading kernels: the only place that knows Numba."""

@@ -1,0 +1,63 @@
+"""The operations that kernels have beyond Python's own. `compiler/` defines and describes them."""
+
+from fastcrf.jit.compiler.access import as_item, get, put, view
+from fastcrf.jit.compiler.memory import (
+    BLOCK_BYTES,
+    address_of,
+    copy_block,
+    copy_bytes,
+    float32_at,
+    float64_at,
+    uint8_at,
+    uint64_at,
+    word_at,
+)
+from fastcrf.jit.compiler.simd import (
+    FLOOR,
+    Lanes,
+    above,
+    choose_lanes,
+    exp,
+    largest,
+    load,
+    maximum,
+    narrowed,
+    panel_size,
+    prefetch,
+    store,
+    total,
+    zeros,
+)
+from fastcrf.jit.compiler.transpose import lines_to_rows, rows_to_lines
+
+__all__ = [
+    "BLOCK_BYTES",
+    "FLOOR",
+    "Lanes",
+    "above",
+    "address_of",
+    "as_item",
+    "choose_lanes",
+    "copy_block",
+    "copy_bytes",
+    "exp",
+    "float32_at",
+    "float64_at",
+    "get",
+    "largest",
+    "lines_to_rows",
+    "load",
+    "maximum",
+    "narrowed",
+    "panel_size",
+    "prefetch",
+    "put",
+    "rows_to_lines",
+    "store",
+    "total",
+    "uint8_at",
+    "uint64_at",
+    "view",
+    "word_at",
+    "zeros",
+]

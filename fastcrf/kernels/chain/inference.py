@@ -1,0 +1,157 @@
+"""Forward-backward over a batch of sequences whose scores are given."""
+
+import math
+from typing import NamedTuple
+
+from fastcrf.core.arrays import Array
+from fastcrf.jit.decorators import step, view_step
+from fastcrf.jit.parallel import chunked
+from fastcrf.jit.primitives import Lanes, get, put, view
+from fastcrf.kernels.chain import forms, logspace, scaled
+from fastcrf.kernels.chain.transitions import (
+    CELL,
+    OTHER,
+    OWNER,
+    Scores,
+    Transitions,
+    own_rows,
+    row_for,
+)
+from fastcrf.kernels.chain.workspace import Trellis, Workspace, own_log_trellis, own_trellis
+from fastcrf.kernels.learn.potentials import TOKEN_BLOCK
+
+
+class Posterior(NamedTuple):
+    """What forward-backward yields, in float64. An output without rows is not computed."""
+
+    log_z: Array  # (sequences,): NaN until the sequence is done
+    marginals: Array  # (tokens, outputs), zeros at first
+    pairs: Array  # (tokens, outputs) for the step into each, or sums (sequences, outputs)
+    pairs_per_token: bool
+    state_outputs: Array  # the column of `marginals` that each state adds to
+    cell_outputs: Array  # and of `pairs`, for each cell
+
+
+@view_step
+def _own_pairs(out: Posterior, starts: Array, s: int) -> tuple[Array]:
+    return (out.pairs[starts[s] : starts[s + 1]] if out.pairs_per_token else out.pairs[s : s + 1],)
+
+
+@step
+def _add_marginals(marginals: Array, out: Posterior, first: int) -> None:
+    for t in range(len(marginals) if len(out.marginals) else 0):
+        for j in range(len(out.state_outputs)):
+            place = first + t, get(out.state_outputs, j)
+            put(out.marginals, place, min(get(out.marginals, place) + get(marginals, (t, j)), 1.0))
+
+
+@step
+def _add_scaled_pairs(
+    transitions: Transitions, trellis: Trellis, outputs: Array, out: Array
+) -> None:
+    edges, potentials = transitions.into.table, trellis.steps
+    if potentials.shape[1] == 0:
+        potentials = view(transitions.potentials, 0, (1, len(transitions.potentials)))
+    for t in range(1, len(trellis.alpha)):
+        row, out_row = row_for(potentials, t), row_for(out, t)
+        for e in range(len(edges)):
+            cell = get(edges, (e, CELL))
+            pair = get(potentials, (row, cell)) * get(trellis.carry, (t, get(edges, (e, OWNER))))
+            pair *= get(trellis.alpha, (t - 1, get(edges, (e, OTHER))))
+            place = out_row, get(outputs, cell)
+            put(out, place, get(out, place) + pair)
+
+
+@step
+def _add_summed_pairs(
+    transitions: Transitions,
+    trellis: Trellis,
+    pending: Array,
+    outputs: Array,
+    out: Array,
+    lanes: Lanes,
+) -> None:
+    """Do the same for one shared M and one row of `out`, with a matrix product."""
+    edges, n_tokens = transitions.into.table, len(trellis.alpha)
+    for t in range(1, n_tokens, TOKEN_BLOCK):
+        forms.add_pairs(
+            transitions.form,
+            transitions,
+            trellis,
+            t,
+            min(t + TOKEN_BLOCK, n_tokens),
+            pending,
+            lanes,
+        )
+        for e in range(len(edges)):
+            cell = get(edges, (e, CELL))
+            pairs = get(pending, (0, cell)) * get(transitions.potentials, cell)
+            put(out, (0, get(outputs, cell)), get(out, (0, get(outputs, cell))) + pairs)
+            put(pending, (0, cell), 0)
+
+
+@chunked
+def scaled_posteriors(
+    chunk: int,
+    scores: Scores,
+    transitions: Transitions,
+    work: Workspace,
+    out: Posterior,
+    lanes: Lanes,
+) -> None:
+    """Fill `out` for each sequence that stays in the safe range of the scaled recursions."""
+    for s in range(work.cuts[chunk], work.cuts[chunk + 1]):
+        first, last = scores.starts[s], scores.starts[s + 1]
+        if first == last:
+            out.log_z[s] = 0.0
+            continue
+        trellis, moves = own_trellis(work, chunk, last - first), own_rows(scores.moves, first, last)
+        log_z = scaled.forward(scores.emissions[first:last], moves, transitions, trellis, lanes)
+        if scaled.backward(1.0, transitions, trellis, lanes) and log_z > -math.inf:
+            out.log_z[s] = log_z
+            _add_marginals(trellis.marginals, out, first)
+            if len(out.pairs):
+                pairs = _own_pairs(out, scores.starts, s)
+                if out.pairs_per_token or trellis.steps.size:
+                    _add_scaled_pairs(transitions, trellis, out.cell_outputs, pairs)
+                else:
+                    pending = work.pending[chunk : chunk + 1]
+                    _add_summed_pairs(transitions, trellis, pending, out.cell_outputs, pairs, lanes)
+
+
+@chunked
+def exact_posteriors(
+    chunk: int, scores: Scores, transitions: Transitions, work: Workspace, out: Posterior
+) -> None:
+    """Fill `out` in log space for each sequence not done yet."""
+    for s in range(work.cuts[chunk], work.cuts[chunk + 1]):
+        first, last = scores.starts[s], scores.starts[s + 1]
+        if first == last:
+            out.log_z[s] = 0.0
+        if not math.isnan(out.log_z[s]):
+            continue
+        emissions, moves = scores.emissions[first:last], own_rows(scores.moves, first, last)
+        trellis = own_log_trellis(work, chunk, last - first)
+        out.log_z[s] = logspace.forward(emissions, moves, transitions.into, trellis)
+        if len(out.marginals) + len(out.pairs) and out.log_z[s] > -math.inf:
+            logspace.backward(emissions, moves, transitions.out_of, trellis)
+            marginals = trellis.beta  # each row is read before it is written
+            logspace.token_marginals(1.0, trellis, marginals)
+            _add_marginals(marginals, out, first)
+            if len(out.pairs):
+                pairs, into = _own_pairs(out, scores.starts, s), transitions.into
+                logspace.add_pair_marginals(
+                    moves, into, trellis, marginals, out.cell_outputs, pairs
+                )
+
+
+@chunked
+def log_pass(
+    chunk: int, scores: Scores, transitions: Transitions, work: Workspace, forward: bool
+) -> None:
+    """Leave log alpha or log beta of one non-empty sequence in the workspace, with its shifts."""
+    trellis = own_log_trellis(work, chunk, len(scores.emissions))
+    if forward:
+        logspace.forward(scores.emissions, scores.moves, transitions.into, trellis)
+    else:
+        logspace.backward(scores.emissions, scores.moves, transitions.out_of, trellis)

@@ -1,0 +1,67 @@
+"""The steps that a path may take, and where their scores are.
+
+The scores of one step are a flat row of cells. `moves` is such a row for all steps, or one per
+token, for the step into it. In the dense forms, the step from i to j is cell ``i * width + j``.
+"""
+
+from typing import NamedTuple
+
+from fastcrf.core.arrays import Array
+from fastcrf.jit.decorators import inline_step, view_step
+
+OWNER, OTHER, CELL = range(3)
+
+
+class Edges(NamedTuple):
+    """The allowed steps, grouped by the state at one end: their owner."""
+
+    starts: Array  # per state
+    table: Array  # int32 (edges, 3): OWNER, the OTHER end, and the CELL of the score
+
+
+class SharedMatrix(NamedTuple):
+    """The usual form: one dense matrix, padded to (even height, width)."""
+
+    matrix: Array  # a view of the potentials
+    transposed: Array
+
+
+class StepMatrices(NamedTuple):
+    """A dense matrix per token."""
+
+    height: int
+
+
+class SparseEdges(NamedTuple):
+    """Few steps among many states. A step's cell is its place in `Transitions.into`."""
+
+    n_edges: int
+
+
+class Transitions(NamedTuple):
+    form: SharedMatrix | StepMatrices | SparseEdges
+    into: Edges
+    out_of: Edges
+    scores: Array  # the shared cells, then the start and the end score of each state; -inf pads
+    potentials: Array  # per cell: M = exp(score - top), floored
+    top: Array  # (1,)
+
+
+class Scores(NamedTuple):
+    """A batch of sequences."""
+
+    starts: Array  # of sequences, in tokens
+    emissions: Array  # (tokens, width), with the start and end scores added in
+    moves: Array  # (1 or tokens, cells)
+
+
+@inline_step
+def row_for(rows: Array, t: int) -> int:
+    """Return token t's row in an array with one row per token, or one for all."""
+    return min(t, len(rows) - 1)
+
+
+@view_step
+def own_rows(rows: Array, first: int, last: int) -> tuple[Array]:
+    """Return a sequence's part of an array with one row per token, or one for all."""
+    return (rows[first:last] if len(rows) > 1 else rows,)

@@ -1,0 +1,1 @@
+"""Training's kernels: potentials, expected counts and updates."""

@@ -1,0 +1,96 @@
+"""Counts the (attribute, label) pairs of a corpus."""
+
+from typing import NamedTuple
+
+from fastcrf.core.arrays import Array
+from fastcrf.core.pairs import Pairs
+from fastcrf.core.tokens import Tokens
+from fastcrf.jit.decorators import kernel
+from fastcrf.jit.primitives import get, put
+from fastcrf.kernels.csr import value_of
+
+
+class Tally(NamedTuple):
+    """The pairs seen, by column and then by label."""
+
+    ends: Array  # per column: one past its latest pair
+    last_label: Array  # per column: the label of that pair, -1 at first
+    labels: Array
+    sums: Array  # of token weight * value
+
+
+class ColumnTotals(NamedTuple):
+    """Per column, over its non-zero entries."""
+
+    entries: Array
+    squares: Array  # the sum of value^2
+
+
+class Visits(NamedTuple):
+    """Each says that a token was seen with a label, with some weight. A token may have several."""
+
+    tokens: Array
+    labels: Array
+    weights: Array
+
+
+@kernel
+def count_pairs(tokens: Tokens, visits: Visits, by_label: Array, pairs: Tally) -> None:
+    """Advance `pairs.ends` by each column's pairs, and record them if `pairs` has room.
+
+    Taking visits in order of label makes a column's pairs arrive sorted, so no table of all
+    columns by all labels is needed. Call once from zeros to count, then from the starts to record.
+    """
+    record = len(pairs.labels) > 0
+    for visit in by_label:
+        t, label, weight = visits.tokens[visit], visits.labels[visit], visits.weights[visit]
+        for k in range(tokens.token_starts[t], tokens.token_starts[t + 1]):
+            signed = get(tokens.columns, k)
+            column = max(signed, ~signed)
+            pair = get(pairs.ends, column) - (get(pairs.last_label, column) == label)
+            put(pairs.ends, column, pair + 1)
+            put(pairs.last_label, column, label)
+            if record:
+                put(pairs.labels, pair, label)
+                amount = weight * value_of(tokens, k) if signed >= 0 else 0.0
+                put(pairs.sums, pair, get(pairs.sums, pair) + amount)
+
+
+@kernel
+def total_columns(tokens: Tokens, totals: ColumnTotals) -> None:
+    for k in range(len(tokens.columns)):
+        column = get(tokens.columns, k)
+        if column >= 0:
+            value = value_of(tokens, k)
+            put(totals.entries, column, get(totals.entries, column) + 1)
+            put(totals.squares, column, get(totals.squares, column) + value * value)
+
+
+@kernel
+def merge_pairs(left: Pairs, right: Pairs, out: Pairs) -> None:
+    """Set `out.starts` for the union of two sets of pairs, and fill `out` if it has room."""
+    n = 0
+    for column in range(len(out.starts) - 1):
+        a, a_end = left.starts[column], left.starts[column + 1]
+        b, b_end = right.starts[column], right.starts[column + 1]
+        while a < a_end or b < b_end:
+            from_left = b == b_end or (a < a_end and left.labels[a] <= right.labels[b])
+            from_right = a == a_end or (b < b_end and right.labels[b] <= left.labels[a])
+            if len(out.labels):
+                out.labels[n] = left.labels[a] if from_left else right.labels[b]
+                out.values[n] = left.values[a] if from_left else 0.0
+                out.values[n] += right.values[b] if from_right else 0.0
+            a, b, n = a + from_left, b + from_right, n + 1
+        out.starts[column + 1] = n
+
+
+@kernel
+def add_pair_sums(tokens: Tokens, rows: Array, pairs: Pairs) -> None:
+    """Add sum_t value[t, column] * rows[t, label] to each pair."""
+    for t in range(len(rows)):
+        for k in range(tokens.token_starts[t], tokens.token_starts[t + 1]):
+            column, value = get(tokens.columns, k), value_of(tokens, k)
+            if column >= 0:
+                for pair in range(get(pairs.starts, column), get(pairs.starts, column + 1)):
+                    term = value * get(rows, (t, get(pairs.labels, pair)))
+                    put(pairs.values, pair, get(pairs.values, pair) + term)

@@ -1,0 +1,67 @@
+"""Rewrites CSR tokens in the form that `potentials` reads."""
+
+from typing import NamedTuple
+
+from fastcrf.core.arrays import Array
+from fastcrf.core.tokens import Tokens
+from fastcrf.jit.decorators import kernel
+from fastcrf.jit.primitives import get, put
+from fastcrf.kernels.csr import value_of
+from fastcrf.kernels.learn.potentials import Packed
+
+
+class Placement(NamedTuple):
+    """Where each column's weights are in the table."""
+
+    first_cell: Array  # per column
+    starts: Array  # per column: its weights in `labels`
+    labels: Array
+    dense_end: int  # cells before this belong to dense rows
+    hot_end: int  # and before this, to hot rows
+    width: int
+
+
+@kernel
+def pack(tokens: Tokens, order: Array, placement: Placement, out: Packed) -> None:
+    """Fill the dense, hot and cold arrays of `out`, which have the right sizes.
+
+    Its token t is order[t].
+    """
+    width = placement.width
+    hot = cold = 0
+    for s in range(len(out.starts) - 1):
+        for t in range(out.starts[s], out.starts[s + 1]):
+            for k in range(tokens.token_starts[order[t]], tokens.token_starts[order[t] + 1]):
+                column = get(tokens.columns, k)
+                if column < 0:
+                    continue
+                cell, value = get(placement.first_cell, column), value_of(tokens, k)
+                if cell < placement.dense_end:
+                    out.dense[t, cell // width] += value
+                elif cell < placement.hot_end:
+                    put(out.hot_cells, hot, cell)
+                    if len(tokens.values):
+                        put(out.hot_values, hot, value)
+                    hot += 1
+                else:
+                    first = get(placement.starts, column)
+                    for pair in range(first, get(placement.starts, column + 1)):
+                        put(out.cold_cells, cold, cell + pair - first)
+                        target = (t - out.starts[s]) * width + get(placement.labels, pair)
+                        put(out.cold_targets, cold, target)
+                        if len(tokens.values):
+                            put(out.cold_values, cold, value)
+                        cold += 1
+            out.hot_starts[t + 1] = hot
+        out.cold_starts[s + 1] = cold
+
+
+@kernel
+def count_marked(tokens: Tokens, marks: Array, counts: Array) -> None:
+    """Count each token's non-zero entries in the columns whose mark is 1."""
+    for t in range(len(counts)):
+        count = 0
+        for k in range(get(tokens.token_starts, t), get(tokens.token_starts, t + 1)):
+            column = get(tokens.columns, k)
+            count += (column >= 0) * get(marks, max(column, ~column))
+        put(counts, t, count)

@@ -1,0 +1,97 @@
+"""Stochastic gradient descent, at the cost of only the weights touched.
+
+Update n has the rate eta / (1 + eta * shrinkage * n), and L2 shrinks all weights by
+1 - rate * shrinkage. Those factors multiply out to scale = 1 / (1 + eta * shrinkage * n). So the
+weights are kept as scale * table, and an update is just table -= eta * gradient.
+
+L1 is the cumulative penalty of Tsuruoka et al. (2009): a weight that is touched pays what it owes.
+"""
+
+from typing import NamedTuple
+
+from fastcrf.core.arrays import Array
+from fastcrf.jit.decorators import inline_step, kernel, step
+from fastcrf.jit.primitives import Lanes, as_item, get, put
+from fastcrf.kernels.chain.scaled import derive_potentials
+from fastcrf.kernels.learn.gradient import Job, add_sequence, flush_pairs
+from fastcrf.kernels.learn.potentials import Channel
+from fastcrf.kernels.linear import clear
+
+
+class Schedule(NamedTuple):
+    eta: float
+    shrinkage: float  # 2 * c2 / sequences
+    sparsity: float  # c1 / sequences
+    updates_done: int
+    stride: int  # updates per step of this thread: the number of threads
+
+
+class Chain(NamedTuple):
+    """The weights of transitions, starts and ends, and the cells whose scores they are part of."""
+
+    table: Array
+    links: Array  # (links, 2): (weight, cell)
+    fixed: Array  # per cell: its score when all weights are 0
+
+
+class Paid(NamedTuple):
+    """The L1 penalty that each cell of each table has had. Without L1 they are empty."""
+
+    states: Array
+    edges: Array
+    chain: Array
+
+
+@step
+def _pay(table: Array, paid: Array, first: int, last: int, owed: float) -> None:
+    due, zero = as_item(table, owed), as_item(table, 0)
+    for cell in range(first, last):
+        weight, had = get(table, cell), get(paid, cell)
+        down, up = max(zero, weight - (due + had)), min(zero, weight + (due - had))
+        moved = down if weight > 0 else up if weight < 0 else zero
+        put(table, cell, moved)
+        put(paid, cell, had + (moved - weight))
+
+
+pay_penalty = kernel(_pay)
+
+
+@inline_step
+def _pay_touched(channel: Channel | None, s: int, paid: Array, owed: float) -> None:
+    if channel is not None:
+        data, table, width = channel.data, channel.table, len(channel.bias)
+        _pay(table, paid, 0, data.dense.shape[1] * width, owed)
+        for k in range(data.hot_starts[data.starts[s]], data.hot_starts[data.starts[s + 1]]):
+            _pay(table, paid, data.hot_cells[k] + 0, data.hot_cells[k] + width, owed)
+        for k in range(data.cold_starts[s], data.cold_starts[s + 1]):
+            _pay(table, paid, data.cold_cells[k] + 0, data.cold_cells[k] + 1, owed)
+
+
+@kernel
+def descend(
+    job: Job, chain: Chain, paid: Paid, order: Array, schedule: Schedule, lanes: Lanes
+) -> float:
+    """Update the tables once per sequence in `order`. Return the sum of the losses met."""
+    eta, scores, links, loss = schedule.eta, job.transitions.scores, chain.links, 0.0
+    for n in range(len(order)):
+        s, age = order[n], schedule.updates_done + n * schedule.stride
+        scale = 1 / (1 + eta * schedule.shrinkage * age)
+        for cell in range(len(scores)):
+            put(scores, cell, get(chain.fixed, cell))
+        for k in range(len(links)):
+            weight, cell = get(links, (k, 0)), get(links, (k, 1))
+            put(scores, cell, get(scores, cell) + scale * get(chain.table, weight))
+        derive_potentials(job.transitions, lanes)
+
+        clear(job.chain_sums)
+        loss += add_sequence(job, 0, s, scale, -eta, lanes)
+        flush_pairs(job, 0)
+        for k in range(len(links)):
+            weight, cell = get(links, (k, 0)), get(links, (k, 1))
+            put(chain.table, weight, get(chain.table, weight) + get(job.chain_sums, (0, cell)))
+        if schedule.sparsity > 0:
+            owed = eta * schedule.sparsity * (age + 1)
+            _pay_touched(job.states, s, paid.states, owed)
+            _pay_touched(job.edges, s, paid.edges, owed)
+            _pay(chain.table, paid.chain, 0, len(chain.table), owed)
+    return loss

@@ -1,0 +1,1 @@
+"""Prediction's kernels: from a model's weights to emission scores."""

@@ -1,0 +1,1 @@
+"""Kernels that cut, join and hash bytes."""

@@ -1,0 +1,85 @@
+"""Turns the `constraints` and `initial` parameters into scores that are not learnt."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastcrf.core.arrays import Array
+from fastcrf.core.spans import OUTSIDE, SCHEME_LETTERS, Tag, continues, parse_tag, scheme_name
+from fastcrf.features.labels import Label
+
+
+def fixed_scores(constraints: Any, initial: Any, classes: Sequence[Label]) -> Array | None:
+    """Return `Structure.fixed`, or None if there is nothing to fix."""
+    if constraints is None and initial is None:
+        return None
+    fixed = np.zeros((len(classes) + 1, len(classes) + 1))
+    if isinstance(constraints, str):
+        fixed[~_scheme_allows(constraints, classes)] = -np.inf
+    elif constraints is not None:
+        fixed[~_pairs_allow(constraints, classes)] = -np.inf
+    if initial is not None:
+        fixed[-1, :-1] += _log_initial(initial, classes)
+    return fixed
+
+
+def _scheme_allows(name: str, classes: Sequence[Label]) -> Array:
+    try:
+        scheme = scheme_name(name)
+    except ValueError as error:
+        raise ValueError(f"constraints must be a scheme or a list of pairs: {error}") from None
+    tags = []
+    for label in classes:
+        tag = parse_tag(label)
+        if tag is None or str(label)[0] not in SCHEME_LETTERS[scheme]:
+            raise ValueError(
+                f"constraints={name!r} does not fit the label {label!r}; name the scheme that the "
+                "data is in, or convert the data with fastcrf.relabel (--relabel)"
+            )
+        tags.append(tag)
+
+    def allows(before: Tag, tag: Tag) -> bool:
+        if scheme == "IOB1":
+            return tag.role != "B" or before.kind == tag.kind
+        must_continue = tag.role in "IE" or (scheme != "IOB2" and before.role in "BI")
+        return continues(before, tag) or not must_continue
+
+    tags.append(OUTSIDE)
+    return np.array([[allows(before, tag) for tag in tags] for before in tags])
+
+
+def _pairs_allow(pairs: Any, classes: Sequence[Label]) -> Array:
+    """Pairs with labels that the data lacks are skipped. None stands for the start or the end."""
+    place = {label: number for number, label in enumerate([*classes, None])}
+    allowed = np.zeros((len(place), len(place)), bool)
+    bounded = [False, False]
+    for pair in pairs if isinstance(pairs, Iterable) else [pairs]:
+        if not isinstance(pair, (tuple, list, np.ndarray)) or len(pair) != 2:
+            raise TypeError(
+                f"constraints must be a scheme or a list of (from, to) pairs, not {pair!r}"
+            )
+        bounded = [seen or label is None for seen, label in zip(bounded, pair, strict=True)]
+        if pair[0] in place and pair[1] in place:
+            allowed[place[pair[0]], place[pair[1]]] = True
+    allowed[-1] |= not bounded[0]
+    allowed[:, -1] |= not bounded[1]
+    return allowed
+
+
+def _log_initial(initial: Any, classes: Sequence[Label]) -> Array:
+    if not isinstance(initial, (Mapping, str, numbers.Integral)):
+        raise TypeError(f"initial must be a label or {{label: probability}}, not {initial!r}")
+    shares = initial if isinstance(initial, Mapping) else {initial: 1}
+    for label, share in shares.items():
+        if label not in classes:
+            raise ValueError(f"initial names the label {label!r}, which y lacks")
+        if not (isinstance(share, numbers.Real) and 0 <= float(share) < math.inf):
+            raise ValueError(f"initial[{label!r}] is {share!r}; it must be a probability")
+    weights = np.array([shares.get(label, 0) for label in classes], float)
+    if not weights.any():
+        raise ValueError("initial must give some label a probability above 0")
+    with np.errstate(divide="ignore"):
+        return np.log(weights / weights.sum())

@@ -1,0 +1,223 @@
+"""Inference on a batch of sequences whose scores are known. Callers have checked the arrays."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from fastcrf.core.arrays import Array, split_runs
+from fastcrf.jit.threads import balanced_cuts
+from fastcrf.kernels.chain.decoding import best_paths, ranked_paths
+from fastcrf.kernels.chain.inference import Posterior, exact_posteriors, log_pass, scaled_posteriors
+from fastcrf.kernels.chain.posterior_chain import SpanRules, entropies_and_spans, sample_paths
+from fastcrf.kernels.chain.transitions import Scores, Transitions
+from fastcrf.kernels.chain.viterbi import Ranking
+from fastcrf.kernels.chain.workspace import Workspace, longest_per_chunk, make_workspace
+from fastcrf.lattice.topology import Topology
+
+PairRows = Literal["token", "sequence"] | None
+
+_RANKED_LABELS = 1 << 26  # the most that n-best holds at once, unless one sequence needs more
+
+
+class NoPathError(ValueError):
+    """Scores of -inf leave no way through a sequence."""
+
+    def __init__(self, sequence: int, token: int) -> None:
+        super().__init__(sequence, token)
+        self.sequence, self.token = sequence, token
+
+    def __str__(self) -> str:
+        return (
+            f"sequence {self.sequence}, token {self.token}: no path is allowed up to here; "
+            "the known labels, the constraints or scores of -inf rule out every one"
+        )
+
+
+def add_ends(scores: Array, starts: Array, ends: Array) -> None:
+    """Add a start row and an end row to each sequence's first and last scores."""
+    filled = starts[1:] > starts[:-1]
+    scores[starts[:-1][filled]] += ends[0]
+    scores[starts[1:][filled] - 1] += ends[1]
+
+
+class Lattice(NamedTuple):
+    """Emission and transition scores, with -inf for what is not allowed.
+
+    float32 scores take the scaled recursions where those are safe, and float64 ones log space.
+    Results are per label unless they say per state.
+    """
+
+    starts: Array  # of sequences, in rows of `scores`
+    scores: Array  # (tokens, width), padded with -inf, with the start and end scores added in
+    moves: Array  # (1 or tokens, cells)
+    transitions: Transitions
+    topology: Topology
+    cuts: Array  # thread c takes sequences cuts[c]:cuts[c + 1]
+
+    def whole(self) -> "Lattice":
+        return self
+
+    def masked(self, masks: Callable[[Topology], Array], rows: Array) -> "Lattice":
+        """Return the lattice in which token t also has the scores in row rows[t] of the masks."""
+        return self._replace(scores=self.scores + masks(self.topology)[rows])
+
+    def part(self, first: int, last: int) -> "Lattice":
+        """Return sequences first..last - 1, with the same memory."""
+        own, starts = slice(self.starts[first], self.starts[last]), self.starts[first : last + 1]
+        moves = self.moves[own] if len(self.moves) > 1 else self.moves
+        cuts = balanced_cuts(starts - starts[0], len(self.cuts) - 1)
+        return self._replace(
+            starts=starts - starts[0], scores=self.scores[own], moves=moves, cuts=cuts
+        )
+
+    def best_states(self) -> tuple[Array, Array]:
+        """Return each token's state on the best path, and each path's score.
+
+        This uses up the lattice: `scores` becomes Viterbi's table.
+        """
+        topology, cuts, scores = (
+            self.topology,
+            self.cuts,
+            Scores(self.starts, self.scores, self.moves),
+        )
+        paths, totals = np.empty(len(self.scores), np.int32), np.empty(len(self.starts) - 1)
+        best_paths(len(cuts) - 1, cuts, scores, topology.steps, (paths, totals), topology.lanes)
+        if -math.inf in totals.tolist():
+            raise self._dead_end(totals)
+        return paths, totals
+
+    def best_labels(self) -> Array:
+        """Return each token's label on the best path. This uses up the lattice."""
+        states = self.best_states()[0]
+        return states if self.topology.slots is None else self.topology.state_labels[states]
+
+    def most_right_labels(self) -> Array:
+        """Return the allowed path with the most labels expected to be right."""
+        gains = np.where(self.scores > -np.inf, self.scores.dtype.type(0), self.scores)
+        marginals = self.posterior(marginals=True).marginals
+        gains[:, : self.topology.n_states] += marginals[:, self.topology.state_labels]
+        free = np.where(self.moves > -np.inf, self.moves.dtype.type(0), self.moves)
+        return self._replace(scores=gains, moves=free).best_labels()
+
+    def ranked_labels(self, n: int) -> Iterator[tuple[Array, Array]]:
+        """Yield each sequence's best paths, (n or fewer, tokens), and their scores.
+
+        This uses up the lattice.
+        """
+        longest, labels = int(np.diff(self.starts).max(initial=0)), self.topology.state_labels
+        n = min(n, self.topology.n_labels ** min(longest, 64))
+        n_sequences = len(self.starts) - 1
+        group = max(1, _RANKED_LABELS // (n * max(longest, 1)))
+        for first in range(0, n_sequences, group):
+            starts, scores, moves, _, topology, cuts = self.part(
+                first, min(first + group, n_sequences)
+            )
+            out = Ranking(
+                np.zeros(n * len(scores), np.int32),
+                np.full((len(starts) - 1, n), -np.inf),
+                np.zeros((len(cuts) - 1, n, 3), np.int64),
+            )
+            ranked_paths(
+                len(cuts) - 1,
+                cuts,
+                Scores(starts, scores, moves),
+                topology.steps,
+                out,
+                topology.lanes,
+            )
+            if np.isneginf(out.scores[:, 0]).any():
+                raise self._dead_end(np.pad(out.scores[:, 0], (first, 0)))
+            counts = np.count_nonzero(out.scores > -np.inf, axis=1).tolist()
+            blocks = split_runs(labels[out.paths], n * starts)
+            for block, totals, count in zip(blocks, out.scores, counts, strict=True):
+                yield block.reshape(n, len(block) // n)[:count], totals[:count]
+
+    def most_probable(self, n: int, names: Array) -> list[list[tuple[list[Any], float]]]:
+        """Return each sequence's best (named labels, probability). This uses up the lattice."""
+        ranked = zip(self.posterior().log_z, self.ranked_labels(n), strict=True)
+        return [
+            list(
+                zip(
+                    names[paths].tolist(),
+                    np.exp(np.minimum(scores - log_z, 0)).tolist(),
+                    strict=True,
+                )
+            )
+            for log_z, (paths, scores) in ranked
+        ]
+
+    def log_z(self) -> Array:
+        """Return log Z per sequence: -inf where no path is allowed."""
+        return self._run(False, None, False).log_z
+
+    def posterior(
+        self, marginals: bool = False, pairs: PairRows = None, per_state: bool = False
+    ) -> Posterior:
+        """Return log Z and what else is asked for. With `per_state`, pairs are per cell."""
+        out = self._run(marginals, pairs, per_state)
+        if np.isneginf(out.log_z).any():
+            self._replace(scores=self.scores.copy()).best_states()  # says where
+        return out
+
+    def sampled_labels(self, n: int, random: np.random.Generator) -> Array:
+        """Return (tokens, n) labels: n draws from the posterior."""
+        self.posterior()
+        out, uniforms = (
+            np.empty((len(self.scores), n), np.int32),
+            random.random((len(self.scores), n)),
+        )
+        sample_paths(len(self.cuts) - 1, *self._arguments(self.cuts), uniforms, out)
+        return self.topology.state_labels[out]
+
+    def walk(self, kinds: Array, continues: Array) -> tuple[Array, Array, Array]:
+        """Return the best labels, the entropies, and each span's probability at its end."""
+        labels = self._replace(scores=self.scores.copy()).best_labels()
+        rules = SpanRules(self.topology.state_labels, kinds, continues)
+        out = np.zeros(len(self.starts) - 1), np.zeros(len(self.scores))
+        entropies_and_spans(len(self.cuts) - 1, *self._arguments(self.cuts), rules, labels, out)
+        return labels, *out
+
+    def log_rows(self, forward: bool) -> tuple[Array, Array]:
+        """Return log alpha or beta of one sequence's states: rows with a max of 0, and offsets."""
+        scores, transitions, work = self._arguments(np.array([0, 1]))
+        n_tokens = len(self.scores)
+        if n_tokens:
+            log_pass(1, scores, transitions, work, forward)
+        shifts = work.per_token[:n_tokens]
+        offsets = np.cumsum(shifts) if forward else np.cumsum(shifts[::-1])[::-1]
+        return work.log_rows[int(not forward), :n_tokens], offsets
+
+    def _run(self, marginals: bool, pairs: PairRows, per_state: bool) -> Posterior:
+        topology, n_tokens, n_sequences = self.topology, len(self.scores), len(self.starts) - 1
+        outputs, sizes = (
+            (topology.state_labels, topology.cell_pairs),
+            (topology.n_labels, topology.n_labels**2),
+        )
+        if per_state:
+            sizes = topology.n_states, topology.n_cells
+            outputs = np.arange(sizes[0], dtype=np.int32), np.arange(sizes[1], dtype=np.int32)
+        out = Posterior(
+            np.full(n_sequences, np.nan),
+            np.zeros((n_tokens * marginals, sizes[0])),
+            np.zeros(({"token": n_tokens, "sequence": n_sequences, None: 0}[pairs], sizes[1])),
+            pairs == "token",
+            *outputs,
+        )
+        arguments, n_chunks = self._arguments(self.cuts), len(self.cuts) - 1
+        if self.scores.dtype == np.float32:
+            scaled_posteriors(n_chunks, *arguments, out, topology.lanes)
+        if np.isnan(out.log_z).any():
+            exact_posteriors(n_chunks, *arguments, out)
+        return out
+
+    def _arguments(self, cuts: Array) -> tuple[Scores, Transitions, Workspace]:
+        work = make_workspace(longest_per_chunk(self.starts, cuts), cuts, self.transitions)
+        return Scores(self.starts, self.scores, self.moves), self.transitions, work
+
+    def _dead_end(self, totals: Array) -> NoPathError:
+        """After Viterbi, find the first sequence without a path, and where its table dies out."""
+        s = int(np.argmin(totals))
+        table = self.scores[self.starts[s] : self.starts[s + 1]]
+        return NoPathError(s, int(np.argmin(table.max(axis=1))))

@@ -1,0 +1,173 @@
+"""The states and steps of the lattice, for each kind of model.
+
+Higher-order and semi-Markov models are ordinary chains over more states. Each labelling has exactly
+one path, so every recursion serves them unchanged.
+
+The chain weights are one vector: (labels, labels) transitions, then (2, labels) start and end
+weights, then those of the model's kind.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastcrf.core.arrays import Array
+from fastcrf.core.spans import SegmentLabels
+from fastcrf.features.labels import Label
+
+MAX_STEPS = 1 << 24  # allowed steps between states: each costs about 100 bytes
+NO_WEIGHT = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """All that shapes a model's lattice, beyond its labels."""
+
+    # (labels + 1, labels + 1) scores that are not learnt; -inf forbids. The last label is "outside
+    # the sequence", so its row is for the start and its column for the end.
+    fixed: Array | None = None
+    # (n, order + 1): the runs of 2 or more labels that the model knows, padded on the left with -1.
+    ngrams: Array | None = None
+    max_length: int | None = None  # of a segment
+    scores_segments: bool = False  # with a function of the whole segment
+
+
+class StateSpace(NamedTuple):
+    labels: Array  # per state
+    steps: Array  # (steps, 2): from, to
+    step_weights: Array  # (steps, any): the chain weights that its score sums
+    at_ends: Array  # (2, states): may a path start, and end, here?
+    end_weights: Array  # (2, states, any)
+    n_weights: int
+    slots: Array | None  # see `kernels.learn.slots`
+    slot_names: Sequence[Label]
+
+
+def state_space(structure: Structure, classes: Sequence[Label]) -> StateSpace:
+    if structure.max_length is not None:
+        return _segments(SegmentLabels(classes), structure.max_length, structure.scores_segments)
+    return (
+        _first_order(classes) if structure.ngrams is None else _histories(classes, structure.ngrams)
+    )
+
+
+def _label_ends(labels: Array, n_labels: int) -> Array:
+    return n_labels**2 + np.stack((labels, n_labels + labels))[..., np.newaxis]
+
+
+def _first_order(classes: Sequence[Label]) -> StateSpace:
+    n = len(classes)
+    labels, pairs = np.arange(n), np.arange(n * n, dtype=np.int32)
+    steps, anywhere = np.column_stack(np.divmod(pairs, n)), np.ones((2, n), bool)
+    ends = _label_ends(labels, n)
+    return StateSpace(
+        labels, steps, pairs[:, np.newaxis], anywhere, ends, n * (n + 2), None, classes
+    )
+
+
+def check_size(n_states: int, n_steps: int, mend: str) -> None:
+    if n_steps > MAX_STEPS:
+        raise ValueError(
+            f"the lattice would have {n_states:,} states and {n_steps:,} steps per token, "
+            f"and the limit is {MAX_STEPS:,} steps; {mend}"
+        )
+
+
+def _histories(classes: Sequence[Label], ngrams: Array) -> StateSpace:
+    """A state is the longest known run of at most `order` labels that the path ends with."""
+    n, order = len(classes), ngrams.shape[1] - 1
+    known = [tuple(label for label in row if label >= 0) for row in ngrams.tolist()]
+    histories = [(label,) for label in range(n)] + [run for run in known if len(run) <= order]
+    number = {run: state for state, run in enumerate(histories)}
+    check_size(len(histories), len(histories) * n, "lower the order")
+
+    # For each state and next label: the state one longer, and the weight of that run. The extra
+    # last row stands for the empty history.
+    longer, weight = np.full((2, len(histories) + 1, n), -1)
+    longer[-1] = np.arange(n)
+    for k, run in enumerate(known):
+        longer[number[run[:-1]], run[-1]] = number.get(run, -1)
+        weight[number[run[:-1]], run[-1]] = n * (n + 2) + k if len(run) > 2 else NO_WEIGHT
+    shorter = np.array([*(number.get(run[1:], -1) for run in histories), -1])
+
+    labels, suffix = np.array([run[-1] for run in histories]), np.arange(len(histories))
+    targets, step_weights = longer[suffix], [labels[:, np.newaxis] * n + np.arange(n)]
+    for _ in range(order):
+        step_weights.append(weight[suffix])
+        suffix = shorter[suffix]
+        targets = np.where(targets < 0, longer[suffix], targets)
+    states = np.arange(len(histories))
+    return StateSpace(
+        labels,
+        np.column_stack((np.repeat(states, n), targets.ravel())),
+        np.stack(step_weights, axis=-1).reshape(targets.size, -1),
+        np.stack((states < n, states >= 0)),
+        _label_ends(labels, n),
+        n * (n + 2) + len(known),
+        np.column_stack((states, labels)),
+        classes,
+    )
+
+
+def segment_slot(kind: Label, length: int) -> str:
+    return f"{kind}, {length} long"
+
+
+def _segments(scheme: SegmentLabels, max_length: int, scores_segments: bool) -> StateSpace:
+    """A state is a kind and a position in a segment, and says whether the segment ends there.
+
+    A segment's length is known on the step into its last token, which carries the length's weight.
+    So one last state per kind will do, unless a function scores each (kind, length) at each token.
+    """
+    n, n_kinds = len(scheme.classes), len(scheme.kinds)
+    check_size(n_kinds * max_length, 2 * n_kinds**2 * max_length, "lower max_length")
+    slot_numbers = {kind: number for number, kind in enumerate(scheme.kinds)}
+    labels, slots, steps = list[int](), list[tuple[int, int]](), list[tuple[int, int, int, int]]()
+    firsts, lasts = list[tuple[int, int, int]](), list[tuple[int, int]]()
+
+    def add_state(number: int, first: bool, last: bool, length: int, longest: int) -> int:
+        kind, state = scheme.kinds[number], len(labels)
+        labels.append(scheme.label(number, first, last))
+        names: list[Any] = [kind]
+        if longest > 1:  # in a segment of one token, these would only repeat the inside's weights
+            names += [f"{kind}, first"] * first + [f"{kind}, last"] * last
+        names += [segment_slot(kind, length)] * (last and scores_segments)
+        slots.extend((state, slot_numbers.setdefault(name, len(slot_numbers))) for name in names)
+        lasts.extend([(state, scheme.leading_label(number))] * last)
+        return state
+
+    for number in range(n_kinds):
+        longest, label = max_length if scheme.is_span[number] else 1, scheme.leading_label(number)
+        by_length = n * (n + 2) + number * max_length - 1
+        single = add_state(number, True, True, 1, longest)
+        firsts.append((single, label, by_length + 1 if longest > 1 else NO_WEIGHT))
+        inner = last = -1
+        for length in range(2, longest + 1):
+            previous, inner = inner, add_state(number, length == 2, False, length - 1, longest)
+            if length == 2:
+                firsts.append((inner, label, NO_WEIGHT))
+            else:
+                steps.append((previous, inner, NO_WEIGHT, NO_WEIGHT))
+            if length == 2 or scores_segments:
+                last = add_state(number, False, True, length, longest)
+            steps.append((inner, last, NO_WEIGHT, by_length + length))
+    steps += [(i, j, a * n + b, extra) for i, a in lasts for j, b, extra in firsts]
+
+    at_ends, end_weights = np.zeros((2, len(labels)), bool), np.full((2, len(labels), 2), NO_WEIGHT)
+    for state, label, extra in firsts:
+        at_ends[0, state], end_weights[0, state] = True, (n * n + label, extra)
+    for state, label in lasts:
+        at_ends[1, state], end_weights[1, state, 0] = True, n * n + n + label
+    table, n_weights = np.array(steps), n * (n + 2) + n_kinds * max_length
+    return StateSpace(
+        np.array(labels),
+        table[:, :2],
+        table[:, 2:],
+        at_ends,
+        end_weights,
+        n_weights,
+        np.array(slots),
+        list(slot_numbers),
+    )

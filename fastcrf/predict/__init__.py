@@ -1,0 +1,1 @@
+"""From weights and X to lattices, and from lattices to answers."""

@@ -1,0 +1,119 @@
+"""Splits the difference between two labellings' scores among the features."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fastcrf.core.arrays import Array, split_runs, take_runs
+from fastcrf.core.pairs import Pairs
+from fastcrf.core.tokens import Tokens
+from fastcrf.features.encoder import Encoder
+from fastcrf.features.recipes.base import PatternRecipe
+from fastcrf.features.vocabulary import hashes_of
+from fastcrf.lattice.lattice import Lattice, NoPathError
+from fastcrf.lattice.weights import Weights
+from fastcrf.predict.lattice_builder import LatticeBuilder
+
+# A token's runner-up label, the margin, and what it is made of.
+Rival = tuple[Any, float, list[tuple[str, float]]]
+
+
+def token_texts(weights: Weights, x: Any, tokens: Any, n_tokens: int) -> list[str]:
+    """Return what to call each token: as given, its word if it has one, or its position."""
+    if tokens is None and isinstance(weights.recipe, PatternRecipe):
+        tokens = [token if isinstance(token, str) else token[0] for token in x]
+    texts = list(map(str, range(n_tokens) if tokens is None else tokens))
+    if len(texts) != n_tokens:
+        raise ValueError(f"tokens has {len(texts)} items, and the sequence has {n_tokens}")
+    return texts
+
+
+def _weights_at(pairs: Pairs, columns: Array, labels: Array) -> Array:
+    """Return the weight of each (column, label), or 0."""
+    return np.append(pairs.values, 0)[pairs.find(columns, labels)]
+
+
+class _Sequence:
+    def __init__(self, builder: LatticeBuilder, x: Any) -> None:
+        weights = builder.weights
+        for buffer in Encoder(weights.recipe, weights.input_width).batches([x]):
+            text, starts = buffer.names()
+            runs = split_runs(text[: starts[-1]].tobytes(), starts)
+            self.names = [name.decode(errors="backslashreplace") for name in runs]
+            self.tokens = Tokens(
+                *map(np.copy, buffer.tokens(weights.columns.find(hashes_of(buffer.names()))))
+            )
+        self.lattice: Lattice = builder.tables("float64").lattice(self.tokens, 1)[0]
+        self.owners = np.repeat(
+            np.arange(len(self.lattice.scores)), np.diff(self.tokens.token_starts)
+        )
+        used, self._columns = np.unique(self.tokens.columns, return_inverse=True)
+        self._states = _of_columns(weights.states, used)
+        self._edges = weights.edges and _of_columns(weights.edges, used)
+
+    def best(self, without: tuple[int, int] | None = None) -> tuple[Array, float]:
+        """Return the best path and its score, optionally without one label at one token."""
+        scores, topology = self.lattice.scores.copy(), self.lattice.topology
+        if without is not None:
+            scores[without[0], np.flatnonzero(topology.state_labels == without[1])] = -np.inf
+        path, (score,) = self.lattice._replace(scores=scores).best_states()
+        return path, float(score)
+
+    def parts(self, path: Array) -> tuple[Array, float]:
+        """Return what each entry adds to a path's score, and what the transitions do."""
+        topology, scores = self.lattice.topology, self.lattice.transitions.scores
+        states = path[self.owners]
+        if topology.slots is None:
+            entries, slots = np.arange(len(states)), states
+        else:
+            entries, links = np.nonzero(states[:, np.newaxis] == topology.slots[:, 0])
+            slots = topology.slots[links, 1]
+        amounts = np.bincount(
+            entries, _weights_at(self._states, self._columns[entries], slots), len(states)
+        ).astype(float)
+        if self._edges is not None:
+            pairs = path[self.owners - 1] * topology.n_labels + states
+            amounts += _weights_at(self._edges, self._columns, pairs) * (self.owners > 0)
+        ends = (
+            scores[topology.n_cells + path[0]]
+            + scores[topology.n_cells + topology.width + path[-1]]
+        )
+        return amounts * self.tokens.values, float(
+            scores[topology.cells_of(path[:-1], path[1:])].sum() + ends
+        )
+
+
+def _of_columns(pairs: Pairs, columns: Array) -> Pairs:
+    """Return the pairs of some columns. -1 has none."""
+    padded = np.append(pairs.starts, pairs.starts[-1])
+    starts, picks = take_runs(padded, columns % (len(padded) - 1))
+    return Pairs(starts, pairs.labels[picks], pairs.values[picks])
+
+
+def rivals(builder: LatticeBuilder, x: Any) -> Iterator[tuple[int, Rival]]:
+    """Yield each token's label in the best labelling, and its runner-up."""
+    sequence, classes = _Sequence(builder, x), builder.weights.classes
+    best, best_score = sequence.best()
+    labels = sequence.lattice.topology.state_labels
+    own = sequence.parts(best) if len(best) else (np.zeros(0), 0.0)
+    for t, label in enumerate(labels[best].tolist()):
+        try:
+            other, score = sequence.best(without=(t, label))
+        except NoPathError:
+            yield label, (None, math.inf, [])
+            continue
+        amounts, moves = sequence.parts(other)
+        gains, here = own[0] - amounts, sequence.owners == t
+        totals: dict[str, float] = defaultdict(float)
+        for k in np.flatnonzero(here):
+            totals[sequence.names[k]] += float(gains[k])
+        named = [
+            *totals.items(),
+            ("(transitions)", own[1] - moves),
+            ("(other tokens)", float(gains[~here].sum())),
+        ]
+        contributions = sorted((item for item in named if item[1]), key=lambda item: -abs(item[1]))
+        yield label, (classes[labels[other[t]]], best_score - score, contributions)

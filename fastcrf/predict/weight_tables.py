@@ -1,0 +1,82 @@
+"""Weights laid out for scoring tokens that are read once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcrf.core.arrays import Array, aligned_zeros, take_runs
+from fastcrf.core.pairs import Pairs
+from fastcrf.core.tokens import Tokens
+from fastcrf.jit.threads import balanced_cuts, threads_for
+from fastcrf.kernels.learn.slots import spread_to_states
+from fastcrf.kernels.predict.emissions import PAIRS, ModelTable, score_tokens
+from fastcrf.lattice.lattice import Lattice, add_ends
+from fastcrf.lattice.topology import Topology
+
+# A float32 term of this size is off by up to 4e-6. Sequences with larger ones go to float64.
+FLOAT32_REACH = 64.0
+_MOST_ROWS = 2**24  # a float32 holds a row's number
+
+
+class Ends(NamedTuple):
+    """Whether some tokens hold the start, and the end, of their sequences."""
+
+    start: bool = True
+    end: bool = True
+
+
+_WHOLE = Ends()
+
+
+def _model_table(pairs: Pairs, padding: Array) -> ModelTable:
+    spread = pairs.spread()
+    wide = np.flatnonzero((spread > 1) & (16 * spread >= len(padding)))[:_MOST_ROWS]
+    single = np.flatnonzero(spread == 1)
+    heads = np.zeros((len(spread), 2), padding.dtype)
+    heads[:, 0], heads[wide, 0] = PAIRS, np.arange(len(wide))
+    heads[single, 0] = -2 - pairs.labels[pairs.starts[single]]
+    heads[single, 1] = pairs.values[pairs.starts[single]]
+    rows = aligned_zeros((len(wide), len(padding)), padding.dtype)
+    _, picks = take_runs(pairs.starts, wide)
+    rows[np.repeat(np.arange(len(wide)), spread[wide]), pairs.labels[picks]] = pairs.values[picks]
+    return ModelTable(heads, rows, padding, *pairs)
+
+
+class WeightTables:
+    """Safe to share between threads."""
+
+    def __init__(
+        self, topology: Topology, states: Pairs, edges: Pairs | None, chain: Array
+    ) -> None:
+        self.topology = topology
+        self._transitions = topology.set_weights(topology.new_transitions(), chain)
+        shared, ends = np.split(self._transitions.scores, [topology.n_cells])
+        self.moves, self.ends = shared[np.newaxis], ends.reshape(2, -1)
+        self._has_ends = bool(self.ends[:, : topology.n_states].any())
+        self.states = _model_table(states, topology.slot_padding())
+        self._edges = edges and _model_table(topology.by_cell(edges), shared)
+
+    def lattice(
+        self, tokens: Tokens, n_jobs: int | None, ends: Ends = _WHOLE
+    ) -> tuple[Lattice, Array]:
+        """Return the lattice, and the square of the largest term in each sequence."""
+        starts, topology = tokens.sequence_starts, self.topology
+        work = 8 * len(tokens.columns) + (len(tokens.token_starts) - 1) * topology.n_cells // 8
+        cuts = balanced_cuts(starts, threads_for(work, n_jobs))
+        scores, peaks = self._score(tokens, self.states, cuts)
+        if topology.slots is not None:
+            slot_scores, scores = scores, np.empty((len(scores), topology.width), scores.dtype)
+            spread_to_states(slot_scores, topology.slots, scores)
+        if self._has_ends:
+            add_ends(scores, starts, np.where(np.array(ends)[:, np.newaxis], self.ends, 0))
+        moves = self.moves
+        if self._edges is not None and len(scores):
+            moves, edge_peaks = self._score(tokens, self._edges, cuts)
+            peaks = np.maximum(peaks, edge_peaks)
+        return Lattice(starts, scores, moves, self._transitions, topology, cuts), peaks
+
+    def _score(self, tokens: Tokens, table: ModelTable, cuts: Array) -> tuple[Array, Array]:
+        scores = np.empty((len(tokens.token_starts) - 1, len(table.padding)), table.rows.dtype)
+        peaks = np.empty(len(tokens.sequence_starts) - 1)
+        score_tokens(len(cuts) - 1, cuts, tokens, table, scores, peaks, self.topology.lanes)
+        return scores, peaks

@@ -1,0 +1,133 @@
+"""One fit, from parameters and data to weights: what the estimators and the command line share."""
+
+import contextlib
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from fastcrf.core.arrays import starts_of
+from fastcrf.core.checks import make_generator
+from fastcrf.features.building import as_corpus
+from fastcrf.features.encoded import EncodedCorpus, unwrapped
+from fastcrf.features.encoder import check_collection
+from fastcrf.features.labels import encode_labels
+from fastcrf.features.recipes.base import Recipe
+from fastcrf.features.recipes.callables import FeatureFunctions, SegmentFunction
+from fastcrf.features.recipes.factory import choose_recipe
+from fastcrf.jit.threads import thread_count
+from fastcrf.lattice.weights import Weights
+from fastcrf.train.checkpoint import Checkpoint
+from fastcrf.train.holdout import Holdout
+from fastcrf.train.loop import FitContext, Outcome, train
+from fastcrf.train.objective.cluster import Cluster
+from fastcrf.train.objective.likelihood import Likelihood, Objective
+from fastcrf.train.problem.problem import Problem, count_here
+from fastcrf.train.problem.segments import segment_labels
+from fastcrf.train.progress import progress_bar
+from fastcrf.train.settings import make_settings
+from fastcrf.train.solvers.choice import Resources
+from fastcrf.train.solvers.iteration import Record
+from fastcrf.train.stream import learn_batch
+
+
+class Fitter:
+    """Made from the estimator's parameters, which it checks before any data is read."""
+
+    def __init__(self, params: Mapping[str, Any]) -> None:
+        self.settings, self.n_threads = make_settings(params), thread_count(params.get("n_jobs"))
+        self._params, features = params, params.get("features")
+        self._functions = list(features) if isinstance(features, (list, tuple)) else []
+        self._segment_function = params.get("segment_features")
+        for function in filter(None, [*self._functions, self._segment_function]):
+            if not callable(function):
+                raise TypeError(f"features and segment_features take functions, not {function!r}")
+            if params.get("n_features") is not None:
+                raise ValueError("n_features cannot be used with functions")
+        if self._functions and (params.get("template") is not None or self.settings.is_segmented):
+            raise ValueError(
+                "a list of functions as features goes with CRF alone, and without a template"
+            )
+        self._recipe = None if self._functions else choose_recipe(features, params.get("template"))
+        self.seed = int(make_generator(params.get("random_state") or 0).integers(2**62))
+
+    def fit(
+        self,
+        data: tuple[Any, Any],
+        dev: tuple[Any, Any] = (None, None),
+        sample_weight: Any = None,
+        earlier: Weights | None = None,
+        check: Callable[[Problem], None] | None = None,
+        client: Any = None,
+    ) -> Outcome:
+        """Train on (X, y). `check` may refuse the problem before the work starts."""
+        if client is not None and self.settings.algorithm != "lbfgs":
+            raise ValueError("only algorithm='lbfgs' can train on a cluster")
+        with contextlib.ExitStack() as stack:
+            cluster = (
+                None if client is None else stack.enter_context(contextlib.closing(Cluster(client)))
+            )
+            count = count_here if cluster is None else cluster.count
+            problem = Problem(self._corpus(*data), sample_weight, self.settings, count)
+            holdout, checkpoint = self._holdout(*dev, problem), None
+            if check is not None:
+                check(problem)
+            if (path := self._params.get("checkpoint")) is not None:
+                checkpoint = Checkpoint(
+                    path, problem, holdout.corpus if holdout else None, self.seed
+                )
+
+            def make_objective() -> Objective:
+                if cluster is not None:
+                    return cluster.objective(problem.plan)
+                return Likelihood(problem.plan, problem.parts, problem.allocate, self.n_threads)
+
+            report = stack.enter_context(
+                progress_bar(self.settings, bool(self._params.get("verbose")))
+            )
+            resources = Resources(make_objective, self.n_threads, self.seed)
+            return train(problem, FitContext(resources, report, holdout, earlier, checkpoint))
+
+    def fit_batch(
+        self,
+        data: tuple[Any, Any],
+        sample_weight: Any,
+        earlier: Weights | None,
+        history: list[Record],
+    ) -> Outcome:
+        began = time.perf_counter()
+        outcome = learn_batch(
+            self._corpus(*data), sample_weight, self.settings, earlier, history, self.seed
+        )
+        outcome.history[-1]["seconds"] += time.perf_counter() - began
+        return outcome
+
+    def _corpus(self, X: Any, y: Any) -> EncodedCorpus:
+        recipe = self._recipe
+        if self._functions or self._segment_function:
+            if isinstance(unwrapped(X), EncodedCorpus):
+                raise ValueError("functions need the sequences themselves, not a Corpus")
+            check_collection(y, "y")
+            y = [row if row is None else list(row) for row in y]
+            recipe = self._calling_recipe([row or [] for row in y])
+        return as_corpus(X, y, self._params.get("n_features"), recipe, self.n_threads)
+
+    def _calling_recipe(self, y: list[list[Any]]) -> Recipe:
+        """Functions are called per label or per length, so the labels are read first."""
+        starts = starts_of(list(map(len, y)))
+        labels = encode_labels(y, starts)
+        if self._functions:
+            return FeatureFunctions(self._functions, labels.classes)
+        max_length = segment_labels(labels, starts, self.settings.max_length)[1]
+        return SegmentFunction(self._segment_function, max_length, self._recipe)
+
+    def _holdout(self, X_dev: Any, y_dev: Any, problem: Problem) -> Holdout | None:
+        if X_dev is None and y_dev is None:
+            return None
+        if X_dev is None or (y_dev is None and not isinstance(unwrapped(X_dev), EncodedCorpus)):
+            raise ValueError("pass both X_dev and y_dev, or neither")
+        try:
+            corpus = as_corpus(X_dev, y_dev, None, problem.corpus.schema.recipe, self.n_threads)
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"in X_dev and y_dev, {error}") from None
+        return Holdout(corpus, problem, self.n_threads)

@@ -1,0 +1,1 @@
+"""The loss and its gradient, summed over threads, shards or a cluster."""

@@ -1,0 +1,1 @@
+"""Which weights there are to learn, and where they lie."""

@@ -1,0 +1,114 @@
+"""Counts what occurs with what in a corpus, a part at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcrf.core.arrays import Array, starts_of, take_runs
+from fastcrf.core.pairs import Pairs
+from fastcrf.core.tokens import Tokens
+from fastcrf.kernels.learn.counting import (
+    ColumnTotals,
+    Tally,
+    Visits,
+    count_pairs,
+    merge_pairs,
+    total_columns,
+)
+from fastcrf.train.problem.gold import Part, gold_of
+from fastcrf.train.problem.shape import ModelShape
+
+
+class Counts(NamedTuple):
+    """Sums of sequence weight * feature value."""
+
+    states: Pairs
+    edges: Pairs
+    chain: Array  # per chain weight
+    totals: ColumnTotals
+    n_tokens: int
+
+
+def union(left: Pairs, right: Pairs) -> Pairs:
+    """Return the pairs that are in either, with the sums of their values."""
+    out = Pairs.none(len(left.starts) - 1)
+    merge_pairs(left, right, out)
+    out = Pairs(out.starts, np.empty(out.starts[-1], np.int32), np.empty(out.starts[-1]))
+    merge_pairs(left, right, out)
+    return out
+
+
+def add_counts(left: Counts, right: Counts) -> Counts:
+    return Counts(
+        union(left.states, right.states),
+        union(left.edges, right.edges),
+        left.chain + right.chain,
+        ColumnTotals(*map(np.add, left.totals, right.totals)),
+        left.n_tokens + right.n_tokens,
+    )
+
+
+def column_totals(tokens: Tokens, n_columns: int) -> ColumnTotals:
+    totals = ColumnTotals(np.zeros(n_columns, np.int64), np.zeros(n_columns))
+    total_columns(tokens, totals)
+    return totals
+
+
+def count_part(part: Part, shape: ModelShape) -> Counts:
+    topology, starts, ids = shape.topology, part.tokens.sequence_starts, part.labels
+    gold, weights = gold_of(part, shape), np.repeat(part.weights, np.diff(starts))
+    follows = np.ones(len(ids) + 1, bool)
+    follows[starts] = False
+    steps = np.flatnonzero(follows)
+
+    whole = steps[gold.states[steps] >= 0] if shape.is_partial else steps
+    cells = np.bincount(gold.cells[whole], weights[whole], len(topology.fixed)).astype(float)
+    filled = starts[1:] > starts[:-1]
+    for side, tokens in enumerate((starts[:-1][filled], starts[1:][filled] - 1)):
+        tokens = tokens[gold.states[tokens] >= 0]
+        np.add.at(
+            cells, topology.n_cells + side * topology.width + gold.states[tokens], weights[tokens]
+        )
+
+    edges = Pairs.none(shape.n_columns)
+    if shape.edge_columns is not None:
+        steps = steps[(ids[steps - 1] >= 0) & (ids[steps] >= 0)]
+        pairs = ids[steps - 1] * np.int32(topology.n_labels) + ids[steps]
+        edges = _count(part.tokens, Visits(steps, pairs, weights[steps]), shape.edge_columns, shape)
+    visits = _state_visits(ids, gold.states, weights, shape)
+    states = _count(part.tokens, visits, shape.state_columns, shape)
+    totals = column_totals(part.tokens, shape.n_columns)
+    return Counts(states, edges, topology.per_weight(cells), totals, len(ids))
+
+
+def _state_visits(ids: Array, states: Array, weights: Array, shape: ModelShape) -> Visits:
+    """Visit each token's slots: its label, each of its candidates, or its parts in a segment."""
+    topology, is_segmented = shape.topology, shape.structure.max_length is not None
+    if not (is_segmented or shape.is_partial):
+        return Visits(np.arange(len(ids)), ids, weights)
+    if is_segmented and topology.slots is not None:
+        rows, (owners, slots) = states, topology.slots.T
+    else:
+        permitted = shape.labels.permitted(shape.labels.classes)
+        rows, (owners, slots) = ids % len(permitted), np.nonzero(permitted[:-1])
+    per_row = np.bincount(owners, minlength=rows.max(initial=0) + 1)
+    _, picks = take_runs(starts_of(per_row), rows)
+    tokens = np.repeat(np.arange(len(ids)), per_row[rows])
+    shares = weights[tokens] if is_segmented else weights[tokens] / per_row[rows[tokens]]
+    return Visits(tokens, slots[picks].astype(np.int32), shares)
+
+
+def _count(tokens: Tokens, visits: Visits, wanted: Array | None, shape: ModelShape) -> Pairs:
+    narrow = visits.labels.astype(np.min_scalar_type(visits.labels.max(initial=0)))
+    by_label, n_columns = np.argsort(narrow, kind="stable"), shape.n_columns  # a radix sort
+
+    def count(ends: Array, n_pairs: int) -> Tally:
+        unseen = np.full(n_columns, -1, np.int32)
+        tally = Tally(ends, unseen, np.zeros(n_pairs, np.int32), np.zeros(n_pairs))
+        count_pairs(tokens, visits, by_label, tally)
+        return tally
+
+    starts = starts_of(count(np.zeros(n_columns, np.int64), 0).ends)
+    tally = count(starts[:-1].copy(), starts[-1])
+    pairs = Pairs(starts, tally.labels, tally.sums)
+    return pairs if wanted is None else pairs.where(np.repeat(wanted, pairs.spread()))

@@ -1,0 +1,133 @@
+"""The weights to learn and their places in the kernels' tables."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcrf.core.arrays import Array, aligned_zeros
+from fastcrf.core.pairs import Pairs
+from fastcrf.jit.threads import balanced_cuts
+from fastcrf.kernels.chain.transitions import Transitions
+from fastcrf.kernels.chain.workspace import longest_per_chunk, make_workspace
+from fastcrf.kernels.learn.gradient import Gold, Job
+from fastcrf.kernels.learn.potentials import Channel, Packed
+from fastcrf.lattice import long_lattice
+from fastcrf.train.problem.counts import column_totals
+from fastcrf.train.problem.gold import Part, gold_of
+from fastcrf.train.problem.shape import ModelShape
+from fastcrf.train.problem.table_layout import Allocator, TableLayout
+from fastcrf.train.problem.weight_set import WeightSet
+
+
+class Ready(NamedTuple):
+    """A part, packed."""
+
+    part: Part
+    channels: list[Packed]  # as `PackingPlan.layouts`
+    gold: Gold
+
+
+class Store(NamedTuple):
+    """The arrays of a `Channel` that do not depend on the data."""
+
+    table: Array
+    buffers: Array
+    exists: Array | None = None
+
+
+class PackingPlan:
+    """Holds no data, so it can be sent to workers."""
+
+    def __init__(self, shape: ModelShape, weight_set: WeightSet) -> None:
+        self.shape, self.weight_set = shape, weight_set
+        topology = shape.topology
+        kinds = [(weight_set.states, topology.slot_width)]
+        if topology.per_step:
+            kinds.append((topology.by_cell(weight_set.edges), topology.n_cells))
+        self.layouts = [  # of the state weights, and of the edge weights if there are any
+            TableLayout(pairs, weight_set.totals.entries, weight_set.n_tokens, width, shape.dtype)
+            for pairs, width in kinds
+        ]
+
+    def unpack(self, vector: Array) -> tuple[Pairs, Pairs | None, Array]:
+        """Return the state, edge and chain weights that a vector stands for."""
+        chosen, topology = self.weight_set, self.shape.topology
+        states, edges, _ = chosen.sections(vector)
+        return (
+            chosen.states._replace(values=states.astype(np.float64)),
+            chosen.edges._replace(values=edges.astype(np.float64)) if topology.per_step else None,
+            chosen.all_chain_weights(vector, topology.n_weights),
+        )
+
+    def set_long_apart(self, parts: list[Part]) -> tuple[list[Part], list[Part]]:
+        """Return the ordinary runs of sequences, and each sequence too long to hold whole."""
+        longest = long_lattice.LONG_CELLS // self.shape.topology.cells_per_token
+        ordinary, long = list[Part](), list[Part]()
+        for part in parts:
+            apart = np.flatnonzero(np.diff(part.tokens.sequence_starts) > longest).tolist()
+            cuts = sorted({0, *apart, *(s + 1 for s in apart), len(part.weights)})
+            for first, last in pairwise(cuts):
+                (long if first in apart else ordinary).append(
+                    part.cut(first, last) if apart else part
+                )
+        return ordinary, long
+
+    def entries_in(self, part: Part) -> Array:
+        """Return the number of non-zero entries in each column."""
+        entries = self.weight_set.totals.entries
+        is_whole = len(part.labels) == self.weight_set.n_tokens
+        return entries if is_whole else column_totals(part.tokens, len(entries)).entries
+
+    def state_bias(self) -> Array:
+        topology, offsets = self.shape.topology, self.shape.offsets
+        bias = topology.slot_padding()
+        if offsets.any():
+            bias[: topology.n_labels] = offsets
+        return bias
+
+    def new_sums(self, n_chunks: int) -> Array:
+        """Return room for each chunk's gradient of the transitions' scores."""
+        return aligned_zeros((n_chunks, len(self.shape.topology.fixed)), np.float64)
+
+    def pack(self, part: Part, allocate: Allocator) -> Ready:
+        tokens, entries, order = part.tokens, self.entries_in(part), np.arange(len(part.labels))
+        channels = [
+            layout.pack(tokens, entries, allocate, tokens.sequence_starts, order)
+            for layout in self.layouts
+        ]
+        gold = gold_of(part, self.shape)
+        (cells,) = allocate([(len(gold.cells), np.int32)])
+        cells[:] = gold.cells
+        return Ready(part, channels, gold._replace(cells=cells))
+
+    def jobs(
+        self, data: list[Ready], stores: list[Store], transitions: Transitions, sums: Array
+    ) -> list[Job]:
+        """Return a job for each part, with a chunk for each row of `sums`.
+
+        They share the sums and a workspace, so run one at a time.
+        """
+        topology, n_chunks = self.shape.topology, len(sums)
+        starts = [ready.part.tokens.sequence_starts for ready in data]
+        cuts = [balanced_cuts(own, n_chunks) for own in starts]
+        longest = np.max([[0] * n_chunks, *map(longest_per_chunk, starts, cuts)], axis=0)
+        slot_width = 0 if topology.slots is None else topology.slot_width
+        work = make_workspace(longest, np.zeros(0, np.int64), transitions, slot_width)
+        biases = self.state_bias(), transitions.scores[: topology.n_cells]
+
+        def job(ready: Ready, own_cuts: Array) -> Job:
+            kinds = zip(ready.channels, biases, stores, strict=False)
+            states, *edges = (Channel(packed, bias, *store) for packed, bias, store in kinds)
+            own_work = work._replace(cuts=own_cuts)
+            return Job(
+                states,
+                next(iter(edges), None),
+                topology.slots,
+                ready.gold,
+                transitions,
+                own_work,
+                sums,
+            )
+
+        return list(map(job, data, cuts))

@@ -1,0 +1,101 @@
+"""A labelled corpus made ready for any trainer."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastcrf.core.arrays import Array, starts_of
+from fastcrf.features.encoded import CorpusFace, EncodedCorpus, unwrapped
+from fastcrf.features.labels import sequence_weights
+from fastcrf.io.crfsuite_file import check_fits
+from fastcrf.io.scratch import on_disk
+from fastcrf.lattice.weights import Weights
+from fastcrf.train.problem.counts import Counts, add_counts, count_part
+from fastcrf.train.problem.gold import Part
+from fastcrf.train.problem.packing_plan import PackingPlan
+from fastcrf.train.problem.segments import with_segment_labels
+from fastcrf.train.problem.shape import ModelShape, model_shape
+from fastcrf.train.problem.table_layout import Allocator, in_memory
+from fastcrf.train.problem.weight_set import choose_weights
+from fastcrf.train.settings import Settings
+
+Counter = Callable[[list[Part], ModelShape], Counts]
+
+
+def count_here(parts: list[Part], shape: ModelShape) -> Counts:
+    return functools.reduce(add_counts, (count_part(part, shape) for part in parts))
+
+
+class Problem:
+    """The data in parts, and the plan of the weights to learn from it."""
+
+    def __init__(
+        self,
+        data: EncodedCorpus | CorpusFace,
+        sample_weight: Any,
+        settings: Settings,
+        count: Counter = count_here,
+        keeps_labels: bool = False,
+    ) -> None:
+        corpus: EncodedCorpus = unwrapped(data)
+        weights = sequence_weights(sample_weight, len(corpus))
+        if not weights.all():  # a weight of 0 is the same as leaving the sequence out
+            corpus, recipe = corpus.emptied(weights > 0), corpus.schema.recipe
+            # An earlier model, and feature functions, go by the labels' numbers.
+            if not (keeps_labels or (recipe and recipe.functions)):
+                corpus = corpus.renumbered()
+        if corpus.starts[-1] == 0:
+            raise ValueError("there is no data to train on: X is empty, or all its sequences are")
+        if corpus.schema.labels is None or not corpus.schema.labels.classes:
+            raise ValueError("training needs labels: pass y, or a corpus built with y")
+        max_length = None
+        if settings.is_segmented:
+            corpus, max_length = with_segment_labels(corpus, settings.max_length)
+        self.corpus, self.settings = corpus, settings
+        firsts = starts_of([shard.n_sequences for shard in corpus.shards]).tolist()
+        self.parts = [
+            Part(shard.tokens, shard.labels, weights[first : first + shard.n_sequences], first)
+            for shard, first in zip(corpus.shards, firsts, strict=False)
+            if shard.labels is not None
+        ]
+        self.shape = model_shape(corpus, weights, settings, max_length)
+        counts = count(self.parts, self.shape)
+        self.weight_set, self.columns = choose_weights(counts, self.shape, corpus.schema)
+        del counts
+        self.plan = PackingPlan(self.shape, self.weight_set)
+
+    @property
+    def allocate(self) -> Allocator:
+        """Where packed tokens go: beside the corpus if that is on disk."""
+        folder = self.corpus.folder
+        return in_memory if folder is None else functools.partial(on_disk, folder)
+
+    @property
+    def n_parameters(self) -> int:
+        ties = self.weight_set.ties
+        return self.weight_set.size if ties is None else int(ties.max(initial=-1)) + 1
+
+    def weights_of(self, parameters: Array) -> Weights:
+        """Return the model that an optimiser's vector stands for."""
+        ties, schema, shape = self.weight_set.ties, self.corpus.schema, self.shape
+        states, edges, chain = self.plan.unpack(parameters if ties is None else parameters[ties])
+        return Weights(
+            shape.labels.classes,
+            self.columns,
+            states,
+            chain,
+            edges,
+            shape.structure,
+            self.settings.dtype,
+            schema.input_width,
+            schema.recipe,
+        )
+
+    def zeros(self) -> Array:
+        return np.zeros(self.n_parameters, self.shape.dtype)
+
+    def check_fits_crfsuite(self) -> None:
+        """Raise ValueError if CRFsuite's format could not hold the model."""
+        check_fits(self.weights_of(self.zeros() + 1))

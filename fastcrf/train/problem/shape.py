@@ -1,0 +1,157 @@
+"""A model's shape, settled from the settings and the labels before any feature is counted."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastcrf.core.arrays import Array
+from fastcrf.features.encoded import EncodedCorpus, Schema
+from fastcrf.features.labels import Labels
+from fastcrf.features.vocabulary import Vocabulary
+from fastcrf.lattice.constraints import fixed_scores
+from fastcrf.lattice.state_spaces import Structure, check_size, state_space
+from fastcrf.lattice.topology import Topology
+from fastcrf.train.problem.class_weight import label_offsets
+from fastcrf.train.problem.ties import function_attributes
+from fastcrf.train.settings import MARGIN_ALGORITHMS, Settings
+
+# Gradients grow with feature values, sample weights and penalties, and are squared. Outside this
+# range float32 could overflow, so training runs in float64.
+_FLOAT32_RANGE = 1e-10, 1e10
+
+
+@dataclass(frozen=True)
+class ModelShape:
+    """Small enough to send to every worker."""
+
+    settings: Settings
+    labels: Labels  # without ids
+    structure: Structure
+    dtype: str
+    n_columns: int
+    state_columns: Array | None  # bools: which columns get a weight per label; None for all
+    edge_columns: Array | None  # and per pair of labels; None for none
+    has_transitions: bool
+    is_partial: bool
+    offsets: Array  # per label: added to its score in training
+
+    @functools.cached_property
+    def topology(self) -> Topology:
+        form = "dense" if self.settings.algorithm in MARGIN_ALGORITHMS else "any"
+        space = state_space(self.structure, self.labels.classes)
+        form = form if self.edge_columns is None else "per step"
+        return Topology(space, self.structure.fixed, len(self.labels.classes), self.dtype, form)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in vars(self).items() if name != "topology"}
+
+
+def model_shape(
+    corpus: EncodedCorpus, weights: Array, settings: Settings, max_length: int | None
+) -> ModelShape:
+    labels, schema = corpus.labels, corpus.schema
+    assert labels is not None
+    is_partial, recipe = bool(labels.ids.min() < 0), schema.recipe
+    structure = Structure(
+        fixed_scores(settings.constraints, settings.initial, labels.classes),
+        _ngrams(labels, corpus.starts, settings, is_partial) if settings.order > 1 else None,
+        max_length,
+        scores_segments=recipe is not None and recipe.spec["kind"] == "segments",
+    )
+    state_columns, edge_columns = _column_roles(schema, settings.edge_features)
+    _check_combination(
+        settings, structure, edge_columns is not None, is_partial, bool(recipe and recipe.functions)
+    )
+
+    largest = max(
+        max(s.tokens.values.max(initial=1), -s.tokens.values.min(initial=0)) for s in corpus.shards
+    )
+    scale = max(largest * weights.max(), settings.c1, settings.c2)
+    fits_float32 = _FLOAT32_RANGE[0] < weights.max() and scale < _FLOAT32_RANGE[1]
+    return ModelShape(
+        settings,
+        labels.without_ids(),
+        structure,
+        settings.dtype if fits_float32 else "float64",
+        schema.columns.size,
+        state_columns,
+        edge_columns,
+        recipe is None or recipe.has_transitions,
+        is_partial,
+        label_offsets(settings.class_weight, labels),
+    )
+
+
+def _check_combination(
+    settings: Settings, structure: Structure, has_edges: bool, is_partial: bool, has_functions: bool
+) -> None:
+    is_first_order = structure.ngrams is None and structure.max_length is None
+    if has_edges and not is_first_order:
+        raise ValueError(
+            "edge features need a first-order chain; drop them, or the order or segments"
+        )
+    if has_functions and settings.algorithm != "lbfgs":
+        raise ValueError("feature functions need algorithm='lbfgs'")
+    needs = {
+        "partial labels": is_partial,
+        "edge features": has_edges,
+        "orders and segments": not is_first_order,
+    }
+    for what, applies in needs.items():
+        if applies and settings.algorithm in MARGIN_ALGORITHMS:
+            raise ValueError(
+                f"{what} need algorithm='lbfgs' or 'l2sgd', not {settings.algorithm!r}"
+            )
+
+
+def _column_roles(
+    schema: Schema, edge_features: bool | Sequence[str]
+) -> tuple[Array | None, Array | None]:
+    columns, recipe = schema.columns, schema.recipe
+    if recipe is not None and recipe.spec["kind"] == "functions":  # their weights are not counted
+        none = np.zeros(columns.size, bool)
+        return none, none if function_attributes(recipe)[1] else None
+    own = recipe.edge_prefixes if recipe else ()
+    asked = () if isinstance(edge_features, bool) else tuple(edge_features)
+    if not own and not asked:
+        return None, np.ones(columns.size, bool) if edge_features is True else None
+    if not isinstance(columns, Vocabulary):
+        raise ValueError(
+            "edge features are chosen by name, and n_features keeps no names; drop it, or "
+            "pass edge_features=True"
+        )
+    for prefix in asked:
+        if not columns.start_with([prefix]).any():
+            raise ValueError(
+                f"edge_features has {prefix!r}, and no attribute's name starts with that"
+            )
+    states = ~columns.start_with(recipe.stateless_prefixes) if recipe and own else None
+    return states, columns.start_with([*own, *asked]) | (edge_features is True)
+
+
+def _ngrams(labels: Labels, starts: Array, settings: Settings, is_partial: bool) -> Array:
+    """Return the runs of 2 to order + 1 labels that get weights: those seen, or all."""
+    n_labels, order, found = len(labels.classes), settings.order, []
+    takes_all = settings.all_possible_transitions or is_partial
+    if order > 64 or takes_all:
+        n_states = sum(n_labels**length for length in range(1, min(order, 64) + 1))
+        check_size(n_states, n_states * max(n_labels, order), "lower the order")
+    position = np.arange(len(labels.ids)) - np.repeat(starts[:-1], np.diff(starts))
+    # The runs of one length are numbered, so a run one longer is a number and a label.
+    runs, numbers = np.arange(n_labels)[:, np.newaxis], labels.ids.astype(np.int64)
+    for length in range(2, order + 2):
+        if takes_all:
+            codes = np.arange(len(runs) * n_labels)
+        else:
+            ends = np.flatnonzero(position >= length - 1)
+            codes, numbers[ends] = np.unique(
+                numbers[ends - 1] * n_labels + labels.ids[ends], return_inverse=True
+            )
+        runs = np.column_stack((runs[codes // n_labels], codes % n_labels))
+        found.append(np.pad(runs, ((0, 0), (order + 1 - length, 0)), constant_values=-1))
+        n_states = n_labels + sum(map(len, found[: order - 1]))
+        check_size(n_states, n_states * n_labels, "lower the order")
+    return np.concatenate(found).astype(np.int32)

@@ -1,0 +1,92 @@
+"""Weights that share one parameter: those of a feature function, or of a segment's feature."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastcrf.core.arrays import Array
+from fastcrf.core.pairs import Pairs
+from fastcrf.features.recipes.callables import SEGMENT_PREFIX
+from fastcrf.features.recipes.token_table import names_of
+from fastcrf.features.vocabulary import Vocabulary
+from fastcrf.kernels.learn.counting import ColumnTotals
+from fastcrf.lattice.state_spaces import segment_slot
+from fastcrf.lattice.topology import Topology
+
+Attributes = list[tuple[bytes, int, int]]  # name, label or pair of labels, parameter
+
+
+class Tied(NamedTuple):
+    """Weights, with their counts as values, and a key for each: equal keys share a parameter."""
+
+    columns: Vocabulary  # the corpus's, and after them those that only new data may have
+    states: Pairs
+    edges: Pairs
+    keys: Array
+
+
+def function_attributes(recipe: Any) -> tuple[Attributes, Attributes]:
+    """Return every state and edge attribute that some feature functions can make."""
+    labels = range(len(recipe.spec["classes"]))
+    states, edges = [], []
+    for k, function in enumerate(recipe.functions):
+        states += [(recipe.attribute(k, None, j), j, k) for j in labels]
+        pairs = () if getattr(function, "state_only", False) else itertools.product(labels, labels)
+        edges += [(recipe.attribute(k, i, j), i * len(labels) + j, k) for i, j in pairs]
+    return states, edges
+
+
+def _columns_of(attributes: Attributes, columns: Vocabulary) -> tuple[Array, Array, Array]:
+    table = np.array([row[1:] for row in attributes], np.int64).reshape(-1, 2)
+    return columns.add(names_of([row[0] for row in attributes])), table[:, 0], table[:, 1]
+
+
+def tie_functions(recipe: Any, seen: Vocabulary, totals: ColumnTotals) -> Tied:
+    columns = seen.copy()
+    found = [_columns_of(attributes, columns) for attributes in function_attributes(recipe)]
+    # About 1 / labels of an attribute's occurrences are on the gold path.
+    sizes = np.sqrt(totals.entries * totals.squares) / len(recipe.spec["classes"])
+    counts = np.pad(sizes, (0, columns.size - seen.size))
+    states, edges = (Pairs.of(columns.size, own, labels, counts[own]) for own, labels, _ in found)
+    return Tied(
+        columns, states, edges, np.concatenate([keys[np.argsort(own)] for own, _, keys in found])
+    )
+
+
+def tie_segments(counted: Pairs, seen: Vocabulary, topology: Topology, max_length: int) -> Tied:
+    """Give each feature seen on a segment of some kind one parameter for all lengths."""
+    slot_numbers = {name: number for number, name in enumerate(topology.slot_names)}
+    lengths = range(1, max_length + 1)
+    whole = {  # slot: kind, length
+        slot_numbers[name]: (kind, length)
+        for kind, length in itertools.product(topology.slot_names, lengths)
+        if (name := segment_slot(kind, length)) in slot_numbers
+    }
+    pair_columns, is_whole = counted.columns(), np.isin(counted.labels, list(whole))
+    of_segment = seen.start_with([SEGMENT_PREFIX.decode()])[pair_columns]
+    text, starts = seen.names
+    counts: dict[tuple[bytes, Any], float] = {}
+    for k in np.flatnonzero(of_segment & is_whole):
+        rest = text[starts[pair_columns[k]] + len(SEGMENT_PREFIX) : starts[pair_columns[k] + 1]]
+        (length, _, feature), (kind, gold_length) = (
+            rest.tobytes().partition(b":"),
+            whole[counted.labels[k]],
+        )
+        if length == b"%d" % gold_length:
+            counts[feature, kind] = counts.get((feature, kind), 0) + counted.values[k]
+
+    attributes = [
+        (b"%s%d:%s" % (SEGMENT_PREFIX, length, feature), slot_numbers[name], key)
+        for key, (feature, kind) in enumerate(counts)
+        for length in lengths
+        if (name := segment_slot(kind, length)) in slot_numbers
+    ]
+    columns = seen.copy()
+    own, slots, keys = _columns_of(attributes, columns)
+    plain = np.flatnonzero(~of_segment & ~is_whole)
+    shares = (np.array(list(counts.values())) / np.bincount(keys))[keys]
+    own, slots = np.append(pair_columns[plain], own), np.append(counted.labels[plain], slots)
+    states = Pairs.of(columns.size, own, slots, np.append(counted.values[plain], shares))
+    keys = np.append(len(counts) + np.arange(len(plain)), keys)[np.lexsort((slots, own))]
+    return Tied(columns, states, Pairs.none(columns.size), keys)

@@ -1,0 +1,45 @@
+"""What L-BFGS is told of a problem before it starts."""
+
+import numpy as np
+
+from fastcrf.core.arrays import Array
+from fastcrf.train.problem.weight_set import WeightSet
+from fastcrf.train.settings import Settings
+
+_COUNT_POWER = 0.25
+_MEMORY_BYTES = 1 << 28  # beyond the usual six steps
+_CELLS_PER_ENTRY = 64  # transitions that cost as much time as one attribute of a token
+
+
+def preconditioner(weights: WeightSet, settings: Settings) -> Array:
+    """Return the diagonal D that L-BFGS takes as its first guess at the inverse Hessian.
+
+    A weight's curvature is about 2 * c2 + 0.1 * count * value^2. Large values are undone in full.
+    Counts are undone only by a small power: features overlap, and scaling them apart moves weight
+    between them in ways that only the penalty can take back, slowly. With L1 even that is a loss.
+    """
+    entries, squares = weights.totals
+    by_column = np.where(squares > 0, squares / np.maximum(entries, 1), 1)
+    kinds = weights.states, weights.edges
+    excess = np.concatenate(
+        [*(np.repeat(by_column, p.spread()) for p in kinds), np.ones(len(weights.chain))]
+    )
+    curvature = np.abs(np.concatenate([*(p.values for p in kinds), weights.chain_counts]))
+    curvature *= np.sqrt(excess)
+    if weights.ties is not None:
+        curvature, per_weight = np.bincount(weights.ties, curvature), excess
+        excess = np.zeros(len(curvature))
+        np.maximum.at(excess, weights.ties, per_weight)
+    np.maximum(excess, 1, out=excess)
+    curvature = 0.1 * (curvature + excess - 1)
+    prior, power = max(2 * settings.c2, 0.2), 0 if settings.c1 > 0 else _COUNT_POWER
+    return np.asarray((prior + curvature / excess) ** (1 - power) / (prior + curvature))
+
+
+def default_memories(weights: WeightSet, n_cells: int, settings: Settings) -> int:
+    """Keep more steps when they are cheap beside a pass over the data: they save passes."""
+    if settings.c1 > 0:  # orthants change too often for old steps to help
+        return 6
+    work = weights.totals.entries.sum() + weights.n_tokens * n_cells // _CELLS_PER_ENTRY
+    cheap = min(work, _MEMORY_BYTES // 8) // max(weights.size, 1)
+    return int(np.clip(cheap, 6, 24))

@@ -1,0 +1,154 @@
+"""Stochastic gradient descent with a calibrated step, after Bottou."""
+
+import math
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from fastcrf.core.arrays import Array
+from fastcrf.kernels.learn.sgd import Chain, Paid, Schedule, descend, pay_penalty
+from fastcrf.train.problem.packing_plan import Store
+from fastcrf.train.problem.problem import Problem
+from fastcrf.train.solvers.iteration import Iteration, State, has_stalled, measured, shuffled
+
+_MOST_SAMPLE_PASSES = 10
+
+
+class Descent:
+    """The weights in the kernels' layout, and passes over them. Threads share the tables."""
+
+    def __init__(self, problem: Problem, n_threads: int) -> None:
+        plan, topology = problem.plan, problem.shape.topology
+        self._problem, self._lanes, chosen = problem, topology.lanes, problem.weight_set
+        stores = []
+        for layout in plan.layouts:
+            table, exists = layout.new_tables(2)
+            exists[layout.cells_of] = 1
+            stores.append(Store(table, table[np.newaxis], exists))
+        links = topology.links[np.isin(topology.links[:, 0], chosen.chain)]
+        links[:, 0] = np.searchsorted(chosen.chain, links[:, 0])
+        chain_table = np.zeros(len(chosen.chain), topology.dtype)
+        self._chain = Chain(
+            chain_table, links.astype(np.int32), topology.fixed.astype(topology.dtype)
+        )
+
+        # States, edges and chain: each table, and where the vector's weights are in it.
+        none = np.zeros(0, topology.dtype)
+        self._tables = [stores[0].table, stores[1].table if stores[1:] else none, chain_table]
+        places = [*(layout.cells_of for layout in plan.layouts), np.zeros(0, int)][:2]
+        self._places = [*places, np.arange(len(chain_table))]
+        self._paid = Paid(
+            *(np.zeros_like(t) if problem.settings.c1 else none for t in self._tables)
+        )
+        data = [plan.pack(part, problem.allocate) for part in problem.parts]
+        self._jobs = [
+            plan.jobs(data, stores, topology.new_transitions(), plan.new_sums(1))
+            for _ in range(n_threads)
+        ]
+        self.sizes = [len(part.weights) for part in problem.parts]
+
+    def load(self, state: State) -> None:
+        for tables, name in ((self._tables, "tables"), (self._paid, "paid")):
+            vector = state.get(name, np.zeros(self._problem.weight_set.size))
+            for table, places, own in zip(
+                tables, self._places, self._problem.weight_set.sections(vector), strict=True
+            ):
+                table.fill(0)  # a trial that diverged leaves NaN behind
+                if len(table):
+                    table[places] = own
+        for jobs in self._jobs:
+            jobs[0].work.pending.fill(0)
+
+    def state(self) -> State:
+        named = {"tables": self._tables} | (
+            {"paid": self._paid} if self._problem.settings.c1 else {}
+        )
+        return {
+            name: np.concatenate(list(map(np.take, tables, self._places)))
+            for name, tables in named.items()
+        }
+
+    def run(self, orders: Iterable[tuple[int, Array]], schedule: Schedule) -> Iteration:
+        """Make a pass. The loss is the sum of those met on the way, plus the pass's penalties."""
+        loss, done, n_threads = 0.0, schedule.updates_done, len(self._jobs)
+
+        def work(thread: int, part: int, order: Array, done: int) -> float:
+            own = schedule._replace(updates_done=done + thread, stride=n_threads)
+            job, own_order = self._jobs[thread][part], order[thread::n_threads].copy()
+            return descend(job, self._chain, self._paid, own_order, own, self._lanes)
+
+        with ThreadPoolExecutor(n_threads) as pool:
+            for part, order in orders:
+                others = [
+                    pool.submit(work, thread, part, order, done) for thread in range(1, n_threads)
+                ]
+                loss += work(0, part, order, done) + sum(other.result() for other in others)
+                done += len(order)
+        for table, paid in zip(self._tables, self._paid, strict=True):
+            if len(paid):
+                pay_penalty(table, paid, 0, len(paid), schedule.eta * schedule.sparsity * done)
+        state = self.state()
+        weights = state["tables"] / (1 + schedule.eta * schedule.shrinkage * done)
+        result = measured(weights, loss, 0, state)
+        penalty = schedule.shrinkage / 2 * result.weight_norm * result.weight_norm
+        if schedule.sparsity:
+            penalty += schedule.sparsity * float(np.abs(weights).sum(dtype=np.float64))
+        return result._replace(loss=loss + penalty * (done - schedule.updates_done))
+
+    def calibrate(self, start: Array, schedule: Schedule, seed: int) -> float:
+        """Return the first rate that gives the lowest loss in one pass over a sample."""
+        settings, sample = self._problem.settings, []
+        for part, order in shuffled(self.sizes, seed, 0):
+            sample.append(
+                (part, order[: -(-settings.calibration_samples * len(order) // sum(self.sizes))])
+            )
+        # In one pass over few sequences, no step pays for itself: go over them several times.
+        sample *= min(max(settings.calibration_samples // sum(self.sizes), 1), _MOST_SAMPLE_PASSES)
+
+        def loss_at(eta: float) -> float:
+            self.load({"tables": start})
+            with np.errstate(all="ignore"):
+                loss = self.run(sample, schedule._replace(eta=eta)).loss
+            return loss if math.isfinite(loss) else math.inf
+
+        untrained = loss_at(0.0)
+        # A step moves a score by eta * value^2: start lower for large values and sample weights.
+        entries, squares = self._problem.weight_set.totals
+        mean_weight = sum(part.weights.sum() for part in self._problem.parts) / sum(self.sizes)
+        first = float(
+            settings.calibration_eta
+            / max(1, max(1, squares.sum() / max(entries.sum(), 1)) * mean_weight)
+        )
+        losses = {first: loss_at(first)}
+        for factor in (settings.calibration_rate, 1 / settings.calibration_rate):
+            eta, useful = first, 0
+            while len(losses) < settings.calibration_max_trials:
+                previous, eta = losses[eta], eta * factor
+                losses[eta] = loss_at(eta)
+                useful += losses[eta] < untrained
+                past_the_best = losses[eta] > previous and (factor > 1 or previous < untrained)
+                if past_the_best or useful >= settings.calibration_candidates:
+                    break
+        return min(losses, key=lambda eta: (losses[eta], eta))
+
+
+def descend_stochastically(
+    problem: Problem, start: Array, state: State, seed: int, n_threads: int
+) -> Iterator[Iteration]:
+    """Yield the weights after each pass over the shuffled sequences."""
+    settings, n_sequences = problem.settings, len(problem.corpus)
+    descent = Descent(problem, n_threads if settings.hogwild else 1)
+    schedule = Schedule(0.0, 2 * settings.c2 / n_sequences, settings.c1 / n_sequences, 0, 1)
+    eta = float(state["eta"][0]) if state else descent.calibrate(start, schedule, seed)
+    descent.load(state or {"tables": start})
+    losses = list(state.get("losses", []))
+    while not has_stalled(losses, settings):
+        orders = shuffled(descent.sizes, seed, len(losses) + 1)
+        result = descent.run(
+            orders, schedule._replace(eta=eta, updates_done=len(losses) * n_sequences)
+        )
+        losses.append(result.loss)
+        yield result._replace(
+            evaluations=len(losses), state=result.state | {"eta": [eta], "losses": losses}
+        )

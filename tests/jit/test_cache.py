@@ -1,0 +1,55 @@
+import hashlib
+import shutil
+
+import pytest
+
+from tests.support import GOLDEN, ROOT, run_python
+
+HASH_A_NAME = """
+    import numpy as np
+    from fastcrf.features.vocabulary import Vocabulary
+    print(Vocabulary(np.array([97], np.uint8), np.array([0, 1])).hashes[0])
+"""
+
+
+@pytest.fixture
+def install(tmp_path):
+    ignore = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(ROOT / "fastcrf", tmp_path / "fastcrf", ignore=ignore)
+    return tmp_path
+
+
+def test_a_cache_is_reused_until_a_callee_in_another_file_changes(install):
+    def run():
+        output = run_python(HASH_A_NAME, install, NUMBA_CACHE_DIR="")
+        return output, {path: path.stat().st_ino for path in install.rglob("*.kernel")}
+
+    first = run()
+    assert first[1] and run() == first
+    for path in first[1]:  # a damaged cache is only a miss
+        path.write_bytes(path.read_bytes()[:999])
+    assert run()[0] == first[0]
+    gone = b"cno_such_module\nname\n."  # and so is a whole one that names a module that has gone
+    for path in first[1]:
+        path.write_bytes(hashlib.sha256(gone).hexdigest()[:16].encode() + gone)
+    assert run()[0] == first[0]
+
+    callee = install / "fastcrf" / "jit" / "compiler" / "memory.py"
+    zero = "context.get_constant(kind, 0)"
+    callee.write_text(callee.read_text().replace("builder.load(pointer, align=1)", zero))
+    changed = run()
+    assert changed[0] != first[0] and len(changed[1]) == 2 * len(first[1])
+
+
+def test_predicting_works_with_nowhere_to_write_and_without_scikit_learn(install):
+    # Permissions do not stop root, but a file in a folder's place does.
+    (install / "fastcrf" / "jit" / "__pycache__").touch()
+    (install / "home").touch()
+    code = f"""
+        import sys, fastcrf
+        model = fastcrf.load({str(GOLDEN / "model-1.fcrf")!r})
+        print(*model.predict_single([{{"w": "the"}}, {{"w": "café"}}]), "sklearn" in sys.modules)
+    """
+    nowhere = {"HOME": str(install / "home"), "XDG_CACHE_HOME": "", "NUMBA_CACHE_DIR": ""}
+    assert run_python(code, install, **nowhere) == "DET NOUN False"
+    assert not list(install.rglob("*.kernel"))
