@@ -135,6 +135,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     encode = add("encode", "encode", "Hash labelled files into a corpus on disk, for train.")
     encode.add_argument("-o", "--output", required=True, metavar="FOLDER")
+    encode.add_argument("--scheduler", metavar="ADDRESS", help="encode on this Dask cluster")
     _add_features(encode)
 
     tag = add("tag", "tag", "Add the predicted label to each token.")

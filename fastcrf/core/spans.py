@@ -1,45 +1,58 @@
-"""Reads spans out of labels such as B-PER, I-PER and O."""
+"""Reads spans out of labels such as B-PER, I-PER and O, and writes them in each scheme."""
 
-import functools
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import Any
 
-# BILOU's letters are read as IOBES's.
-_ROLES = {"B": "B", "I": "I", "E": "E", "S": "S", "L": "E", "U": "S"}
-SCHEME_LETTERS = {"IOB1": "IOB", "IOB2": "IOB", "IOBES": "IOBES", "BILOU": "BILOU"}
+from fastcrf.core.spelling import (
+    OUTSIDE,
+    PLAIN,
+    ROLES,
+    Spelling,
+    Tag,
+    are_span_labels,
+    mostly_span_labels,
+    spelling_of,
+)
 
+__all__ = ["are_span_labels", "relabel"]
 
-class Tag(NamedTuple):
-    role: str  # B, I, E, S or O
-    kind: str
+# The letters of a span's only, first, inner and last token.
+_LETTERS = {
+    "IOB1": "BBII",
+    "IOB2": "BBII",
+    "IOE1": "EIIE",
+    "IOE2": "EIIE",
+    "IOBES": "SBIE",
+    "BILOU": "UBIL",
+    "BMES": "SBME",
+}
+SCHEMES = tuple(_LETTERS)
+_OTHER_NAMES = {"BIO": "IOB2", "IOE": "IOE2", "BIOES": "IOBES", "BMESO": "BMES", "BMEOS": "BMES"}
+_MIRRORS = {"IOE1": "IOB1", "IOE2": "IOB2"}  # read from right to left, with B for E
 
+TokenSpan = tuple[int, int, str]  # the first token, one past the last, and the kind
 
-OUTSIDE = Tag("O", "")
-
-
-@functools.lru_cache(maxsize=16384)
-def parse_tag(label: Any) -> Tag | None:
-    """Split a label into its role and kind, or return None if it is no span label."""
-    if label == "O":
-        return OUTSIDE
-    if not isinstance(label, str) or label[:1] not in _ROLES or label[1:2] not in ("", "-", "_"):
-        return None
-    return Tag(_ROLES[label[0]], label[2:] or "_")
-
-
-def are_span_labels(labels: Iterable[Any]) -> bool:
-    """Say if these labels mark spans."""
-    tags = set(map(parse_tag, labels))
-    return None not in tags and bool(tags - {OUTSIDE})
+parse_tag = PLAIN.tag
 
 
 def scheme_name(scheme: Any) -> str:
     """Return the usual name of a scheme, given as a string or as one of seqeval's classes."""
     name = str(getattr(scheme, "__name__", scheme)).upper()
-    name = {"BIO": "IOB2", "BIOES": "IOBES"}.get(name, name)
-    if name not in SCHEME_LETTERS:
-        raise ValueError(f"the scheme must be IOB1, IOB2 (BIO), IOBES or BILOU, not {scheme!r}")
+    name = _OTHER_NAMES.get(name, name)
+    if name not in _LETTERS:
+        raise ValueError(
+            "the scheme must be IOB1, IOB2 (BIO), IOE1, IOE2 (IOE), IOBES, BILOU or BMES, "
+            f"not {scheme!r}"
+        )
     return name
+
+
+def fits(label: Any, scheme: str | None, spelling: Spelling) -> bool:
+    """Say if a label is one of a scheme's, or of any."""
+    return spelling.tag(label) is not None and (
+        scheme is None or spelling.letter(label) in "O" + _LETTERS[scheme]
+    )
 
 
 def continues(before: Tag, tag: Tag) -> bool:
@@ -47,22 +60,45 @@ def continues(before: Tag, tag: Tag) -> bool:
     return before.role in "BI" and tag.role in "IE" and before.kind == tag.kind
 
 
-def find_spans(labels: Sequence[Any], scheme: str | None = None) -> list[tuple[int, int, str]]:
-    """Return (start, end, kind) of each span, with `end` one past its last token.
+def allows(before: Tag, tag: Tag, scheme: str) -> bool:
+    """Say if one tag may follow another. OUTSIDE also stands for the start and the end."""
+    if scheme in _MIRRORS:
+        return allows(_mirrored(tag), _mirrored(before), _MIRRORS[scheme])
+    if scheme == "IOB1":
+        return tag.role != "B" or before.kind == tag.kind
+    must_continue = tag.role in "IE" or (scheme != "IOB2" and before.role in "BI")
+    return continues(before, tag) or not must_continue
+
+
+def _mirrored(tag: Tag) -> Tag:
+    return Tag("B", tag.kind) if tag.role == "E" else tag
+
+
+def find_spans(
+    labels: Sequence[Any], scheme: str | None = None, spelling: Spelling = PLAIN
+) -> list[TokenSpan]:
+    """Return the spans of a sequence.
 
     Without a scheme, any label but O is in a span, as for conlleval. With one, spans that break it
     are left out, as in seqeval's strict mode.
     """
     tags = []
     for position, label in enumerate(labels):
-        tag = parse_tag(label)
-        if tag is None or (scheme and label[0] not in SCHEME_LETTERS[scheme]):
+        tag = spelling.tag(label)
+        if tag is None or (scheme and not fits(label, scheme, spelling)):
             raise ValueError(
                 f"token {position}: {label!r} is not a label of {scheme or 'a span scheme'}; "
                 "spans need labels such as B-PER, I-PER and O"
             )
         tags.append(tag)
-    tags.append(OUTSIDE)  # also stands before the first, as tags[-1]
+    if scheme in _MIRRORS:
+        backwards = _spans_of(list(map(_mirrored, reversed(tags))), _MIRRORS[scheme])
+        return [(len(tags) - end, len(tags) - start, kind) for start, end, kind in backwards[::-1]]
+    return _spans_of(tags, scheme)
+
+
+def _spans_of(tags: list[Tag], scheme: str | None) -> list[TokenSpan]:
+    tags = [*tags, OUTSIDE]  # also stands before the first, as tags[-1]
     spans, start = [], 0
     for end in range(1, len(tags)):
         if continues(tags[end - 1], tags[end]):
@@ -89,14 +125,37 @@ def _strict_start(tags: list[Tag], start: int, end: int, scheme: str) -> int | N
     return None if last.role == after.role == "B" and last.kind != after.kind else start
 
 
+def spans_in(
+    y: Sequence[Sequence[Any]], scheme: str | None = None, spelling: Spelling | None = None
+) -> list[list[TokenSpan]]:
+    """Return the spans of each sequence, by default in the spelling of them all."""
+    spelling, spans = spelling or spelling_of(chain.from_iterable(y)), []
+    for s, labels in enumerate(y):
+        try:
+            spans.append(find_spans(labels, scheme, spelling))
+        except ValueError as error:
+            raise ValueError(f"sequence {s}, {error}") from None
+    return spans
+
+
 def _letter(first: bool, last: bool, scheme: str) -> str:
-    if scheme in ("IOB1", "IOB2") or not last:
-        return "B" if first else "I"
-    return ("ES" if scheme == "IOBES" else "LU")[first]
+    return _LETTERS[scheme][(0 if last else 1) if first else 2 + last]
 
 
-def _label(letter: str, kind: str) -> str:
-    return letter if kind == "_" else f"{letter}-{kind}"
+def labels_of(
+    spans: Sequence[TokenSpan], length: int, scheme: str, spelling: Spelling = PLAIN
+) -> list[Any]:
+    """Return the labels of a sequence with these spans, which must not overlap."""
+    labels = [spelling.outside] * length
+    starts, ends = ({(span[side], span[2]) for span in spans} for side in (0, 1))
+    for start, end, kind in spans:
+        # IOB1 and IOE1 mark a bound only between two spans of one kind.
+        marks_start = scheme != "IOB1" or (start, kind) in ends
+        marks_end = scheme != "IOE1" or (end, kind) in starts
+        for t in range(start, end):
+            letter = _letter(t == start and marks_start, t == end - 1 and marks_end, scheme)
+            labels[t] = spelling.label(letter, kind)
+    return labels
 
 
 def relabel(y: Iterable[Sequence[str]], scheme: str) -> list[list[str]]:
@@ -105,58 +164,56 @@ def relabel(y: Iterable[Sequence[str]], scheme: str) -> list[list[str]]:
     Parameters
     ----------
     y : iterable of sequences of labels
-        In IOB1, IOB2, IOBES or BILOU. A stray ``I-`` starts a span.
-    scheme : {"BIO", "IOB2", "IOB1", "IOBES", "BILOU"}
+        In any of the schemes. A stray ``I-`` starts a span. Labels may be spelt as ``PER-B``, and
+        one other label may stand for ``O``.
+    scheme : {"BIO", "IOB2", "IOB1", "IOE", "IOE2", "IOE1", "IOBES", "BILOU", "BMES"}
 
     Returns
     -------
     list of lists of labels
+        Spelt as ``B-PER`` and ``O``.
     """
-    name, converted = scheme_name(scheme), []
-    for s, labels in enumerate(y):
-        try:
-            spans = find_spans(labels)
-        except ValueError as error:
-            raise ValueError(f"sequence {s}, {error}") from None
-        row = ["O"] * len(labels)
-        for start, end, kind in spans:
-            marks_start = name != "IOB1" or (
-                start > 0 and parse_tag(row[start - 1]) in (("B", kind), ("I", kind))
-            )
-            for t in range(start, end):
-                row[t] = _label(_letter(t == start and marks_start, t == end - 1, name), kind)
-        converted.append(row)
-    return converted
+    name, rows = scheme_name(scheme), list(map(list, y))
+    return [
+        labels_of(spans, len(row), name) for spans, row in zip(spans_in(rows), rows, strict=True)
+    ]
 
 
 def span_rules(classes: Sequence[Any]) -> tuple[list[Any], list[list[bool]]]:
     """Return each label's kind of span, or None, and which labels extend the span of which.
 
-    Labels that do not mark spans make a span of each run of one label.
+    A label that does not mark spans makes a span of each run of itself.
     """
-    if not are_span_labels(classes):
-        return [None if c == "O" else c for c in classes], [
-            [a == b for b in classes] for a in classes
-        ]
-    tags = [parse_tag(label) or OUTSIDE for label in classes]
-    return [tag.kind or None for tag in tags], [[continues(a, b) for b in tags] for a in tags]
+    spelling, marked = spelling_of(classes), mostly_span_labels(classes)
+    tags = [spelling.tag(label) if marked or label == "O" else None for label in classes]
+    pairs = list(zip(classes, tags, strict=True))
+    return [label if tag is None else tag.kind or None for label, tag in pairs], [
+        [continues(before, tag) if marked and before and tag else a == b for b, tag in pairs]
+        for a, before in pairs
+    ]
+
+
+def are_segment_labels(classes: Sequence[Any], max_length: int | None) -> bool:
+    """Say if a semi-Markov model joins these labels into kinds of segment.
+
+    With segments of one token it joins only the plainest spelling. Stored weights depend on that.
+    """
+    is_plain = all(PLAIN.tag(label) and label[0] != "M" for label in classes)
+    return are_span_labels(classes) and (is_plain or max_length != 1)
 
 
 class SegmentLabels:
     """Labels seen as kinds of segment. O, and labels that mark no spans, are one token long."""
 
-    def __init__(self, classes: Sequence[Any]) -> None:
-        self.classes = classes
-        marked = are_span_labels(classes)
-        self._tags = [(parse_tag(label) if marked else None) or OUTSIDE for label in classes]
-        keys = [
-            (tag.kind or label, tag != OUTSIDE)
-            for tag, label in zip(self._tags, classes, strict=True)
-        ]
+    def __init__(self, classes: Sequence[Any], max_length: int | None = None) -> None:
+        self.classes, self._spelling = classes, spelling_of(classes)
+        marked = are_segment_labels(classes, max_length)
+        self._tags = [(self._spelling.tag(c) if marked else None) or OUTSIDE for c in classes]
+        tagged = list(zip(self._tags, classes, strict=True))
+        keys = [(tag.kind or label, tag != OUTSIDE) for tag, label in tagged]
         self._leaders = [keys.index(key) for key in dict.fromkeys(keys)]
         self.kinds, self.is_span = zip(*(keys[k] for k in self._leaders), strict=True)
-        letters = {label[0] for label, tag in zip(classes, self._tags, strict=True) if tag.kind}
-        self.scheme = "BILOU" if letters & set("LU") else "IOBES" if letters & set("ES") else "IOB2"
+        self._scheme = _scheme_with({self._spelling.letter(c) for tag, c in tagged if tag.kind})
 
     def leading_label(self, kind: int) -> int:
         """Return the label that stands for a kind in the transition matrix."""
@@ -166,14 +223,38 @@ class SegmentLabels:
         """Return the label of a token in a segment."""
         if not self.is_span[kind]:
             return self._leaders[kind]
-        return self._tags.index(Tag(_ROLES[_letter(first, last, self.scheme)], self.kinds[kind]))
+        return self._tags.index(Tag(ROLES[_letter(first, last, self._scheme)], self.kinds[kind]))
 
     def all_labels(self, max_length: int) -> list[Any]:
         """Return the labels, and after them any that a segment needs and they lack."""
         places = [(True, True), (True, False), (False, True), (False, False)][
             : (1, 3, 4)[min(max_length, 3) - 1]
         ]
-        letters = dict.fromkeys(_letter(first, last, self.scheme) for first, last in places)
+        letters = dict.fromkeys(_letter(first, last, self._scheme) for first, last in places)
         kinds = [kind for kind, is_span in zip(self.kinds, self.is_span, strict=True) if is_span]
-        needed = [_label(letter, kind) for kind in kinds for letter in letters]
-        return [*self.classes, *(label for label in needed if parse_tag(label) not in self._tags)]
+        needed = [self._spelling.label(letter, kind) for kind in kinds for letter in letters]
+        return [*self.classes, *(c for c in needed if self._spelling.tag(c) not in self._tags)]
+
+    def rewritten(self, y: Sequence[Sequence[Any]]) -> list[list[Any]]:
+        """Return the same spans in the scheme and spelling of these labels."""
+        spelling, scheme = self._spelling, self._scheme
+        own = {  # B_PER for B-PER
+            spelling.label(spelling.letter(label), tag.kind): label
+            for tag, label in zip(self._tags, self.classes, strict=True)
+            if tag.kind
+        }
+        theirs = spelling_of(chain(self.classes, *y))
+        return [
+            [own.get(label, label) for label in labels_of(spans, len(row), scheme, spelling)]
+            for spans, row in zip(spans_in(y, None, theirs), y, strict=True)
+        ]
+
+
+def _scheme_with(letters: set[str]) -> str:
+    if letters & set("LU"):
+        return "BILOU"
+    if "M" in letters:
+        return "BMES"
+    if "E" in letters and not letters & set("BS"):
+        return "IOE2"
+    return "IOBES" if letters & set("ES") else "IOB2"

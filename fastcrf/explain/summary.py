@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.core.spans import OUTSIDE, parse_tag
+from fastcrf.core.spelling import OUTSIDE, spelling_of
 from fastcrf.features.labels import Label
 from fastcrf.features.vocabulary import Vocabulary
 from fastcrf.lattice.weights import Weights
@@ -53,7 +53,7 @@ def strongest_transitions(weights: Weights, n: int) -> list[tuple[Label, Label, 
 
 def label_order(classes: Sequence[Label]) -> list[int]:
     """Return the labels' numbers in the order to show them: spans of one kind together."""
-    tags = [parse_tag(label) for label in classes]
+    tags = list(map(spelling_of(classes).tag, classes))
     if None in tags:
         return sorted(range(len(classes)), key=lambda j: (isinstance(classes[j], str), classes[j]))
     return sorted(range(len(classes)), key=lambda j: (tags[j] or OUTSIDE)[::-1])

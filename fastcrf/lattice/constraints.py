@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from fastcrf.core.arrays import Array
-from fastcrf.core.spans import OUTSIDE, SCHEME_LETTERS, Tag, continues, parse_tag, scheme_name
+from fastcrf.core.spans import allows, fits, scheme_name
+from fastcrf.core.spelling import OUTSIDE, spelling_of
 from fastcrf.features.labels import Label
 
 
@@ -31,24 +32,15 @@ def _scheme_allows(name: str, classes: Sequence[Label]) -> Array:
         scheme = scheme_name(name)
     except ValueError as error:
         raise ValueError(f"constraints must be a scheme or a list of pairs: {error}") from None
-    tags = []
+    spelling = spelling_of(classes)
     for label in classes:
-        tag = parse_tag(label)
-        if tag is None or str(label)[0] not in SCHEME_LETTERS[scheme]:
+        if not fits(label, scheme, spelling):
             raise ValueError(
                 f"constraints={name!r} does not fit the label {label!r}; name the scheme that the "
                 "data is in, or convert the data with fastcrf.relabel (--relabel)"
             )
-        tags.append(tag)
-
-    def allows(before: Tag, tag: Tag) -> bool:
-        if scheme == "IOB1":
-            return tag.role != "B" or before.kind == tag.kind
-        must_continue = tag.role in "IE" or (scheme != "IOB2" and before.role in "BI")
-        return continues(before, tag) or not must_continue
-
-    tags.append(OUTSIDE)
-    return np.array([[allows(before, tag) for tag in tags] for before in tags])
+    tags = [*(spelling.tag(label) or OUTSIDE for label in classes), OUTSIDE]
+    return np.array([[allows(before, tag, scheme) for tag in tags] for before in tags])
 
 
 def _pairs_allow(pairs: Any, classes: Sequence[Label]) -> Array:
