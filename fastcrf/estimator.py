@@ -61,7 +61,9 @@ class CRF(Estimator):
         Show a progress bar on stderr.
     model_filename : str or path, optional
         `fit` writes the model there in CRFsuite's format. Before a fit, it is read from there.
-    linesearch, keep_tempfiles
+    keep_tempfiles : bool, default False
+        Leave the file that ``modelfile.name`` makes when the model is gone.
+    linesearch
         Accepted, and without meaning here.
     trainer_cls : None
     n_jobs : int, optional

@@ -58,8 +58,12 @@ class Fitter:
         earlier: Weights | None = None,
         check: Callable[[Problem], None] | None = None,
         client: Any = None,
+        report: Callable[[Record], None] | None = None,
     ) -> Outcome:
-        """Train on (X, y). `check` may refuse the problem before the work starts."""
+        """Train on (X, y). `check` may refuse the problem before the work starts.
+
+        `report` gets each iteration's record, in place of the progress bar.
+        """
         if client is not None and self.settings.algorithm != "lbfgs":
             raise ValueError("only algorithm='lbfgs' can train on a cluster")
         with contextlib.ExitStack() as stack:
@@ -81,7 +85,7 @@ class Fitter:
                     return cluster.objective(problem.plan)
                 return Likelihood(problem.plan, problem.parts, problem.allocate, self.n_threads)
 
-            report = stack.enter_context(
+            report = report or stack.enter_context(
                 progress_bar(self.settings, bool(self._params.get("verbose")))
             )
             resources = Resources(make_objective, self.n_threads, self.seed)
