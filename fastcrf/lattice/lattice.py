@@ -7,13 +7,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from fastcrf.core.arrays import Array, split_runs
+from fastcrf.core.collector import collector_paused
 from fastcrf.jit.threads import balanced_cuts
-from fastcrf.kernels.chain.decoding import best_paths, ranked_paths
+from fastcrf.kernels.chain.decoding import best_paths
 from fastcrf.kernels.chain.inference import Posterior, exact_posteriors, log_pass, scaled_posteriors
 from fastcrf.kernels.chain.posterior_chain import SpanRules, entropies_and_spans, sample_paths
 from fastcrf.kernels.chain.transitions import Scores, Transitions
-from fastcrf.kernels.chain.viterbi import Ranking
 from fastcrf.kernels.chain.workspace import Workspace, longest_per_chunk, make_workspace
+from fastcrf.kernels.predict.ranking import Offers, Ranking, ranked_paths
 from fastcrf.lattice.topology import Topology
 
 PairRows = Literal["token", "sequence"] | None
@@ -110,25 +111,16 @@ class Lattice(NamedTuple):
         n = min(n, self.topology.n_labels ** min(longest, 64))
         n_sequences = len(self.starts) - 1
         group = max(1, _RANKED_LABELS // (n * max(longest, 1)))
+        best, best_scores = self.best_states()
         for first in range(0, n_sequences, group):
-            starts, scores, moves, _, topology, cuts = self.part(
-                first, min(first + group, n_sequences)
-            )
-            out = Ranking(
-                np.zeros(n * len(scores), np.int32),
-                np.full((len(starts) - 1, n), -np.inf),
-                np.zeros((len(cuts) - 1, n, 3), np.int64),
-            )
-            ranked_paths(
-                len(cuts) - 1,
-                cuts,
-                Scores(starts, scores, moves),
-                topology.steps,
-                out,
-                topology.lanes,
-            )
-            if np.isneginf(out.scores[:, 0]).any():
-                raise self._dead_end(np.pad(out.scores[:, 0], (first, 0)))
+            last = min(first + group, n_sequences)
+            starts, tables, moves, _, topology, cuts = self.part(first, last)
+            out = Ranking(np.zeros(n * len(tables), np.int32), np.full((last - first, n), -np.inf))
+            out.scores[:, 0], n_chunks = best_scores[first:last], len(cuts) - 1
+            room = Offers(np.zeros((n_chunks, n)), *np.zeros((3, n_chunks, n), np.int64))
+            own = best[self.starts[first] : self.starts[last]]
+            scores = Scores(starts, tables, moves)
+            ranked_paths(n_chunks, cuts, scores, topology.steps, own, out, room)
             counts = np.count_nonzero(out.scores > -np.inf, axis=1).tolist()
             blocks = split_runs(labels[out.paths], n * starts)
             for block, totals, count in zip(blocks, out.scores, counts, strict=True):
@@ -136,17 +128,14 @@ class Lattice(NamedTuple):
 
     def most_probable(self, n: int, names: Array) -> list[list[tuple[list[Any], float]]]:
         """Return each sequence's best (named labels, probability). This uses up the lattice."""
-        ranked = zip(self.posterior().log_z, self.ranked_labels(n), strict=True)
-        return [
-            list(
-                zip(
-                    names[paths].tolist(),
-                    np.exp(np.minimum(scores - log_z, 0)).tolist(),
-                    strict=True,
-                )
-            )
-            for log_z, (paths, scores) in ranked
-        ]
+        results = []
+        for log_z, (paths, scores) in zip(
+            self.posterior().log_z, self.ranked_labels(n), strict=True
+        ):
+            probabilities = np.exp(np.minimum(scores - log_z, 0)).tolist()
+            with collector_paused():
+                results.append(list(zip(names[paths].tolist(), probabilities, strict=True)))
+        return results
 
     def log_z(self) -> Array:
         """Return log Z per sequence: -inf where no path is allowed."""

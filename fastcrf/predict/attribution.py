@@ -13,9 +13,10 @@ from fastcrf.core.tokens import Tokens
 from fastcrf.features.encoder import Encoder
 from fastcrf.features.recipes.base import PatternRecipe
 from fastcrf.features.vocabulary import hashes_of
-from fastcrf.lattice.lattice import Lattice, NoPathError
+from fastcrf.lattice.lattice import Lattice
 from fastcrf.lattice.weights import Weights
 from fastcrf.predict.lattice_builder import LatticeBuilder
+from fastcrf.predict.runners_up import runners_up
 
 # A token's runner-up label, the margin, and what it is made of.
 Rival = tuple[Any, float, list[tuple[str, float]]]
@@ -54,18 +55,10 @@ class _Sequence:
         self._states = _of_columns(weights.states, used)
         self._edges = weights.edges and _of_columns(weights.edges, used)
 
-    def best(self, without: tuple[int, int] | None = None) -> tuple[Array, float]:
-        """Return the best path and its score, optionally without one label at one token."""
-        scores, topology = self.lattice.scores.copy(), self.lattice.topology
-        if without is not None:
-            scores[without[0], np.flatnonzero(topology.state_labels == without[1])] = -np.inf
-        path, (score,) = self.lattice._replace(scores=scores).best_states()
-        return path, float(score)
-
-    def parts(self, path: Array) -> tuple[Array, float]:
-        """Return what each entry adds to a path's score, and what the transitions do."""
-        topology, scores = self.lattice.topology, self.lattice.transitions.scores
-        states = path[self.owners]
+    def amounts(self, states: Array, before: Array) -> Array:
+        """Return what each entry adds to the score, given each token's state and the one before."""
+        topology = self.lattice.topology
+        states = states[self.owners]
         if topology.slots is None:
             entries, slots = np.arange(len(states)), states
         else:
@@ -75,15 +68,9 @@ class _Sequence:
             entries, _weights_at(self._states, self._columns[entries], slots), len(states)
         ).astype(float)
         if self._edges is not None:
-            pairs = path[self.owners - 1] * topology.n_labels + states
+            pairs = before[self.owners] * topology.n_labels + states
             amounts += _weights_at(self._edges, self._columns, pairs) * (self.owners > 0)
-        ends = (
-            scores[topology.n_cells + path[0]]
-            + scores[topology.n_cells + topology.width + path[-1]]
-        )
-        return amounts * self.tokens.values, float(
-            scores[topology.cells_of(path[:-1], path[1:])].sum() + ends
-        )
+        return amounts * self.tokens.values
 
 
 def _of_columns(pairs: Pairs, columns: Array) -> Pairs:
@@ -96,24 +83,24 @@ def _of_columns(pairs: Pairs, columns: Array) -> Pairs:
 def rivals(builder: LatticeBuilder, x: Any) -> Iterator[tuple[int, Rival]]:
     """Yield each token's label in the best labelling, and its runner-up."""
     sequence, classes = _Sequence(builder, x), builder.weights.classes
-    best, best_score = sequence.best()
-    labels = sequence.lattice.topology.state_labels
-    own = sequence.parts(best) if len(best) else (np.zeros(0), 0.0)
-    for t, label in enumerate(labels[best].tolist()):
-        try:
-            other, score = sequence.best(without=(t, label))
-        except NoPathError:
+    lattice, labels = sequence.lattice, sequence.lattice.topology.state_labels
+    if len(lattice.scores) == 0:
+        return
+    best = lattice._replace(scores=lattice.scores.copy()).best_states()[0]
+    states, before, *losses = runners_up(lattice, best)
+    gains = sequence.amounts(best, np.roll(best, 1)) - sequence.amounts(states, before)
+    entries = list(zip(sequence.names, gains.tolist(), strict=True))
+    for own, label, other, margin, transitions, elsewhere in zip(
+        split_runs(entries, sequence.tokens.token_starts),
+        *(column.tolist() for column in (labels[best], labels[states], *losses)),
+        strict=True,
+    ):
+        if margin == math.inf:
             yield label, (None, math.inf, [])
             continue
-        amounts, moves = sequence.parts(other)
-        gains, here = own[0] - amounts, sequence.owners == t
         totals: dict[str, float] = defaultdict(float)
-        for k in np.flatnonzero(here):
-            totals[sequence.names[k]] += float(gains[k])
-        named = [
-            *totals.items(),
-            ("(transitions)", own[1] - moves),
-            ("(other tokens)", float(gains[~here].sum())),
-        ]
+        for name, gain in own:
+            totals[name] += gain
+        named = [*totals.items(), ("(transitions)", transitions), ("(other tokens)", elsewhere)]
         contributions = sorted((item for item in named if item[1]), key=lambda item: -abs(item[1]))
-        yield label, (classes[labels[other[t]]], best_score - score, contributions)
+        yield label, (classes[other], margin, contributions)

@@ -2,9 +2,9 @@
 
 from fastcrf.core.arrays import Array
 from fastcrf.jit.parallel import chunked
-from fastcrf.jit.primitives import Lanes, view
+from fastcrf.jit.primitives import Lanes
 from fastcrf.kernels.chain.transitions import Scores, own_rows
-from fastcrf.kernels.chain.viterbi import Ranking, Steps, best_path, next_best_paths
+from fastcrf.kernels.chain.viterbi import Steps, best_path
 
 
 @chunked
@@ -17,19 +17,3 @@ def best_paths(
         first, last = scores.starts[s], scores.starts[s + 1]
         delta, moves = scores.emissions[first:last], own_rows(scores.moves, first, last)
         totals[s] = best_path(delta, moves, steps, paths[first:last], lanes)
-
-
-@chunked
-def ranked_paths(
-    chunk: int, cuts: Array, scores: Scores, steps: Steps, out: Ranking, lanes: Lanes
-) -> None:
-    """Fill a flat array of (n, tokens) blocks of paths, and (sequences, n) scores from -inf."""
-    n = out.scores.shape[1]
-    for s in range(cuts[chunk], cuts[chunk + 1]):
-        first, last = scores.starts[s], scores.starts[s + 1]
-        own = Ranking(
-            view(out.paths, n * first, (n, last - first)), out.scores[s], out.origins[chunk]
-        )
-        delta, moves = scores.emissions[first:last], own_rows(scores.moves, first, last)
-        own.scores[0] = best_path(delta, moves, steps, own.paths[0], lanes)
-        next_best_paths(delta, moves, steps.into, own)

@@ -1,4 +1,4 @@
-"""The best paths: the forward recursion with max in place of sum."""
+"""The best path: the forward recursion with max in place of sum."""
 
 import math
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ class Steps(NamedTuple):
 
 
 @inline_step
-def _best_source(delta: Array, moves: Array, into: Edges, t: int, j: int) -> tuple[int, Any]:
+def best_source(delta: Array, moves: Array, into: Edges, t: int, j: int) -> tuple[int, Any]:
     """Return the first state i with the highest delta[t-1, i] + move(i, j), and that score."""
     row, best, best_score = row_for(moves, t), 0, as_item(delta, -math.inf)
     for e in range(get(into.starts, j), get(into.starts, j + 1)):
@@ -29,10 +29,10 @@ def _best_source(delta: Array, moves: Array, into: Edges, t: int, j: int) -> tup
 
 
 @step
-def _trace_back(delta: Array, moves: Array, into: Edges, path: Array, last: int) -> None:
+def trace_back(delta: Array, moves: Array, into: Edges, path: Array, last: int) -> None:
     """Complete a path from its state at `last`. Finding each argmax again beats storing all."""
     for t in range(last, 0, -1):
-        put(path, t - 1, _best_source(delta, moves, into, t, get(path, t))[0])
+        put(path, t - 1, best_source(delta, moves, into, t, get(path, t))[0])
 
 
 @step
@@ -57,7 +57,7 @@ def best_path(delta: Array, moves: Array, steps: Steps, path: Array, lanes: Lane
                 store(delta, (t, p), load(delta, (t, p), lanes) + (maximum(even, odd) - top))
         elif t > 0:
             for j in range(n_states):
-                best_score = _best_source(delta, moves, steps.into, t, j)[1]
+                best_score = best_source(delta, moves, steps.into, t, j)[1]
                 put(delta, (t, j), get(delta, (t, j)) + (best_score - top))
         top = row_max(delta, t, lanes)
         score += top
@@ -68,63 +68,5 @@ def best_path(delta: Array, moves: Array, steps: Steps, path: Array, lanes: Lane
         while last < n_states - 1 and get(delta, (n_tokens - 1, last)) != top:
             last += 1
         path[n_tokens - 1] = last
-        _trace_back(delta, moves, steps.into, path, n_tokens - 1)
+        trace_back(delta, moves, steps.into, path, n_tokens - 1)
     return score
-
-
-class Ranking(NamedTuple):
-    """The n best paths of one sequence. Those not yet written are candidates, kept in order."""
-
-    paths: Array  # (n, tokens)
-    scores: Array  # (n,): -inf where there is none
-    origins: Array  # (n, 3): the path that it leaves, at which token, and for which state
-
-
-@step
-def _offer(ranking: Ranking, score: float, parent: int, t: int, state: int) -> None:
-    scores, origins = ranking.scores, ranking.origins
-    place = len(scores) - 1
-    while place > parent + 1 and scores[place - 1] < score:
-        scores[place] = scores[place - 1]
-        for field in range(3):
-            origins[place, field] = origins[place - 1, field]
-        place -= 1
-    scores[place] = score
-    origins[place, 0], origins[place, 1], origins[place, 2] = parent, t, state
-
-
-@step
-def next_best_paths(delta: Array, moves: Array, into: Edges, ranking: Ranking) -> None:
-    """After `best_path` has written the first path and its score, write the others.
-
-    Read from the end, every other path follows a better one, leaves it at one token, and takes the
-    best way from there (Lawler, 1972). So each path is offered once, and scored from `delta`.
-    """
-    paths, scores, n_tokens = ranking.paths, ranking.scores, len(delta)
-    for rank in range(len(scores)):
-        if scores[rank] == -math.inf:
-            return
-        path, free = paths[rank], n_tokens
-        if rank > 0:
-            parent, free = ranking.origins[rank, 0], ranking.origins[rank, 1]
-            for t in range(free, n_tokens):
-                put(path, t, get(paths, (parent, t)))
-            path[free] = ranking.origins[rank, 2]
-            _trace_back(delta, moves, into, path, free)
-        if rank == len(scores) - 1:
-            return
-        if rank == 0 and n_tokens:
-            for j in range(len(into.starts) - 1):
-                score = scores[0] + delta[-1, j] - delta[-1, path[n_tokens - 1]]
-                if score > scores[-1] and j != path[n_tokens - 1]:
-                    _offer(ranking, score, 0, n_tokens - 1, j)
-        for t in range(1, min(free + 1, n_tokens)):
-            j, row = get(path, t), row_for(moves, t)
-            base = scores[rank] - _best_source(delta, moves, into, t, j)[1]
-            for e in range(get(into.starts, j), get(into.starts, j + 1)):
-                i = get(into.table, (e, OTHER))
-                score = base + (
-                    get(delta, (t - 1, i)) + get(moves, (row, get(into.table, (e, CELL))))
-                )
-                if score > get(scores, len(scores) - 1) and i != get(path, t - 1):
-                    _offer(ranking, min(score, scores[rank]), rank, t - 1, i)
