@@ -9,9 +9,12 @@ from fastcrf.core.atomic import StrPath
 class SemiCRF(Estimator):
     """A semi-Markov CRF (Sarawagi and Cohen, 2004), which labels whole segments.
 
-    It takes the same X as `CRF`, and y in IOB1, IOB2, IOBES or BILOU. It predicts in y's scheme,
+    It takes the same X as `CRF`, and y in any scheme of `relabel`. It predicts in y's scheme,
     and in IOB2 for IOB1. A segment's score has weights for its tokens' features, for those of its
     first and of its last token, and for its length. An O is a segment of one token.
+
+    Labels given to `score`, `log_likelihood` and `known` may be in y's scheme too. After training
+    on IOB1, a known ``I-PER`` beside unknown tokens may stand at any place in its span.
 
     Parameters
     ----------

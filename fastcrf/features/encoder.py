@@ -75,8 +75,8 @@ class Encoder:
     def _append(self, buffer: NameBuffer, sequence: Any, index: int) -> None:
         if hasattr(sequence, "columns") and hasattr(sequence, "to_dict"):  # a pandas DataFrame
             sequence = sequence.rename(columns=str).to_dict("records")
-        elif type(sequence).__name__ == "ItemSequence":  # python-crfsuite's
-            sequence = sequence.items()
+        elif type(sequence).__name__ == "ItemSequence" and not isinstance(sequence, Iterable):
+            sequence = sequence.items()  # python-crfsuite's
         if is_matrix(sequence):
             self._see_width(int(sequence.shape[1]), f"sequence {index} is a matrix with")
             append_matrix(buffer, sequence, index)

@@ -1,26 +1,81 @@
 """Labels that are given for X, as masks on its lattices."""
 
+import functools
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, split_runs, take_runs
-from fastcrf.core.spans import SegmentLabels, are_span_labels, relabel
+from fastcrf.core.arrays import Array, take_runs
+from fastcrf.core.spans import SegmentLabels, continues
+from fastcrf.core.spelling import OUTSIDE, Tag, are_span_labels, spelling_of
 from fastcrf.features.labels import Label, Labels, number_labels, place
 from fastcrf.lattice.lattice import Lattice
 from fastcrf.lattice.long_lattice import LongLattice
 from fastcrf.lattice.topology import Topology
-from fastcrf.utils import flatten
 
 
-def as_segments_write_them(labels: Labels, starts: Array, classes: Sequence[Label]) -> Labels:
-    """Convert span labels to the scheme and spelling of a semi-Markov model with these classes."""
-    if labels.ids.min(initial=0) < 0 or not are_span_labels([*labels.classes, *classes]):
+class _Writer:
+    """Writes span labels, given in any scheme and with gaps, as a semi-Markov model does."""
+
+    def __init__(self, given: Sequence[Label], classes: Sequence[Label], loose_i: bool) -> None:
+        self._segments, self._loose_i = SegmentLabels(classes), loose_i
+        self.spelling = spelling_of([*classes, *given])
+        self._by_place = functools.cache(self._span_labels)
+
+    def entry(self, before: Any, entry: Any, after: Any) -> frozenset[Label] | None:
+        """Rewrite a token's label, set of labels or None, given the same of its neighbours."""
+        if entry is None:
+            return None
+        if not isinstance(entry, frozenset):
+            return frozenset(self._labels(self._tag(before), entry, self._tag(after)))
+        # A candidate that its neighbours rule out is not a stray label, to be mended.
+        return frozenset(new for label in entry for new in self._labels(None, label, None))
+
+    def _tag(self, entry: Any) -> Tag | None:
+        return None if entry is None or isinstance(entry, frozenset) else self.spelling.tag(entry)
+
+    def _span_labels(self, kind: str) -> dict[tuple[bool, bool], Label]:
+        """Return the model's label for a token, by whether it is its span's first, and last."""
+        (labels,) = self._segments.rewritten([[self.spelling.label(c, kind) for c in "BBII"]])
+        places = (True, True), (True, False), (False, False), (False, True)
+        return dict(zip(places, labels, strict=True))
+
+    def _labels(self, before: Tag | None, label: Label, after: Tag | None) -> list[Label]:
+        tag = self._tag(label)
+        if tag is None or tag == OUTSIDE:
+            return [label]
+        firsts = [True, tag.role in "BS"] if before is None else [not continues(before, tag)]
+        lasts = [True, tag.role in "ES"] if after is None else [not continues(tag, after)]
+        fitting = [self._by_place(tag.kind)[place] for place in product(firsts, lasts)]
+        literal = [new for new in fitting if self._tag(new) == tag]
+        return literal if literal and not (self._loose_i and tag.role == "I") else fitting
+
+
+def as_segments_write_them(
+    labels: Labels, starts: Array, classes: Sequence[Label], input_scheme: str | None = None
+) -> Labels:
+    """Convert span labels to the scheme and spelling of a semi-Markov model with these classes.
+
+    Next to a token that is not known a label means what it says. But if the model learnt from
+    IOB1 or IOE1, as `input_scheme` tells, an I stands for any place in a span.
+    """
+    if not are_span_labels([*labels.classes, *classes]):
         return labels
-    spelling = {label.replace("_", "-", label[1:2] == "_"): label for label in map(str, classes)}
-    y = relabel(split_runs(labels.per_token(), starts), SegmentLabels(classes).scheme)
-    return number_labels([spelling.get(label, label) for label in flatten(y)])
+    writer = _Writer(labels.classes, classes, loose_i=input_scheme is not None)
+    entries = [*labels.entries(), writer.spelling.outside]  # which stands around each sequence
+    size, own = len(entries), labels.ids.astype(np.int64) % (len(entries) - 1)
+    before, after, filled = np.roll(own, 1), np.roll(own, -1), np.diff(starts) > 0
+    before[starts[:-1][filled]] = after[starts[1:][filled] - 1] = size - 1
+    _, firsts, contexts = np.unique(
+        (before * size + own) * size + after, return_index=True, return_inverse=True
+    )
+    order = np.argsort(firsts)  # so that classes come in the order of their first appearance
+    written = number_labels(
+        [writer.entry(*(entries[ids[t]] for ids in (before, own, after))) for t in firsts[order]]
+    )
+    return written._replace(ids=written.ids[np.argsort(order)][contexts])
 
 
 class Known:

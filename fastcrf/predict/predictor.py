@@ -58,8 +58,15 @@ class Predictor:
 
     def _labelled(self, X: Any, y: Any, name: str) -> tuple[EncodedCorpus, Known]:
         corpus = corpus_for(self, X)
-        labels, classes = _labels_for(corpus, y, corpus.starts, name), self._builder.weights.classes
-        return corpus, Known(labels, corpus.starts, classes).check()
+        return corpus, self._known(
+            _labels_for(corpus, y, corpus.starts, name), corpus.starts
+        ).check()
+
+    def _known(self, labels: Labels, starts: Array) -> Known:
+        model = self._builder.weights
+        if model.structure.max_length is not None:
+            labels = as_segments_write_them(labels, starts, model.classes)
+        return Known(labels, starts, model.classes)
 
     def predict(self, X: Any, known: Any = None, *, decoding: str = "viterbi") -> list[list[Label]]:
         """Return the most probable labels.
@@ -303,10 +310,7 @@ class Predictor:
         float
         """
         predicted, starts = label_numbers(self, X)
-        labels, model = _labels_for(X, y, starts, "y"), self._builder.weights
-        if model.structure.max_length is not None:
-            labels = as_segments_write_them(labels, starts, model.classes)
-        right, labelled = Known(labels, starts, model.classes).right(predicted)
+        right, labelled = self._known(_labels_for(X, y, starts, "y"), starts).right(predicted)
         weights = np.repeat(sequence_weights(sample_weight, len(starts) - 1), np.diff(starts))
         if not weights[labelled].any():
             raise ValueError("there are no labelled tokens to score")

@@ -78,7 +78,7 @@ def test_what_cannot_fit_is_refused_up_front():
     with pytest.raises(ValueError, match=r"would have [\d,]+ states .* lower the order"):
         CRF(order=9, all_possible_transitions=True).fit(*tagged_words(50, n_labels=20))
     with pytest.raises(ValueError, match=r"needs labels such as B-PER.*'PAD'"):
-        SemiCRF().fit([[[]] * 2], [["B-X", "PAD"]])
+        SemiCRF().fit([[[]] * 3], [["B-X", "O", "PAD"]])
     with pytest.raises(ValueError, match="edge features need a first-order chain"):
         CRF(order=2, edge_features=True).fit(*tagged_words(5))
     with pytest.raises(ValueError, match="need algorithm='lbfgs' or 'l2sgd'"):

@@ -119,5 +119,5 @@ class SegmentFunction(_CallingRecipe):
                 if isinstance(found, str) or not isinstance(found, Iterable):
                     found = {self.spec["names"][0]: found}
                 prefix = b"%s%d:" % (SEGMENT_PREFIX, length)
-                token += [(prefix + name, v) for name, v in _at(s, t, token_attributes, found) if v]
+                token += [(prefix + name, v) for name, v in _at(s, t, token_attributes, found)]
         return tokens

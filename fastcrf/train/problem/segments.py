@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from fastcrf.core.arrays import Array, split_runs
-from fastcrf.core.spans import SegmentLabels, are_span_labels, find_spans, parse_tag
+from fastcrf.core.spans import SegmentLabels, are_segment_labels, spans_in
+from fastcrf.core.spelling import spelling_of
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.labels import Labels, place
 from fastcrf.predict.known import as_segments_write_them
@@ -13,8 +16,8 @@ from fastcrf.predict.known import as_segments_write_them
 def longest_span(y: Sequence[Sequence[Any]], max_length: int | None) -> int:
     """Return `max_length` having checked it, or if that is None, the longest span's length."""
     longest = 1
-    for s, labels in enumerate(y):
-        for start, end, kind in find_spans(labels):
+    for s, spans in enumerate(spans_in(y)):
+        for start, end, kind in spans:
             longest = max(longest, end - start)
             if max_length is not None and longest > max_length:
                 raise ValueError(
@@ -30,10 +33,15 @@ def segment_labels(labels: Labels, starts: Array, max_length: int | None) -> tup
         raise ValueError(
             f"{place(starts, int((labels.ids < 0).argmax()))}: SemiCRF needs every label"
         )
-    odd = [label for label in labels.classes if parse_tag(label) is None or str(label)[2:] == "O"]
-    if odd and (max_length != 1 or are_span_labels(labels.classes)):
-        raise ValueError(f"SemiCRF needs labels such as B-PER, I-PER and O, not {odd[0]!r}")
-    if not are_span_labels(labels.classes):
+    marked = are_segment_labels(labels.classes, max_length)
+    tags = map(spelling_of(labels.classes).tag, labels.classes)
+    odd = [j for j, tag in enumerate(tags) if tag is None or tag.kind == "O"]
+    if odd and (max_length != 1 or marked):
+        raise ValueError(
+            f"{place(starts, int((labels.ids == odd[0]).argmax()))}: SemiCRF needs labels such as "
+            f"B-PER, I-PER and O, not {labels.classes[odd[0]]!r}"
+        )
+    if not marked:
         return labels, 1
     max_length = longest_span(split_runs(labels.per_token(), starts), max_length)
     written = as_segments_write_them(labels, starts, labels.classes)
@@ -46,3 +54,17 @@ def with_segment_labels(corpus: EncodedCorpus, max_length: int | None) -> tuple[
     assert corpus.labels is not None
     labels, max_length = segment_labels(corpus.labels, corpus.starts, max_length)
     return corpus.with_labels(labels), max_length
+
+
+def input_scheme(given: EncodedCorpus, written: EncodedCorpus) -> str | None:
+    """Return "IOB1" or "IOE1" if most spans got their B or E only from `with_segment_labels`."""
+
+    def count(labels: Labels | None, role: str) -> int:
+        assert labels is not None
+        tags = map(spelling_of(labels.classes).tag, labels.classes)
+        return np.count_nonzero(
+            np.array([t is not None and t.role == role for t in tags])[labels.ids]
+        )
+
+    unmarked = [2 * count(given.labels, role) < count(written.labels, role) for role in "BE"]
+    return "IOB1" if unmarked[0] else "IOE1" if unmarked[1] else None
