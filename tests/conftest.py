@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from fastcrf import CRF
+from fastcrf.jit import waiting
 from tests.support import tagged_words
 
 settings.register_profile(
@@ -16,6 +17,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+waiting.silence()  # or whichever test first compiles would find the notice on stderr
 
 
 def pytest_itemcollected(item):

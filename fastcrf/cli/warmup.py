@@ -13,9 +13,9 @@ import numpy as np
 from fastcrf.cli.inputs import Piece, read_pieces
 from fastcrf.features.recipes.base import PatternRecipe
 from fastcrf.io.readers.batch import MAX_COLUMNS, Added
-from fastcrf.jit.cache import writable_folder
-from fastcrf.jit.parallel import threads_launcher
+from fastcrf.jit import pool, waiting
 from fastcrf.jit.primitives import choose_lanes
+from fastcrf.jit.store import writable_folder
 from fastcrf.lattice.lattice import NoPathError
 from fastcrf.model import Model, load
 from fastcrf.predict.predictor import weights_of
@@ -28,6 +28,7 @@ def run(args: Namespace) -> None:
     folder = writable_folder()
     if folder is None:
         raise ValueError("there is nowhere to keep the kernels; set NUMBA_CACHE_DIR to a folder")
+    waiting.silence()
     if args.model:
         model = load(args.model)
         _tag_with(model, weights_of(model).input_width)
@@ -40,7 +41,8 @@ def run(args: Namespace) -> None:
             outcome = Fitter({"algorithm": algorithm, "max_iterations": 2}).fit((X, y))
         _tag_with(Model(outcome.weights), None)
     _tag_a_file()
-    threads_launcher()
+    with pool.threads(2):
+        pass
     print(f"The kernels are in {folder}.", file=sys.stderr)
 
 

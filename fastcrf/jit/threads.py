@@ -6,11 +6,14 @@ import os
 from pathlib import Path
 
 import numpy as np
-from numba.core import config
 
 from fastcrf.core.arrays import Array
+from fastcrf.jit import pool
 
 _WORK_PER_THREAD = 50_000
+_WORK_TO_START = 100_000_000  # the first threads cost an import of Numba
+
+_work_done = 0
 
 # Where cgroup v2 and v1 keep a container's CPU quota and its period.
 _QUOTA_FILES = (("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"))
@@ -29,10 +32,15 @@ def _container_cores() -> float:
     return math.inf
 
 
+def _limit_in(variable: str) -> float:
+    first = os.environ.get(variable, "").partition(",")[0].strip()  # OpenMP takes a list
+    return int(first) if first.isdecimal() and int(first) else math.inf
+
+
 def usable_cores() -> int:
     """Count the cores this process may use. joblib sets NUMBA_NUM_THREADS in its workers."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else math.inf
-    return int(min(config.NUMBA_NUM_THREADS, allowed, _container_cores()))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(min(cores or 1, _limit_in("NUMBA_NUM_THREADS"), _container_cores()))
 
 
 def check_n_jobs(n_jobs: object) -> None:
@@ -41,17 +49,29 @@ def check_n_jobs(n_jobs: object) -> None:
 
 
 def thread_count(n_jobs: int | None) -> int:
-    """Resolve `n_jobs`: None and -1 are every usable core, -2 all but one, and so on."""
+    """Resolve `n_jobs`: None and -1 are every usable core, -2 all but one, and so on.
+
+    Unless it is positive, OMP_NUM_THREADS and ``numba.set_num_threads`` limit it too.
+    """
     check_n_jobs(n_jobs)
-    cores = usable_cores()
-    if n_jobs is None:
-        return cores
-    return int(min(n_jobs, cores) if n_jobs > 0 else max(1, cores + 1 + n_jobs))
+    if n_jobs is not None and n_jobs > 0:
+        return int(min(n_jobs, usable_cores()))
+    cores = min(usable_cores(), _limit_in("OMP_NUM_THREADS"), pool.callers_limit())
+    return int(max(1, cores + 1 + (n_jobs or -1)))
 
 
 def threads_for(work: int, n_jobs: int | None) -> int:
-    """Return the threads worth waking for about so many nanoseconds of work."""
-    return 1 if work < 2 * _WORK_PER_THREAD else min(thread_count(n_jobs), work // _WORK_PER_THREAD)
+    """Return the threads worth waking for about so many nanoseconds of work.
+
+    This depends on earlier calls, so it is only for results that do not depend on it.
+    """
+    global _work_done
+    if work < 2 * _WORK_PER_THREAD:
+        return 1
+    _work_done += work
+    if _work_done < _WORK_TO_START and not pool.is_started():
+        return 1
+    return min(thread_count(n_jobs), work // _WORK_PER_THREAD)
 
 
 def balanced_cuts(starts: Array, n_chunks: int) -> Array:

@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-BLOCK_BYTES = 32
+from fastcrf.jit.primitives import BLOCK_BYTES
 
 
 def _reader(kind: Any) -> Any:

@@ -12,34 +12,16 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from fastcrf.core.arrays import round_up
 from fastcrf.jit.compiler.access import indexed_pointer
-
-Lanes = tuple[int, ...]  # one item per 8 lanes
-
-# `exp` goes no lower than e^-40, so that a product of two potentials is still a normal float32.
-LOG_FLOOR = -40.0
-FLOOR = math.exp(LOG_FLOOR)
+from fastcrf.jit.primitives import LOG_FLOOR
 
 _INT32 = ir.IntType(32)
 _FUSE = ("contract",)
-
-
-def choose_lanes(n_labels: int, dtype: Any) -> tuple[Lanes, int]:
-    """Return the panel size for this many labels, and the padded width of a row."""
-    if np.dtype(dtype) == np.float64:
-        size = 8
-    elif n_labels <= 48:
-        size = next(size for size in (8, 16, 24, 32, 48) if size >= n_labels)
-    else:
-        size = min((48, 32), key=lambda size: round_up(n_labels, size))
-    return (0,) * (size // 8), round_up(n_labels, size)
 
 
 class Panel(types.Type):

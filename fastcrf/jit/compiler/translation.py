@@ -1,17 +1,21 @@
-"""Translates steps to LLVM code, in ways that keep the first run's compilation short."""
+"""Translates steps to LLVM code, in ways that keep compilation short."""
 
 import functools
-import gc
-from collections.abc import Callable
+import importlib
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils, codegen, compiler
+from numba.core import cgutils, codegen, compiler, sigutils
 from numba.core.registry import cpu_target
-from numba.extending import models, register_model
+from numba.core.typing.templates import AbstractTemplate
+from numba.extending import lower_builtin, models, register_model
+
+from fastcrf.jit.steps import CFunction, Primitive, Step
+from fastcrf.jit.waiting import check_ctrl_c
 
 _FLAGS = {
+    "nopython": True,
     "_nrt": False,
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
@@ -20,48 +24,16 @@ _FLAGS = {
 }
 
 
-class _OptimisedWhole(codegen.JITCodeLibrary):
-    """A kernel's code. Numba would also optimise each function before it links them."""
-
-    def _skip(self, *_: Any) -> None:
-        pass
-
-    _optimize_functions = _skip
-
-    def _optimize_final_module(self) -> None:
-        # LLVM inlines a private function that has one caller, and then copies no tuples for it.
-        for function in self._final_module.functions:
-            if function.linkage == binding.Linkage.linkonce_odr and "fastcrf" in function.name:
-                function.linkage = binding.Linkage.internal
-        super()._optimize_final_module()
-
-
-class _Compiler(compiler.Compiler):
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        if self.state.library is None:
-            target = self.state.targetctx.codegen()
-            self.state.library = _OptimisedWhole(target, function.__qualname__)
-            self.state.library.enable_object_caching()
-        # Compiling makes millions of objects, and each collection would visit the user's data too.
-        was_collecting = gc.isenabled()
-        gc.disable()
-        try:
-            return super().compile_extra(function)
-        finally:
-            if was_collecting:
-                gc.enable()
-
-
-OPTIONS = _FLAGS | {"pipeline_class": _Compiler}
-
-
-class _Unoptimised(_OptimisedWhole):
-    """Code that only waits to be linked into a kernel.
+class IrLibrary(codegen.JITCodeLibrary):
+    """Code that is only linked, to be optimised once as part of a whole kernel.
 
     Numba would optimise and assemble a callee once for itself, and again in each caller above it.
     """
 
-    _optimize_final_module = _OptimisedWhole._skip
+    def _skip(self, *_: Any) -> None:
+        pass
+
+    _optimize_functions = _optimize_final_module = _skip
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
@@ -93,27 +65,53 @@ class _ByAddressModel(models.TupleModel):
         return builder.load(value)
 
 
-def translate(function: Callable[..., Any], argument_types: tuple[Any, ...]) -> Any:
+def type_of(callee: Step | Primitive | CFunction) -> Any:
+    if isinstance(callee, CFunction):
+        arguments, result = sigutils.normalize_signature(callee.signature)
+        return types.ExternalFunction(callee.name, result(*arguments))
+    if isinstance(callee, Primitive):
+        module = importlib.import_module(f"fastcrf.jit.compiler.{callee.module}")
+        cpu_target.target_context.refresh()  # takes in what that module has registered
+        return cpu_target.typing_context.resolve_value_type(getattr(module, callee.name))
+
+    class Typing(AbstractTemplate):
+        key = callee
+
+        def generic(self, args: Any, kwargs: Any) -> Any:
+            returned = translate(callee, args).signature.return_type
+            return (returned[0] if callee.returns_view else returned)(*map(types.unliteral, args))
+
+    @lower_builtin(callee, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        translated = translate(callee, signature.args)
+        context.add_linking_libs([translated.library])
+        result = context.call_internal(builder, translated.fndesc, translated.signature, args)
+        return builder.extract_value(result, 0) if callee.returns_view else result
+
+    return types.Function(Typing)
+
+
+def translate(step: Step, argument_types: tuple[Any, ...]) -> Any:
     """Return Numba's compile result for a step, which holds no machine code."""
-    if variants := getattr(function, "variants", None):
-        function = variants[argument_types[0].instance_class]
+    if isinstance(step.function, dict):
+        step = step.function[argument_types[0].instance_class]
     passed = (
         _ByAddress(kind.types, kind.instance_class)
         if isinstance(kind, types.NamedTuple)
         else types.unliteral(kind)
         for kind in argument_types
     )
-    return _translate(function, tuple(passed))
+    return _translate(step, tuple(passed))
 
 
 @functools.cache
-def _translate(function: Callable[..., Any], argument_types: tuple[Any, ...]) -> Any:
+def _translate(step: Step, argument_types: tuple[Any, ...]) -> Any:
+    check_ctrl_c()
     flags = compiler.Flags()
-    extra_options = getattr(function, "options", {})
-    cpu_target.options.parse_as_flags(flags, _FLAGS | {"nopython": True} | extra_options)
+    cpu_target.options.parse_as_flags(flags, _FLAGS | step.options)
     flags.no_compile = flags.no_cpython_wrapper = True
     typing, target = cpu_target.typing_context, cpu_target.target_context
-    library = _Unoptimised(target.codegen(), function.__qualname__)
+    library = IrLibrary(target.codegen(), step.function.__qualname__)
     return compiler.compile_extra(
-        typing, target, function, argument_types, None, flags, {}, library, _Compiler
+        typing, target, step.function, argument_types, None, flags, {}, library
     )

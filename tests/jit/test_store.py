@@ -1,4 +1,4 @@
-import hashlib
+import os
 import shutil
 
 import pytest
@@ -14,7 +14,7 @@ HASH_A_NAME = """
 
 @pytest.fixture
 def install(tmp_path):
-    ignore = shutil.ignore_patterns("__pycache__")
+    ignore = shutil.ignore_patterns("__pycache__", "shipped")
     shutil.copytree(ROOT / "fastcrf", tmp_path / "fastcrf", ignore=ignore)
     return tmp_path
 
@@ -29,16 +29,17 @@ def test_a_cache_is_reused_until_a_callee_in_another_file_changes(install):
     for path in first[1]:  # a damaged cache is only a miss
         path.write_bytes(path.read_bytes()[:999])
     assert run()[0] == first[0]
-    gone = b"cno_such_module\nname\n."  # and so is a whole one that names a module that has gone
-    for path in first[1]:
-        path.write_bytes(hashlib.sha256(gone).hexdigest()[:16].encode() + gone)
+    one, other = first[1]  # and so is a whole file under another's name
+    one.write_bytes(other.read_bytes())
     assert run()[0] == first[0]
+    for path in first[1]:
+        os.utime(path, (0, 0))
 
     callee = install / "fastcrf" / "jit" / "compiler" / "memory.py"
     zero = "context.get_constant(kind, 0)"
     callee.write_text(callee.read_text().replace("builder.load(pointer, align=1)", zero))
     changed = run()
-    assert changed[0] != first[0] and len(changed[1]) == 2 * len(first[1])
+    assert changed[0] != first[0] and len(changed[1]) == len(first[1])
 
 
 def test_predicting_works_with_nowhere_to_write_and_without_scikit_learn(install):

@@ -1,0 +1,88 @@
+"""Compiles a kernel, or the launcher, to object code for some processor."""
+
+import contextlib
+import functools
+import gc
+from collections.abc import Iterator
+from typing import Any
+
+from llvmlite import binding
+from numba import types
+from numba.core import codegen, config
+from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
+
+from fastcrf.jit.compiler.entry import emit_entry, numba_type
+from fastcrf.jit.compiler.launcher import launch
+from fastcrf.jit.compiler.translation import IrLibrary, translate
+from fastcrf.jit.linking import ObjectCode, Target
+from fastcrf.jit.signatures import Mode, Signature
+from fastcrf.jit.steps import Step
+
+
+@functools.cache
+def _codegen(target: Target) -> Any:
+    class ForTarget(codegen.JITCPUCodegen):
+        def _get_host_cpu_name(self) -> str:
+            return target.cpu
+
+        def _get_host_cpu_features(self) -> str:
+            return target.features
+
+    return ForTarget("fastcrf")
+
+
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    # Compiling makes millions of objects, and each collection would visit the user's data too.
+    # NUMBA_DISABLE_JIT cannot be honoured: kernels are made of primitives that Python cannot run.
+    with global_compiler_lock:
+        config.reload_config()
+        was_collecting, was_disabled, config.DISABLE_JIT = gc.isenabled(), config.DISABLE_JIT, False
+        gc.disable()
+        try:
+            yield
+        finally:
+            config.DISABLE_JIT = was_disabled
+            if was_collecting:
+                gc.enable()
+
+
+def _keep_only(module: Any, entry: str) -> None:
+    """LLVM inlines a private function that has one caller, and then copies no tuples for it."""
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration and value.name != entry:
+            value.linkage = binding.Linkage.internal
+
+
+def _assembled(module: Any, entry: str, target: Target) -> ObjectCode:
+    values = (*module.functions, *module.global_variables)
+    needs = [v.name for v in values if v.is_declaration and not v.name.startswith("llvm.")]
+    return ObjectCode(entry, needs, _codegen(target)._tm.emit_object(module))
+
+
+def compile_kernel(
+    step: Step, mode: Mode, signature: Signature, entry: str, target: Target
+) -> ObjectCode:
+    with _compiling():
+        chunk = [types.int64] if mode == Mode.CHUNKED else []
+        body = translate(step, (*chunk, *numba_type(signature)))
+        library = IrLibrary(_codegen(target), entry)
+        module = library.create_ir_module(entry)
+        emit_entry(module, entry, signature, mode, body)
+        library.add_ir_module(module)
+        library.add_linking_library(body.library)
+        library.finalize()
+        _keep_only(library._final_module, entry)
+        codegen.JITCodeLibrary._optimize_final_module(library)
+        return _assembled(library._final_module, entry, target)
+
+
+def compile_launcher(entry: str, target: Target) -> ObjectCode:
+    with _compiling():
+        launcher = CFunc(launch, ((types.int64,) * 3, types.none), {}, {"parallel": True})
+        launcher.compile()
+        module = binding.parse_assembly(launcher.inspect_llvm())
+        module.get_function(launcher.native_name).name = entry
+        _keep_only(module, entry)
+        return _assembled(module, entry, target)

@@ -1,0 +1,122 @@
+"""Calls a kernel's machine code for its arguments' types, which is loaded or else compiled."""
+
+import ctypes
+import functools
+import importlib
+import os
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fastcrf.jit import store, waiting
+from fastcrf.jit.linking import ObjectCode, Target, link
+from fastcrf.jit.signatures import (
+    OUT_OF_BOUNDS,
+    WRONG_TYPES,
+    Mode,
+    Signature,
+    known_objects,
+    signature_of,
+)
+from fastcrf.jit.steps import Step
+
+_OBJECT, _WORD = ctypes.py_object, ctypes.c_int64
+_ENTRY = ctypes.PYFUNCTYPE(_OBJECT, _OBJECT, _OBJECT, _WORD, _WORD)
+
+_lock = threading.RLock()  # held while code is loaded or compiled
+
+
+def _renew_lock() -> None:
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
+class Unit(NamedTuple):
+    """One file of machine code, for any target."""
+
+    name: str
+    source: Path
+    variant: str
+    make: Callable[[Any, str, Target], ObjectCode]  # (`compiler.objects`, entry's name, target)
+
+    def file_name(self, target: Target) -> str:
+        return store.file_name(self.name, self.source, self.variant, target)
+
+    def compile(self, target: Target) -> ObjectCode:
+        entry = self.file_name(target).replace("-", "_").replace(".", "_")
+        return self.make(_compiler(), entry, target)
+
+
+compiled: list[Unit] = []  # by this process
+
+
+def _compiler() -> Any:
+    return importlib.import_module("fastcrf.jit.compiler.objects")
+
+
+def _in_numba(symbol: str) -> int | None:
+    return importlib.import_module("fastcrf.jit.compiler.runtime").address_of(symbol)
+
+
+def address_of(unit: Unit) -> int:
+    """Load the unit's code, compiling it if there is none that serves."""
+    with _lock, waiting.deferring_ctrl_c():
+        name = unit.file_name(target := store.active_target())
+        if (code := store.read(name)) and (address := link(code, _in_numba)):
+            return address
+        with waiting.explained():
+            code = unit.compile(target)
+        if not (address := link(code, _in_numba)):
+            raise RuntimeError(f"kernel {unit.name} needs one of {code.needs}, which is missing")
+        compiled.append(unit)
+        store.cache(name, code)
+        return address
+
+
+class Kernel:
+    """Threads may share it."""
+
+    def __init__(self, function: Any, mode: Mode) -> None:
+        self._step = function if isinstance(function, Step) else Step(function)
+        self._mode = mode
+        self._entries: dict[Signature, Any] = {}
+        self._recent: tuple[Any, ...] = ()  # the entries, the last one used first
+        functools.update_wrapper(self, self._step.function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.run(arguments, 0, 0)
+
+    def run(self, arguments: tuple[Any, ...], launcher: int, n_chunks: int) -> Any:
+        # An entry tests its arguments' types far sooner than Python could name them.
+        for entry in (recent := self._recent):
+            if (result := entry(arguments, launcher, n_chunks)) is not WRONG_TYPES:
+                break
+        else:
+            entry = self._entry_for(signature_of(arguments))
+            result = entry(arguments, launcher, n_chunks)
+            assert result is not WRONG_TYPES
+        if not recent or entry is not recent[0]:
+            self._recent = entry, *(other for other in self._recent if other is not entry)
+        if result is OUT_OF_BOUNDS:  # only with NUMBA_BOUNDSCHECK=1
+            raise IndexError(f"kernel {self._step.function.__name__} went out of bounds")
+        return result
+
+    def _entry_for(self, signature: Signature) -> Any:
+        with _lock:
+            if signature not in self._entries:
+                function, step, mode = self._step.function, self._step, self._mode
+                source = Path(function.__code__.co_filename)
+                unit = Unit(
+                    f"{source.stem}.{function.__name__}",
+                    source,
+                    repr((mode.name, signature)),
+                    lambda objects, *where: objects.compile_kernel(step, mode, signature, *where),
+                )
+                entry = _ENTRY(address_of(unit))
+                self._entries[signature] = functools.partial(entry, known_objects(signature))
+            return self._entries[signature]

@@ -1,0 +1,69 @@
+"""The types of a kernel's arguments, and the C function that its machine code is:
+
+    PyObject *entry(PyObject *known, PyObject *arguments, int64 launcher, int64 n_chunks)
+
+It checks and unpacks the tuple of arguments itself, through CPython's stable API and the fields
+that every NumPy array has, so it depends on no version of Python, NumPy or Numba. `known` holds
+the objects that it compares with or returns.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+WRONG_TYPES, OUT_OF_BOUNDS = NotImplemented, Ellipsis  # what an entry may return
+
+# A scalar takes the first of these that it fits.
+SCALARS: dict[str, tuple[type, ...]] = {
+    "none": (type(None),),
+    "bool": (bool, np.bool_),
+    "int": (int, np.integer),
+    "float": (float, np.floating),
+}
+
+
+class Mode(enum.Enum):
+    FREE = "releases the GIL"
+    GIL = "holds the GIL"
+    CHUNKED = "releases the GIL, and runs once per chunk"
+
+
+class ArrayType(NamedTuple):
+    dtype: str
+    ndim: int
+    is_contiguous: bool
+
+
+class TupleType(NamedTuple):
+    kind: type
+    items: tuple["Signature", ...]
+
+    def __repr__(self) -> str:
+        fields = getattr(self.kind, "_fields", "")
+        return f"{self.kind.__module__}.{self.kind.__qualname__}{fields}{self.items}"
+
+
+Signature = str | ArrayType | TupleType
+
+
+def signature_of(value: Any) -> Signature:
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.dtype.isnative:
+        return ArrayType(value.dtype.str, value.ndim, value.flags.c_contiguous)
+    if isinstance(value, tuple):
+        return TupleType(type(value), tuple(map(signature_of, value)))
+    for name, kinds in SCALARS.items():
+        if isinstance(value, kinds):
+            return name
+    raise TypeError(f"a kernel takes numeric arrays, numbers, None and tuples, not {value!r}")
+
+
+def known_objects(signature: Signature) -> tuple[Any, ...]:
+    def classes(part: Signature) -> list[type]:
+        if not isinstance(part, TupleType):
+            return []
+        return [part.kind, *(kind for item in part.items for kind in classes(item))]
+
+    scalars = [kind for kinds in SCALARS.values() for kind in kinds]
+    fixed = None, WRONG_TYPES, OUT_OF_BOUNDS, np.ndarray, *scalars
+    return *fixed, *dict.fromkeys(classes(signature))

@@ -1,0 +1,122 @@
+"""Where machine code is kept: shipped in the package, or cached after its first use.
+
+Both hold a file per kernel and signature, named by a digest of all that the code depends on. So a
+stale file, or one for another processor, is never found. A damaged one fails its checksum.
+
+Numba's own cache would need Numba to load, misses a change to a callee in another file, and raises
+where no folder is writable.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import platform
+import re
+import sys
+import time
+from pathlib import Path
+
+from fastcrf.jit.linking import ObjectCode, Target, supported_targets
+
+_JIT = Path(__file__).parent
+_PACKAGE = _JIT.parent
+SHIPPED = _JIT / "shipped"  # with a folder per target
+
+_IMPORT = re.compile(rb"^from fastcrf\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
+_SHAPE_ALL_CODE = ("decorators", "parallel", "primitives", "signatures", "steps", "compiler/*")
+_UNUSED_SECONDS = 86400  # two versions of fastcrf may share a cache: spare each other's new files
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+@functools.cache
+def _compiler_digest() -> str:
+    paths = sorted(path for pattern in _SHAPE_ALL_CODE for path in _JIT.glob(pattern + ".py"))
+    return _digest(b"".join(map(Path.read_bytes, paths)))
+
+
+@functools.cache
+def _source_digest(path: Path) -> str:
+    """Digest a module's source and that of every fastcrf module that it imports."""
+    source = path.read_bytes()
+    imported: list[Path] = []
+    for module, names in _IMPORT.findall(source):
+        place = _PACKAGE.joinpath(*module.decode().split("."))
+        if place.is_dir():
+            imported += [place / f"{name}.py" for name in re.findall(r"\w+", names.decode())]
+        else:
+            imported.append(place.with_suffix(".py"))
+    others = "".join(_source_digest(other) for other in imported if other.parent != _JIT)
+    return _digest(source + (others + _compiler_digest()).encode())
+
+
+def folder_name(target: Target) -> str:
+    return target.cpu + (f"-{_digest(target.features.encode())}" if target.features else "")
+
+
+@functools.cache
+def active_target() -> Target:
+    """Return the best target that there is shipped code for, or else the best of all."""
+    targets = supported_targets()
+    return next((own for own in targets if (SHIPPED / folder_name(own)).is_dir()), targets[0])
+
+
+def file_name(name: str, source: Path, variant: str, target: Target) -> str:
+    """Name the code of a function in a source file. `variant` is all else that shapes it."""
+    switches = [os.environ.get(f"NUMBA_{switch}") for switch in ("BOUNDSCHECK", "OPT")]
+    build = sys.platform, platform.machine(), object.__basicsize__, target, switches, variant
+    return f"{name}-{_source_digest(source)}-{_digest(repr(build).encode())}.kernel"
+
+
+def _cache_folders() -> list[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen, "fastcrf")]
+    user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    if not user.is_absolute():  # no home
+        return [_JIT / "__pycache__"]
+    return [_JIT / "__pycache__", user / "fastcrf" / _digest(os.fsencode(_PACKAGE))]
+
+
+def writable_folder() -> Path | None:
+    """Return the folder that compiled kernels go to, if there is one."""
+    import tempfile  # slow to import, and most processes compile nothing
+
+    for folder in _cache_folders():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+def read(name: str) -> ObjectCode | None:
+    for folder in (SHIPPED / folder_name(active_target()), *_cache_folders()):
+        with contextlib.suppress(OSError):
+            checksum, _, payload = (folder / name).read_bytes().partition(b"\n")
+            if checksum == _digest(name.encode() + payload).encode():
+                symbols, _, data = payload.partition(b"\n")
+                entry, *needs = symbols.decode().split()
+                return ObjectCode(entry, needs, data)
+    return None
+
+
+def write(path: Path, code: ObjectCode) -> None:
+    from fastcrf.core.atomic import write_atomically
+
+    payload = " ".join([code.entry, *code.needs]).encode() + b"\n" + code.data
+    write_atomically(path, _digest(path.name.encode() + payload).encode() + b"\n" + payload)
+
+
+def cache(name: str, code: ObjectCode) -> None:
+    """Keep code, and remove that of the kernel's earlier sources. A failure only costs time."""
+    if folder := writable_folder():
+        with contextlib.suppress(OSError):
+            write(folder / name, code)
+            kernel, source, _ = name.split("-")
+            for sibling in folder.glob(f"{kernel}-*.kernel"):
+                is_old = sibling.stat().st_mtime < time.time() - _UNUSED_SECONDS
+                if is_old and source not in sibling.name:
+                    sibling.unlink()
