@@ -61,10 +61,10 @@ def markov_text(n_sequences: int, length: int, n_labels: int, seed: int) -> Spli
 
 
 def growing_text(
-    n_tokens: int, n_labels: int = 10
+    n_tokens: int, n_labels: int = 10, seed: int = 0
 ) -> Iterator[tuple[list[tuple[str, str]], list[int]]]:
     """Yield sentences of (word, tag) with labels. Words are Zipf: new ones never stop coming."""
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seed)
     for _ in range(n_tokens // 20_000):
         labels = np.cumsum(random.geometric(0.4, 20_000) - 1) % n_labels
         words = (
