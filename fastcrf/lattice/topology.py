@@ -113,11 +113,13 @@ class Topology:
             form = SharedMatrix(matrix, aligned_zeros(matrix.shape, self.dtype))
         return Transitions(form, self.into, self.out_of, scores, potentials, np.zeros(1))
 
-    def set_weights(self, transitions: Transitions, chain_weights: Array) -> Transitions:
+    def scores_of(self, chain_weights: Array) -> Array:
+        """Return the score of each cell, start and end."""
         weights, cells = self.links.T
-        transitions.scores[:] = self.fixed + np.bincount(
-            cells, chain_weights[weights], len(self.fixed)
-        )
+        return self.fixed + np.bincount(cells, chain_weights[weights], len(self.fixed))
+
+    def set_weights(self, transitions: Transitions, chain_weights: Array) -> Transitions:
+        transitions.scores[:] = self.scores_of(chain_weights)
         if self.dtype == np.float32:
             update_potentials(transitions, self.lanes)
         return transitions

@@ -1,44 +1,69 @@
 """The recursion of `scaled` on a bundle of 16 sequences, one in each lane of a vector.
 
-The symbols, the floors and the error bound are those of `scaled`. It is written again because
-here no step waits for the one before, no lane is padding for labels, and no sum crosses lanes.
-docs/performance.md has what that gains. A line is one label's numbers in all 16 sequences.
+It is written again because here no step waits for the one before, no lane is padding for labels, no
+sum crosses lanes, and a list of edges is as good as a matrix. In the symbols of `scaled`:
+
+    prior[t] = alpha[t-1] @ M + e^-40 * m[t-1]          alpha[t] = prior[t] * E[t] / m[t-1]
+    beta[t-1] = M @ carry[t] + e^-40 * sum(carry[t])    carry[t] = beta[t] * E[t] / m[t-1]
+
+The second terms give every edge, allowed or not, the floor that the error bound needs. The first
+prior and the last beta are the potentials of the start and the end.
+
+States that have the same slots share an emitter, and E is worked out once for them.
 """
 
+import math
 from typing import NamedTuple
 
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import step, view_step
-from fastcrf.jit.primitives import (
-    above,
-    exp,
-    get,
-    lines_to_rows,
-    load,
-    maximum,
-    rows_to_lines,
-    store,
-    view,
-    zeros,
-)
+from fastcrf.jit.primitives import FLOOR, above, exp, get, load, maximum, store, view, zeros
+from fastcrf.kernels.chain import varying_edges
+from fastcrf.kernels.chain.tiles import BUNDLE, LINE, Tiles, product, to_lines, to_rows
+from fastcrf.kernels.chain.transitions import OTHER, OWNER
+from fastcrf.kernels.chain.varying_edges import VaryingEdges
 
-BUNDLE = 16  # sequences
-TILE = 4  # labels whose sums are in registers together
-PAIR_LANES = 8  # partial sums kept for each pair of labels
-SPARE_STEPS = 3
+SLOT_SCORES, SCORES, MARGINALS, SLOT_MARGINALS, OUTGOING, RISK, N_SPARES = range(7)
 
-_LINE, _HALF = (0, 0), (0,)  # panel sizes
+
+class Groups(NamedTuple):
+    """Group g is members[starts[g]:starts[g + 1]]."""
+
+    starts: Array
+    members: Array
+
+
+class Chain(NamedTuple):
+    """A lattice, with its potentials."""
+
+    into: Tiles
+    out_of: Tiles
+    ends: Array  # (2, states): the potentials of starting and of ending there
+    tops: Array  # the scores taken out of the potentials of the start, the end and the edges
+    states: Groups  # of each emitter
+    slots: Groups  # of each emitter, as columns of the scores
+    emitters: Groups  # of each column; no groups if emitter e just has column e, or else scores 0
+    masks: Array  # (kinds of label, a multiple of 8): 0 for the emitters that fit, or -inf
+
+
+class Bundle(NamedTuple):
+    """Sixteen sequences, and one pass over them."""
+
+    chunk: int
+    turn: int  # 0 for all paths, and 1 for those that fit the labels
+    rows: Array  # (steps, 16): each token's row of scores and residuals. Past the end, 0
+    kinds: Array  # (steps, 16): and its row of masks, in turn 1
+    lengths: Array
+    weights: Array  # negative in turn 1
 
 
 class Lines(NamedTuple):
-    """Scratch for one bundle."""
+    """Scratch for one bundle, or with one more axis, for each chunk's."""
 
-    n_labels: int
-    # Both are (steps, width + 1, 16). `forward` leaves prior and E in them, and `backward` makes
-    # alpha and carry of those. Their last lines hold m and the largest score.
-    alpha: Array
-    carry: Array
-    spare: Array  # (SPARE_STEPS, width + 1, 16): the steps in hand. spare[0, -1] gets the risk
+    alpha: Array  # (steps, over states, 16). The last line holds m
+    carry: Array  # the same shape. It holds prior until `backward`
+    emitted: Array  # (steps, over emitters, 16): E / m[t-1]. The last line holds the top score
+    spare: Array  # (N_SPARES, any, 16)
 
 
 @view_step
@@ -46,108 +71,142 @@ def _at(lines: Array, t: int) -> tuple[Array]:
     return (view(lines, t * lines.shape[1] * BUNDLE, (lines.shape[1], BUNDLE)),)
 
 
-@step
-def _product(source: Array, n_labels: int, matrix: Array, out: Array) -> None:
-    """Set out[j] = sum_i source[i] * matrix[i, j]."""
-    for j in range(0, n_labels, TILE):
-        first = second = third = fourth = zeros(out, _LINE)
-        for i in range(n_labels):
-            line = load(source, (i, 0), _LINE)
-            first += get(matrix, (i, j)) * line
-            second += get(matrix, (i, j + 1)) * line
-            third += get(matrix, (i, j + 2)) * line
-            fourth += get(matrix, (i, j + 3)) * line
-        store(out, (j, 0), first)
-        store(out, (j + 1, 0), second)
-        store(out, (j + 2, 0), third)
-        store(out, (j + 3, 0), fourth)
+@view_step
+def _picks(rows: Array, t: int) -> tuple[Array]:
+    return (view(rows, t * BUNDLE, (BUNDLE,)),)
 
 
 @step
-def forward(scores: Array, rows: Array, matrix: Array, lines: Lines) -> None:
-    """Fill prior, E, m and the maxima. Token t of a lane has the scores[rows[t, lane]]."""
-    n_labels, last, latest = lines.n_labels, scores.shape[1], _at(lines.spare, 0)
-    zero = zeros(scores, _LINE)
-    scale = zero + 1
-    for t in range(len(rows)):
-        prior, emitted, picks = _at(lines.alpha, t), _at(lines.carry, t), rows[t]
-        for block in range(2 * ((n_labels + 7) >> 3)):
-            rows_to_lines(scores, picks, emitted, (8 * (block >> 1), 8 * (block & 1)))
-        top = load(emitted, (0, 0), _LINE)
-        for j in range(1, n_labels):
-            top = maximum(top, load(emitted, (j, 0), _LINE))
+def _sum_groups(source: Array, groups: Groups, out: Array) -> None:
+    for g in range(len(groups.starts) - 1):
+        sums = zeros(out, LINE)
+        for k in range(get(groups.starts, g), get(groups.starts, g + 1)):
+            sums += load(source, (get(groups.members, k), 0), LINE)
+        store(out, (g, 0), sums)
+
+
+@step
+def forward(
+    scores: Array, bundle: Bundle, chain: Chain, edges: VaryingEdges | None, lines: Lines
+) -> None:
+    """Fill prior, alpha, E, m and the top scores."""
+    starts, states = chain.states
+    n_emitters, n_slots = len(starts) - 1, len(chain.emitters.starts) - 1
+    zero = zeros(scores, LINE)
+    mass = zero + 1
+    for t in range(len(bundle.rows)):
+        prior, alpha, emitted = _at(lines.carry, t), _at(lines.alpha, t), _at(lines.emitted, t)
+        own, picks, taken = _at(lines.spare, SLOT_SCORES), _picks(bundle.rows, t), zero
+        to_lines(scores, picks, n_slots or n_emitters, own)
+        if n_slots:
+            _sum_groups(own, chain.slots, _at(lines.spare, SCORES))
+            own = _at(lines.spare, SCORES)
+        if bundle.turn:
+            to_lines(chain.masks, _picks(bundle.kinds, t), n_emitters, emitted)
+            for e in range(n_emitters):
+                store(emitted, (e, 0), load(emitted, (e, 0), LINE) + load(own, (e, 0), LINE))
+            own = emitted
+        top = load(own, (0, 0), LINE)
+        for e in range(1, n_emitters):
+            top = maximum(top, load(own, (e, 0), LINE))
+
         if t > 0:
-            _product(latest, n_labels, matrix, prior)
-        mass = zero
-        for j in range(n_labels):
-            incoming = scale * load(prior, (j, 0), _LINE) if t > 0 else scale
-            potential = exp(load(emitted, (j, 0), _LINE) - top)
-            store(prior, (j, 0), incoming)
-            store(emitted, (j, 0), potential)
-            store(latest, (j, 0), incoming * potential)  # alpha[t]
-            mass += incoming * potential
-        store(prior, (last, 0), mass)
-        store(emitted, (last, 0), top)
-        scale = 1 / mass
+            before, floor = _at(lines.alpha, t - 1), FLOOR * mass
+            product(before, chain.into, floor, prior)
+            if edges is not None:
+                taken = varying_edges.exponentiate(edges, bundle.chunk, t, picks)
+                varying_edges.complete_product(edges, bundle.chunk, t, before, OTHER, floor, prior)
+        else:
+            for j in range(len(states)):
+                store(prior, (j, 0), zero + get(chain.ends, (0, j)))
+
+        scale, mass = 1 / mass, zero
+        for e in range(n_emitters):
+            potential = scale * exp(load(own, (e, 0), LINE) - top)
+            store(emitted, (e, 0), potential)
+            for k in range(get(starts, e), get(starts, e + 1)):
+                line = potential * load(prior, (get(states, k), 0), LINE)
+                store(alpha, (get(states, k), 0), line)
+                mass += line
+        store(alpha, (len(alpha) - 1, 0), mass)
+        store(emitted, (len(emitted) - 1, 0), top + taken)
 
 
 @step
 def backward(
-    out: Array, rows: Array, lengths: Array, weights: Array, transposed: Array, lines: Lines
+    out: Array, bundle: Bundle, chain: Chain, edges: VaryingEdges | None, lines: Lines
 ) -> None:
-    """Fill carry and the risk. Make alpha, and the marginals in `out`, both times the weights.
+    """Fill carry, the risk, and the slots' marginals in `out`, all times the weights.
 
-    Past a sequence's end, beta is 0.
+    Past a sequence's end, beta is 0. At its end, m becomes sum(alpha * the end's potentials).
     """
-    n_labels, last = lines.n_labels, out.shape[1]
-    outgoing, marginals = _at(lines.spare, 1), _at(lines.spare, 2)
-    length, weight, zero = load(lengths, 0, _LINE), load(weights, 0, _LINE), zeros(out, _LINE)
-    risk = correction = was_live = zero
-    for j in range(n_labels):
+    starts, states = chain.states
+    n_emitters, n_slots = len(starts) - 1, len(chain.emitters.starts) - 1
+    outgoing, last = _at(lines.spare, OUTGOING), lines.alpha.shape[1] - 1
+    length, weight = load(bundle.lengths, 0, LINE), load(bundle.weights, 0, LINE)
+    zero = risk = correction = was_live = zeros(out, LINE)
+    shortest = get(bundle.lengths, 0)
+    for lane in range(BUNDLE):
+        shortest = min(shortest, get(bundle.lengths, lane))
+    for j in range(len(states)):
         store(outgoing, (j, 0), zero)
-    for back in range(len(rows)):
-        t = len(rows) - 1 - back
-        alpha, carry, picks = _at(lines.alpha, t), _at(lines.carry, t), rows[t]
-        if back > 0:
-            _product(_at(lines.carry, t + 1), n_labels, transposed, outgoing)
+    for t in range(len(bundle.rows) - 1, -1, -1):
+        alpha, carry, emitted = _at(lines.alpha, t), _at(lines.carry, t), _at(lines.emitted, t)
+        before, picks = _at(lines.alpha, max(t - 1, 0)), _picks(bundle.rows, t)
         is_live = above(length, t)
-        at_end = (is_live - was_live) / load(alpha, (last, 0), _LINE)
-        scale, sums = 1 / load(lines.alpha, (max(t - 1, 0), last, 0), _LINE), 1 - is_live
-        for j in range(n_labels):
-            beta = correction * load(outgoing, (j, 0), _LINE) + at_end
-            prior, emitted = load(alpha, (j, 0), _LINE), load(carry, (j, 0), _LINE)
-            forward = prior * emitted
-            store(alpha, (j, 0), forward * weight)
-            store(carry, (j, 0), beta * (emitted * scale))
-            store(marginals, (j, 0), beta * (forward * weight))
-            sums += beta * forward
-            risk += beta * (prior + emitted)
-        correction, was_live = 1 / sums, is_live  # rounding would make the sums drift from 1
-        for block in range(2 * (last >> 3)):
-            lines_to_rows(out, picks, marginals, (8 * (block >> 1), 8 * (block & 1)))
-    store(lines.spare, (0, last, 0), risk)
+        if t + 1 >= shortest:
+            is_end, mass, closing = is_live - was_live, load(alpha, (last, 0), LINE), zero
+            for j in range(len(states)):
+                closing += get(chain.ends, (1, j)) * load(alpha, (j, 0), LINE)
+            store(alpha, (last, 0), is_end * closing + (1 - is_end) * mass)
+            at_end = is_end * weight / (closing + (1 - is_end))
+            risk += at_end * mass
+            for j in range(len(states)):
+                beta = correction * load(outgoing, (j, 0), LINE)
+                store(outgoing, (j, 0), beta + get(chain.ends, (1, j)) * at_end)
+            correction = zero + 1
+
+        own, sums, carried, exposed = _at(lines.spare, MARGINALS), 1 - is_live, zero, zero
+        for e in range(n_emitters):
+            potential, reached = load(emitted, (e, 0), LINE), zero
+            for k in range(get(starts, e), get(starts, e + 1)):
+                place = get(states, k), 0
+                beta = correction * load(outgoing, place, LINE)
+                reached += beta * load(carry, place, LINE)
+                store(carry, place, beta * potential)
+                carried += beta * potential
+            store(own, (e, 0), reached * potential)
+            sums += reached * potential
+            exposed += reached
+        mass = load(before, (last, 0), LINE) if t > 0 else zero + 1
+        risk += exposed / mass + carried * mass
+        correction, was_live = weight / sums, is_live  # rounding would make the sums drift
+        if n_slots:
+            _sum_groups(own, chain.emitters, _at(lines.spare, SLOT_MARGINALS))
+            own = _at(lines.spare, SLOT_MARGINALS)
+        to_rows(out, picks, n_slots or n_emitters, own)
+
+        if t > 0:
+            floor = FLOOR * carried
+            product(carry, chain.out_of, floor, outgoing)
+            if edges is not None:
+                varying_edges.complete_product(
+                    edges, bundle.chunk, t, carry, OWNER, floor, outgoing
+                )
+        if edges is not None:
+            varying_edges.write_pairs(edges, bundle.chunk, t, before, carry, picks, bundle.turn)
+    store(lines.spare, (RISK, 0, 0), risk / weight)
 
 
 @step
-def add_pairs(n_steps: int, lines: Lines, out: Array) -> None:
-    """Add sum_t alpha[t-1, i] * carry[t, j] to out[i, j], as 8 partial sums.
-
-    Cells beyond the labels get anything.
-    """
-    alpha, carry = lines.alpha, lines.carry
-    for j in range(0, lines.n_labels, TILE):
-        for i in range(0, lines.n_labels, 2):
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = zeros(out, _HALF)
-            for t in range(1, n_steps):
-                for lane in range(0, BUNDLE, PAIR_LANES):
-                    a = load(alpha, (t - 1, i, lane), _HALF)
-                    b = load(alpha, (t - 1, i + 1, lane), _HALF)
-                    c0 = load(carry, (t, j, lane), _HALF)
-                    c1 = load(carry, (t, j + 1, lane), _HALF)
-                    c2 = load(carry, (t, j + 2, lane), _HALF)
-                    c3 = load(carry, (t, j + 3, lane), _HALF)
-                    a0, a1, a2, a3 = a0 + a * c0, a1 + a * c1, a2 + a * c2, a3 + a * c3
-                    b0, b1, b2, b3 = b0 + b * c0, b1 + b * c1, b2 + b * c2, b3 + b * c3
-            for k, sums in enumerate((a0, a1, a2, a3, b0, b1, b2, b3)):
-                cell = i + (k >> 2), j + (k & 3), 0
-                store(out, cell, load(out, cell, _HALF) + sums)
+def log_partition(lane: int, length: int, chain: Chain, lines: Lines) -> float:
+    """After both passes, return log Z of one sequence."""
+    alpha, emitted = lines.alpha, lines.emitted
+    log_z = get(chain.tops, 0) + get(chain.tops, 1) + (length - 1) * get(chain.tops, 2)
+    masses = 1.0
+    for t in range(length):
+        log_z += get(emitted, (t, emitted.shape[1] - 1, lane))
+        masses *= get(alpha, (t, alpha.shape[1] - 1, lane))
+        if not 1e-200 < masses < 1e200:
+            log_z, masses = log_z + math.log(masses), 1.0
+    return log_z + math.log(masses)

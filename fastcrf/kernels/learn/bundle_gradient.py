@@ -1,159 +1,238 @@
-"""The loss and gradient of a plain first-order chain, a bundle of sequences at a time.
+"""The loss and gradient of any chain in float32, a bundle of sequences at a time.
 
-A sequence that leaves the scaled recursion's safe range adds nothing here. It is marked for the
-caller to give to `gradient`, which can work in log space.
+One compiled kernel serves every number of labels, order and kind of label; only edge features make
+another. The labels' own transitions never change, so the caller takes them off the sums.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from fastcrf.core.arrays import Array
-from fastcrf.jit.decorators import inline_step, step
+from fastcrf.jit.decorators import step
 from fastcrf.jit.parallel import chunked
-from fastcrf.jit.primitives import Lanes, get, load, put, store, total, view, zeros
+from fastcrf.jit.primitives import get, load, put, store, view
 from fastcrf.kernels.chain import lockstep
-from fastcrf.kernels.chain.lockstep import BUNDLE, SPARE_STEPS, Lines
+from fastcrf.kernels.chain.lockstep import RISK, Bundle, Chain, Lines
 from fastcrf.kernels.chain.scaled import SAFE_RISK
-from fastcrf.kernels.chain.transitions import SharedMatrix
+from fastcrf.kernels.chain.tiles import BUNDLE, add_pairs, flush_pairs
+from fastcrf.kernels.chain.varying_edges import VaryingEdges
+from fastcrf.kernels.learn import unsafe_lane
 from fastcrf.kernels.learn.potentials import Channel, add_expected_counts, emission_scores
-from fastcrf.kernels.linear import add_rows, clear
+from fastcrf.kernels.learn.unsafe_lane import LogSpace
+from fastcrf.kernels.linear import add_rows
 
+LOSS, N_UNSAFE = range(2)
+
+_PAIR_STEPS = 64  # their lines stay in cache while a tile's senders go by
 _FLUSH_STEPS = 512  # float32 pair sums move to float64 this often
 
 
 class Bundles(NamedTuple):
     """Sequences of like length, in sixteens. Their tokens are packed as one sequence per bundle."""
 
+    cuts: Array  # per chunk, in bundles
     starts: Array  # per bundle, in steps
-    rows: Array  # int32 (steps, 16): a token's place in its bundle. Past the end, one past the last
-    labels: Array  # int32 (steps, 16)
+    rows: Array  # int32 (steps, 16): 1 + a token's place in its bundle, or 0 past the end
     lengths: Array  # float32 (bundles, 16)
-    weights: Array  # float32 (bundles, 16)
-    losses: Array  # float64 (bundles, 16): filled with each sequence's loss, or NaN if unsafe
+    weights: Array  # float32 (2, bundles, 16): as they are, and negated
+    first_partial: int  # from this bundle on, labels are masks on a second pass
+    kinds: Array  # int32 (their steps, 16): each token's row of masks
 
 
-class PlainChain(NamedTuple):
-    """The transitions, as in `Transitions`, and their gradient."""
+class Observed(NamedTuple):
+    """The scores that the labels pick."""
 
-    form: SharedMatrix
-    scores: Array
-    top: Array
-    sums: Array  # (chunks, cells + 2 * width) float64
-    n_labels: int
-    has_ends: bool  # do starts or ends have weights or constraints?
+    starts: Array  # per bundle
+    cells: Array  # row * width + column
+    weights: Array
 
 
-class Room(NamedTuple):
-    """Scratch for every chunk."""
+class Features(NamedTuple):
+    """The bundles' tokens, with the weights of states or those of edges."""
 
-    bounds: Array  # chunk c owns steps bounds[c]:bounds[c + 1]: its longest bundle's, and spares
-    rows: Array  # (steps * 16, width): scores, then residuals
-    lines: Array  # (2, steps, width + 1, 16)
-    pending: Array  # (chunks, height, width, 8): pair sums, not yet times M
+    channel: Channel
+    panel: int  # the size of its panels
+    observed: Observed
+    scores: Array  # (chunks, rows, width). Row 0 stays 0
+    residuals: Array  # (chunks, 2, rows, width), for each of two passes
+
+
+class Sums(NamedTuple):
+    """What each chunk has added up."""
+
+    totals: Array  # (chunks, 2) float64: LOSS and N_UNSAFE
+    cells: Array  # (chunks, cells + 2 * width) float64: the expected count of each transition
+    pending: Array  # (chunks, entries + 1, 5, 8): pair sums, not yet times M
+    has_ends: bool  # do starts or ends have weights?
 
 
 @step
-def _flush_pairs(chain: PlainChain, chunk: int, pending: Array) -> None:
-    for i in range(chain.n_labels):
-        for j in range(chain.n_labels):
-            cell = chunk, i * pending.shape[1] + j
-            expected = total(load(pending, (i, j, 0), (0,))) * get(chain.form.matrix, (i, j))
-            put(chain.sums, cell, get(chain.sums, cell) + expected)
-            store(pending, (i, j, 0), zeros(pending, (0,)))
+def _score(features: Features, chunk: int, b: int) -> None:
+    channel, (_, height, width) = features.channel, features.scores.shape
+    n_tokens = get(channel.data.starts, b + 1) - get(channel.data.starts, b)
+    scores = view(features.scores, (chunk * height + 1) * width, (n_tokens, width))
+    if features.panel == 8:
+        emission_scores(channel, b, 1.0, scores, (0,))
+    elif features.panel == 16:
+        emission_scores(channel, b, 1.0, scores, (0, 0))
+    elif features.panel == 24:
+        emission_scores(channel, b, 1.0, scores, (0, 0, 0))
+    elif features.panel == 32:
+        emission_scores(channel, b, 1.0, scores, (0, 0, 0, 0))
+    else:
+        emission_scores(channel, b, 1.0, scores, (0, 0, 0, 0, 0, 0))
 
 
-@inline_step
-def _loss(
-    bundles: Bundles, b: int, lane: int, scores: Array, chain: PlainChain, lines: Lines
-) -> float:
-    """After `forward`, return log Z - the labels' score for one sequence."""
-    first, width, length = bundles.starts[b], scores.shape[1], int(get(bundles.lengths, (b, lane)))
-    loss, product, before = max(length - 1, 0) * get(chain.top, 0), 1.0, 0
-    for t in range(length):
-        row, label = get(bundles.rows, (first + t, lane)), get(bundles.labels, (first + t, lane))
-        move = get(chain.scores, before * width + label) if t > 0 else 0.0
-        loss += np.float64(get(lines.carry, (t, width, lane))) - move - get(scores, (row, label))
-        product, before = product * get(lines.alpha, (t, width, lane)), label
-        if not 1e-200 < product < 1e200:
-            loss, product = loss + math.log(product), 1.0
-    return loss + math.log(product)
+@step
+def _add_counts(features: Features, chunk: int, b: int) -> None:
+    data, (_, height, width) = features.channel.data, features.scores.shape
+    out, size = features.channel.buffers, features.channel.buffers.shape[1]
+    n_tokens, out = get(data.starts, b + 1) - get(data.starts, b), view(out, chunk * size, (size,))
+    residuals = view(features.residuals, (2 * chunk * height + 1) * width, (n_tokens, width))
+    if features.panel == 8:
+        add_expected_counts(data, b, residuals, out, None, (0,))
+    elif features.panel == 16:
+        add_expected_counts(data, b, residuals, out, None, (0, 0))
+    elif features.panel == 24:
+        add_expected_counts(data, b, residuals, out, None, (0, 0, 0))
+    elif features.panel == 32:
+        add_expected_counts(data, b, residuals, out, None, (0, 0, 0, 0))
+    else:
+        add_expected_counts(data, b, residuals, out, None, (0, 0, 0, 0, 0, 0))
 
 
-@inline_step
-def _observe(
-    bundles: Bundles, b: int, lane: int, residuals: Array, chain: PlainChain, chunk: int
-) -> None:
-    """Take one sequence's labels off the expected counts."""
-    first, width, length = (
-        bundles.starts[b],
-        residuals.shape[1],
-        int(get(bundles.lengths, (b, lane))),
+@step
+def _join_passes(features: Features, chunk: int, b: int) -> None:
+    starts, (_, height, width) = features.channel.data.starts, features.scores.shape
+    both = view(features.residuals, 2 * chunk * height * width, (2, height * width))
+    for k in range(width, (1 + get(starts, b + 1) - get(starts, b)) * width, 8):
+        store(both, (0, k), load(both, (0, k), (0,)) + load(both, (1, k), (0,)))
+
+
+@step
+def _observe(features: Features, chunk: int, b: int) -> float:
+    """Take the labels off the marginals, and return their score."""
+    (starts, cells, weights), (_, height, width) = features.observed, features.scores.shape
+    scores = view(features.scores, chunk * height * width, (height * width,))
+    residuals = view(features.residuals, 2 * chunk * height * width, (height * width,))
+    score = 0.0
+    for k in range(get(starts, b), get(starts, b + 1)):
+        cell, weight = get(cells, k), get(weights, k)
+        score += np.float64(weight) * get(scores, cell)
+        put(residuals, cell, get(residuals, cell) - weight)
+    return score
+
+
+@step
+def _add_ends(bundle: Bundle, lane: int, chain: Chain, lines: Lines, out: Array) -> None:
+    """Add one sequence's marginals at its first and last token to the two rows of `out`."""
+    t = int(get(bundle.lengths, lane)) - 1
+    scale = get(bundle.weights, lane) / np.float64(
+        get(lines.alpha, (t, lines.alpha.shape[1] - 1, lane))
     )
-    weight, before = get(bundles.weights, (b, lane)), 0
-    for t in range(length):
-        row, label = get(bundles.rows, (first + t, lane)), get(bundles.labels, (first + t, lane))
-        put(residuals, (row, label), get(residuals, (row, label)) - weight)
-        if t > 0:
-            cell = chunk, before * width + label
-            put(chain.sums, cell, get(chain.sums, cell) - weight)
-        before = label
-    for side in range(2 if chain.has_ends and length else 0):
-        row = get(bundles.rows, (first + side * (length - 1), lane))
-        add_rows(chain.sums, chunk, residuals, row, len(chain.scores) - (2 - side) * width)
+    for j in range(chain.ends.shape[1]):
+        first = get(lines.carry, (0, j, lane)) * get(chain.ends, (0, j))
+        put(out, (0, j), get(out, (0, j)) + first)
+        last = scale * get(lines.alpha, (t, j, lane)) * get(chain.ends, (1, j))
+        put(out, (1, j), get(out, (1, j)) + last)
 
 
-@inline_step
-def _leave_out(rows: Array, lane: int, residuals: Array, lines: Lines) -> None:
-    for t in range(len(rows)):
-        for j in range(residuals.shape[1]):
-            put(residuals, (get(rows, (t, lane)), j), 0)
-            put(lines.alpha, (t, j, lane), 0)
-            put(lines.carry, (t, j, lane), 0)
+@step
+def _expect(
+    bundle: Bundle,
+    states: Features,
+    chain: Chain,
+    edges: VaryingEdges | None,
+    lines: Lines,
+    logs: LogSpace,
+    sums: Sums,
+) -> float:
+    """Write the marginals, add up the pairs, and return the sum of log Z, all times the weights."""
+    chunk, n_cells, log_z = bundle.chunk, logs.potentials.shape[1] - 1, 0.0
+    scores, out, cells = (
+        states.scores[chunk],
+        states.residuals[chunk][bundle.turn],
+        sums.cells[chunk],
+    )
+    ends = view(cells, n_cells, (2, (len(cells) - n_cells) >> 1))
+    lockstep.forward(scores, bundle, chain, edges, lines)
+    lockstep.backward(out, bundle, chain, edges, lines)
+    for lane in range(BUNDLE):
+        length, weight = int(get(bundle.lengths, lane)), get(bundle.weights, lane)
+        if length and get(lines.spare, (RISK, 0, lane)) < SAFE_RISK:  # False for NaN
+            log_z += weight * lockstep.log_partition(lane, length, chain, lines)
+            if sums.has_ends:
+                _add_ends(bundle, lane, chain, lines, ends)
+        elif length:
+            log_z += weight * unsafe_lane.redo(
+                scores, out, bundle, lane, chain, edges, lines, logs, cells
+            )
+            put(sums.totals, (chunk, N_UNSAFE), get(sums.totals, (chunk, N_UNSAFE)) + 1)
+    for t in range(1, len(bundle.rows), _PAIR_STEPS):
+        stop = min(t + _PAIR_STEPS, len(bundle.rows))
+        add_pairs(lines.alpha, lines.carry, t, stop, chain.into, sums.pending[chunk])
+    return log_z
 
 
 @chunked
 def sum_bundles(
     chunk: int,
-    cuts: Array,
-    states: Channel,
     bundles: Bundles,
-    chain: PlainChain,
-    room: Room,
-    lanes: Lanes,
+    states: Features,
+    edge_features: Features | None,
+    chain: Chain,
+    edges: VaryingEdges | None,
+    room: Lines,
+    logs: LogSpace,
+    sums: Sums,
 ) -> None:
-    """Add the gradient of the bundles cuts[chunk]:cuts[chunk + 1] to the chunk's sums."""
-    width, base, pending = room.rows.shape[1], room.bounds[chunk], room.pending[chunk]
-    own = slice(base, room.bounds[chunk + 1] - SPARE_STEPS)
-    lines = Lines(chain.n_labels, room.lines[0][own], room.lines[1][own], room.lines[0][own.stop :])
-    ends, flushed = view(chain.scores, len(chain.scores) - 2 * width, (2, width)), 0
-    for b in range(cuts[chunk], cuts[chunk + 1]):
-        rows = bundles.rows[bundles.starts[b] : bundles.starts[b + 1]]
-        n_tokens = states.data.starts[b + 1] - states.data.starts[b]
-        scores = view(room.rows, base * BUNDLE * width, (n_tokens + 1, width))
-        emission_scores(states, b, 1.0, scores[:n_tokens], lanes)
-        clear(scores[n_tokens:])  # the row of lanes past their end
-        for lane in range(BUNDLE if chain.has_ends else 0):
-            for side in range(2 if get(bundles.lengths, (b, lane)) else 0):
-                t = side * (int(get(bundles.lengths, (b, lane))) - 1)
-                add_rows(scores, get(rows, (t, lane)), ends, side, 0)
+    """Add the loss and gradient of a chunk's bundles to its sums and buffers."""
+    lines = Lines(room.alpha[chunk], room.carry[chunk], room.emitted[chunk], room.spare[chunk])
+    starts, stop = bundles.starts, get(bundles.cuts, chunk + 1)
+    loss, flushed, first_masked = 0.0, 0, get(starts, bundles.first_partial)
+    for b in range(get(bundles.cuts, chunk), stop):
+        first, n_steps = get(starts, b), get(starts, b + 1) - get(starts, b)
+        is_partial = b >= bundles.first_partial
+        _score(states, chunk, b)
+        if edge_features is not None:
+            _score(edge_features, chunk, b)
+        for turn in range(1 + is_partial):
+            bundle = Bundle(
+                chunk,
+                turn,
+                view(bundles.rows, first * BUNDLE, (n_steps, BUNDLE)),
+                view(
+                    bundles.kinds, turn * (first - first_masked) * BUNDLE, (turn * n_steps, BUNDLE)
+                ),
+                view(bundles.lengths, b * BUNDLE, (BUNDLE,)),
+                view(bundles.weights, (turn * len(bundles.lengths) + b) * BUNDLE, (BUNDLE,)),
+            )
+            loss += _expect(bundle, states, chain, edges, lines, logs, sums)
 
-        lockstep.forward(scores, rows, chain.form.matrix, lines)
-        for lane in range(BUNDLE):
-            put(bundles.losses, (b, lane), _loss(bundles, b, lane, scores, chain, lines))
-        lengths, weights = bundles.lengths[b], bundles.weights[b]
-        lockstep.backward(scores, rows, lengths, weights, chain.form.transposed, lines)
-        for lane in range(BUNDLE):
-            if get(lines.spare, (0, width, lane)) < SAFE_RISK:  # False for NaN
-                _observe(bundles, b, lane, scores, chain, chunk)
-            else:
-                _leave_out(rows, lane, scores, lines)
-                put(bundles.losses, (b, lane), math.nan)
-
-        lockstep.add_pairs(len(rows), lines, pending)
-        add_expected_counts(states.data, b, scores[:n_tokens], states.buffers[chunk], None, lanes)
-        flushed += len(rows)
-        if flushed >= _FLUSH_STEPS or b + 1 == cuts[chunk + 1]:
-            _flush_pairs(chain, chunk, pending)
+        if is_partial:
+            _join_passes(states, chunk, b)
+        loss -= _observe(states, chunk, b)
+        _add_counts(states, chunk, b)
+        if edges is not None:
+            loss -= _finish_edges(edge_features, edges, chunk, b, is_partial)
+        flushed += n_steps
+        if flushed >= _FLUSH_STEPS or b + 1 == stop:
+            flush_pairs(chain.into, sums.pending[chunk], sums.cells[chunk])
             flushed = 0
+    put(sums.totals, (chunk, LOSS), get(sums.totals, (chunk, LOSS)) + loss)
+
+
+@step
+def _finish_edges(
+    features: Features, edges: VaryingEdges, chunk: int, b: int, is_partial: bool
+) -> float:
+    """Add the gradient of the varying edges and their features, and return the labels' score."""
+    starts = features.channel.data.starts
+    if is_partial:
+        _join_passes(features, chunk, b)
+    for row in range(1, 1 + get(starts, b + 1) - get(starts, b)):
+        add_rows(edges.sums, chunk, features.residuals[chunk][0], row, 0)
+    score = _observe(features, chunk, b)
+    _add_counts(features, chunk, b)
+    return score

@@ -1,10 +1,14 @@
 """Between the optimiser's vector and the padded tables."""
 
 from fastcrf.core.arrays import Array
+from fastcrf.jit.decorators import kernel
 from fastcrf.jit.parallel import chunked, share
-from fastcrf.jit.primitives import get, put
+from fastcrf.jit.primitives import get, load, put, store, total, zeros
 
 _BLOCK = 2048
+
+# A relative row: its first cell, the run of its weights, and the reference label's among them.
+_CELL, _FIRST, _LAST, _REFERENCE = range(4)
 
 
 @chunked
@@ -28,3 +32,25 @@ def gather(chunk: int, buffers: Array, cells_of: Array, gradient: Array) -> None
         for b in range(1, len(buffers)):
             for k in range(block, stop):
                 put(gradient, k, get(gradient, k) + get(buffers, (b, get(cells_of, k))))
+
+
+@kernel
+def make_relative(rows: Array, width: int, weights: Array, cells_of: Array, table: Array) -> None:
+    """Write some rows again, as differences from their reference label's weight."""
+    for n in range(len(rows)):
+        cell, shift = get(rows, (n, _CELL)), get(weights, get(rows, (n, _REFERENCE)))
+        for p in range(cell, cell + width, 8):
+            store(table, p, zeros(table, (0,)) - shift)
+        for k in range(get(rows, (n, _FIRST)), get(rows, (n, _LAST))):
+            put(table, get(cells_of, k), get(weights, k) - shift)
+
+
+@kernel
+def restore_references(rows: Array, width: int, buffers: Array, gradient: Array) -> None:
+    """Give those rows' reference weights their gradient: residuals sum to 0 over the labels."""
+    for n in range(len(rows)):
+        cell, sums = get(rows, (n, _CELL)), zeros(buffers, (0,))
+        for b in range(len(buffers)):
+            for p in range(cell, cell + width, 8):
+                sums += load(buffers, (b, p), (0,))
+        put(gradient, get(rows, (n, _REFERENCE)), -total(sums))

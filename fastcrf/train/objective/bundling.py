@@ -1,138 +1,153 @@
-"""Sorts sequences into bundles of like length, whose gradient is worked out in lockstep."""
+"""Sorts sequences into bundles of like length, and packs their tokens and labels to match."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, aligned_zeros, starts_of, take_runs
+from fastcrf.core.arrays import Array, starts_of, take_runs
 from fastcrf.jit.threads import balanced_cuts
-from fastcrf.kernels.chain.lockstep import BUNDLE, PAIR_LANES, SPARE_STEPS
-from fastcrf.kernels.chain.transitions import SharedMatrix, Transitions
-from fastcrf.kernels.learn.bundle_gradient import Bundles, PlainChain, Room, sum_bundles
-from fastcrf.kernels.learn.potentials import Channel, Packed
-from fastcrf.train.problem.gold import Part
-from fastcrf.train.problem.packing_plan import PackingPlan, Store
-from fastcrf.train.problem.table_layout import Allocator
+from fastcrf.kernels.chain.lockstep import Groups
+from fastcrf.kernels.chain.tiles import BUNDLE, PAIR_LANES
+from fastcrf.kernels.learn.bundle_gradient import Bundles, Observed
+from fastcrf.kernels.learn.potentials import Packed
+from fastcrf.train.problem.gold import Part, gold_of
+from fastcrf.train.problem.packing_plan import PackingPlan
+from fastcrf.train.problem.table_layout import Allocator, TableLayout
 
 _MOST_CELLS = 1 << 22  # of one bundle's scores, or of its pair sums
 _FREE_SLOTS = 4096  # padding that costs too little to count
-_WEIGHT_RANGE = 1e9  # of sequences, either way from 1: alpha times more could leave float32
+_WEIGHT_RANGE = 1e9  # of sequences, either way from 1: beta times more could leave float32
 
 
-def _by_length(part: Part) -> tuple[Array, Array]:
-    """Return the non-empty sequences, longest first, and their lengths as (bundles, 16)."""
-    lengths = np.diff(part.tokens.sequence_starts)
-    order = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
-    return order, np.pad(lengths[order], (0, -len(order) % BUNDLE)).reshape(-1, BUNDLE)
+class Columns(NamedTuple):
+    """The weights of states or of edges, as bundles hold them."""
+
+    layout: TableLayout
+    panel: int
+    picked: Groups  # the columns that each state, or the edge with each cell, takes its score from
+
+
+class BundledPart(NamedTuple):
+    bundles: Bundles
+    channels: list[tuple[Packed, Observed]]  # for each kind of `Columns`
+
+
+def _by_length(part: Part) -> tuple[Array, Array, int]:
+    """Return the non-empty sequences, their lengths as (bundles, 16), and the first partial bundle.
+
+    Fully labelled sequences come first, longest first, and then the others, shortest first.
+    """
+    starts = part.tokens.sequence_starts
+    filled = np.flatnonzero(np.diff(starts))
+    lengths = np.diff(starts)[filled]
+    is_partial = np.minimum.reduceat(part.labels, starts[filled]) < 0
+    order = np.argsort(np.where(is_partial, lengths, -lengths), kind="stable")
+    lengths = np.pad(lengths[order], (0, -len(order) % BUNDLE)).reshape(-1, BUNDLE)
+    n_full = int(np.count_nonzero(~is_partial))
+    return filled[order], lengths, n_full // BUNDLE if is_partial.any() else len(lengths)
 
 
 def suits_bundles(plan: PackingPlan, parts: list[Part]) -> bool:
-    """Say if the model is a plain chain, and the lanes would be at least half full."""
-    shape, topology = plan.shape, plan.shape.topology
-    is_plain = topology.slots is None and topology.height and not topology.per_step
-    if not is_plain or shape.is_partial or topology.dtype != np.float32 or not parts:
+    """Say if float32 will do, the lanes would be half full, and a bundle is of modest size."""
+    topology = plan.shape.topology
+    if topology.dtype != np.float32 or not parts:
         return False
     weights = np.concatenate([part.weights[part.weights > 0] for part in parts])
     if (np.abs(np.log(weights)) > np.log(_WEIGHT_RANGE)).any():
         return False
-    steps = np.concatenate([_by_length(part)[1][:, 0] for part in parts])
-    cells = max(steps.max(initial=0) * BUNDLE * topology.width, topology.n_cells * PAIR_LANES)
+    steps = np.concatenate([_by_length(part)[1].max(axis=1) for part in parts])
+    cells = max(
+        steps.max(initial=0) * BUNDLE * topology.cells_per_token,
+        len(topology.into.table) * PAIR_LANES,
+    )
     n_tokens = sum(len(part.labels) for part in parts)
     return bool(cells <= _MOST_CELLS and BUNDLE * steps.sum() <= 2 * n_tokens + _FREE_SLOTS)
 
 
-class _Bundled(NamedTuple):
-    part: Part
-    order: Array  # the sequence in each lane of each bundle
-    cuts: Array  # per chunk, in bundles
-    packed: Packed
-    bundles: Bundles
+def _observed(
+    columns: Columns, keys: Array, rows: Array, weights: Array, starts: Array
+) -> Observed:
+    """Return what tokens pick that are in these states, or came by the edges with these cells."""
+    token_starts, picks = take_runs(columns.picked.starts, keys)
+    counts = np.diff(token_starts)
+    cells = np.repeat(rows * columns.layout.width, counts) + columns.picked.members[picks]
+    return Observed(token_starts[starts], cells.astype(np.uint32), np.repeat(weights, counts))
 
 
-def _bundled(part: Part, plan: PackingPlan, allocate: Allocator, n_chunks: int) -> _Bundled:
-    order, lengths = _by_length(part)
+def _kept(arrays: list[Array], allocate: Allocator) -> list[Array]:
+    """Return copies in the allocator's memory."""
+    copies = allocate([(array.size, array.dtype) for array in arrays])
+    for copy, array in zip(copies, arrays, strict=True):
+        copy[:] = array.ravel()
+    return [copy.reshape(array.shape) for copy, array in zip(copies, arrays, strict=True)]
+
+
+def bundled(
+    part: Part,
+    plan: PackingPlan,
+    kinds: list[Columns],
+    allocate: Allocator,
+    n_chunks: int,
+    transitions: Array,
+) -> BundledPart:
+    """Pack a part, and add to `transitions` the count of each cell that its full labels take."""
+    order, lengths, first_partial = _by_length(part)
     starts, tokens = take_runs(part.tokens.sequence_starts, order)
-    step_starts, token_starts = starts_of(lengths[:, 0]), starts_of(lengths.sum(axis=1))
-    sequence = np.repeat(np.arange(len(order)), np.diff(starts))
-    bundle, lane = np.divmod(sequence, BUNDLE)
-    slots = (step_starts[bundle] + np.arange(len(tokens)) - starts[sequence]) * BUNDLE + lane
-    # Loops over a token's attributes end where the processor expects if like counts come together.
-    counts = plan.layouts[0].hot_counts(part.tokens)[tokens]
-    by_count = np.argsort(bundle * (counts.max(initial=0) + 1) + counts, kind="stable")
-    tokens, slots = tokens[by_count], slots[by_count]
-
-    rows, labels = allocate([(int(step_starts[-1]) * BUNDLE, np.int32)] * 2)
-    rows[:] = np.repeat(np.diff(token_starts), lengths[:, 0] * BUNDLE)
-    rows[slots], labels[slots] = np.arange(len(tokens)) - token_starts[bundle], part.labels[tokens]
+    step_starts, token_starts = starts_of(lengths.max(axis=1)), starts_of(lengths.sum(axis=1))
     weights = np.zeros(lengths.shape, np.float32)
     weights.flat[: len(order)] = part.weights[order]
-    bundles = Bundles(
-        step_starts,
-        rows.reshape(-1, BUNDLE),
-        labels.reshape(-1, BUNDLE),
-        lengths.astype(np.float32),
-        weights,
-        np.zeros(lengths.shape),
-    )
-    packed = plan.layouts[0].pack(
-        part.tokens, plan.entries_in(part), allocate, token_starts, tokens
-    )
-    cuts = balanced_cuts(token_starts + BUNDLE * step_starts, n_chunks)
-    return _Bundled(part, order, cuts, packed, bundles)
+    sizes, bundle_sizes = np.diff(starts), np.diff(token_starts)
+    bundle, lane = np.divmod(np.arange(len(order)), BUNDLE)
+    slots = np.repeat((step_starts[bundle] - starts[:-1]) * BUNDLE + lane, sizes)
+    slots += np.arange(0, len(tokens) * BUNDLE, BUNDLE)
 
-
-def _has_ends(plan: PackingPlan) -> bool:
-    topology = plan.shape.topology
-    weights, cells = topology.links.T
-    fixed = topology.fixed[topology.n_cells :].reshape(2, -1)[:, : topology.n_states]
-    return bool(
-        fixed.any() or np.isin(weights[cells >= topology.n_cells], plan.weight_set.chain).any()
+    # Loops over a token's attributes end where the processor expects if like counts come together.
+    counts = kinds[0].layout.hot_counts(part.tokens)[tokens]
+    counts += np.repeat(np.arange(len(lengths)) * (counts.max(initial=0) + 1), bundle_sizes)
+    by_count = np.argsort(counts.astype(np.min_scalar_type(counts.max(initial=0))), kind="stable")
+    rows = np.zeros(int(step_starts[-1]) * BUNDLE, np.int32)
+    rows[slots[by_count]] = np.arange(1, len(tokens) + 1) - np.repeat(
+        token_starts[:-1], bundle_sizes
     )
 
+    n_full, masked = token_starts[first_partial], step_starts[first_partial] * BUNDLE
+    n_kinds = len(plan.shape.labels.entries())
+    mask_rows = np.full(len(rows) - masked, n_kinds - 1, np.int32)  # the last kind is "unknown"
+    mask_rows[slots[n_full:] - masked] = part.labels[tokens[n_full:]] % n_kinds
 
-class BundledData:
-    """Parts in bundles. Their gradient goes to the store's buffers, and to `sums`."""
+    topology, gold, full = plan.shape.topology, gold_of(part, plan.shape), tokens[:n_full]
+    shares = np.repeat(weights.flat[: len(order)], sizes)[:n_full]
+    own_starts = starts[: min(first_partial * BUNDLE, len(order)) + 1]
+    states, cells = gold.states[full], gold.cells[full]
+    cells[own_starts[:-1]] = topology.n_cells + states[own_starts[:-1]]
+    ends = topology.n_cells + topology.width + states[own_starts[1:] - 1]
+    transitions += np.bincount(cells, shares, len(transitions))
+    transitions += np.bincount(ends, shares[own_starts[:-1]], len(transitions))
 
-    def __init__(
-        self,
-        plan: PackingPlan,
-        parts: list[Part],
-        allocate: Allocator,
-        store: Store,
-        transitions: Transitions,
-        sums: Array,
-    ) -> None:
-        topology, n_chunks = plan.shape.topology, len(sums)
-        self._lanes, self._store, self._bias = topology.lanes, store, plan.state_bias()
-        self._data = [_bundled(part, plan, allocate, n_chunks) for part in parts]
-        longest = np.zeros(n_chunks, np.int64)
-        for own in self._data:  # a chunk's first bundle is its longest
-            longest = np.maximum(longest, np.append(np.diff(own.bundles.starts), 0)[own.cuts[:-1]])
-        bounds, width = starts_of(longest + SPARE_STEPS), topology.width
-        self._room = Room(
-            bounds,
-            aligned_zeros((int(bounds[-1]) * BUNDLE, width), np.float32),
-            aligned_zeros((2, int(bounds[-1]), width + 1, BUNDLE), np.float32),
-            aligned_zeros((n_chunks, topology.height, width, PAIR_LANES), np.float32),
+    observed = [
+        _observed(columns, keys, rows[slots[:n_full]], shares, np.minimum(token_starts, n_full))
+        for columns, keys in zip(kinds, (states, cells), strict=False)
+    ]
+    passes = 1 + (np.arange(len(lengths)) >= first_partial)
+    cuts = balanced_cuts(starts_of(bundle_sizes + passes * BUNDLE * np.diff(step_starts)), n_chunks)
+    token_starts, *kept = _kept(
+        [
+            token_starts,
+            step_starts,
+            rows.reshape(-1, BUNDLE),
+            lengths.astype(np.float32),
+            np.stack((weights, -weights)),
+            mask_rows.reshape(-1, BUNDLE),
+            *(array for own in observed for array in own),
+        ],
+        allocate,
+    )
+    entries, tokens = plan.entries_in(part), tokens[by_count]
+    channels = [
+        (
+            columns.layout.pack(part.tokens, entries, allocate, token_starts, tokens),
+            Observed(*kept[5 + 3 * k : 8 + 3 * k]),
         )
-        assert isinstance(transitions.form, SharedMatrix)
-        self._chain = PlainChain(
-            transitions.form,
-            transitions.scores,
-            transitions.top,
-            sums,
-            topology.n_states,
-            _has_ends(plan),
-        )
-
-    def add_gradient(self) -> tuple[float, dict[int, Array]]:
-        """Return the loss and, by the number of their part, the sequences left out as unsafe."""
-        loss, unsafe = 0.0, {}
-        for number, (part, order, cuts, packed, bundles) in enumerate(self._data):
-            states = Channel(packed, self._bias, *self._store)
-            sum_bundles(len(cuts) - 1, cuts, states, bundles, self._chain, self._room, self._lanes)
-            losses = bundles.losses.ravel()[: len(order)] * part.weights[order]
-            if (is_unsafe := np.isnan(losses)).any():
-                unsafe[number] = order[is_unsafe]
-            loss += losses.sum(where=~is_unsafe)
-        return float(loss), unsafe
+        for k, columns in enumerate(kinds)
+    ]
+    return BundledPart(Bundles(cuts, *kept[:4], first_partial, kept[4]), channels)

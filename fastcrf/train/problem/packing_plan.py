@@ -1,5 +1,6 @@
 """The weights to learn and their places in the kernels' tables."""
 
+import functools
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -41,14 +42,19 @@ class PackingPlan:
 
     def __init__(self, shape: ModelShape, weight_set: WeightSet) -> None:
         self.shape, self.weight_set = shape, weight_set
-        topology = shape.topology
-        kinds = [(weight_set.states, topology.slot_width)]
+
+    @functools.cached_property
+    def layouts(self) -> list[TableLayout]:
+        """Of the state weights and any edge weights, for kernels that take a sequence at a time."""
+        chosen, topology = self.weight_set, self.shape.topology
+        kinds = [(chosen.states, topology.slot_width)]
         if topology.per_step:
-            kinds.append((topology.by_cell(weight_set.edges), topology.n_cells))
-        self.layouts = [  # of the state weights, and of the edge weights if there are any
-            TableLayout(pairs, weight_set.totals.entries, weight_set.n_tokens, width, shape.dtype)
-            for pairs, width in kinds
-        ]
+            kinds.append((topology.by_cell(chosen.edges), topology.n_cells))
+        return [self.layout_of(pairs, width) for pairs, width in kinds]
+
+    def layout_of(self, pairs: Pairs, width: int) -> TableLayout:
+        chosen = self.weight_set
+        return TableLayout(pairs, chosen.totals.entries, chosen.n_tokens, width, self.shape.dtype)
 
     def unpack(self, vector: Array) -> tuple[Pairs, Pairs | None, Array]:
         """Return the state, edge and chain weights that a vector stands for."""

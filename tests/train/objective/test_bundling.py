@@ -1,11 +1,14 @@
 """Bundles against the float64 path, which other tests hold to finite differences."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fastcrf import Corpus
+from fastcrf import CRF, Corpus, SemiCRF
 from fastcrf.features import building
+from fastcrf.train.objective.in_lockstep import InLockstep
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import make_settings
@@ -16,7 +19,7 @@ def compare(X, y, weights=None, scale=1.0, n_threads=2, path=None, **params):
     """Check the float32 loss and gradient, and return the objective that gave them."""
     corpus, results = Corpus.build(X, y, path), []
     for dtype in ("f8", "f4"):
-        problem = Problem(corpus, weights, make_settings({"dtype": dtype, **params}))
+        problem = Problem(corpus, weights, make_settings(params | {"dtype": dtype}))
         objective = Likelihood(problem.plan, problem.parts, problem.allocate, n_threads)
         vector = np.random.default_rng(0).normal(0, scale, problem.n_parameters).astype("f4")
         gradient = problem.zeros()
@@ -32,10 +35,10 @@ def compare(X, y, weights=None, scale=1.0, n_threads=2, path=None, **params):
 
 
 def n_unsafe(objective):
-    return sum(map(len, objective._bundled.add_gradient()[1].values()))
+    return objective._data.n_unsafe
 
 
-@pytest.mark.parametrize("n_labels", [1, 2, 3, 5, 7, 8, 17, 22, 24, 70])
+@pytest.mark.parametrize("n_labels", [1, 2, 3, 5, 7, 8, 9, 12, 17, 22, 25, 33, 44, 49, 70])
 @pytest.mark.parametrize("real", [False, True])
 def test_any_number_of_labels(n_labels, real):
     X, y = tagged_words(300, n_labels, real=real)
@@ -79,18 +82,62 @@ def test_extreme_sample_weights(weight):
 
 def test_a_few_long_sequences_are_not_bundled():
     X, y = ([item for row in rows for item in row] for rows in tagged_words(200))
-    assert compare([X, X[:9]], [y, y[:9]])._bundled is None
+    assert not isinstance(compare([X, X[:9]], [y, y[:9]])._data, InLockstep)
 
 
-def test_unsafe_sequences_on_disk_are_packed_once_and_on_disk(tmp_path, monkeypatch):
+def entities(n_sequences, n_kinds, hidden=0.0):
+    """BIO labels, some hidden in every other sequence: wholly, or among a few candidates."""
+    X, y = tagged_words(n_sequences, n_kinds + 1)
+    kinds = [[None if label == "L0" else label for label in row] for row in y]
+    y = [
+        [f"{'BI'[a == b]}-{b}" if b else "O" for a, b in itertools.pairwise([None, *row])]
+        for row in kinds
+    ]
+    random = np.random.default_rng(0)
+    for row in y[1::2]:
+        for t in np.flatnonzero(random.random(len(row)) < hidden):
+            row[t] = {row[t], "O", "B-L1"} if t % 2 else None
+    return X, y
+
+
+ENDS_AND_BIO = {"start_end_weights": True, "constraints": "BIO"}
+MODELS = {
+    "reference label with offsets": (CRF(class_weight="balanced", **ENDS_AND_BIO), 0),
+    "partial": (CRF(), 0.4),
+    "order 2": (CRF(order=2), 0),
+    "order 2, every run": (CRF(order=2, all_possible_transitions=True), 0),
+    "order 2, partial": (CRF(order=2, **ENDS_AND_BIO), 0.4),
+    "order 3": (CRF(order=3, **ENDS_AND_BIO), 0),
+    "segments": (SemiCRF(start_end_weights=True), 0),
+    "edges": (CRF(edge_features=True), 0),
+    "some edges, partial": (CRF(edge_features=["hint", "size"], **ENDS_AND_BIO), 0.4),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("scale", [0.5, 12])
+def test_every_kind_of_model_is_bundled_and_leaves_only_when_unsafe(name, scale):
+    estimator, hidden = MODELS[name]
+    X, y = entities(150, 4, hidden)
+    objective = compare(X, y, np.linspace(0.5, 2, 150), scale, **estimator._params())
+    n_passes = 150 * (2 if hidden else 1)
+    assert n_unsafe(objective) == 0 if scale < 1 else 0 < n_unsafe(objective) < n_passes
+
+
+def test_a_reference_label_halves_the_rows_of_nine_labels():
+    X, y = entities(100, 4)
+    X = [[token | {"v": np.arange(5.0) / (1 + len(x))} for token in x] for x in X]
+    (layout,) = compare(X, y, all_possible_states=True)._data.layouts
+    assert layout.width == 8 and layout.n_dense
+
+
+def test_what_grows_with_a_corpus_on_disk_stays_on_disk(tmp_path, monkeypatch):
     monkeypatch.setattr(building, "SHARD_BYTES", 1)
     monkeypatch.setattr(building, "_PIECE_TOKENS", 700)
-    X, y = tagged_words(300, 3)
-    objective = compare(X, y, scale=20, path=tmp_path / "corpus")
-    jobs = dict(objective._jobs)
-    assert len(jobs) > 1 and not any(
-        job.states.data.hot_cells.flags.owndata for job in jobs.values()
-    )
-    vector = np.random.default_rng(1).normal(0, 1e3, objective._plan.weight_set.size).astype("f4")
-    objective(vector, vector.copy())
-    assert all(objective._jobs[number] is job for number, job in jobs.items())
+    parts = compare(*entities(300, 2, 0.4), scale=20, path=tmp_path / "corpus")._data._parts
+    assert len(parts) > 1
+    for bundles, states, _ in parts:
+        for array in (*bundles[1:5], bundles.kinds, *states.observed, *states.channel.data):
+            while isinstance(array.base, np.ndarray):
+                array = array.base
+            assert not array.flags.owndata

@@ -1,0 +1,121 @@
+"""Products with the transitions of any lattice, on a bundle of 16 sequences.
+
+A line is one state's numbers in all 16 sequences. A tile is up to five states that receive from
+much the same senders, so that a sender's line is loaded once for five multiply-adds. A dense matrix
+is all tiles, and so is a higher order. A state that shares too few senders has a tile to itself.
+"""
+
+from typing import Any, NamedTuple
+
+from fastcrf.core.arrays import Array
+from fastcrf.jit.decorators import step
+from fastcrf.jit.primitives import get, lines_to_rows, load, put, rows_to_lines, store, total, zeros
+
+BUNDLE = 16  # sequences
+TILE = 5  # states: their sums, a line and a potential fill 13 of AVX2's 16 registers
+PAIR_LANES = 8  # partial sums kept for each edge
+
+LINE, _HALF = (0, 0), (0,)  # panel sizes
+
+
+class Tiles(NamedTuple):
+    """The edges of a lattice in one direction. An entry is a sender to one tile."""
+
+    n_wide: int  # the tiles after these have one receiver
+    starts: Array  # per tile, in entries
+    receivers: Array  # (tiles, 5), padded with the number of states
+    senders: Array  # per entry
+    cells: Array  # (entries, 5): of each edge's score, or -1 where there is no edge
+    potentials: Array  # (entries, 5): M, or 0
+
+
+@step
+def to_lines(rows: Array, picks: Array, count: int, lines: Array) -> None:
+    """Set lines[j, lane] = rows[picks[lane], j], for `count` columns and up to 7 more."""
+    for block in range(min(count + 7, rows.shape[1]) >> 3 << 1):
+        rows_to_lines(rows, picks, lines, (8 * (block >> 1), 8 * (block & 1)))
+
+
+@step
+def to_rows(rows: Array, picks: Array, count: int, lines: Array) -> None:
+    """Copy the other way."""
+    for block in range(min(count + 7, rows.shape[1]) >> 3 << 1):
+        lines_to_rows(rows, picks, lines, (8 * (block >> 1), 8 * (block & 1)))
+
+
+@step
+def product(source: Array, tiles: Tiles, floor: Any, out: Array) -> None:
+    """Set out[j] = floor + sum_i source[i] * M[i, j]. The line after the states gets anything."""
+    _, starts, receivers, senders, _, potentials = tiles
+    for tile in range(tiles.n_wide):
+        s0 = s1 = s2 = s3 = s4 = floor
+        for k in range(get(starts, tile), get(starts, tile + 1)):
+            line = load(source, (get(senders, k), 0), LINE)
+            s0 += get(potentials, (k, 0)) * line
+            s1 += get(potentials, (k, 1)) * line
+            s2 += get(potentials, (k, 2)) * line
+            s3 += get(potentials, (k, 3)) * line
+            s4 += get(potentials, (k, 4)) * line
+        store(out, (get(receivers, (tile, 0)), 0), s0)
+        store(out, (get(receivers, (tile, 1)), 0), s1)
+        store(out, (get(receivers, (tile, 2)), 0), s2)
+        store(out, (get(receivers, (tile, 3)), 0), s3)
+        store(out, (get(receivers, (tile, 4)), 0), s4)
+    for tile in range(tiles.n_wide, len(receivers)):
+        sums = floor
+        for k in range(get(starts, tile), get(starts, tile + 1)):
+            sums += get(potentials, (k, 0)) * load(source, (get(senders, k), 0), LINE)
+        store(out, (get(receivers, (tile, 0)), 0), sums)
+
+
+@step
+def add_pairs(alpha: Array, carry: Array, first: int, last: int, into: Tiles, out: Array) -> None:
+    """Add sum_t alpha[t-1, i] * carry[t, j] over first <= t < last to each edge's 8 partial sums.
+
+    `out` is (entries + 1, 5, 8). Places without an edge get anything.
+    """
+    _, starts, receivers, senders, _, _ = into
+    for tile in range(into.n_wide):
+        j0, j1, j2 = get(receivers, (tile, 0)), get(receivers, (tile, 1)), get(receivers, (tile, 2))
+        j3, j4, stop = get(receivers, (tile, 3)), get(receivers, (tile, 4)), get(starts, tile + 1)
+        for k in range(get(starts, tile), stop, 2):
+            i0, i1 = get(senders, k), get(senders, min(k + 1, stop - 1))
+            a0 = a1 = a2 = a3 = a4 = b0 = b1 = b2 = b3 = b4 = zeros(out, _HALF)
+            for t in range(first, last):
+                for lane in range(0, BUNDLE, PAIR_LANES):
+                    a = load(alpha, (t - 1, i0, lane), _HALF)
+                    b = load(alpha, (t - 1, i1, lane), _HALF)
+                    c0, c1 = load(carry, (t, j0, lane), _HALF), load(carry, (t, j1, lane), _HALF)
+                    c2, c3 = load(carry, (t, j2, lane), _HALF), load(carry, (t, j3, lane), _HALF)
+                    c4 = load(carry, (t, j4, lane), _HALF)
+                    a0, a1, a2, a3 = a0 + a * c0, a1 + a * c1, a2 + a * c2, a3 + a * c3
+                    b0, b1, b2, b3 = b0 + b * c0, b1 + b * c1, b2 + b * c2, b3 + b * c3
+                    a4, b4 = a4 + a * c4, b4 + b * c4
+            _add_five(out, k, (a0, a1, a2, a3, a4))
+            _add_five(out, k + 1 if k + 1 < stop else len(senders), (b0, b1, b2, b3, b4))
+    for tile in range(into.n_wide, len(receivers)):
+        j = get(receivers, (tile, 0))
+        for k in range(get(starts, tile), get(starts, tile + 1)):
+            i, low, high = get(senders, k), load(out, (k, 0, 0), _HALF), zeros(out, _HALF)
+            for t in range(first, last):
+                low += load(alpha, (t - 1, i, 0), _HALF) * load(carry, (t, j, 0), _HALF)
+                high += load(alpha, (t - 1, i, 8), _HALF) * load(carry, (t, j, 8), _HALF)
+            store(out, (k, 0, 0), low + high)
+
+
+@step
+def _add_five(out: Array, k: int, sums: tuple[Any, ...]) -> None:
+    for n in range(TILE):
+        store(out, (k, n, 0), load(out, (k, n, 0), _HALF) + sums[n])
+
+
+@step
+def flush_pairs(into: Tiles, pending: Array, sums: Array) -> None:
+    """Move what `add_pairs` has added into float64 sums per cell, multiplying by M once for all."""
+    for k in range(len(into.cells)):
+        for n in range(TILE):
+            cell = get(into.cells, (k, n))
+            if cell >= 0:
+                expected = total(load(pending, (k, n, 0), _HALF)) * get(into.potentials, (k, n))
+                put(sums, cell, get(sums, cell) + expected)
+            store(pending, (k, n, 0), zeros(pending, _HALF))

@@ -1,0 +1,136 @@
+"""Works out again, in log space, a sequence of a bundle that left the scaled recursion's range."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcrf.core.arrays import Array
+from fastcrf.jit.decorators import step
+from fastcrf.jit.primitives import get, put, view
+from fastcrf.kernels.chain import logspace
+from fastcrf.kernels.chain.lockstep import Bundle, Chain, Lines
+from fastcrf.kernels.chain.transitions import CELL, Edges
+from fastcrf.kernels.chain.varying_edges import VaryingEdges
+from fastcrf.kernels.chain.workspace import LogTrellis
+
+
+class LogSpace(NamedTuple):
+    """The transitions, as in `Transitions`, and scratch for each chunk."""
+
+    into: Edges
+    out_of: Edges
+    scores: Array
+    rows: Array  # (chunks, 3, steps + 3, states): alpha and the spare rows, beta, and scores
+    shifts: Array  # (chunks, steps)
+    potentials: Array  # (chunks, cells + 1)
+    steps: Array  # (chunks, 2, steps, cells): scores and marginals of edges, if they vary
+
+
+@step
+def _state_scores(scores: Array, bundle: Bundle, lane: int, chain: Chain, out: Array) -> None:
+    slots, states = chain.slots, chain.states
+    for t in range(len(out)):
+        row = get(bundle.rows, (t, lane))
+        for e in range(len(states.starts) - 1):
+            score = get(chain.masks, (get(bundle.kinds, (t, lane)), e)) if bundle.turn else 0.0
+            for k in range(get(slots.starts, e), get(slots.starts, e + 1)):
+                score += get(scores, (row, get(slots.members, k)))
+            for k in range(get(states.starts, e), get(states.starts, e + 1)):
+                put(out, (t, get(states.members, k)), score)
+
+
+@step
+def _slot_marginals(marginals: Array, bundle: Bundle, lane: int, chain: Chain, out: Array) -> None:
+    slots, states = chain.slots, chain.states
+    for t in range(len(marginals)):
+        row = get(bundle.rows, (t, lane))
+        for column in range(out.shape[1]):
+            put(out, (row, column), 0)
+        for e in range(len(states.starts) - 1):
+            mass = 0.0
+            for k in range(get(states.starts, e), get(states.starts, e + 1)):
+                mass += get(marginals, (t, get(states.members, k)))
+            for k in range(get(slots.starts, e), get(slots.starts, e + 1)):
+                place = row, get(slots.members, k)
+                put(out, place, get(out, place) + mass)
+
+
+@step
+def _spread_edges(
+    edges: VaryingEdges, bundle: Bundle, lane: int, shared: Array, moves: Array, pairs: Array
+) -> None:
+    for t in range(len(moves)):
+        for cell in range(moves.shape[1]):
+            put(moves, (t, cell), get(shared, cell))
+            put(pairs, (t, cell), 0)
+        for e in range(len(edges.table)):
+            place = t, get(edges.table, (e, CELL))
+            own = get(edges.scores, (bundle.chunk, get(bundle.rows, (t, lane)), e))
+            put(moves, place, get(moves, place) + own)
+
+
+@step
+def _collect_edges(
+    edges: VaryingEdges, bundle: Bundle, lane: int, pairs: Array, sums: Array
+) -> None:
+    for t in range(len(pairs)):
+        for e in range(len(edges.table)):
+            place, row = (t, get(edges.table, (e, CELL))), get(bundle.rows, (t, lane))
+            put(edges.residuals, (bundle.chunk, bundle.turn, row, e), get(pairs, place))
+            put(pairs, place, 0)
+        for cell in range(pairs.shape[1]):
+            put(sums, cell, get(sums, cell) + get(pairs, (t, cell)))
+
+
+@step
+def redo(
+    scores: Array,
+    out: Array,
+    bundle: Bundle,
+    lane: int,
+    chain: Chain,
+    edges: VaryingEdges | None,
+    lines: Lines,
+    logs: LogSpace,
+    sums: Array,
+) -> float:
+    """Replace the lane's marginals, add its pairs and ends to `sums`, and return its log Z."""
+    chunk, length = bundle.chunk, int(get(bundle.lengths, lane))
+    for t in range(len(bundle.rows)):  # so that the tiles add nothing for it
+        for j in range(lines.alpha.shape[1]):
+            put(lines.alpha, (t, j, lane), 0)
+            put(lines.carry, (t, j, lane), 0)
+
+    _, _, height, n_states = logs.rows.shape
+    n_cells, first, shape = logs.potentials.shape[1] - 1, 3 * chunk * height, (length, n_states)
+    trellis = LogTrellis(
+        view(logs.rows, first * n_states, shape),
+        view(logs.rows, (first + height) * n_states, shape),
+        view(logs.shifts, chunk * logs.shifts.shape[1], (length,)),
+        view(logs.rows, (first + length) * n_states, (3, n_states)),
+        view(logs.potentials, chunk * (n_cells + 1), (n_cells + 1,)),
+    )
+    own, width = view(logs.rows, (first + 2 * height) * n_states, shape), (len(sums) - n_cells) >> 1
+    _state_scores(scores, bundle, lane, chain, own)
+    for side in range(2):
+        for j in range(n_states):
+            place = side * (length - 1), j
+            put(own, place, get(own, place) + get(logs.scores, n_cells + side * width + j))
+    moves, pairs = view(logs.scores, 0, (1, n_cells)), view(sums, 0, (1, n_cells))
+    if edges is not None:
+        moves, pairs = logs.steps[chunk][0][:length], logs.steps[chunk][1][:length]
+        _spread_edges(edges, bundle, lane, logs.scores, moves, pairs)
+
+    log_z = logspace.forward(own, moves, logs.into, trellis)
+    logspace.backward(own, moves, logs.out_of, trellis)
+    logspace.token_marginals(np.float64(get(bundle.weights, lane)), trellis, own)
+    logspace.add_pair_marginals(moves, logs.into, trellis, own, None, pairs)
+
+    if edges is not None:
+        _collect_edges(edges, bundle, lane, pairs, sums)
+    _slot_marginals(own, bundle, lane, chain, out)
+    for side in range(2):
+        for j in range(n_states):
+            cell = n_cells + side * width + j
+            put(sums, cell, get(sums, cell) + get(own, (side * (length - 1), j)))
+    return log_z

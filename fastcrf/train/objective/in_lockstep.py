@@ -1,0 +1,159 @@
+"""The likelihood of sequences that go through the lattice in bundles of 16."""
+
+import numpy as np
+
+from fastcrf.core.arrays import Array, aligned_zeros, round_up, starts_of
+from fastcrf.jit.primitives import FLOOR, choose_lanes
+from fastcrf.kernels.chain.lockstep import N_SPARES, Groups, Lines
+from fastcrf.kernels.chain.tiles import BUNDLE, PAIR_LANES, TILE
+from fastcrf.kernels.chain.transitions import CELL, OTHER, OWNER
+from fastcrf.kernels.chain.varying_edges import VaryingEdges
+from fastcrf.kernels.learn.bundle_gradient import LOSS, N_UNSAFE, Features, Sums, sum_bundles
+from fastcrf.kernels.learn.potentials import Channel
+from fastcrf.kernels.learn.unsafe_lane import LogSpace
+from fastcrf.train.objective.bundling import Columns, bundled
+from fastcrf.train.objective.tiling import (
+    has_one_slot_each,
+    set_potentials,
+    slots_of_states,
+    tiled_chain,
+)
+from fastcrf.train.problem.gold import Part
+from fastcrf.train.problem.packing_plan import PackingPlan, Store
+from fastcrf.train.problem.table_layout import Allocator
+
+
+def _state_columns(plan: PackingPlan) -> tuple[Columns, Array]:
+    """Lay out the state weights. Also return each slot's column.
+
+    BIO and BIOES labels often number one more than a multiple of 8. Then the label with the fewest
+    weights becomes the reference, which needs no column.
+    """
+    topology, pairs = plan.shape.topology, plan.weight_set.states
+    columns = np.arange(len(topology.slot_names), dtype=np.int32)
+    lanes, width = choose_lanes(max(len(columns) - has_one_slot_each(topology), 1), np.float32)
+    if width < len(columns):
+        reference = np.bincount(pairs.labels, minlength=len(columns)).argmin()
+        columns[[reference, width]] = width, reference
+        pairs = pairs._replace(labels=columns[pairs.labels])
+    starts, slots = slots_of_states(topology)
+    is_held = columns[slots] < width
+    picked = Groups(starts_of(is_held)[starts], columns[slots][is_held])
+    return Columns(plan.layout_of(pairs, width), 8 * len(lanes), picked), columns
+
+
+def _edge_columns(plan: PackingPlan) -> tuple[Columns, Array]:
+    """Give a column to each allowed edge that has weights. Also return those edges."""
+    topology, pairs = plan.shape.topology, plan.shape.topology.by_cell(plan.weight_set.edges)
+    table = topology.into.table[np.isin(topology.into.table[:, CELL], pairs.labels)]
+    # By diagonals, so that in neither direction does one addition wait for the last.
+    table = table[
+        np.argsort((table[:, OWNER] - table[:, OTHER]) % topology.n_states, kind="stable")
+    ]
+    lanes, width = choose_lanes(len(table) + 1, np.float32)
+    columns = np.full(len(topology.fixed), len(table), np.int32)  # a spare one, for forbidden edges
+    columns[table[:, CELL]] = np.arange(len(table))
+    layout = plan.layout_of(pairs._replace(labels=columns[pairs.labels]), width)
+    varies = columns < len(table)
+    return Columns(layout, 8 * len(lanes), Groups(starts_of(varies), columns[varies])), table
+
+
+class InLockstep:
+    """Parts in bundles, with tables of their own."""
+
+    def __init__(
+        self, plan: PackingPlan, parts: list[Part], allocate: Allocator, n_chunks: int
+    ) -> None:
+        self._topology = topology = plan.shape.topology
+        states, columns = _state_columns(plan)
+        kinds, varying = [states], topology.into.table[:0]
+        if topology.per_step:
+            edges, varying = _edge_columns(plan)
+            kinds.append(edges)
+        self.layouts, labels = [own.layout for own in kinds], plan.shape.labels
+        self.stores = [
+            Store(own.new_tables(1)[0], own.new_tables(n_chunks)) for own in self.layouts
+        ]
+        self._observed = np.zeros(len(topology.fixed))
+        data = [bundled(part, plan, kinds, allocate, n_chunks, self._observed) for part in parts]
+        n_steps = max(int(np.diff(own.bundles.starts).max(initial=0)) for own in data)
+        permitted, width = labels.permitted(labels.classes), states.layout.width
+        self._chain = tiled_chain(topology, columns, width, permitted, varying[:, CELL])
+
+        # Each chunk has room for the longest bundle. Pages that it never touches cost no memory.
+        def room(*shape: int) -> Array:
+            return aligned_zeros((n_chunks, *shape), np.float32)
+
+        def features(k: int) -> list[Features]:
+            own_width = kinds[k].layout.width
+            bias, rows = np.zeros(own_width + 1, np.float32), (n_steps * BUNDLE + 2, own_width)
+            if k == 0 and plan.shape.offsets.any():
+                bias[columns[: topology.n_labels]] = plan.shape.offsets
+            bias, scratch = bias[:-1] - bias[-1], (room(*rows), room(2, *rows))
+            return [
+                Features(Channel(packed, bias, *self.stores[k]), kinds[k].panel, observed, *scratch)
+                for packed, observed in (own.channels[k] for own in data)
+            ]
+
+        edge_features = features(1) if topology.per_step else [None] * len(data)
+        self._parts = list(
+            zip((own.bundles for own in data), features(0), edge_features, strict=True)
+        )
+        self._edges = None
+        if (first := edge_features[0]) is not None:
+            edge_width = first.scores.shape[2]
+            self._edges = VaryingEdges(
+                varying,
+                np.zeros(len(varying), np.float32),
+                first.scores,
+                first.residuals,
+                room(n_steps, edge_width + 1, BUNDLE),
+                np.zeros((n_chunks, edge_width)),
+            )
+        # Odd numbers of lines, so that the same line of successive steps falls in other cache sets.
+        n_states, n_emitters = topology.n_states, len(self._chain.states.starts) - 1
+        self._lines = Lines(
+            room(n_steps, n_states + 1 | 1, BUNDLE),
+            room(n_steps, n_states + 1 | 1, BUNDLE),
+            room(n_steps, round_up(n_emitters, 8) + 1, BUNDLE),
+            room(N_SPARES, max(n_states, width) + 2, BUNDLE),
+        )
+        self._logs = LogSpace(
+            topology.into,
+            topology.out_of,
+            np.zeros(len(topology.fixed)),
+            np.zeros((n_chunks, 3, n_steps + 3, n_states)),
+            np.zeros((n_chunks, n_steps)),
+            np.zeros((n_chunks, topology.n_cells + 1)),
+            np.zeros((n_chunks, 2, n_steps * topology.per_step, topology.n_cells)),
+        )
+        weights, cells = topology.links.T
+        self._sums = Sums(
+            np.zeros((n_chunks, 2)),
+            plan.new_sums(n_chunks),
+            room(len(self._chain.into.senders) + 1, TILE, PAIR_LANES),
+            bool(np.isin(weights[cells >= topology.n_cells], plan.weight_set.chain).any()),
+        )
+
+    @property
+    def n_unsafe(self) -> int:
+        """How many passes over a sequence the last evaluation made again in log space."""
+        return int(self._sums.totals[:, N_UNSAFE].sum())
+
+    def add_gradient(self, chain_weights: Array) -> tuple[float, Array]:
+        """Add to the stores' buffers. Return the loss, and the gradient of each cell's score."""
+        chain, edges, sums, scores = self._chain, self._edges, self._sums, self._logs.scores
+        scores[:] = self._topology.scores_of(chain_weights)
+        set_potentials(chain, scores, self._topology.n_cells, FLOOR)
+        sums.totals.fill(0)
+        sums.cells.fill(0)
+        if edges is not None:
+            edges.offsets[:] = scores[edges.table[:, CELL]] - chain.tops[2]
+            edges.sums.fill(0)
+        for part in self._parts:
+            sum_bundles(len(sums.cells), *part, chain, edges, self._lines, self._logs, sums)
+        gradient, taken = sums.cells.sum(axis=0) - self._observed, self._observed != 0
+        if edges is not None:
+            gradient[edges.table[:, CELL]] += edges.sums.sum(axis=0)[: len(edges.table)]
+        loss = sums.totals[:, LOSS].sum() - np.sum(self._observed[taken] * scores[taken])
+        return float(loss), gradient

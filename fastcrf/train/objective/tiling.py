@@ -1,0 +1,118 @@
+"""Lays a lattice out for lockstep: its edges in tiles, and its states by emitter."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from fastcrf.core.arrays import Array, round_up, starts_of
+from fastcrf.kernels.chain.lockstep import Chain, Groups
+from fastcrf.kernels.chain.tiles import TILE, Tiles
+from fastcrf.kernels.chain.transitions import CELL, OTHER, OWNER, Edges
+from fastcrf.lattice.topology import Topology
+
+_LONE_COST = 2.5  # of an edge outside a wide tile, in multiply-adds
+
+
+def _groups(lists: Sequence[Sequence[int]]) -> Groups:
+    members = [member for own in lists for member in own]
+    return Groups(starts_of(list(map(len, lists))), np.array(members, np.int32))
+
+
+def _choose_tiles(senders: list[list[int]]) -> tuple[list[list[int]], list[list[int]]]:
+    """Return the receivers of each wide tile, and those that do better alone."""
+    order = sorted(range(len(senders)), key=lambda j: (-len(senders[j]), senders[j]))
+    wide, lone, place = [], [], 0
+    while place < len(order):
+        union, n_edges, best, best_saving = set[int](), 0, 1, 0.0
+        for size, j in enumerate(order[place : place + TILE], 1):
+            union.update(senders[j])
+            n_edges += len(senders[j])
+            if (saving := _LONE_COST * n_edges - TILE * len(union)) >= best_saving:
+                best, best_saving = size, saving
+        (wide if best > 1 else lone).append(order[place : place + best])
+        place += best
+    return wide, sorted(lone)
+
+
+def tiled(edges: Edges, left_out: Array) -> Tiles:
+    """Return the edges by which their owners receive, but for those with the cells `left_out`."""
+    n_states, table = len(edges.starts) - 1, edges.table
+    table = table[~np.isin(table[:, CELL], left_out)]
+    others = table[:, OTHER].tolist()
+    starts = starts_of(np.bincount(table[:, OWNER], minlength=n_states)).tolist()
+    wide, lone = _choose_tiles([others[first:last] for first, last in pairwise(starts)])
+    receivers = np.array([own + [n_states] * (TILE - len(own)) for own in wide + lone], np.int32)
+
+    places = np.zeros(n_states + 1, np.int64)
+    places[receivers.ravel()] = np.arange(receivers.size)
+    tiles, columns = np.divmod(places[table[:, OWNER]], TILE)
+    keys, entries = np.unique(tiles * n_states + table[:, OTHER], return_inverse=True)
+    cells = np.full((len(keys), TILE), -1, np.int32)
+    cells[entries, columns] = table[:, CELL]
+    return Tiles(
+        len(wide),
+        np.searchsorted(keys, np.arange(len(receivers) + 1) * n_states).astype(np.int64),
+        receivers,
+        (keys % n_states).astype(np.int32),
+        cells,
+        np.zeros(cells.shape, np.float32),
+    )
+
+
+def slots_of_states(topology: Topology) -> Groups:
+    if topology.slots is None:
+        return Groups(np.arange(topology.n_states + 1), np.arange(topology.n_states))
+    return Groups(starts_of(np.bincount(topology.slots[:, 0])), topology.slots[:, 1])
+
+
+def has_one_slot_each(topology: Topology) -> bool:
+    """Say if every state has one slot, and every slot a state."""
+    return topology.slots is None or len(topology.slots) == topology.n_states
+
+
+def tiled_chain(
+    topology: Topology, columns: Array, width: int, permitted: Array, varying: Array
+) -> Chain:
+    """Return a chain with room for its potentials.
+
+    Slot s has the column columns[s], and scores 0 if that is `width`. `permitted` has a row of
+    bools per kind of label. The cells in `varying` get no tiles.
+    """
+    starts, slots = slots_of_states(topology)
+    by_columns: dict[tuple[int, ...], list[int]] = {}
+    for state, (first, last) in enumerate(pairwise(starts.tolist())):
+        by_columns.setdefault(tuple(columns[slots[first:last]].tolist()), []).append(state)
+    emitters = sorted(by_columns)
+    of_column: list[list[int]] = []
+    if not has_one_slot_each(topology):
+        of_column = [[] for _ in columns]
+        for emitter, own in enumerate(emitters):
+            for column in own:
+                of_column[column].append(emitter)
+
+    labels = topology.state_labels[[by_columns[own][0] for own in emitters]]
+    masks = np.zeros((len(permitted), round_up(len(emitters), 8)), np.float32)
+    masks[:, : len(emitters)][~permitted[:, labels]] = -np.inf
+    return Chain(
+        tiled(topology.into, varying),
+        tiled(topology.out_of, varying),
+        np.zeros((2, topology.n_states), np.float32),
+        np.zeros(3),
+        _groups([by_columns[own] for own in emitters]),
+        _groups([[column for column in own if column < width] for own in emitters]),
+        _groups(of_column),
+        masks,
+    )
+
+
+def set_potentials(chain: Chain, scores: Array, n_cells: int, floor: float) -> None:
+    """Make a chain's potentials from the scores of the cells, starts and ends."""
+    ends = scores[n_cells:].reshape(2, -1)[:, : chain.ends.shape[1]]
+    chain.tops[:] = *ends.max(axis=1), scores[:n_cells].max()
+    chain.tops[chain.tops == -np.inf] = 0  # no edge is allowed
+    chain.ends[:] = np.maximum(np.exp(ends - chain.tops[:2, np.newaxis]), floor)
+    potentials = np.zeros(n_cells + 1, np.float32)
+    potentials[:-1] = np.maximum(np.exp(scores[:n_cells] - chain.tops[2]), floor)
+    for tiles in (chain.into, chain.out_of):
+        np.take(potentials, tiles.cells, out=tiles.potentials, mode="wrap")
