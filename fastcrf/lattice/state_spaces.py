@@ -47,7 +47,8 @@ class StateSpace(NamedTuple):
 
 def state_space(structure: Structure, classes: Sequence[Label]) -> StateSpace:
     if structure.max_length is not None:
-        return _segments(SegmentLabels(classes), structure.max_length, structure.scores_segments)
+        segments = SegmentLabels(classes, structure.max_length)
+        return _segments(segments, structure.max_length, structure.scores_segments)
     return (
         _first_order(classes) if structure.ngrams is None else _histories(classes, structure.ngrams)
     )
