@@ -75,7 +75,7 @@ class Checkpoint:
         self._identity = {
             name: _shown(value)
             for name, value in vars(problem.settings).items()
-            if _shown(value) != _shown(defaults[name])
+            if _shown(value) != _shown(defaults[name]) and name != "stops_on_bound"
         }
         self._identity["data"] = _digest(problem.corpus, *(part.weights for part in problem.parts))
         self._identity["held-out data"] = "none" if dev is None else _digest(dev)

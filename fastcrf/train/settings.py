@@ -77,6 +77,8 @@ class Settings:
     constraints: Any = None
     initial: Any = None
     order: int = _at_least(1, 1)
+    # With none of epsilon, period and delta given, a fit may also stop on a bound of what is left.
+    stops_on_bound: bool = False
     is_stream: bool = False
     is_segmented: bool = False
     max_length: int | None = None
@@ -104,6 +106,7 @@ def make_settings(params: Mapping[str, Any]) -> Settings:
             values[name] = check_flag(name, value)
         elif value is not None and setting.metadata:
             values[name] = _number(name, value, setting.type, setting.metadata)
+    values["stops_on_bound"] = all(params.get(n) is None for n in ("epsilon", "period", "delta"))
     if params.get("dtype") is not None:
         values["dtype"] = _dtype(params["dtype"])
     settings = Settings(algorithm, **values)

@@ -29,6 +29,7 @@ class Memory(NamedTuple):
     direction: Array
     c1: float
     c2: float
+    is_settled: bool  # with L1: few weights still reach or leave 0, so it is L-BFGS on the others
 
 
 class Move(NamedTuple):
@@ -44,6 +45,7 @@ class Move(NamedTuple):
 @step
 def _record_block(first: int, last: int, move: Move, memory: Memory) -> None:
     old, new, slot, before, _ = move
+    zero = as_item(memory.slope, 0)
     c1, twice_c2 = as_item(memory.slope, memory.c1), as_item(memory.slope, 2 * memory.c2)
     for k in range(first, last):
         weight = get(new.weights, k)
@@ -54,7 +56,7 @@ def _record_block(first: int, last: int, move: Move, memory: Memory) -> None:
         moved = get(new.weights, k) - get(old.weights, k)
         change = get(new.gradient, k) - get(old.gradient, k) + twice_c2 * moved
         put(memory.steps, (slot, k), moved)
-        put(memory.changes, (slot, k), change)
+        put(memory.changes, (slot, k), zero if memory.is_settled & (moved == 0) else change)
     overlap = as_item(memory.slope, move.overlap)
     for k in range(first, last if overlap else first):
         for pairs in (memory.steps, memory.changes):
@@ -137,8 +139,9 @@ def _measure(first: int, last: int, weights: Array, trial: Array, slope: Array, 
 def take_step(
     chunk: int, weights: Array, memory: Memory, length: float, trial: Array, sums: Array
 ) -> None:
-    """Set trial = weights + length * direction. With L1, none goes uphill or changes sign.
+    """Set trial = weights + length * direction. With L1, none changes sign.
 
+    Nor does any go uphill; once settled, that holds only for those at 0.
     Adds g.(trial - weights), |trial|_1, |trial|_2^2 and the non-zero count to sums[chunk].
     """
     first, last = share(chunk, len(sums), len(weights))
@@ -148,6 +151,7 @@ def take_step(
         for k in range(block, stop):
             weight, downhill = get(weights, k), -get(memory.slope, k)
             move = as_item(trial, length) * get(memory.direction, k)
-            moved = weight if orthantwise & (move * downhill <= 0) else weight + move
+            is_aligned = orthantwise & ((weight == 0) | (not memory.is_settled))
+            moved = weight if is_aligned & (move * downhill <= 0) else weight + move
             put(trial, k, zero if orthantwise & (moved * weight < 0) else moved)
         _measure(block, stop, weights, trial, memory.slope, sums[chunk])

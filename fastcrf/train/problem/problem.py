@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,6 @@ class Problem:
         max_length = None
         if settings.is_segmented:
             corpus, max_length = with_segment_labels(corpus, settings.max_length)
-        self.corpus, self.settings = corpus, settings
         firsts = starts_of([shard.n_sequences for shard in corpus.shards]).tolist()
         self.parts = [
             Part(shard.tokens, shard.labels, weights[first : first + shard.n_sequences], first)
@@ -61,6 +61,9 @@ class Problem:
             if shard.labels is not None
         ]
         self.shape = model_shape(corpus, weights, settings, max_length)
+        if self.shape.is_partial:  # the loss is not convex, so its gradient bounds nothing
+            settings = replace(settings, stops_on_bound=False)
+        self.corpus, self.settings = corpus, settings
         counts = count(self.parts, self.shape)
         self.weight_set, self.columns = choose_weights(counts, self.shape, corpus.schema)
         del counts

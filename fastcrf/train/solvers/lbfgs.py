@@ -1,7 +1,11 @@
-"""L-BFGS from a diagonal inverse Hessian, and OWL-QN (Andrew and Gao, 2007) when c1 > 0."""
+"""L-BFGS from a diagonal inverse Hessian, and OWL-QN (Andrew and Gao, 2007) when c1 > 0.
+
+OWL-QN drops each part of a step that goes uphill. That finds the zeros fast, and then crawls. Once
+it slows, the zeros count as settled, and it goes on as L-BFGS over the weights that are free.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -15,6 +19,9 @@ _SUFFICIENT_DECREASE = 1e-4
 _WEIGHTS_PER_THREAD = 16384
 _QUADRATIC_GAIN = 0.01  # the loss is taken for a quadratic once a step gains less than this of it
 _LOWEST_OVERLAP = -2.0  # on a quadratic it is below 1
+_SETTLED_GAIN, _SETTLED_PERIOD = 1e-3, 10  # of the loss, in so many iterations
+# Shares of the loss. The bound on what is left is 10 to 30 times the truth on text.
+_CERTAIN_GAP, _NEGLIGIBLE_GAP = 1e-4, 1e-6
 
 
 class _Curvature:
@@ -25,7 +32,8 @@ class _Curvature:
         self.n_chunks = max(1, min(n_threads, size // _WEIGHTS_PER_THREAD))
         steps, changes = np.zeros((2, m, size), diagonal.dtype)
         slope, direction = np.zeros((2, size), diagonal.dtype)
-        self.memory = Memory(steps, changes, diagonal, slope, direction, settings.c1, settings.c2)
+        penalties = float(settings.c1), float(settings.c2)
+        self.memory = Memory(steps, changes, diagonal, slope, direction, *penalties, False)
         self.slots: list[int] = []  # oldest first; always a permutation of 0..len - 1
         self._s_y, self._y_y = np.zeros((2, m, m))  # s_i.y_j for i no newer than j; y_i.D.y_j
         self._s_g, self._y_g = np.zeros((2, m))
@@ -35,6 +43,10 @@ class _Curvature:
         steps, changes, _, slope, *_ = self.memory
         dots = {"s_y": self._s_y, "y_y": self._y_y, "s_g": self._s_g, "y_g": self._y_g}
         return {"steps": steps, "changes": changes, "slope": slope, **dots}
+
+    def settle(self, diagonal: Array) -> None:
+        self.memory = self.memory._replace(diagonal=diagonal, is_settled=True)
+        self.slots.clear()
 
     def update(self, old: Point, new: Point, conjugate: bool) -> float:
         """Remember a move, and return the norm of g at its end.
@@ -80,6 +92,19 @@ class _Curvature:
         set_direction(self.n_chunks, self.n_chunks, self.memory, float(gamma), mix)
 
 
+def _is_at_optimum(slope_norm: float, losses: Sequence[float], c2: float) -> bool:
+    """The L2 penalty makes the loss strongly convex, so at most |g|^2 / (4 c2) is left to gain."""
+    bound, loss = slope_norm * slope_norm / (4 * c2) if c2 else math.inf, losses[-1]
+    last_gain = losses[-2] - loss if len(losses) > 1 else math.inf
+    return bound <= _CERTAIN_GAP * loss and min(bound, last_gain) <= _NEGLIGIBLE_GAP * loss
+
+
+def _has_slowed(losses: Sequence[float]) -> bool:
+    if len(losses) <= _SETTLED_PERIOD:
+        return False
+    return losses[-1 - _SETTLED_PERIOD] - losses[-1] < _SETTLED_GAIN * losses[-1]
+
+
 def minimise(
     objective: Objective,
     start: Array,
@@ -90,9 +115,11 @@ def minimise(
 ) -> Iterator[Iteration]:
     """Minimise objective + c1 * |w|_1 + c2 * |w|_2^2. Yields each iteration.
 
-    Without a state to go on from, it first yields the start.
+    Without a state to go on from, it first yields the start. A second row of `diagonal`, if it has
+    one, takes over once the zeros have settled.
     """
-    curvature = _Curvature(diagonal, settings, n_threads)
+    diagonals = np.atleast_2d(diagonal)
+    curvature = _Curvature(diagonals[0], settings, n_threads)
     here, trial = (Point(start.copy(), np.zeros_like(start)) for _ in range(2))
     evaluations, has_converged, losses = 0, False, list(state.get("losses", []))
 
@@ -129,14 +156,19 @@ def minimise(
         here, trial = trial, here
         losses.append(result.loss)
         has_converged = slope_norm <= settings.epsilon * max(1, result.weight_norm)
+        if settings.stops_on_bound:
+            has_converged |= _is_at_optimum(slope_norm, losses, settings.c2)
+        if settings.c1 > 0 and not curvature.memory.is_settled and _has_slowed(losses):
+            curvature.settle(diagonals[-1])
         counts = [evaluations, int(has_converged), *curvature.slots]
-        return result._replace(
-            state=curvature.arrays() | here._asdict() | {"losses": losses, "counts": counts}
-        )
+        lists = {"losses": losses, "counts": counts, "settled": [int(curvature.memory.is_settled)]}
+        return result._replace(state=curvature.arrays() | here._asdict() | lists)
 
     if state:
         for name, array in (curvature.arrays() | here._asdict()).items():
             array[:] = state.pop(name)
+        if state.get("settled", [0])[0]:
+            curvature.settle(diagonals[-1])
         evaluations, has_converged, *curvature.slots = state["counts"].tolist()
     else:
         yield accept(evaluate(0.0)[0], False)

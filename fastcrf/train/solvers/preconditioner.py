@@ -16,7 +16,8 @@ def preconditioner(weights: WeightSet, settings: Settings) -> Array:
 
     A weight's curvature is about 2 * c2 + 0.1 * count * value^2. Large values are undone in full.
     Counts are undone only by a small power: features overlap, and scaling them apart moves weight
-    between them in ways that only the penalty can take back, slowly. With L1 even that is a loss.
+    between them in ways that only the penalty can take back, slowly. With L1 even that is a loss
+    until the zeros have settled, so there are two rows: for before, and for after.
     """
     entries, squares = weights.totals
     by_column = np.where(squares > 0, squares / np.maximum(entries, 1), 1)
@@ -32,14 +33,14 @@ def preconditioner(weights: WeightSet, settings: Settings) -> Array:
         np.maximum.at(excess, weights.ties, per_weight)
     np.maximum(excess, 1, out=excess)
     curvature = 0.1 * (curvature + excess - 1)
-    prior, power = max(2 * settings.c2, 0.2), 0 if settings.c1 > 0 else _COUNT_POWER
-    return np.asarray((prior + curvature / excess) ** (1 - power) / (prior + curvature))
+    prior, powers = max(2 * settings.c2, 0.2), [0, _COUNT_POWER][settings.c1 == 0 :]
+    return np.array([(prior + curvature / excess) ** (1 - p) / (prior + curvature) for p in powers])
 
 
 def default_memories(weights: WeightSet, n_cells: int, settings: Settings) -> int:
     """Keep more steps when they are cheap beside a pass over the data: they save passes."""
-    if settings.c1 > 0:  # orthants change too often for old steps to help
+    if settings.c1 > 0 and settings.max_iterations:  # old steps help only once the zeros settle
         return 6
     work = weights.totals.entries.sum() + weights.n_tokens * n_cells // _CELLS_PER_ENTRY
     cheap = min(work, _MEMORY_BYTES // 8) // max(weights.size, 1)
-    return int(np.clip(cheap, 6, 24))
+    return int(np.clip(cheap, 6, 12 if settings.c1 > 0 else 24))

@@ -61,6 +61,26 @@ def test_a_vector_long_enough_for_threads():
     assert_allclose(ours, target * curvature / (curvature + 1), atol=1e-5)
 
 
+@pytest.mark.parametrize("c1", [0, 0.5])
+def test_the_bound_stops_sooner_and_at_the_optimum(c1):
+    random = np.random.default_rng(0)
+    target, curvature = random.normal(size=300), np.linspace(1, 30, 300)
+
+    def objective(w, gradient):
+        gradient[:] = curvature * (w - target)
+        return np.sum(gradient * (w - target)) / 2
+
+    best = np.sign(target) * np.maximum(curvature * abs(target) - c1, 0) / (curvature + 2)
+    lowest = objective(best, np.empty(300)) + c1 * abs(best).sum() + best @ best
+    by_delta, by_bound = (
+        solve(objective, 300, c1=c1, delta=1e-5, stops_on_bound=flag) for flag in (False, True)
+    )
+    assert len(by_bound) <= len(by_delta) - 5
+    assert by_bound[-1].loss == pytest.approx(lowest, rel=2e-6)
+    settings = Settings(c1=c1, num_memories=6, epsilon=0, stops_on_bound=True)
+    assert len(list(minimise(objective, best, np.ones(300), settings, 1, {}))) == 1
+
+
 def test_on_a_quadratic_the_stored_steps_are_conjugate():
     curvature = np.linspace(1, 30, 200)
 
