@@ -4,11 +4,10 @@ import platform
 import sysconfig
 
 import numpy as np
-from numba import types
 
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import inline_step
-from fastcrf.jit.primitives import get, word_at
+from fastcrf.jit.primitives import c_function, get, word_at
 
 # Without a GIL, another thread could change a container in the middle of the walk.
 AVAILABLE = (
@@ -17,18 +16,17 @@ AVAILABLE = (
     and object.__basicsize__ == 16  # a reference count, then the type
 )
 
-_P = types.intp
-list_size = types.ExternalFunction("PyList_Size", _P(_P))
-list_item = types.ExternalFunction("PyList_GetItem", _P(_P, _P))
-tuple_size = types.ExternalFunction("PyTuple_Size", _P(_P))
-tuple_item = types.ExternalFunction("PyTuple_GetItem", _P(_P, _P))
-dict_next = types.ExternalFunction("PyDict_Next", types.int32(_P, _P, _P, _P))
-as_utf8 = types.ExternalFunction("PyUnicode_AsUTF8AndSize", _P(_P, _P))
-as_double = types.ExternalFunction("PyFloat_AsDouble", types.float64(_P))
-get_buffer = types.ExternalFunction("PyObject_GetBuffer", types.int32(_P, _P, types.int32))
-release_buffer = types.ExternalFunction("PyBuffer_Release", types.void(_P))
-error_occurred = types.ExternalFunction("PyErr_Occurred", _P())
-clear_error = types.ExternalFunction("PyErr_Clear", types.void())
+list_size = c_function("PyList_Size", "intp(intp)")
+list_item = c_function("PyList_GetItem", "intp(intp, intp)")
+tuple_size = c_function("PyTuple_Size", "intp(intp)")
+tuple_item = c_function("PyTuple_GetItem", "intp(intp, intp)")
+dict_next = c_function("PyDict_Next", "int32(intp, intp, intp, intp)")
+as_utf8 = c_function("PyUnicode_AsUTF8AndSize", "intp(intp, intp)")
+as_double = c_function("PyFloat_AsDouble", "float64(intp)")
+get_buffer = c_function("PyObject_GetBuffer", "int32(intp, intp, int32)")
+release_buffer = c_function("PyBuffer_Release", "void(intp)")
+error_occurred = c_function("PyErr_Occurred", "intp()")
+clear_error = c_function("PyErr_Clear", "void()")
 
 # Py_buffer, as words, and the flags that ask for a C-contiguous one with its format.
 BUFFER_WORDS = 10
