@@ -3,12 +3,16 @@
 import importlib
 from typing import Any
 
+# Named by themselves: `fastcrf[extra]` would need the place that fastcrf was installed from.
+_REQUIREMENTS = {"dask": '"dask[distributed]"', "plot": "matplotlib", "torch": "torch"}
+
 
 def import_extra(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
-            f"this needs {module}: run pip install '.[{extra}]' in a clone of fastcrf",
+            f"this needs {module}, of fastcrf's extra [{extra}]: "
+            f"run pip install {_REQUIREMENTS[extra]}",
             name=error.name,
         ) from error

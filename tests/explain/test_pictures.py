@@ -101,7 +101,7 @@ def test_extras_are_neither_loaded_nor_needed():
     loaded, *messages = run_python(code).split("\n")
     assert loaded == "[]"
     assert [message.split("pip install ")[1].split()[0] for message in messages] == [
-        "'.[torch]'",
-        "'.[plot]'",
-        "'.[dask]'",
+        "torch",
+        "matplotlib",
+        '"dask[distributed]"',
     ]
