@@ -1,20 +1,16 @@
 """A CRF layer for PyTorch, with the interface of pytorch-crf."""
 
-import contextlib
-import functools
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, split_runs
+from fastcrf.compat.torch_operators import Inputs, LogLikelihood
+from fastcrf.core.arrays import split_runs
 from fastcrf.core.checks import check_count
 from fastcrf.core.extras import import_extra
 from fastcrf.lattice.constraints import fixed_scores
-from fastcrf.lattice.lattice import NoPathError
-from fastcrf.lattice.padded_batch import PaddedBatch
-from fastcrf.lattice.state_spaces import Structure, state_space
-from fastcrf.lattice.topology import Topology
 
 if TYPE_CHECKING:
     import torch
@@ -24,32 +20,35 @@ else:
 __all__ = ["CRF"]
 
 
-@functools.lru_cache(16)
-def _topology(n_labels: int, fixed: bytes | None, dtype: str) -> Topology:
-    scores = None if fixed is None else np.frombuffer(fixed).reshape(n_labels + 1, -1)
-    return Topology(state_space(Structure(), range(n_labels)), scores, n_labels, dtype, "dense")
+def _allowed(fixed: Any) -> str:
+    return "" if fixed is None else "".join(np.where(np.ravel(fixed) == 0, "1", "0"))
 
 
-class _LogLikelihood(torch.autograd.Function):
-    """The backward pass is observed minus expected counts, which the forward pass has found."""
+def _check_tensor(name: str, value: Any) -> None:
+    if not torch.is_tensor(value):
+        raise TypeError(f"{name} must be a tensor, not {type(value).__name__}")
 
-    @staticmethod
-    def forward(
-        context: Any, batch: PaddedBatch, tags: Array, wanted: bool, emissions: Any, chain: Any
-    ) -> Any:
-        values, context.gradient = batch.log_likelihood(tags, wanted)
-        context.batch, context.likes = batch, [(t.device, t.dtype) for t in (emissions, chain)]
-        return torch.from_numpy(values.astype(batch.lattice.scores.dtype)).to(emissions.device)
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, weights: Any) -> Any:
-        gradients = context.batch.backward(context.gradient, weights.cpu().double().numpy())
-        tensors = (
-            torch.from_numpy(g).to(like[1]).to(like[0])
-            for g, like in zip(gradients, context.likes, strict=True)
+def _decode(inputs: Inputs) -> list[list[int]]:
+    with inputs.decodable() as batch:
+        return split_runs(batch.lattice.best_labels().tolist(), batch.starts)
+
+
+def _nbest(inputs: Inputs, n: int) -> list[list[tuple[list[int], float]]]:
+    with inputs.decodable() as batch:
+        return batch.lattice.most_probable(check_count("n", n), np.arange(inputs.num_tags))
+
+
+def _outside_graphs(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function that returns Python lists, which no graph can hold."""
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace would keep the example's tags for every input; trace the model up to "
+            "its emissions, and call decode or nbest on those"
         )
-        return None, None, None, *tensors
+    # Importing the compiler takes seconds. If it has not been imported, it is not running.
+    is_watched = "torch._dynamo" in sys.modules
+    return (torch.compiler.disable(function) if is_watched else function)(*arguments)
 
 
 class CRF(torch.nn.Module):
@@ -89,8 +88,7 @@ class CRF(torch.nn.Module):
         names = list(range(num_tags) if labels is None else labels)
         if len(names) != num_tags or (labels is None and isinstance(constraints, str)):
             raise ValueError(f"labels must name each of the {num_tags} tags")
-        fixed = fixed_scores(constraints, None, names)
-        self._fixed = None if fixed is None else fixed.tobytes()
+        self._allowed = _allowed(fixed_scores(constraints, None, names))
         self.start_transitions = torch.nn.Parameter(torch.empty(num_tags))
         self.end_transitions = torch.nn.Parameter(torch.empty(num_tags))
         self.transitions = torch.nn.Parameter(torch.empty(num_tags, num_tags))
@@ -119,84 +117,53 @@ class CRF(torch.nn.Module):
         Returns
         -------
         Tensor
-            A scalar, or (batch,) for "none". A row that is all masked has 0.
+            A scalar, or (batch,) for "none". A row that is all masked has 0. In half
+            precision or under autocast, one whose emissions overflowed has NaN.
         """
         if reduction not in ("none", "sum", "mean", "token_mean"):
             raise ValueError(f"reduction must be none, sum, mean or token_mean, not {reduction!r}")
-        chain = self._chain()
-        with self._batch(emissions, mask, chain) as batch:
-            is_partial = torch.is_tensor(tags) and tags.dtype == torch.bool and tags.dim() == 3
-            gold = self._array(tags, "tags", emissions.shape if is_partial else emissions.shape[:2])
-            if gold.dtype.kind not in "biu":
-                raise TypeError(f"tags must be integers, not {tags.dtype}")
-            wanted = torch.is_grad_enabled() and (emissions.requires_grad or chain.requires_grad)
-            values = _LogLikelihood.apply(batch, gold, wanted, self._by_batch(emissions), chain)
-        if reduction == "none":
-            return values
-        counts = {"sum": 1, "mean": len(values), "token_mean": int(batch.starts[-1])}
-        return values.sum() / max(counts[reduction], 1)
+        _check_tensor("tags", tags)
+        inputs, is_tracing = self._inputs(emissions, mask), torch.jit.is_tracing()
+        is_recorded = is_tracing or torch.compiler.is_compiling()
+        # A trace may be trained later, whatever it was made under.
+        with_gradient = is_tracing or torch.is_grad_enabled()
+        operator = torch.ops.fastcrf.log_likelihood if is_recorded else LogLikelihood.apply
+        values = operator(tags, with_gradient, *inputs)[0]
+        if reduction in ("none", "sum"):
+            return values if reduction == "none" else values.sum()
+        if reduction == "mean":
+            counted = torch.ones_like(values)
+        else:
+            counted = torch.ones_like(emissions[..., 0]) if mask is None else mask
+        return values.sum() / torch.count_nonzero(counted).clamp(min=1).to(values.device)
 
     def decode(self, emissions: Any, mask: Any = None) -> list[list[int]]:
         """Return each row's best tags, one for each position that the mask keeps."""
-        with self._batch(emissions, mask, self._chain()) as batch:
-            return split_runs(batch.lattice.best_labels().tolist(), batch.starts)
+        return _outside_graphs(_decode, self._inputs(emissions, mask))
 
     def nbest(
         self, emissions: Any, n: int, mask: Any = None
     ) -> list[list[tuple[list[int], float]]]:
         """Return each row's n best paths as (tags, probability), the best first."""
-        with self._batch(emissions, mask, self._chain()) as batch:
-            return batch.lattice.most_probable(check_count("n", n), np.arange(self.num_tags))
+        return _outside_graphs(_nbest, self._inputs(emissions, mask), n)
 
     def marginals(self, emissions: Any, mask: Any = None) -> Any:
         """Return tag probabilities in the shape of `emissions`, 0 where masked, detached."""
-        with self._batch(emissions, mask, self._chain()) as batch:
-            rows = batch.lattice.posterior(marginals=True).marginals
-        return self._by_batch(torch.from_numpy(batch.padded(rows))).to(emissions.device)
+        emissions, mask, chain, *layer = self._inputs(emissions, mask)
+        return torch.ops.fastcrf.marginals(emissions.detach(), mask, chain.detach(), *layer)
 
-    def _chain(self) -> Any:
-        return torch.cat(
-            (self.transitions.reshape(-1), self.start_transitions, self.end_transitions)
-        )
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of pytorch-crf's layer have no constraints; earlier ones of ours have `_fixed`.
+        fixed = state.pop("_fixed", None)
+        super().__setstate__({"_allowed": _allowed(fixed and np.frombuffer(fixed)), **state})
 
-    def _by_batch(self, tensor: Any) -> Any:
-        return tensor if self.batch_first else tensor.transpose(0, 1)
-
-    def _array(self, tensor: Any, name: str, shape: Any) -> Array:
-        if not torch.is_tensor(tensor):
-            raise TypeError(f"{name} must be a tensor, not {type(tensor).__name__}")
-        if tensor.shape != shape:
-            raise ValueError(
-                f"{name} must have the shape {tuple(shape)}, to match emissions, not "
-                f"{tuple(tensor.shape)}"
-            )
-        tensor = self._by_batch(tensor.detach().cpu())
-        return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
-
-    @contextlib.contextmanager
-    def _batch(self, emissions: Any, mask: Any, chain: Any) -> Iterator[PaddedBatch]:
+    def _inputs(self, emissions: Any, mask: Any) -> Inputs:
         if not (torch.is_tensor(emissions) and emissions.is_floating_point()):
             raise TypeError("emissions must be a tensor of floats")
-        if emissions.dim() != 3 or emissions.shape[2] != self.num_tags:
-            axes = "batch, time" if self.batch_first else "time, batch"
-            raise ValueError(
-                f"emissions must have the shape ({axes}, {self.num_tags}), not "
-                f"{tuple(emissions.shape)}"
-            )
-        scores = self._array(emissions, "emissions", emissions.shape)
-        kept = (
-            np.ones(scores.shape[:2], bool)
-            if mask is None
-            else self._array(mask, "mask", emissions.shape[:2]) != 0
-        )
-        dtype = "float64" if torch.float64 in (emissions.dtype, chain.dtype) else "float32"
-        batch = PaddedBatch(
-            scores,
-            kept,
-            chain.detach().cpu().double().numpy(),
-            _topology(self.num_tags, self._fixed, dtype),
-        )
-        try:
-            yield batch
-        except NoPathError as error:
-            raise batch.no_path(error) from None
+        if mask is not None:
+            _check_tensor("mask", mask)
+        parts = self.transitions.reshape(-1), self.start_transitions, self.end_transitions
+        is_half = emissions.dtype in (torch.float16, torch.bfloat16)
+        may_overflow = is_half or torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled()
+        layer = self.num_tags, bool(self.batch_first), self._allowed
+        return Inputs(emissions, mask, torch.cat(parts), *layer, may_overflow)

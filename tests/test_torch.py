@@ -1,4 +1,6 @@
+import pickle
 import runpy
+import sys
 
 import numpy as np
 import pytest
@@ -6,7 +8,7 @@ import torch
 import torchcrf
 
 from fastcrf.torch import CRF
-from tests.support import ROOT, Enumeration
+from tests.support import GOLDEN, ROOT, Enumeration, run_python
 
 BIO = ["O", "B-X", "I-X"]
 
@@ -125,3 +127,154 @@ def test_the_example_learns(tmp_path):
     (tmp_path / "data").write_text((sentence + "\n") * 64)
     train = runpy.run_path(ROOT / "examples" / "bilstm_crf.py")["train"]
     assert train(tmp_path / "data", tmp_path / "data", epochs=3) == 1
+
+
+def pair(n_tags=5, batch_first=False):
+    theirs, ours = torchcrf.CRF(n_tags, batch_first), CRF(n_tags, batch_first)
+    ours.load_state_dict(theirs.state_dict())
+    return theirs, ours
+
+
+def example(length=4, size=3):
+    mask = torch.arange(length)[:, None] < torch.randint(1, length + 1, (size,))
+    return torch.randn(length, size, 5), torch.randint(5, (length, size)), mask
+
+
+class Network(torch.nn.Module):
+    def __init__(self, layer):
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, emissions, tags, mask):
+        loss = -self.layer(emissions.tanh(), tags, mask, "token_mean")
+        self.paths = self.layer.decode(emissions, mask)
+        return loss
+
+
+@pytest.mark.parametrize(
+    "backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.exhaustive)]
+)
+def test_compile(backend):
+    theirs, ours = pair()
+    whole, network = torch.compile(ours, backend=backend, fullgraph=True), Network(ours)
+    compiled, expected = torch.compile(network, backend=backend), Network(theirs)
+    for data in (example(), example(6, 2)):
+        torch.testing.assert_close(gradients(whole, *data), gradients(theirs, *data))
+        torch.testing.assert_close(gradients(compiled, *data), gradients(expected, *data))
+        assert network.paths == expected.paths
+
+
+@pytest.mark.exhaustive
+def test_compile_before_any_kernel_has_run():
+    code = """
+        import torch
+        from fastcrf.torch import CRF
+        layer, emissions, tags = CRF(5), torch.randn(4, 3, 5), torch.randint(5, (4, 3))
+        def use(emissions):
+            marginals = layer.marginals(emissions).tolist()
+            return layer(emissions, tags).item(), layer.decode(emissions), marginals
+        def rank(emissions):
+            return layer.nbest(emissions, 2)
+        print([torch.compile(f, backend="eager")(emissions) == f(emissions) for f in (use, rank)])
+    """
+    assert run_python(code) == "[True, True]"
+
+
+@pytest.mark.parametrize("batch_first", [False, True])
+def test_the_operators_are_registered_as_pytorch_asks(batch_first):
+    emissions, tags, mask = example()
+    inputs = CRF(5, batch_first)._inputs(emissions, mask)
+    inputs, tests = inputs._replace(chain=inputs.chain.detach()), ("test_schema", "test_faketensor")
+    operators = torch.ops.fastcrf
+    for with_gradient in (False, True):
+        arguments = tags, with_gradient, *inputs
+        torch.library.opcheck(operators.log_likelihood.default, arguments, test_utils=tests)
+    torch.library.opcheck(operators.marginals.default, tuple(inputs), test_utils=tests)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("reduction", ["none", "mean", "token_mean"])
+def test_a_trace_follows_new_input(reduction):
+    class Loss(Network):
+        def forward(self, *data):
+            return self.layer(*data, reduction)
+
+    theirs, ours = pair()
+    with torch.no_grad():
+        traced = torch.jit.trace(Loss(ours), example())
+    data = example(7, 2)
+    torch.testing.assert_close(gradients(traced, *data), gradients(theirs, *data, reduction))
+    with pytest.raises(RuntimeError, match="would keep the example's tags"):
+        torch.jit.trace(Network(ours), example())
+
+
+def test_functional_gradients():
+    emissions, tags, mask = example()
+
+    def results(layer):
+        def loss(parameters, emissions):
+            return torch.func.functional_call(layer, parameters, (emissions, tags, mask))
+
+        parameters = dict(layer.named_parameters())
+        jacobian = torch.func.jacrev(lambda e: layer(e, tags, mask, "none"))(emissions)
+        return torch.func.grad(loss, (0, 1))(parameters, emissions), jacobian
+
+    torch.testing.assert_close(*map(results, pair()))
+
+
+def test_a_second_derivative_is_refused():
+    (_, layer), (emissions, tags, _) = pair(), example()
+    loss = -layer(emissions.requires_grad_(), tags)
+    (slope,) = torch.autograd.grad(loss, emissions, create_graph=True)
+    for second in (
+        lambda: (loss + slope.square().sum()).backward(),
+        lambda: torch.func.grad(lambda e: torch.func.grad(layer)(e, tags).square().sum())(
+            emissions
+        ),
+    ):
+        with pytest.raises(RuntimeError, match="no second derivative"):
+            second()
+
+
+@pytest.mark.parametrize("overflow", [torch.inf, -torch.inf, torch.nan])
+@pytest.mark.parametrize("dtype", [torch.half, torch.float32])
+def test_a_scaler_skips_a_step_that_overflowed(overflow, dtype):
+    (_, layer), (emissions, tags, mask) = pair(), example()
+    optimiser, scaler = torch.optim.SGD(layer.parameters(), 0.1), torch.amp.GradScaler("cpu")
+    before, spoilt = layer.transitions.detach().clone(), emissions.to(dtype, copy=True)
+    spoilt[0, 1, tags[0, 1]] = overflow
+    for scores, moves in ((spoilt, False), (emissions.to(dtype), True)):
+        optimiser.zero_grad()
+        with torch.autocast("cpu", torch.half):
+            values = layer(scores, tags, mask, "none")
+        assert values.isfinite().tolist() == [True, moves, True]
+        scaler.scale(-values.sum()).backward()
+        scaler.step(optimiser)
+        scaler.update()
+        assert torch.equal(layer.transitions, before) != moves
+
+
+def test_decoding_goes_on_after_an_overflow():
+    (theirs, ours), (emissions, *_) = pair(), example()
+    emissions = emissions.half()
+    emissions[2, 1] = torch.inf
+    with pytest.warns(UserWarning, match="overflowed"):
+        paths = ours.decode(emissions)
+    assert paths[::2] == theirs.decode(emissions.float())[::2] and len(paths[1]) == 4
+    assert ours.marginals(emissions).isnan().any(2).any(0).tolist() == [False, True, False]
+
+
+def test_a_whole_pickled_layer_of_theirs(monkeypatch):
+    (theirs, _), data = pair(), example()
+    pickled = pickle.dumps(theirs)
+    monkeypatch.setitem(sys.modules, "torchcrf", sys.modules[CRF.__module__])
+    ours = pickle.loads(pickled)
+    assert type(ours) is CRF and ours.decode(data[0]) == theirs.decode(data[0])
+    torch.testing.assert_close(ours(*data), theirs(*data))
+
+
+def test_pickles_keep_constraints():
+    layer = CRF(3, constraints="BIO", labels=BIO)
+    released = pickle.loads((GOLDEN / "torch-layer-1.pickle").read_bytes())
+    for copy in (released, pickle.loads(pickle.dumps(layer))):
+        assert copy.decode(torch.tensor([[[0.0, 2, 9]], [[0, 0, 9]]])) == [[1, 2]]

@@ -16,6 +16,18 @@ class Gradient(NamedTuple):
     pairs: Array  # (sequences, labels * labels)
 
 
+def overflowed(emissions: Array, mask: Array, tags: Array | None) -> Array:
+    """Say for each sequence if a kept position has NaN, +inf, or -inf for all tags it may have."""
+    if np.isfinite(emissions).all():
+        return np.zeros(len(mask), bool)
+    is_possible = emissions > -np.inf
+    if tags is not None:
+        labels = np.arange(emissions.shape[2])
+        wanted = tags if tags.ndim == 3 else tags[..., np.newaxis] == labels
+        is_possible = is_possible & (wanted | ~wanted.any(axis=2, keepdims=True))
+    return (mask & ~(is_possible.any(axis=2) & (emissions < np.inf).all(axis=2))).any(axis=1)
+
+
 class PaddedBatch:
     """The chain joins the tokens that the mask keeps. All work is on the calling thread."""
 
@@ -26,7 +38,8 @@ class PaddedBatch:
         if not scores.max(initial=0) < np.inf:
             token = int(np.argmin(scores.max(axis=1) < np.inf))
             raise ValueError(
-                f"{self.place(token)}: emissions hold NaN or +inf; only -inf may stand for 'never'"
+                f"{self.place(token)}: emissions hold NaN or +inf; only -inf may stand for "
+                "'never'. If half precision overflowed, call the layer inside autocast"
             )
         if not chain.max() < np.inf:
             raise ValueError("the transitions hold NaN or +inf; training has diverged")
@@ -90,13 +103,14 @@ class PaddedBatch:
             )
         return np.bincount(owner, terms, len(self.mask)) - free.log_z, gradient
 
-    def backward(self, gradient: Gradient, weights: Array) -> tuple[Array, Array]:
-        """Return the gradients of sum(weights * log-likelihoods): emissions, then chain weights."""
-        tokens = gradient.tokens * np.repeat(weights, np.diff(self.starts))[:, np.newaxis]
+    def gradients(self, gradient: Gradient) -> tuple[Array, Array]:
+        """Return each sequence's gradient: for its padded emissions, and for the chain weights."""
         filled = np.diff(self.starts) > 0
-        ends = (tokens[at[filled]].sum(axis=0) for at in (self.starts[:-1], self.starts[1:] - 1))
-        pairs = np.einsum("s,sp->p", weights, gradient.pairs)  # not BLAS: its threads would fight
-        return self.padded(tokens), np.concatenate((pairs, *ends))
+        ends = np.zeros((2, len(filled), self.n_labels), gradient.tokens.dtype)
+        for end, at in zip(ends, (self.starts[:-1], self.starts[1:] - 1), strict=True):
+            end[filled] = gradient.tokens[at[filled]]
+        chain = np.concatenate((gradient.pairs, *ends), axis=1, dtype=ends.dtype)
+        return self.padded(gradient.tokens), chain
 
     def padded(self, rows: Array) -> Array:
         """Put a row per kept token back in its place, with zeros elsewhere."""
