@@ -1,15 +1,20 @@
 """What the scikit-learn estimators share."""
 
+import inspect
 from typing import Any, TypeVar
 
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
 from fastcrf.compat.attributes import CrfsuiteAttributes
+from fastcrf.compat.eli5_weights import register_with_eli5
+from fastcrf.compat.overrides import Overridable
+from fastcrf.compat.parameters import with_numbers_parsed
+from fastcrf.compat.unpickling import complete_alias, translated
 from fastcrf.features.labels import Label
 from fastcrf.model import Model
 from fastcrf.predict.lattice_builder import LatticeBuilder
-from fastcrf.predict.predictor import Predictor, builder_of
+from fastcrf.predict.predictor import builder_of
 from fastcrf.train.fitter import Fitter
 from fastcrf.train.loop import Outcome
 from fastcrf.train.problem.problem import Problem
@@ -19,8 +24,18 @@ _PICKLE_VERSION = 1
 Self = TypeVar("Self", bound="Estimator")
 
 
-class Estimator(Predictor, CrfsuiteAttributes, BaseEstimator):
+class Estimator(Overridable, CrfsuiteAttributes, BaseEstimator):
     warm_start: bool
+
+    # Unpickling gets to one of these two before it looks for any other class.
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        complete_alias()
+
+    def __new__(cls: type[Self], *args: Any, **kwargs: Any) -> Self:
+        complete_alias()
+        return super().__new__(cls)
 
     def fit(
         self: Self,
@@ -64,8 +79,33 @@ class Estimator(Predictor, CrfsuiteAttributes, BaseEstimator):
     def classes_(self) -> list[Label]:
         return list(self._builder.weights.classes)
 
+    def set_params(self: Self, **params: Any) -> Self:
+        """Set parameters, also those that a subclass leaves out of its signature."""
+        for name in self._unlisted().keys() & params.keys():
+            setattr(self, name, params.pop(name))
+        return super().set_params(**params)
+
+    def __sklearn_clone__(self: Self) -> Self:
+        twin = super().__sklearn_clone__()
+        vars(twin).update(clone(self._unlisted(), safe=False))
+        return twin
+
+    @classmethod
+    def _own_class(cls) -> Any:
+        """Return the class of this package that `cls` is or extends."""
+        return next(kind for kind in cls.__mro__ if Estimator in kind.__bases__)
+
+    def _own_params(self) -> dict[str, Any]:
+        _, *parameters = inspect.signature(self._own_class().__init__).parameters.values()
+        return {p.name: getattr(self, p.name, p.default) for p in parameters}
+
+    def _unlisted(self) -> dict[str, Any]:
+        """Return the parameters that scikit-learn cannot see in a subclass's signature."""
+        listed = self._get_param_names()
+        return {name: value for name, value in self._own_params().items() if name not in listed}
+
     def _params(self) -> dict[str, Any]:
-        return dict(self.get_params(deep=False))
+        return with_numbers_parsed(self._own_params())
 
     def _check(self, problem: Problem) -> None:
         """Refuse a problem before the work starts."""
@@ -105,8 +145,12 @@ class Estimator(Predictor, CrfsuiteAttributes, BaseEstimator):
         return {"version": _PICKLE_VERSION, "attributes": dict(vars(self))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "modelfile" in state:  # sklearn-crfsuite's
+            state = {"version": _PICKLE_VERSION, "attributes": translated(state)}
         if state["version"] > _PICKLE_VERSION:
             raise ValueError("this estimator was pickled by a newer fastcrf; upgrade to read it")
-        own_class: Any = next(kind for kind in type(self).__mro__ if Estimator in kind.__bases__)
-        own_class.__init__(self)  # parameters added since then get their defaults
+        self._own_class().__init__(self)  # parameters added since then get their defaults
         self.__dict__.update(state["attributes"])
+
+
+register_with_eli5(Estimator)

@@ -50,6 +50,9 @@ class Model(Predictor):
 def load(path: StrPath, features: Any = None, *, n_jobs: int | None = None) -> Model:
     """Open a model saved by fastcrf or by CRFsuite. This runs no code from the file.
 
+    It may also be a pickled estimator of fastcrf or sklearn-crfsuite, plain or from joblib.
+    The model is then read out of the pickle, which is not unpickled.
+
     Parameters
     ----------
     path : str or path
@@ -69,8 +72,17 @@ def load(path: StrPath, features: Any = None, *, n_jobs: int | None = None) -> M
         If the file is no model, or is truncated, altered, or from a newer release.
     """
     check_n_jobs(n_jobs)
-    data = Path(path).read_bytes()
+    return model_from(Path(path).read_bytes(), os.fspath(path), features, n_jobs)
+
+
+def model_from(data: bytes, source: str, features: Any = None, n_jobs: int | None = None) -> Model:
+    """Open the contents of a file as `load` does. Errors name `source`."""
+    if not data.startswith((model_file.FORMAT.magic, crfsuite_file.MAGIC)):
+        from fastcrf.io import pickled_estimator  # late: it is rare, and slows the start
+
+        if pickled_estimator.is_one(data):
+            data = pickled_estimator.model_bytes(data, source)
     if data and crfsuite_file.MAGIC.startswith(data[:4]):
-        return Model(crfsuite_file.decode(data, os.fspath(path)), n_jobs)
+        return Model(crfsuite_file.decode(data, source), n_jobs)
     functions = [features] if callable(features) else list(features or ())
-    return Model(model_file.decode(data, os.fspath(path), functions), n_jobs)
+    return Model(model_file.decode(data, source, functions), n_jobs)

@@ -62,14 +62,22 @@ def as_number(name: bytes, value: Any) -> Attribute:
     return name, number
 
 
+def _unwrapped(value: Any) -> Any:
+    """Return a tensor or 0-D array as a Python value. A tensor of one item is a number."""
+    if type(value) is str or not hasattr(value, "ndim"):
+        return value
+    if hasattr(value, "numel"):
+        return value.item() if value.numel() == 1 else value.tolist()
+    return value.item() if value.ndim == 0 and not isinstance(value, np.generic) else value
+
+
 def _attributes(features: Any, prefix: bytes, depth: int) -> Iterator[Attribute]:
     if depth > _MAX_DEPTH:
         raise ValueError(f"feature {_shown(prefix[:40])}... is nested over {_MAX_DEPTH} deep")
     if hasattr(features, "keys"):
         for key, value in features.items():
             name = prefix + _utf8(key, prefix)
-            if isinstance(value, np.ndarray) and value.ndim == 0:
-                value = value.item()
+            value = _unwrapped(value)
             if isinstance(value, _TEXT):
                 yield name + b":" + _utf8(value, name + b":"), 1.0
             elif isinstance(value, (Mapping, Set, list, tuple, np.ndarray)):
@@ -79,7 +87,7 @@ def _attributes(features: Any, prefix: bytes, depth: int) -> Iterator[Attribute]
     elif isinstance(features, Set):  # sorted: a set's order changes from one process to the next
         yield from sorted((prefix + _utf8(item, prefix), 1.0) for item in features)
     else:
-        items = list(features)
+        items = list(map(_unwrapped, features))
         if items and isinstance(items[0], _NUMBER):
             yield from (as_number(b"%s%d" % (prefix, i), item) for i, item in enumerate(items))
         else:

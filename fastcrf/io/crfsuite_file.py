@@ -20,7 +20,7 @@ from fastcrf.lattice.weights import Weights, check_weights, plain_chain
 MAGIC = b"lCRF"
 
 # Magic, size, type, version; counts of features (unused), labels, attributes; five offsets.
-_HEADER = struct.Struct("<4sI4s9I")
+HEADER = struct.Struct("<4sI4s9I")
 _SECTION = struct.Struct("<4sII")  # name, size, count
 _TYPE, _VERSION = b"FOMC", 100
 _FEATURE = np.dtype([("type", "<u4"), ("source", "<u4"), ("label", "<u4"), ("weight", "<f8")])
@@ -29,7 +29,7 @@ _STATE, _TRANSITION = 0, 1
 
 def decode(data: bytes, source: str) -> Weights:
     """Read a model, checking every offset and count that is used. Errors name `source`."""
-    size = _HEADER.unpack_from(data)[1] if len(data) >= _HEADER.size else _HEADER.size
+    size = HEADER.unpack_from(data)[1] if len(data) >= HEADER.size else HEADER.size
     if len(data) < size:
         raise ValueError(
             f"{source} is truncated: it has {len(data)} of {size} bytes; copy it again"
@@ -43,7 +43,7 @@ def decode(data: bytes, source: str) -> Weights:
 
 
 def _read(data: memoryview) -> Weights:
-    _, size, kind, version, _, n_labels, n_columns, *offsets = _HEADER.unpack_from(data)
+    _, size, kind, version, _, n_labels, n_columns, *offsets = HEADER.unpack_from(data)
     if (kind, version) != (_TYPE, _VERSION):
         raise ValueError(f"it has type {kind!r} and version {version}")
     if size != len(data) or max(offsets) + _SECTION.size > size:
@@ -91,7 +91,7 @@ def check_fits(weights: Weights) -> Vocabulary:
             any(not isinstance(label, str) for label in weights.classes),
             "its labels are not all strings",
         ),
-        (any("\0" in str(label) for label in weights.classes), "a label holds a NUL"),
+        (any(isinstance(c, str) and "\0" in c for c in weights.classes), "a label holds a NUL"),
     ]
     if not isinstance(columns, Vocabulary):
         reason = "n_features keeps no attribute names"
@@ -121,12 +121,12 @@ def encode(weights: Weights) -> bytes:
         >= 2**32 - 2**24
     ):
         raise ValueError("CRFsuite's format cannot hold this model: it would pass 4 GB")
-    labels = [str(label).encode() for label in weights.classes]
+    labels = [label.encode() for label in weights.classes if isinstance(label, str)]
     label_names = Names(
         np.frombuffer(b"".join(labels), np.uint8), starts_of(list(map(len, labels)))
     )
 
-    data, offsets = bytearray(_HEADER.size), []
+    data, offsets = bytearray(HEADER.size), []
 
     def add(section: bytes) -> None:
         offsets.append(len(data))
@@ -138,7 +138,7 @@ def encode(weights: Weights) -> bytes:
     add(_index(b"LFRF", len(data), n_states + starts_of(np.bincount(sources, minlength=n_labels))))
     add(_index(b"AFRF", len(data), weights.states.starts))
     counts = len(features), n_labels, weights.columns.size
-    _HEADER.pack_into(data, 0, MAGIC, len(data), _TYPE, _VERSION, *counts, *offsets)
+    HEADER.pack_into(data, 0, MAGIC, len(data), _TYPE, _VERSION, *counts, *offsets)
     return bytes(data)
 
 

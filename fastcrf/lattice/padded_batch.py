@@ -25,7 +25,8 @@ def overflowed(emissions: Array, mask: Array, tags: Array | None) -> Array:
         labels = np.arange(emissions.shape[2])
         wanted = tags if tags.ndim == 3 else tags[..., np.newaxis] == labels
         is_possible = is_possible & (wanted | ~wanted.any(axis=2, keepdims=True))
-    return (mask & ~(is_possible.any(axis=2) & (emissions < np.inf).all(axis=2))).any(axis=1)
+    is_sound = is_possible.any(axis=2) & (emissions < np.inf).all(axis=2)
+    return np.asarray((mask & ~is_sound).any(axis=1))
 
 
 class PaddedBatch:

@@ -1,0 +1,107 @@
+"""Routes an estimator's predictions as sklearn-crfsuite does, which subclasses rely on.
+
+There, `score` calls `predict`, which calls `predict_single`, which sets the tagger's sequence.
+Here a batch takes that slow way only if a subclass has put something on it.
+"""
+
+import contextvars
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fastcrf.compat.attributes import views_of
+from fastcrf.compat.tagger import kept, remember_last, tag_with
+from fastcrf.core.arrays import starts_of
+from fastcrf.features.encoded import EncodedCorpus, unwrapped
+from fastcrf.features.labels import Label, encode_labels, sequence_weights
+from fastcrf.model import Model
+from fastcrf.predict.known import Known, as_segments_write_them
+from fastcrf.predict.predictor import Predictor, builder_of
+from fastcrf.results import PerSequence
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+# The overrides that a batch is being run through. One of them may call the batch method itself.
+_running: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("running", default=())
+
+
+def _documented(method: Method) -> Method:
+    method.__doc__ = getattr(Predictor, method.__name__).__doc__
+    return method
+
+
+class Overridable(Predictor):
+    model_: Model
+
+    @_documented
+    def predict(self, X: Any, known: Any = None, *, decoding: str = "viterbi") -> list[list[Label]]:
+        if self._must_call("predict_single", X, known is None and decoding == "viterbi"):
+            return _one_by_one(self.predict_single, X)
+        return self._having_read(X, super().predict(X, known, decoding=decoding))
+
+    @_documented
+    def predict_marginals(self, X: Any, known: Any = None) -> list[list[dict[Label, float]]]:
+        if self._must_call("predict_marginals_single", X, known is None):
+            return _one_by_one(self.predict_marginals_single, X)
+        return self._having_read(X, super().predict_marginals(X, known))
+
+    @_documented
+    def predict_single(self, xseq: Any) -> list[Label]:
+        model = self._model()
+        return tag_with(model, views_of(model).tagger, xseq)
+
+    @_documented
+    def predict_marginals_single(self, xseq: Any) -> list[dict[Label, float]]:
+        X = [kept(xseq)]
+        return self._having_read(X, self._model().predict_marginals(X)).pop()
+
+    @_documented
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        if not (self._must_call("predict", X) or self._must_call("predict_single", X)):
+            return self._having_read(X, super().score(X, y, sample_weight))
+        rows = self.predict(X)
+        starts, weights = starts_of(list(map(len, rows))), builder_of(self).weights
+        predicted, gold = encode_labels(rows, starts, name="predict(X)"), encode_labels(y, starts)
+        if weights.structure.max_length is not None:
+            gold = as_segments_write_them(gold, starts, weights.classes)
+        right, labelled = Known(gold, starts, predicted.classes).right(predicted.ids)
+        counts = labelled * np.repeat(sequence_weights(sample_weight, len(rows)), np.diff(starts))
+        if not counts.any():
+            raise ValueError("there are no labelled tokens to score")
+        return float(np.average(right, weights=counts))
+
+    def _model(self) -> Model:
+        try:
+            return self.model_
+        except AttributeError:
+            builder_of(self)  # says why
+            raise
+
+    def _must_call(self, name: str, X: Any, is_plain_call: bool = True) -> bool:
+        method = getattr(self, name)
+        if getattr(method, "__func__", None) is getattr(Overridable, name):
+            return False
+        if method in _running.get():
+            return False
+        if is_plain_call and not isinstance(unwrapped(X), EncodedCorpus):
+            return True
+        warnings.warn(
+            f"{type(self).__name__}.{name} is bypassed for a Corpus, known labels and posterior "
+            "decoding",
+            stacklevel=3,
+        )
+        return False
+
+    def _having_read(self, X: Any, result: Any) -> Any:
+        remember_last(views_of(self.model_).tagger, X)
+        return result
+
+
+def _one_by_one(method: Callable[[Any], Any], X: Any) -> PerSequence:
+    token = _running.set((*_running.get(), method))
+    try:
+        return PerSequence(map(method, X))
+    finally:
+        _running.reset(token)
