@@ -27,6 +27,8 @@ def encode(weights: Weights) -> bytes:
         "max_length": structure.max_length,
         "scores_segments": structure.scores_segments,
     }
+    if weights.input_scheme is not None:
+        header["input_scheme"] = weights.input_scheme
     arrays["chain"] = _narrowest(weights.chain)
     for name, pairs in (("state", weights.states), ("edge", weights.edges)):
         if pairs is not None:
@@ -47,6 +49,7 @@ def decode(data: bytes, source: str, functions: Sequence[Any] = ()) -> Weights:
         require(len(classes) > 0, "the number of labels")
         require(header["dtype"] in ("float32", "float64"), "dtype")
         require(isinstance(header["input_width"], int | None), "input_width")
+        require(header.get("input_scheme") in (None, "IOB1", "IOE1"), "input_scheme")
         fixed, ngrams = (
             arrays[name].astype(dtype, casting="safe") if name in arrays else None
             for name, dtype in (("fixed", np.float64), ("ngrams", np.int32))
@@ -61,6 +64,7 @@ def decode(data: bytes, source: str, functions: Sequence[Any] = ()) -> Weights:
             header["dtype"],
             header["input_width"],
             recipe_from_spec(header["recipe"], functions),
+            header.get("input_scheme"),
         )
         check_weights(weights)
     except FunctionsError as error:

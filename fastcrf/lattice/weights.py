@@ -25,6 +25,7 @@ class Weights:
     dtype: str = "float32"  # the precision to predict in
     input_width: int | None = None  # the columns of the matrices or raw tokens it was trained on
     recipe: Recipe | None = None
+    input_scheme: str | None = None  # "IOB1" or "IOE1", if its segments were given in that scheme
 
     @functools.cached_property
     def space(self) -> StateSpace:
