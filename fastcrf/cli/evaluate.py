@@ -1,52 +1,123 @@
 """fastcrf eval"""
 
 import json
+import warnings
 from argparse import Namespace
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastcrf import metrics
-from fastcrf.cli.inputs import read_pieces
+from fastcrf.cli.inputs import Piece, read_pieces
 from fastcrf.core.arrays import split_runs
-from fastcrf.core.spans import are_span_labels, relabel
-from fastcrf.model import load
+from fastcrf.core.span_scores import SpanCounts, count_spans
+from fastcrf.core.spans import TokenSpan, labels_of, scheme_name, spans_in
+from fastcrf.core.spelling import Spelling, mostly_span_labels, spelling_of
+from fastcrf.io.readers.batch import RawText
+from fastcrf.io.survey import Survey
+from fastcrf.model import Model, load
 from fastcrf.predict.predictor import weights_of
 from fastcrf.utils import flatten
 
 
+class _Results(NamedTuple):
+    """Labels are text: a model of JSON's integer labels may be scored on a column file."""
+
+    gold: list[list[str]]
+    predicted: list[list[str]]
+    texts: list[RawText | None]  # per sequence, if its spans are offsets
+    places: dict[str, str]  # where each gold label is first
+
+
 def run(args: Namespace) -> None:
     model = load(args.model, n_jobs=args.n_jobs)
-    gold, predicted = list[list[str]](), list[list[str]]()
-    for piece in read_pieces(args.data, args, weights_of(model), labelled=True):
-        # As text: a model trained on the integer labels of JSON may be scored on a column file.
-        gold += split_runs(list(map(str, piece.gold().per_token())), piece.starts)
-        with piece.blamed():
-            predicted += (list(map(str, labels)) for labels in model.predict(piece.batch.X))
-    has_spans = are_span_labels({*flatten(gold), *map(str, model.classes_)})
-    if has_spans and args.relabel:
-        gold = relabel(gold, args.relabel)
-    flat_gold, flat_predicted = flatten(gold), flatten(predicted)
-    if not flat_gold:
+    results, classes = _results(model, args), list(map(str, model.classes_))
+    gold, predicted = results.gold, results.predicted
+    if not results.places:
         raise ValueError(f"there are no tokens in {', '.join(args.data)}")
-    if not has_spans and not set(flat_gold) & set(map(str, model.classes_)):
+    labels, counts = list(results.places), None
+    is_foreign = not set(labels) & set(classes)
+    if (mostly_span_labels(labels) and mostly_span_labels(classes)) or (
+        not is_foreign and mostly_span_labels([*labels, *classes])
+    ):
+        counts = _span_counts(results, classes, args.relabel)
+    elif is_foreign:
         raise ValueError(
-            f"the data has none of the model's labels, but such as {flat_gold[0]!r}; "
-            "see --label-column"
+            f"the data has none of the model's labels, but such as {labels[0]!r}; "
+            "see --label-column and --label-names"
         )
+    elif mostly_span_labels(classes):
+        odd = next(label for label in labels if label not in classes)
+        message = f"{odd!r} and many other labels mark no spans, so there are no span scores"
+        warnings.warn(f"{results.places[odd]}: {message}", stacklevel=1)
+    flat_gold = flatten(gold)
     scores: dict[str, Any] = {
         "sequences": len(gold),
         "tokens": len(flat_gold),
-        "accuracy": sum(map(str.__eq__, flat_gold, flat_predicted)) / len(flat_gold),
+        "accuracy": sum(map(str.__eq__, flat_gold, flatten(predicted))) / len(flat_gold),
         "sequence_accuracy": metrics.sequence_accuracy_score(gold, predicted),
     }
-    if has_spans:
-        report = metrics.span_classification_report(gold, predicted, output_dict=True)
-        overall = report["micro avg"]
-        scores |= {name: overall[name] for name in ("precision", "recall")}
-        scores["f1"] = overall["f1-score"]
+    if counts:
+        scores |= zip(("precision", "recall", "f1"), counts.scores("micro"), strict=True)
     if args.json:
-        print(json.dumps(scores | ({"spans": report} if has_spans else {})))
+        print(json.dumps(scores | ({"spans": counts.as_dict()} if counts else {})))
         return
     for name, value in scores.items():
         print(f"{name.replace('_', ' '):18}", f"{value:.4f}" if isinstance(value, float) else value)
-    if has_spans:
-        print("\n" + metrics.span_classification_report(gold, predicted, digits=4), end="")
+    if counts:
+        print("\n" + counts.as_text(digits=4), end="")
+
+
+def _results(model: Model, args: Namespace) -> _Results:
+    results, survey = _Results([], [], [], {}), Survey()
+    for piece in read_pieces(args.data, args, weights_of(model), labelled=True):
+        survey.add_notes(piece.name, piece.batch)
+        flat = list(map(str, piece.gold().per_token()))
+        _note_places(piece, flat, results.places)
+        results.gold.extend(split_runs(flat, piece.starts))
+        with piece.blamed():
+            results.predicted.extend(list(map(str, row)) for row in model.predict(piece.batch.X))
+        results.texts.extend(piece.batch.texts or [None] * (len(piece.starts) - 1))
+    for note in survey.notes():
+        scored = "; F1 counts every span as it was annotated" * (": a span " in note)
+        warnings.warn(note + scored, stacklevel=1)
+    return results
+
+
+def _note_places(piece: Piece, labels: list[str], places: dict[str, str]) -> None:
+    for label in dict.fromkeys(labels):
+        if label not in places and len(places) < 10_000:
+            places[label] = piece.place(labels.index(label))
+
+
+def _span_counts(results: _Results, classes: list[str], scheme: str | None) -> SpanCounts:
+    """Count the spans, and write both sides' labels in one scheme if they may differ."""
+    # After --relabel the model's spelling is not the data's. Labels that mark no spans have none.
+    both = [*results.places, *classes]
+    theirs, own = (
+        spelling_of(labels if mostly_span_labels(labels) else both)
+        for labels in (list(results.places), classes)
+    )
+    true = _spans(results.gold, results.places, theirs)
+    found = _spans(results.predicted, dict.fromkeys(classes, "in the model"), own)
+    for s, text in enumerate(results.texts):
+        length = len(results.gold[s])
+        if text is not None:
+            results.predicted[s] = labels_of(found[s], length, "IOB2")
+            true[s] = text.spans
+            found[s] = [(text.bounds[a][0], text.bounds[b - 1][1], kind) for a, b, kind in found[s]]
+        elif scheme:
+            results.gold[s] = labels_of(true[s], length, scheme_name(scheme))
+    return count_spans(true, found)
+
+
+def _spans(y: list[list[str]], places: dict[str, str], spelling: Spelling) -> list[list[TokenSpan]]:
+    """Find the spans of one side, and name any label that marks none."""
+    odd = {label for label in places if spelling.tag(label) is None}
+    for label in sorted(odd):
+        warnings.warn(
+            f"{places[label]}: the label {label!r} marks no span, unlike the others; "
+            f"for span scores it counts as {spelling.outside!r}",
+            stacklevel=1,
+        )
+    if odd:
+        y = [[spelling.outside if label in odd else label for label in row] for row in y]
+    return spans_in(y, None, spelling)

@@ -1,26 +1,33 @@
 """Reads the files named on the command line, for training or for a model."""
 
 import contextlib
+import os
 import re
 from argparse import Namespace
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, split_runs, starts_of
-from fastcrf.core.spans import relabel
-from fastcrf.core.text_files import display_name, read_text
+from fastcrf.cli.labels import first_unnamed, named, partly_known
+from fastcrf.core.arrays import Array, split_runs
+from fastcrf.core.spans import labels_of, scheme_name, spans_in
+from fastcrf.core.spelling import spelling_of
+from fastcrf.core.text_files import Block, display_name, read_blocks, read_text
 from fastcrf.features.building import Builder
 from fastcrf.features.encoded import EncodedCorpus, Schema
-from fastcrf.features.labels import Label, LabelNumbering, Labels, number_labels
+from fastcrf.features.labels import Label, Labels, number_labels
 from fastcrf.features.recipes.base import FileLayout, PatternRecipe, Recipe
 from fastcrf.features.recipes.template import Template
 from fastcrf.features.recipes.text import TextFeatures
 from fastcrf.features.recipes.token_table import Table
-from fastcrf.io.readers.batch import Batch, Request
-from fastcrf.io.readers.detect import read_batches
+from fastcrf.features.vocabulary import Columns, Vocabulary
+from fastcrf.io.layout.request import Request
+from fastcrf.io.readers.batch import Batch
+from fastcrf.io.readers.detect import batches_of
+from fastcrf.io.survey import Survey
 from fastcrf.jit.threads import thread_count
 from fastcrf.lattice.weights import Weights
 from fastcrf.utils import flatten
@@ -36,17 +43,19 @@ class Piece(NamedTuple):
 
     @property
     def starts(self) -> Array:
-        X = self.batch.X
-        return X.starts if isinstance(X, Table) else starts_of(list(map(len, X)))
+        return self.batch.starts
+
+    def place(self, token: int = 0) -> str:
+        lines = self.batch.lines
+        return f"{self.name}, line {lines[token] if len(lines) else 1}"
 
     def error(self, message: str, token: int = 0) -> ValueError:
-        lines = self.batch.lines
-        return ValueError(f"{self.name}, line {lines[token] if len(lines) else 1}: {message}")
+        return ValueError(f"{self.place(token)}: {message}")
 
     def gold(self) -> Labels:
-        if self.batch.labels is None:
+        if self.batch.labels is None and len(self.batch.lines):
             raise self.error("there are no labels here; see --label-column and --format")
-        return self.batch.labels
+        return self.batch.labels or number_labels([])
 
     @property
     def origin(self) -> "Origin":
@@ -92,32 +101,69 @@ def _blamed(
         raise otherwise(str(error)) from None
 
 
-def partly_known(labels: Labels, classes: Collection[Label] = ()) -> Labels:
-    """Read ? and _ as unknown, and A|B as candidates. Text that names one of `classes` is that."""
-    spelt = {str(label): label for label in classes}
-
-    def entry(text: str) -> Any:
-        if text in spelt or text in ("?", "_"):
-            return spelt.get(text)
-        return frozenset(spelt.get(part, part) for part in text.split("|") if part) or text
-
-    read = number_labels(
-        [entry(label) if isinstance(label, str) else label for label in labels.entries()]
+def request_for(path: str, args: Namespace, recipe: Recipe | None = None) -> Request:
+    """Say how to read a file, by the flags and by the files that a recipe was made for."""
+    flags = vars(args)
+    return Request(
+        display_name(path),
+        args.format,
+        args.encoding,
+        tuple(flags.get("columns") or ()),
+        args.label_column,
+        allows_unknown=bool(flags.get("partial") or flags.get("known")),
+        trained=recipe.layout if isinstance(recipe, PatternRecipe) else None,
     )
-    return read._replace(ids=read.ids[labels.ids])
 
 
-def prepared(pieces: Iterable[Piece], args: Namespace) -> Iterator[Piece]:
+def pieces_of(
+    path: str, request: Request, blocks: Iterable[Block] | None = None
+) -> Iterator[Piece]:
+    """Read a file, or some blocks of it that start with its first."""
+    blocks = read_blocks(path, request.encoding) if blocks is None else blocks
+    return (Piece(request.name, batch) for batch in batches_of(blocks, request))
+
+
+def surveyed(pieces: Iterable[Piece], survey: Survey) -> Iterator[Piece]:
+    for piece in pieces:
+        survey.add(*piece)
+        yield piece
+
+
+def label_names(args: Namespace, recipe: Recipe | None) -> Sequence[str]:
+    stored = recipe.layout.label_names if isinstance(recipe, PatternRecipe) else ()
+    return vars(args).get("label_names") or stored
+
+
+def with_names(piece: Piece, names: Sequence[str]) -> Piece:
+    if names and piece.batch.labels is not None:
+        labels = piece.batch.labels = named(piece.batch.labels, names)
+        if (token := first_unnamed(labels, names)) is not None:
+            raise piece.error(
+                f"the label {labels.classes[labels.ids[token]]} has no name; --label-names has "
+                f"{len(names)}, for the labels from 0 up",
+                token,
+            )
+    return piece
+
+
+def prepared(
+    pieces: Iterable[Piece], args: Namespace, needs_labels: bool = True
+) -> Iterator[Piece]:
     """Apply --relabel and --partial."""
     if args.relabel and args.partial:
         raise ValueError("--relabel needs every label, so it cannot go with --partial")
+    scheme, seen = args.relabel and scheme_name(args.relabel), set[Label]()
     for piece in pieces:
-        labels = piece.gold()
-        if args.relabel:
-            with piece.blamed():
-                y = relabel(split_runs(labels.per_token(), piece.starts), args.relabel)
-            labels = number_labels(flatten(y))
-        piece.batch.labels = partly_known(labels) if args.partial else labels
+        if piece.batch.labels is not None or (needs_labels and len(piece.batch.lines)):
+            labels = piece.gold()
+            if scheme:
+                seen.update(labels.classes)
+                with piece.blamed():
+                    y = split_runs(labels.per_token(), piece.starts)
+                    spans = spans_in(y, None, spelling_of(seen))
+                rows = (labels_of(*pair, scheme) for pair in zip(spans, map(len, y), strict=True))
+                labels = number_labels(flatten(rows))
+            piece.batch.labels = partly_known(labels) if args.partial else labels
         yield piece
 
 
@@ -126,15 +172,24 @@ def read_pieces(
 ) -> Iterator[Piece]:
     """Read files for a model or a corpus, laid out as its training files were."""
     takes_text = isinstance(model.recipe, PatternRecipe)
-    layout = model.recipe.layout if isinstance(model.recipe, PatternRecipe) else FileLayout()
-    column = layout.label_column if args.label_column is None else args.label_column
-    n_inputs, default = layout.n_inputs or model.input_width, "conll" if takes_text else "crfsuite"
+    classes = model.classes if isinstance(model, Weights) else ()
+    trims = not takes_text and _lacks_padded_names(model.columns)
     for path in paths:
-        request = Request(display_name(path), column, labelled, n_inputs, _allows_unknown(args))
-        for batch in read_batches(path, request, args.format, args.encoding, default):
-            piece, X = Piece(request.name, batch), batch.X
-            if not len(batch.lines):
-                piece = _without_tokens(piece)
+        request = request_for(path, args, model.recipe)
+        n_inputs = request.n_inputs or model.input_width
+        request = replace(
+            request,
+            labelled=labelled,
+            is_live=(not labelled or "known" in args) and not os.path.isfile(path),
+            trained=request.trained and request.trained._replace(n_inputs=n_inputs),
+            classes=frozenset(map(str, classes)),
+            takes_attributes=not takes_text,
+            trims_attributes=trims,
+        )
+        for piece in pieces_of(path, request):
+            X = piece.batch.X
+            if not len(piece.batch.lines):
+                piece.batch.X = piece.batch.sequences()  # empty lists suit any model
             elif isinstance(X, Table) != takes_text or not (takes_text or any(map(any, X))):
                 wanted = "plain tokens" if takes_text else "attributes in CRFsuite's format"
                 raise piece.error(
@@ -143,65 +198,117 @@ def read_pieces(
             elif isinstance(X, Table) and labelled and X.width > (n_inputs or X.width):
                 raise piece.error(
                     f"there are {X.width} columns beside the label, and training had {n_inputs}; "
-                    "remove any that were added, as by tag"
+                    "remove any that were added, as by tag, or see --columns"
                 )
-            yield piece
+            elif piece.batch.texts and (n_inputs or 1) > 1:
+                raise piece.error(
+                    f"the model reads {n_inputs} columns, and raw text has only words; "
+                    "train one on the words alone, with --columns"
+                )
+            yield with_names(piece, label_names(args, model.recipe))
 
 
-def _allows_unknown(args: Namespace) -> bool:
-    return bool(vars(args).get("partial") or vars(args).get("known"))
+def _lacks_padded_names(columns: Columns) -> bool:
+    """Say if no attribute starts or ends with a space, as in models whose files were trimmed."""
+    if not isinstance(columns, Vocabulary):
+        return False
+    text, starts = columns.names
+    filled = np.diff(starts) > 0
+    return not np.any(text[np.append(starts[:-1][filled], starts[1:][filled] - 1)] == ord(" "))
 
 
-def _without_tokens(piece: Piece) -> Piece:
-    piece.batch.X = piece.batch.sequences()  # empty lists suit any model
-    return piece
-
-
-def training_pieces(args: Namespace) -> tuple[Recipe | None, Iterator[Piece]]:
+def training_pieces(
+    args: Namespace, survey: Survey | None = None
+) -> tuple[Recipe | None, Iterator[Piece]]:
     """Choose the recipe by the first batch of data, and return it with all batches."""
-    template = args.template and read_text(args.template, args.encoding)
-    pieces = (
-        Piece(display_name(path), batch)
-        for path in args.data
-        for batch in read_batches(
-            path,
-            Request(display_name(path), args.label_column, allows_unknown=args.partial),
-            args.format,
-            args.encoding,
-        )
-        if len(batch.lines)
-    )
-    first = next(pieces, None)
-    if first is None:
-        raise ValueError(f"there are no tokens in {', '.join(map(display_name, args.data))}")
+    text = args.template and read_text(args.template, args.encoding)
+    wanted = Template(text, args.template).columns_read if args.template else ()
+    paths, empty = iter(args.data), list[Piece]()
+    for path in paths:
+        pieces = pieces_of(path, replace(request_for(path, args), template_columns=wanted))
+        for first in pieces:
+            if not len(first.batch.lines):
+                empty.append(first)
+                continue
+            recipe = _recipe_for(first, text, args)
+            names = label_names(args, recipe)
+            own = (with_names(piece, names) for piece in chain(empty, [first], pieces))
+            every = chain(prepared(own, args), _pieces_like(recipe, paths, args))
+            return recipe, _filled(surveyed(every, survey) if survey else every)
+    raise ValueError(f"there are no tokens in {', '.join(map(display_name, args.data))}")
+
+
+def _recipe_for(first: Piece, template: str | None, args: Namespace) -> Recipe | None:
     first.gold()
-    recipe: Recipe | None = None
-    if isinstance(first.batch.X, Table):
-        named = isinstance(args.label_column, str)
-        column = args.label_column if named else first.batch.label_column
-        layout = FileLayout(first.batch.X.width, column)
-        recipe = (
-            Template(template, args.template, layout) if args.template else TextFeatures(layout)
+    X, layout = first.batch.X, first.batch.layout
+    if not isinstance(X, Table):
+        if args.template:
+            raise first.error("a template needs columns of text, and this file holds attributes")
+        return None
+    label = layout.titles[layout.label] if layout.titles and layout.label is not None else None
+    stored = FileLayout(
+        X.width,
+        None if args.label_column is None else label or args.label_column,
+        titles=tuple(layout.titles[c] for c in layout.inputs if layout.titles),
+        label_title=label,
+        label_names=tuple(label_names(args, None)),
+    )
+    if len(stored.titles) != X.width:  # JSON's rows of columns have one title for all
+        stored = stored._replace(titles=())
+    if layout.format == "conll":
+        stored = stored._replace(
+            label_column=None if layout.label == layout.width - 1 else layout.label,
+            width=layout.width,
+            columns=layout.inputs,
+            is_numbered=layout.is_numbered,
         )
-    elif args.template:
-        raise first.error("a template needs columns of text, and this file holds attributes")
-    return recipe, prepared(chain([first], pieces), args)
+    return TextFeatures(stored) if template is None else Template(template, args.template, stored)
+
+
+def _filled(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    return (piece for piece in pieces if len(piece.batch.lines))
+
+
+def _pieces_like(
+    recipe: Recipe | None,
+    paths: Iterable[str],
+    args: Namespace,
+    blocks: Iterable[Block] | None = None,
+) -> Iterator[Piece]:
+    names = label_names(args, recipe)
+    for path in paths:
+        request = replace(request_for(path, args, recipe), takes_attributes=recipe is None)
+        yield from prepared((with_names(p, names) for p in pieces_of(path, request, blocks)), args)
+
+
+def pieces_like(
+    recipe: Recipe | None,
+    paths: Iterable[str],
+    args: Namespace,
+    blocks: Iterable[Block] | None = None,
+) -> Iterator[Piece]:
+    """Read more training files, laid out like the first. `blocks` stand for the one path's."""
+    return _filled(_pieces_like(recipe, paths, args, blocks))
 
 
 def add_pieces(builder: Builder, pieces: Iterable[Piece]) -> Iterator[Piece]:
     """Add labelled pieces to a builder, yielding each when it is in."""
-    recipe, seen = builder.encoder.recipe, LabelNumbering()
-    for piece in pieces:
+    recipe, seen = builder.encoder.recipe, set[Label]()
+    for piece in _filled(pieces):
         X, labels = piece.batch.X, piece.gold()
         width = recipe.layout.n_inputs if isinstance(recipe, PatternRecipe) else None
-        if len(piece.batch.lines) and (X.width if isinstance(X, Table) else None) != width:
+        if (X.width if isinstance(X, Table) else None) != width:
             raise piece.error("the columns here differ from those of the first training file")
-        if len({*seen.numbers, *labels.classes}) > MAX_FILE_LABELS:
+        new = [number for number, label in enumerate(labels.classes) if label not in seen]
+        if len(seen) + len(new) > MAX_FILE_LABELS:
+            too_many = new[MAX_FILE_LABELS - len(seen)]
             raise piece.error(
                 f"the label column has over {MAX_FILE_LABELS:,} distinct values, such as "
-                f"{labels.classes[-1]!r}; if those are words, choose another with --label-column"
+                f"{labels.classes[too_many]!r}; if those are words, choose another with "
+                "--label-column",
+                int((labels.ids == too_many).argmax()),
             )
-        seen.merge(labels)
+        seen.update(labels.classes)
         with piece.blamed(builder.encoder.n_read):
             builder.add(X, labels)
         yield piece

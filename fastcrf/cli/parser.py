@@ -2,6 +2,8 @@
 
 import argparse
 import json
+import os
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import fastcrf
@@ -9,6 +11,40 @@ import fastcrf
 
 def _column(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def _columns(text: str) -> list[int | str]:
+    parts = [part.strip() for part in text.split(",")]
+    if not all(parts):
+        raise argparse.ArgumentTypeError(f"expected such as 1,2 or word,pos, not {text!r}")
+    return list(map(_column, parts))
+
+
+def _label_names(text: str) -> list[str]:
+    """Read names between commas or blanks, or JSON, given as they are or in a file."""
+    try:
+        if os.path.isfile(text):
+            with open(text, encoding="utf-8-sig") as file:
+                text = file.read()
+        text = text.strip()
+        if text[:2] in ('["', "[\n", "[ ") or text[:1] == "{":
+            names = _by_number(json.loads(text))
+        else:
+            names = text.split("\n" if "\n" in text else "," if "," in text else None)
+        names = [name.strip() for name in names]
+    except (OSError, ValueError, TypeError, KeyError, AttributeError):
+        names = []
+    if len(names) < 2 or not all(names):
+        raise argparse.ArgumentTypeError(f"expected {_NAMES_HELP}")
+    return list(names)
+
+
+def _by_number(names: Any) -> Any:
+    """Take a list, {"0": "O", ...} or {"O": 0, ...}."""
+    if isinstance(names, list):
+        return names
+    pairs = {str(v): k for k, v in names.items() if isinstance(v, int)} or names
+    return [pairs[str(number)] for number in range(len(names))]
 
 
 def _count(text: str) -> int:
@@ -31,7 +67,14 @@ def _constraints(text: str) -> Any:
         raise argparse.ArgumentTypeError(f"expected {_CONSTRAINTS_HELP}") from None
 
 
-_CONSTRAINTS_HELP = 'BIO, IOBES, BILOU, or the allowed pairs as JSON: [["A", "B"], ...]'
+_SCHEMES = "BIO, IOB1, IOE, IOE1, IOBES, BILOU or BMES"
+_CONSTRAINTS_HELP = f'{_SCHEMES}; or the allowed pairs as JSON: [["A", "B"], ...]'
+_NAMES_HELP = "names for the labels 0, 1, ...: O,B-PER,I-PER, or a file with one per line"
+_FORMATS = ["conll", "conllu", "crfsuite", "jsonl", "json", "csv", "tsv", "inline", "text"]
+_TRAIN_EXAMPLE = """example:
+  fastcrf check train.txt
+  fastcrf train train.txt -m model --dev dev.txt --early-stopping --c1 0.1 --c2 0.1
+  fastcrf eval -m model test.txt"""
 
 # The estimator's parameters: (type, help). bool makes a flag and its --no- form.
 SETTINGS: dict[str, tuple[Any, str]] = {
@@ -70,50 +113,90 @@ SETTINGS: dict[str, tuple[Any, str]] = {
 }
 
 
+# Where train --help lists the settings. Any other is among those of one algorithm.
+_GROUPS = {
+    "the model": "constraints start_end_weights initial order min_freq all_possible_states "
+    "all_possible_transitions",
+    "training": "algorithm c1 c2 class_weight max_iterations epsilon period delta random_state "
+    "dtype checkpoint",
+}
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}; see {self.prog} --help\n")
 
 
-def _add_input(command: argparse.ArgumentParser) -> None:
-    formats = ["conll", "conllu", "crfsuite", "jsonl", "csv", "tsv"]
-    command.add_argument("--format", choices=formats, help="detected by default")
-    command.add_argument("--encoding", help="needed unless the files are UTF-8 or UTF-16")
-    command.add_argument("--label-column", type=_column, help="a number from 0, or a name")
-    command.add_argument("--n-jobs", type=int, help="threads; by default all cores")
+class _Command(_Parser):
+    def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:
+        """Refuse unknown flags here, so that the message names this command's help."""
+        namespace, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            self.error(f"unrecognized arguments: {' '.join(unknown)}")
+        return namespace, unknown
 
 
-def _add_features(command: argparse.ArgumentParser) -> None:
+def _add_input(command: argparse.ArgumentParser) -> Any:
+    group = command.add_argument_group("reading the data")
+    group.add_argument(
+        "--format",
+        choices=_FORMATS,
+        metavar="FORMAT",
+        help=f"{', '.join(_FORMATS)}; detected by default, but for text, which is raw",
+    )
+    group.add_argument("--encoding", help="needed unless the files are UTF-8 or UTF-16")
+    group.add_argument(
+        "--columns",
+        type=_columns,
+        metavar="A,B",
+        help="the inputs, the word first: numbers from 0, or names",
+    )
+    group.add_argument(
+        "--label-column", type=_column, metavar="COLUMN", help="a number from 0, or a name"
+    )
+    group.add_argument("--label-names", type=_label_names, metavar="NAMES", help=_NAMES_HELP)
+    return group
+
+
+def _add_labelled_input(command: argparse.ArgumentParser) -> None:
     command.add_argument("data", nargs="+", metavar="DATA", help="labelled files; - is stdin")
-    command.add_argument("--template", metavar="FILE", help="in CRF++'s or Wapiti's syntax")
-    command.add_argument("--n-features", type=_count, help="fold attributes into so many columns")
-    command.add_argument(
-        "--relabel", metavar="SCHEME", help="convert labels to BIO, IOBES or BILOU"
+    group = _add_input(command)
+    group.add_argument("--relabel", metavar="SCHEME", help=f"convert labels to {_SCHEMES}")
+    group.add_argument("--partial", action="store_true", help="? and _ are unknown; A|B is either")
+
+
+def _add_threads(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--n-jobs", type=int, metavar="N", help="threads; by default all cores")
+
+
+def _add_features(command: argparse.ArgumentParser) -> Any:
+    _add_labelled_input(command)
+    _add_threads(command)
+    command.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster")
+    command.add_argument("-q", "--quiet", action="store_true", help="show only warnings")
+    group = command.add_argument_group("features", "By default, the built-in ones for text.")
+    group.add_argument("--template", metavar="FILE", help="in CRF++'s or Wapiti's syntax")
+    group.add_argument(
+        "--n-features", type=_count, metavar="N", help="fold attributes into so many columns"
     )
-    command.add_argument(
-        "--partial", action="store_true", help="? and _ are unknown; A|B is either"
-    )
-    command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
-    _add_input(command)
+    return group
 
 
-def make_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="fastcrf", description=fastcrf.__doc__, allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=f"fastcrf {fastcrf.__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-
-    def add(name: str, module: str, summary: str) -> argparse.ArgumentParser:
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        command.set_defaults(module=module)
-        return command
-
-    train = add("train", "train", "Train a model on labelled files.")
+def _add_training(train: argparse.ArgumentParser) -> None:
+    train.usage = "%(prog)s DATA [DATA ...] -m MODEL [options]"
+    train.epilog, train.formatter_class = _TRAIN_EXAMPLE, argparse.RawDescriptionHelpFormatter
     train.add_argument(
         "-m", "--model", required=True, help="to write; in CRFsuite's format if *.crfsuite"
     )
-    _add_features(train)
-    train.add_argument("--dev", metavar="FILE", help="held-out data, scored at each iteration")
-    train.add_argument(
+    _add_features(train).add_argument(
+        "--edge-features",
+        nargs="*",
+        metavar="PREFIX",
+        help="attributes on label pairs; by default all",
+    )
+    held_out = train.add_argument_group("held-out data")
+    held_out.add_argument("--dev", metavar="FILE", help="scored at each iteration")
+    held_out.add_argument(
         "--early-stopping",
         type=_count,
         nargs="?",
@@ -121,27 +204,42 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="PATIENCE",
         help="keep the weights that do best on --dev",
     )
-    train.add_argument("--warm-start", action="store_true", help="start from the model file")
-    train.add_argument(
-        "--edge-features",
-        nargs="*",
-        metavar="PREFIX",
-        help="attributes on label pairs; by default all",
+    groups = {title: train.add_argument_group(title) for title in (*_GROUPS, "for one algorithm")}
+    groups["training"].add_argument(
+        "--warm-start", action="store_true", help="start from the model file"
     )
-    train.add_argument("--scheduler", metavar="ADDRESS", help="train on this Dask cluster")
     for name, (kind, summary) in SETTINGS.items():
-        how = {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
-        train.add_argument("--" + name.replace("_", "-"), help=summary, **how)
+        title = next(
+            (t for t, names in _GROUPS.items() if name in names.split()), "for one algorithm"
+        )
+        how: dict[str, Any] = {"type": kind, "metavar": {int: "N", float: "X"}.get(kind)}
+        if kind is bool:
+            how = {"action": argparse.BooleanOptionalAction}
+        groups[title].add_argument("--" + name.replace("_", "-"), help=summary, **how)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="fastcrf", description=fastcrf.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"fastcrf {fastcrf.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", parser_class=_Command)
+
+    def add(name: str, module: str, summary: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.set_defaults(module=module)
+        return command
+
+    _add_labelled_input(add("check", "check", "Show how files are read, and what is suspect."))
+    _add_training(add("train", "train", "Train a model on labelled files."))
 
     encode = add("encode", "encode", "Hash labelled files into a corpus on disk, for train.")
     encode.add_argument("-o", "--output", required=True, metavar="FOLDER")
-    encode.add_argument("--scheduler", metavar="ADDRESS", help="encode on this Dask cluster")
     _add_features(encode)
 
-    tag = add("tag", "tag", "Add the predicted label to each token.")
+    tag = add("tag", "tag", "Add the predicted label to each token, or find the spans in raw text.")
     tag.add_argument("-m", "--model", required=True)
     tag.add_argument("data", nargs="*", metavar="DATA", help="by default, stdin")
     _add_input(tag)
+    _add_threads(tag)
     tag.add_argument("--marginals", action="store_true", help="add the labels' probabilities")
     tag.add_argument("--jsonl", action="store_true", help="write JSON Lines")
 
@@ -157,6 +255,7 @@ def make_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("-m", "--model", required=True)
     evaluate.add_argument("data", nargs="+", metavar="DATA")
     _add_input(evaluate)
+    _add_threads(evaluate)
     evaluate.add_argument("--relabel", metavar="SCHEME", help="convert labels, as in training")
     evaluate.add_argument("--json", action="store_true", help="print the scores as JSON")
 

@@ -12,13 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.cli.inputs import Piece, partly_known, read_pieces
+from fastcrf.cli.inputs import Piece, read_pieces
+from fastcrf.cli.labels import partly_known
 from fastcrf.core.arrays import split_runs
-from fastcrf.io.readers.batch import Added
+from fastcrf.io.readers.batch import Added, RawText
 from fastcrf.jit.threads import thread_count
 from fastcrf.lattice.constraints import fixed_scores
 from fastcrf.model import Model, load
+from fastcrf.predict.extraction import in_characters
 from fastcrf.predict.predictor import label_numbers, weights_of
+from fastcrf.results import Span
 
 
 def run(args: Namespace) -> None:
@@ -71,7 +74,7 @@ def _tagged(model: Model, piece: Piece, args: Namespace) -> bytes:
 
 def _columns(model: Model, piece: Piece, known: Any, args: Namespace) -> Added:
     names, ids = list(map(str, model.classes_)), label_numbers(model, piece.batch.X, known)[0]
-    if not args.marginals:
+    if not args.marginals or not len(ids):
         return Added(["predicted"], [[name] for name in names], ids)
     proba = np.concatenate(model.predict_proba(piece.batch.X, known))
     chosen = zip(ids.tolist(), proba[np.arange(len(ids)), ids].tolist(), strict=True)
@@ -81,8 +84,16 @@ def _columns(model: Model, piece: Piece, known: Any, args: Namespace) -> Added:
 
 def _as_json(model: Model, piece: Piece, known: Any, args: Namespace) -> bytes:
     batch = piece.batch
-    records = batch.records or [{"tokens": tokens} for tokens in batch.sequences()]
-    added: dict[str, list[Any]] = {"predicted": model.predict(batch.X, known)}
+    added: dict[str, list[Any]] = {}
+    if batch.texts is None:
+        records = batch.records or [{"tokens": tokens} for tokens in batch.sequences()]
+        added["predicted"] = model.predict(batch.X, known)
+    else:
+        records = batch.records or [{"text": raw.text} for raw in batch.texts]
+        spans = list(map(_span_records, model.predict_spans(batch.X, known), batch.texts))
+        added["spans" if batch.records is None else "predicted"] = spans
+        if args.marginals or args.nbest:  # which are per token
+            added["token_offsets"] = [raw.bounds for raw in batch.texts]
     if args.marginals:
         added["marginals"] = model.predict_marginals(batch.X, known)
     if args.nbest:
@@ -91,7 +102,18 @@ def _as_json(model: Model, piece: Piece, known: Any, args: Namespace) -> bytes:
             for ranked in model.predict_nbest(batch.X, args.nbest, known)
         ]
     lines = (
-        json.dumps(record | {key: values[s] for key, values in added.items()}, ensure_ascii=False)
+        json.dumps(
+            record | {key: values[s] for key, values in added.items()},
+            ensure_ascii=False,
+            default=repr,
+        )
         for s, record in enumerate(records)
     )
     return "".join(line + "\n" for line in lines).encode(errors="backslashreplace")
+
+
+def _span_records(spans: list[Span], raw: RawText) -> list[dict[str, Any]]:
+    return [
+        span._asdict() | {"text": raw.text[span.start : span.end]}
+        for span in in_characters(spans, raw.bounds)
+    ]

@@ -7,10 +7,23 @@ import time
 from argparse import Namespace
 from typing import Any
 
-from fastcrf.cli.inputs import FileCorpus, prepared, read_corpus, read_pieces, training_pieces
+from fastcrf.cli.check import show
+from fastcrf.cli.inputs import (
+    FileCorpus,
+    label_names,
+    prepared,
+    read_corpus,
+    read_pieces,
+    surveyed,
+    training_pieces,
+)
+from fastcrf.cli.labels import label_settings
 from fastcrf.core.atomic import check_writable
 from fastcrf.core.extras import import_extra
+from fastcrf.core.text_files import is_corpus_folder
+from fastcrf.features.encoded import EncodedCorpus, Schema
 from fastcrf.io import corpus_folder, crfsuite_file, model_file
+from fastcrf.io.survey import Survey
 from fastcrf.model import Model, load
 from fastcrf.predict.predictor import weights_of
 from fastcrf.train.fitter import Fitter
@@ -20,28 +33,37 @@ from fastcrf.train.problem.problem import Problem
 def run(args: Namespace) -> None:
     began = time.perf_counter()
     edge_features = args.edge_features == [] or args.edge_features
-    fitter = Fitter(
-        vars(args) | {"verbose": not args.quiet, "template": None, "edge_features": edge_features}
-    )
+    params = vars(args) | {
+        "verbose": not args.quiet,
+        "template": None,
+        "edge_features": edge_features,
+    }
+    Fitter(params)  # refuses bad settings before the data is read
     _check_paths(args)
     earlier = weights_of(load(args.model)) if args.warm_start else None
     is_crfsuite = crfsuite_file.has_its_suffix(args.model)
-    check = Problem.check_fits_crfsuite if is_crfsuite else None
+    surveys = Survey(args.partial), Survey(args.partial)  # of the data, and of --dev
+
+    def before_training(problem: Problem) -> None:
+        """Refuse what is left to refuse, and only then speak: a mistake is one line."""
+        if is_crfsuite:
+            problem.check_fits_crfsuite()
+        if surveys[0].n_tokens and not args.quiet:
+            show(surveys[0].account(), sys.stderr)
+        for survey in surveys:
+            survey.warn()
+
     with _client(args.scheduler) as client:
-        data, dev = _training_data(args), None
+        data = _training_data(args, surveys[0])
+        schema = data.corpus.schema
         if earlier is not None:
             data.corpus.check_recipe(earlier.recipe)
-        if args.dev and os.path.isdir(args.dev):
-            dev = corpus_folder.read(args.dev)
-        elif args.dev:
-            recipe = data.corpus.schema.recipe
-            pieces = prepared(
-                read_pieces([args.dev], args, data.corpus.schema, labelled=True), args
-            )
-            dev = read_corpus(pieces, recipe, None, args.n_jobs).corpus
+        dev = _held_out(args, schema, surveys[1]) if args.dev else None
+        classes = schema.labels.classes if schema.labels else ()
+        params |= label_settings(args, classes, label_names(args, schema.recipe))
         with data.blamed():
-            outcome = fitter.fit(
-                (data.corpus, None), (dev, None), data.weights, earlier, check, client
+            outcome = Fitter(params).fit(
+                (data.corpus, None), (dev, None), data.weights, earlier, before_training, client
             )
     (Model.to_crfsuite if is_crfsuite else Model.save)(Model(outcome.weights), args.model)
     if not args.quiet:
@@ -59,13 +81,23 @@ def _client(address: str | None) -> Any:
     )
 
 
-def _training_data(args: Namespace) -> FileCorpus:
-    if not any(map(os.path.isdir, args.data)):
-        recipe, pieces = training_pieces(args)
-        return read_corpus(pieces, recipe, args.n_features, args.n_jobs)
-    if len(args.data) > 1 or args.template or args.relabel or args.partial:
-        raise ValueError("an encoded corpus goes alone, and has its features and labels already")
-    return FileCorpus(corpus_folder.read(args.data[0]), None, [])
+def _training_data(args: Namespace, survey: Survey) -> FileCorpus:
+    if any(map(is_corpus_folder, args.data)):
+        flags = args.template, args.relabel, args.partial, args.columns, args.label_names
+        if len(args.data) > 1 or any(flags):
+            raise ValueError(
+                "an encoded corpus goes alone, and has its features and labels already"
+            )
+        return FileCorpus(corpus_folder.read(args.data[0]), None, [])
+    recipe, pieces = training_pieces(args, survey)
+    return read_corpus(pieces, recipe, args.n_features, args.n_jobs)
+
+
+def _held_out(args: Namespace, schema: Schema, survey: Survey) -> EncodedCorpus:
+    if is_corpus_folder(args.dev):
+        return corpus_folder.read(args.dev)
+    pieces = prepared(read_pieces([args.dev], args, schema, labelled=True), args)
+    return read_corpus(surveyed(pieces, survey), schema.recipe, None, args.n_jobs).corpus
 
 
 def _check_paths(args: Namespace) -> None:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from fastcrf.core.atomic import StrPath
 
 MAX_LINE_BYTES = 16 << 20
+MAX_ARRAY_LINE_BYTES = 256 << 20  # tools export a whole JSON array on one line
 _READ_SIZE = 1 << 18
 
 _MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
@@ -23,7 +24,29 @@ _MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes firs
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_MEND = "name the file's encoding with --encoding (encoding= in Python), such as cp1252 or latin-1"
+_MEND = (
+    "name the encoding that the file was saved in with --encoding (encoding= in Python), such as "
+    "cp1252 for Western Europe, cp1251 for Russian, cp932 for Japanese, gb18030 for Chinese or "
+    "cp949 for Korean; a wrong one can garble words without an error, "
+    "so look at them with fastcrf check"
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel or Word file; save it as CSV or text",
+    b"\xfd7zXZ": "compressed by xz; unpack it, or use gzip",
+    b"\x28\xb5\x2f\xfd": "compressed by Zstandard; unpack it, or use gzip",
+    b"BZh91AY": "compressed by bzip2; unpack it, or use gzip",
+    b"PAR1\x15": "a Parquet file; save it as JSON Lines",
+    b"\x78\x9c": "compressed by zlib, as .spacy files are; save Doc.to_json() as JSON Lines",
+    b"\x80\x04\x95": "a pickle; save the data as JSON Lines",
+    b"\x80\x05\x95": "a pickle; save the data as JSON Lines",
+    b"%PDF-": "a PDF; save it as text",
+    b"fastcrfM": "a fastcrf model, which goes after -m",
+    b"lCRF": "a CRFsuite model, which goes after -m",
+    b"fastcrfK": "a checkpoint, which goes after --checkpoint",
+    b"fastcrfC": "part of an encoded corpus; give train its folder",
+    b"fastcrfS": "part of an encoded corpus; give train its folder",
+}
 
 
 class Block(NamedTuple):
@@ -41,13 +64,27 @@ def display_name(path: StrPath) -> str:
     return "standard input" if path == "-" else os.fspath(path)
 
 
+def is_corpus_folder(path: StrPath) -> bool:
+    """Say if a path is an encoded corpus, whole or not."""
+    names = os.listdir(path) if os.path.isdir(path) else []
+    return any(name == "manifest" or name.startswith("shard-") for name in names)
+
+
+def folder_kind(path: StrPath) -> str:
+    if is_corpus_folder(path):
+        return "an encoded corpus, which holds no text; only train takes one, and alone"
+    return f"a folder, and no encoded corpus; name the files in it, as in {os.path.join(path, '*')}"
+
+
 def read_text(path: StrPath, encoding: str | None = None) -> str:
     return b"".join(block.data for block in read_blocks(path, encoding)).decode()
 
 
 def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[Block]:
     """Yield a file's lines as soon as they arrive. "-" is standard input. gzip is undone."""
-    name, line, rest, after_cr = display_name(path), 1, b"", False
+    name, line, rest, after_cr = display_name(path), 1, bytearray(), False
+    if path != "-" and os.path.isdir(path):
+        raise ValueError(f"{name} is {folder_kind(path)}")
     with contextlib.ExitStack() as stack:
         stream: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         if hasattr(stream, "peek") and stream.peek(2)[:2] == b"\x1f\x8b":
@@ -55,7 +92,7 @@ def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[Block]:
                 io.BufferedReader(gzip.GzipFile(fileobj=stream), _READ_SIZE)
             )
         try:
-            for text in _decoded(stream, encoding):
+            for text in _decoded(stream, encoding, name):
                 data = text.encode()
                 if after_cr and data.startswith(b"\n"):
                     data = data[1:]
@@ -66,14 +103,19 @@ def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[Block]:
                     line += data.count(b"\n", 0, data.index(b"\0"))
                     raise UnicodeError("it holds a NUL byte, so it is not text as it was read")
                 whole, newline, tail = data.rpartition(b"\n")
-                if len(rest) + len(data.partition(b"\n")[0]) > MAX_LINE_BYTES:
+                is_array = line == 1 and rest[:5].removeprefix(codecs.BOM_UTF8)[:2] in (
+                    b"[{",
+                    b"[[",
+                )
+                limit = MAX_ARRAY_LINE_BYTES if is_array else MAX_LINE_BYTES
+                if len(rest) + len(data.partition(b"\n")[0]) > limit:
                     raise ValueError(
-                        f"{name}, line {line}: the line is over {MAX_LINE_BYTES >> 20} MB; "
+                        f"{name}, line {line}: the line is over {limit >> 20} MB; "
                         "check that the file has one token or record per line"
                     )
                 if newline:
-                    yield _block(rest + whole + newline, line)
-                    line, rest = line + data.count(b"\n"), b""
+                    yield _block(b"".join((rest, whole, newline)), line)
+                    line, rest = line + data.count(b"\n"), bytearray()
                 rest += tail
         except UnicodeError as error:
             if isinstance(error, UnicodeDecodeError):
@@ -83,7 +125,7 @@ def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[Block]:
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise ValueError(f"{name}, line {line}: the gzip data is damaged: {error}") from None
     if rest:
-        yield _block(rest + b"\n", line)
+        yield _block(bytes(rest) + b"\n", line)
 
 
 def _block(data: bytes, line: int) -> Block:
@@ -97,10 +139,11 @@ def _lines_before(error: UnicodeDecodeError) -> int:
     return max(good.count(b"\n"), good.count(b"\r"))
 
 
-def _decoded(stream: Any, encoding: str | None) -> Iterator[str]:
+def _decoded(stream: Any, encoding: str | None, source: str) -> Iterator[str]:
     first = stream.read1(_READ_SIZE)
     while 0 < len(first) < 4 and not first.endswith(b"\n") and (more := stream.read1(_READ_SIZE)):
         first += more
+    _refuse_other_files(first, source)
     marked = next((name for mark, name in _MARKS.items() if first.startswith(mark)), None)
     chosen = marked or encoding or _unmarked_encoding(first[:4096])
     try:
@@ -111,6 +154,14 @@ def _decoded(stream: Any, encoding: str | None) -> Iterator[str]:
     for data in chain([first], iter(lambda: stream.read1(_READ_SIZE), b"")):
         yield decoder.decode(data)
     yield decoder.decode(b"", final=True)
+
+
+def _refuse_other_files(start: bytes, name: str) -> None:
+    kind = next((kind for magic, kind in _NOT_TEXT.items() if start.startswith(magic)), None)
+    if start[257:263] in (b"ustar\0", b"ustar "):
+        kind = "a tar archive; unpack it"
+    if kind and (b"\0" in start[:512] or not start[:512].isascii()):
+        raise ValueError(f"{name} is not text, but {kind}")
 
 
 def _unmarked_encoding(start: bytes) -> str:

@@ -5,7 +5,9 @@ import pytest
 
 from fastcrf import read
 from fastcrf.core import text_files as text
-from fastcrf.io.readers import batch
+from fastcrf.io.layout import request
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*data.*:UserWarning")
 
 WORDS = [["#", "#tag", '"', "NA", "null"], ["🙂", "a\u00a0b", "c\u0085d", "Ünï", ",", "=A1"]]
 TAGS = [["O", "B-X", "I-X", "O", "O"], ["O", "O", "B-Y", "O", "O", "O"]]
@@ -130,7 +132,7 @@ def test_a_legacy_encoding_is_refused_until_it_is_named(read_bytes):
         ('{"tokens": ["a"], "tags": ["O"]}\n\n{"tokens"', 3, "not JSON"),
         ('{"tokens": [null], "tags": ["O"]}', 1, "token 0 is null"),
         ("sentence,word,tag\n1,a,O\n1,,,O\n", 3, "this row has 4 columns"),
-        ("id\tword\ttag\n1\ta\tO\n2\tb\tO\n\n1\tc\tO\n", 5, "id column numbers tokens"),
+        ("id\tword\ttag\n1\ta\tO\n2\tb\tO\n1\tc\tO\n", 1, "id column changes on every row"),
         ("sentence,word,tag\n1,a,\n", 2, "'tag' is empty"),
         ("B\tw=a\tx=1\nO\tw=b:c\n", 2, "not a finite number"),
         ("a O\nb\0 O\n" + "c O\n" * 20, 2, "NUL byte"),
@@ -145,6 +147,25 @@ def test_mistakes_name_the_file_and_line(content, line, message, read_bytes):
 def test_limits(read_bytes, monkeypatch):
     with pytest.raises(ValueError, match="line 2: the line is over 16 MB"):
         read_bytes(b"a O\n" + b"x" * (17 << 20))
-    monkeypatch.setattr(batch, "MAX_SEQUENCE_TOKENS", 5)
+    record = json.dumps({"tokens": ["a"], "tags": ["O"], "note": "x" * (9 << 20)})
+    assert read_bytes(f"[{record},{record}]")[0] == [["a"], ["a"]]
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("a O\n\n" + "b O\n" * 6 + "\n", {}),
+        ("# a\n\n" + "".join(f"{t}\tw\t_\tU\tX\t_\t0\t_\t_\t_\n" for t in range(1, 7)) + "\n", {}),
+        ("A\tw=a\tx=1\n\n" + "A\tw=a\tx=1\n" * 6 + "\n", {}),
+        ("sentence,word,tag\n1,a,O\n" + "2,b,O\n" * 6, {}),
+        ("tokens,tags\n['a'],['O']\n" + f'"{["a"] * 6}","{["O"] * 6}"', {}),
+        ("\n\n" + json.dumps({"tokens": ["a"] * 6}), {}),
+        ("\n\n" + json.dumps({"text": "a " * 6}), {}),
+        ("\n\n" + "a/O " * 6, {}),
+        ("\n\n" + "a " * 6, {"format": "text"}),
+    ],
+)
+def test_the_sequence_limit_holds_in_every_format(content, options, read_bytes, monkeypatch):
+    monkeypatch.setattr(request, "MAX_SEQUENCE_TOKENS", 5)
     with pytest.raises(ValueError, match="line 3: the sequence that starts here is over 5 tokens"):
-        read_bytes("a O\n\n" + "b O\n" * 6 + "\n")
+        read_bytes(content, **options)

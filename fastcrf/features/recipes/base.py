@@ -4,8 +4,11 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from fastcrf.features.buffer import NameBuffer
+from fastcrf.features.recipes import tokeniser
 from fastcrf.features.recipes.patterns import Patterns
 from fastcrf.features.recipes.token_table import Table, tables_of
+
+_LAYOUT_KEYS = ("n_inputs", "label_column", "reading")
 
 
 class Recipe:
@@ -20,7 +23,7 @@ class Recipe:
     @property
     def definition(self) -> dict[str, Any]:
         """The part of the spec that decides the attributes."""
-        return {key: value for key, value in self.spec.items() if key not in FileLayout._fields}
+        return {key: value for key, value in self.spec.items() if key not in _LAYOUT_KEYS}
 
     def fill(
         self, X: Any, buffer: NameBuffer, first: int, see_width: Callable[[int], None]
@@ -34,10 +37,58 @@ class Recipe:
 
 
 class FileLayout(NamedTuple):
-    """The columns of the training file, if there was one, for reading others like it."""
+    """How the training file was read, if there was one, for reading others like it.
+
+    Version 1 has the first two fields alone. Its inputs are all columns but the label's, in order.
+    """
 
     n_inputs: int | None = None
-    label_column: int | str | None = None
+    label_column: int | str | None = None  # if it was chosen, or is not CoNLL's last
+    version: int = 2
+    width: int | None = None  # of a CoNLL file
+    columns: tuple[int, ...] = ()  # where the inputs stood in it
+    is_numbered: bool = False  # did its first column count rows?
+    titles: tuple[str, ...] = ()  # of the inputs, if the file had any
+    label_title: str | None = None
+    label_names: tuple[str, ...] = ()  # of integer labels
+    tokeniser: int = tokeniser.VERSION
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        fields = {k: list(v) if isinstance(v, tuple) else v for k, v in self._asdict().items()}
+        first = {key: fields.pop(key) for key in _LAYOUT_KEYS[:2]}
+        return first if self.version == 1 else first | {"reading": fields}
+
+    @classmethod
+    def from_spec(cls, spec: dict[str, Any]) -> "FileLayout | None":
+        """Return the layout that a recipe stores, or None if this release does not know it."""
+        layout = cls(spec["n_inputs"], spec["label_column"])
+        match spec.get("reading"):
+            case None:
+                return layout._replace(version=1)
+            case {
+                "version": 2,
+                "width": int() | None as width,
+                "columns": list(columns),
+                "is_numbered": bool(is_numbered),
+                "titles": list(titles),
+                "label_title": str() | None as label_title,
+                "label_names": list(label_names),
+                "tokeniser": tokeniser.VERSION,
+            } if (
+                all(isinstance(text, str) for text in (*titles, *label_names))
+                and all(isinstance(c, int) and 0 <= c < (width or 0) for c in columns)
+                and bool(width) == bool(columns)
+            ):
+                return layout._replace(
+                    width=width,
+                    columns=tuple(columns),
+                    is_numbered=is_numbered,
+                    titles=tuple(titles),
+                    label_title=label_title,
+                    label_names=tuple(label_names),
+                )
+        return None
 
 
 class PatternRecipe(Recipe):

@@ -47,10 +47,10 @@ def recipe_from_spec(spec: Any, functions: Sequence[Any] = ()) -> Recipe | None:
         case {"version": 1, "kind": "segments", "max_length": int(length)} if functions:
             return SegmentFunction(functions[0], length, recipe_from_spec(spec.get("inner")))
         case {"version": 1, "n_inputs": int() | None, "label_column": int() | str() | None}:
-            layout = FileLayout(spec["n_inputs"], spec["label_column"])
-            if spec.get("kind") == "text":
+            layout = FileLayout.from_spec(spec)
+            if layout and spec.get("kind") == "text":
                 return TextFeatures(layout)
-            if spec.get("kind") == "template" and isinstance(spec.get("text"), str):
+            if layout and spec.get("kind") == "template" and isinstance(spec.get("text"), str):
                 return Template(spec["text"], "the model's template", layout)
     raise ValueError("it holds a feature recipe that this release does not know; upgrade fastcrf")
 

@@ -13,7 +13,8 @@ _MACRO = re.compile(
     r"%(?P<command>[xXtTmM])\[\s*(?P<absolute>@?)(?P<offset>[-+]?\d{1,9})\s*,\s*(?P<column>\d{1,9})"
     r'\s*(?:,"(?P<regex>(?:\\.|[^"\\])*)")?\]'
 )
-_COMMENT = re.compile(r'("(?:\\.|[^"\\])*")|(?:^|\s|(?<=\]))#.*')
+# Wapiti ends a line at any #, and CRF++ at none. One that joins two macros is kept.
+_COMMENT = re.compile(r'"(?:\\.|[^"\\])*"|(?P<comment>(?:\s#|(?<=\])#(?!\S*%\w\[)).*)')
 
 
 class _Macro(NamedTuple):
@@ -22,6 +23,19 @@ class _Macro(NamedTuple):
     view: tuple[str, str | None]  # the command and its regular expression
     offset: int
     origin: int
+
+
+def _without_comment(line: str) -> str:
+    line = line.strip()
+    comment = next((match for match in _COMMENT.finditer(line) if match["comment"]), None)
+    if line.startswith("#") or comment is None:
+        return "" if line.startswith("#") else line
+    if _MACRO.search(comment[0]):
+        raise ValueError(
+            "a macro follows #, which starts a comment for Wapiti and not for CRF++; "
+            "give the comment its own line, or take the blanks from around the #"
+        )
+    return line[: comment.start()].rstrip()
 
 
 def _view(command: str, regex: str | None) -> Callable[[str], str]:
@@ -47,15 +61,16 @@ class Template(PatternRecipe):
         self, text: str, source: str = "template", layout: FileLayout | None = None
     ) -> None:
         self._source, self.layout = source, layout or FileLayout()
-        n_inputs, column = self.layout
+        n_inputs, column = self.layout.n_inputs, self.layout.label_column
         # Formats that name their columns give the inputs first, and then the label.
-        self._label_column = column if isinstance(column, int) else n_inputs
+        last = self.layout.width - 1 if self.layout.width else n_inputs
+        self._label_column = column if isinstance(column, int) else last
         self.has_transitions = False
         lines: list[list[str | _Macro]] = []
         kept = []
         for number, raw in enumerate(re.split(r"\r\n?|\n", text.lstrip("\ufeff")), 1):
-            kept.append(line := _COMMENT.sub(r"\1", raw).strip())
             try:
+                kept.append(line := _without_comment(raw))
                 parts = self._parse(line, number)
             except ValueError as error:
                 raise ValueError(f"{source}, line {number}: {error}") from None
@@ -72,7 +87,12 @@ class Template(PatternRecipe):
         if not any(str(parts[0]).startswith(self.edge_prefixes) for parts in lines):
             self.edge_prefixes = ()
         clean = "\n".join(kept).rstrip()
-        self.spec = {"kind": "template", "version": 1, "text": clean, **self.layout._asdict()}
+        self.spec = {"kind": "template", "version": 1, "text": clean, **self.layout.spec}
+
+    @property
+    def columns_read(self) -> tuple[int, ...]:
+        """The inputs that macros read."""
+        return tuple(sorted({macro.column for macro in self._macros}))
 
     def patterns(self, width: int, see_width: Callable[[int], None]) -> Patterns:
         for macro in self._macros:
@@ -108,7 +128,15 @@ class Template(PatternRecipe):
         column, offset, origin = int(macro["column"]), int(macro["offset"]), FROM_TOKEN
         if column == self._label_column:
             raise ValueError(f"column {column} is the label column, which features must not read")
-        if self._label_column is not None and column > self._label_column:
+        if places := self.layout.columns:
+            if column not in places:
+                known = ", ".join(map(str, places))
+                raise ValueError(
+                    f"column {column} is missing: the inputs are in {known}, counted from 0; "
+                    "see --columns"
+                )
+            column = places.index(column)
+        elif self._label_column is not None and column > self._label_column:
             column -= 1
         if macro["absolute"]:  # @1 is the first token, @-1 the last
             origin, offset = (FROM_END, offset) if offset < 0 else (FROM_START, offset - 1)

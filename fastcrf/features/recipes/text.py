@@ -90,7 +90,7 @@ class TextFeatures(PatternRecipe):
 
     def __init__(self, layout: FileLayout | None = None) -> None:
         self.layout = layout or FileLayout()
-        self.spec = {"kind": "text", "version": 1, **self.layout._asdict()}
+        self.spec = {"kind": "text", "version": 1, **self.layout.spec}
 
     def patterns(self, width: int, see_width: Callable[[int], None]) -> Patterns:
         see_width(width)

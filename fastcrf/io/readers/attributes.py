@@ -11,7 +11,8 @@ from collections.abc import Iterable, Iterator
 from fastcrf.core.text_files import Block
 from fastcrf.features.buffer import MAX_VALUE
 from fastcrf.features.labels import number_labels
-from fastcrf.io.readers.batch import Added, Batch, Request, paragraphs, whole_sequences
+from fastcrf.io.layout.request import Layout, Request
+from fastcrf.io.readers.batch import Added, Batch, paragraphs, whole_sequences
 
 _FIELD = re.compile(r"((?:\\[\\:]|[^:])*)(?::(.*))?", re.DOTALL)
 _ESCAPE = re.compile(r"\\([\\:])")
@@ -34,22 +35,32 @@ def _attribute(field: str) -> tuple[str, float]:
     return _ESCAPE.sub(r"\1", match[1]), value
 
 
-def read(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
+def _fields(line: str, trims: bool) -> list[str]:
+    """Return the label and the attributes. Spaces are part of a name, as they are for CRFsuite."""
+    label, *fields = line.split("\t")
+    if trims:
+        fields = [field.strip(" ") for field in fields]
+    while fields and not fields[-1].strip(" "):
+        fields.pop()
+    return [label.strip(" "), *filter(None, fields)]
+
+
+def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
     for block in whole_sequences(blocks, request):
         X: list[list[dict[str, float]]] = []
         labels, lines, weights, output = list[str](), list[int](), list[float](), list[list[str]]()
-        for paragraph in paragraphs(block):
+        for paragraph in paragraphs(block, request):
             tokens, weight, kept = [], 1.0, []
             for number, line in paragraph:
-                first, *fields = (field.strip(" ") for field in line.split("\t"))
+                first, *fields = _fields(line, request.trims_attributes)
                 token: dict[str, float] = {}
                 try:
                     if first.startswith("@weight:"):
                         weight = _attribute(first)[1]
                         continue
-                    if not fields and " " in first:
+                    if "\t" not in line and " " in first:
                         raise ValueError("the label and the attributes must have tabs between them")
-                    for name, value in map(_attribute, filter(None, fields)):
+                    for name, value in map(_attribute, fields):
                         token[name] = token.get(name, 0) + value
                 except ValueError as error:
                     raise request.error(number, str(error)) from None
@@ -58,7 +69,7 @@ def read(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
                 tokens.append(token)
                 labels.append(_ESCAPE.sub(r"\1", first))
                 lines.append(number)
-                kept.append(line.rstrip(" \t"))
+                kept.append("\t".join([first, *fields]))
             if tokens:
                 X.append(tokens)
                 weights.append(weight)
@@ -66,7 +77,7 @@ def read(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
         if X:
             write = functools.partial(_write, output)
             gold = number_labels(labels) if request.labelled else None
-            yield Batch(X, gold, lines, write, sample_weight=weights)
+            yield Batch(layout, X, gold, lines, write, sample_weight=weights)
 
 
 def _write(output: list[list[str]], added: Added) -> bytes:

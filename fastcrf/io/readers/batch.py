@@ -1,52 +1,19 @@
-"""What every reader takes and gives."""
+"""What every reader gives, and how blocks of lines are cut into sequences."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, starts_of
 from fastcrf.core.text_files import Block
 from fastcrf.features.labels import Labels
 from fastcrf.features.recipes.token_table import Table
+from fastcrf.io.layout.request import MAX_COLUMNS as MAX_COLUMNS
+from fastcrf.io.layout.request import Layout, Request
+from fastcrf.io.layout.rows import BLANKS
 
-MAX_SEQUENCE_TOKENS = 2_000_000
-MAX_SEQUENCE_BYTES = 256 << 20
-MAX_COLUMNS = 1000
-
-
-@dataclass(frozen=True)
-class Request:
-    """How to read a file."""
-
-    name: str  # for messages
-    label_column: int | str | None = None  # by default the format's own
-    labelled: bool = True  # False: labels may be there, and are not wanted
-    n_inputs: int | None = None  # if known, the number of columns that the model was trained on
-    allows_unknown: bool = False  # is "_" a label that is not known, rather than none?
-
-    def error(self, line: Any, message: str) -> ValueError:
-        return ValueError(f"{self.name}, line {line}: {message}")
-
-    def label_index(self, width: int, line: int) -> int | None:
-        """Return which of so many columns holds the labels, or None if they are all inputs."""
-        has_labels = width > 1 if self.labelled else width > (self.n_inputs or width)
-        if not has_labels:
-            return None
-        column = -1 if self.label_column is None else self.label_column
-        if not isinstance(column, int) or not -width <= column < width:
-            raise self.error(
-                line,
-                f"there is no column {column!r} for the labels; the {width} columns count from 0",
-            )
-        return column % width
-
-    def check_length(self, n_tokens: int, line: Any, n_bytes: int = 0) -> None:
-        if n_tokens > MAX_SEQUENCE_TOKENS or n_bytes > MAX_SEQUENCE_BYTES:
-            raise self.error(
-                line,
-                f"the sequence that starts here is over {MAX_SEQUENCE_TOKENS:,} tokens or "
-                f"{MAX_SEQUENCE_BYTES >> 20} MB; check that sequences are set apart",
-            )
+BATCH_TOKENS = 16384
 
 
 class Added(NamedTuple):
@@ -60,17 +27,38 @@ class Added(NamedTuple):
         return map(self.rows.__getitem__, self.ids.tolist())
 
 
+class RawText(NamedTuple):
+    """The text that a sequence was cut from. All bounds count characters."""
+
+    text: str
+    bounds: list[tuple[int, int]]  # per token
+    spans: list[tuple[int, int, str]]  # as annotated, whether or not labels can hold them
+
+
+class Notes(defaultdict[str, list[int]]):
+    """What a reader left out or changed, with a line for each time."""
+
+    def __init__(self) -> None:
+        super().__init__(list)
+
+
 @dataclass
 class Batch:
     """Some whole sequences of a file."""
 
+    layout: Layout
     X: Table | list[Any]  # raw tokens, or features
     labels: Labels | None
     lines: Sequence[int] | Array  # per token
     write: Callable[[Added], bytes] | None  # gives the input back with more columns, unless JSON
-    label_column: int | str | None = None  # a number only if templates count it among the inputs
     records: list[dict[str, Any]] | None = None  # if the input was JSON
+    texts: list[RawText] | None = None
     sample_weight: list[float] | None = None
+    notes: Notes = field(default_factory=Notes)
+
+    @property
+    def starts(self) -> Array:
+        return self.X.starts if isinstance(self.X, Table) else starts_of(list(map(len, self.X)))
 
     def sequences(self) -> list[list[Any]]:
         return self.X.tokens() if isinstance(self.X, Table) else self.X
@@ -101,12 +89,13 @@ def whole_sequences(blocks: Iterable[Block], request: Request) -> Iterator[Block
         yield Block(b"".join([*held, b"\n"]), line)
 
 
-def paragraphs(block: Block) -> Iterator[list[tuple[int, str]]]:
+def paragraphs(block: Block, request: Request) -> Iterator[list[tuple[int, str]]]:
     """Yield the runs of numbered lines between blank lines."""
     run: list[tuple[int, str]] = []
     for number, line in block.lines():
-        if line.strip(" \t\f\v"):
+        if line.strip(BLANKS):
             run.append((number, line))
         elif run:
+            request.check_length(len(run), run[0][0])
             yield run
             run = []

@@ -1,47 +1,43 @@
-"""CoNLL-U, the format of Universal Dependencies. The input is FORM, and the label UPOS."""
+"""CoNLL-U, the format of Universal Dependencies, and CoNLL-U Plus, which names its own columns."""
 
 import functools
-import re
 from collections.abc import Iterable, Iterator
 
 from fastcrf.core.text_files import Block
 from fastcrf.features.labels import number_labels
 from fastcrf.features.recipes.token_table import table_of
-from fastcrf.io.readers.batch import Added, Batch, Request, paragraphs, whole_sequences
-
-_FIELDS = ["id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc"]
-ID = re.compile(r"\d+([-.]\d+)?")  # a word, a range of words, or an empty node
+from fastcrf.io.layout.request import Layout, Request
+from fastcrf.io.layout.rows import CONLLU_ID, conllu_cells
+from fastcrf.io.readers.batch import Added, Batch, paragraphs, whole_sequences
 
 Line = str | list[str]  # a word's fields, or any other line
 
 
-def fields_of(line: str) -> list[str]:
-    fields = [field.strip(" ") for field in line.strip(" \t").split("\t")]
-    return fields if len(fields) > 1 else list(filter(None, line.split(" ")))
-
-
-def read(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
-    chosen = 3 if request.label_column is None else request.label_column
-    column = _FIELDS.index(str(chosen).lower()) if str(chosen).lower() in _FIELDS else chosen
-    if not isinstance(column, int) or not 2 <= column < len(_FIELDS):
-        known = ", ".join(_FIELDS[2:])
-        raise ValueError(f"{request.name}: the label column must be one of {known}, not {chosen!r}")
-    named = None if request.label_column is None else _FIELDS[column]
+def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
+    has_ids, width, column = layout.titles[0].upper() == "ID", layout.width, layout.label
+    may_be_blank = column is not None and layout.titles[column] not in ("LEMMA", "UPOS", "XPOS")
     for block in whole_sequences(blocks, request):
         output: list[Line] = []
         words, lines, lengths = list[list[str]](), list[int](), list[int]()
-        for paragraph in paragraphs(block):
+        for paragraph in paragraphs(block, request):
             before = len(words)
             for number, line in paragraph:
-                fields = None if line.lstrip().startswith(("#", "-DOCSTART-")) else fields_of(line)
-                if fields and (len(fields) != len(_FIELDS) or not ID.fullmatch(fields[0])):
-                    raise request.error(
-                        number, f"CoNLL-U rows have an ID and 9 more fields; this has {len(fields)}"
-                    )
-                if not (fields and fields[0].isdigit()):
-                    output.append("\t".join(fields or [line.strip(" \t")]))
+                is_comment = line.lstrip().startswith(("#", "-DOCSTART-"))
+                if is_comment and (has_ids or line.count("\t") != width - 1):
+                    output.append(line.strip(" \t"))
                     continue
-                if fields[0] == "1" and len(words) > before:
+                fields = conllu_cells(line)
+                is_word = not has_ids or fields[0].isdecimal()
+                if len(fields) != width or not (is_word or CONLLU_ID.fullmatch(fields[0])):
+                    raise request.error(
+                        number,
+                        f"CoNLL-U rows have {layout.titles[0]} and {width - 1} more fields; "
+                        f"this has {len(fields)}, and starts with {fields[0][:20]!r}",
+                    )
+                if not is_word:
+                    output.append("\t".join(fields))
+                    continue
+                if fields[0] == "1" and has_ids and len(words) > before:
                     raise request.error(
                         number, "a sentence starts here; put a blank line before it"
                     )
@@ -51,22 +47,29 @@ def read(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
             output.append("")
             lengths += [len(words) - before] * (len(words) > before)
         if words:
-            gold = [word[column] for word in words]
-            labelled = request.labelled and (
-                request.allows_unknown or column > 4 or set(gold) != {"_"}
-            )
-            table = table_of([word[1].encode() for word in words], 1, lengths)
-            write = functools.partial(_write, output, column)
-            yield Batch(table, number_labels(gold) if labelled else None, lines, write, named)
+            gold = None
+            if request.labelled and column is not None:
+                gold = number_labels([word[column] for word in words])
+                if gold.classes == ("_",) and not (request.allows_unknown or may_be_blank):
+                    gold = None
+            cells = [word[c].encode() for word in words for c in layout.inputs]
+            table = table_of(cells, len(layout.inputs), lengths)
+            yield Batch(layout, table, gold, lines, functools.partial(_write, output, layout))
 
 
-def _write(output: list[Line], column: int, added: Added) -> bytes:
+def _write(output: list[Line], layout: Layout, added: Added) -> bytes:
     """Put the label in its field, and anything further in MISC, so that it is still CoNLL-U."""
-    rows, text = added.per_token(), []
+    rows, text, column = added.per_token(), [], layout.label
+    misc = layout.titles.index("MISC") if "MISC" in layout.titles else None
     for line in output:
         if isinstance(line, list):
-            line[column], *further = next(rows)
-            notes = map("=".join, zip(added.titles[1:], further, strict=True))
-            line[-1] = "|".join([line[-1]] * (line[-1] != "_") + list(notes)) or "_"
+            further = next(rows)
+            if column is not None:
+                line[column], *further = further
+            if misc is None:
+                line += further
+            elif further:
+                notes = map("=".join, zip(added.titles[-len(further) :], further, strict=True))
+                line[misc] = "|".join([line[misc]] * (line[misc] != "_") + list(notes))
         text.append(line if isinstance(line, str) else "\t".join(line))
     return "\n".join([*text, ""]).encode()

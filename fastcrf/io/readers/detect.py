@@ -1,73 +1,73 @@
-"""Chooses the reader for a file."""
+"""Opens a data file, has its layout settled, and hands it to the reader for that."""
 
-import re
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
-from pathlib import PurePath
 
 from fastcrf.core.atomic import StrPath
 from fastcrf.core.text_files import Block, read_blocks
-from fastcrf.io.readers import attributes, conll, conllu, delimited, jsonl
-from fastcrf.io.readers.batch import Batch, Request
+from fastcrf.io.layout.request import Layout, Request
+from fastcrf.io.layout.settle import FORMATS, settle, starts_json
+from fastcrf.io.readers import attributes, conll, conllu, delimited, inline, offsets, records
+from fastcrf.io.readers.batch import Batch
+from fastcrf.io.readers.json_values import json_records
+from fastcrf.io.readers.list_cells import csv_records
 
-READERS: dict[str, Callable[[Iterable[Block], Request], Iterator[Batch]]] = {
+_READERS: dict[str, Callable[[Iterable[Block], Layout, Request], Iterator[Batch]]] = {
     "conll": conll.read,
     "conllu": conllu.read,
     "crfsuite": attributes.read,
-    "jsonl": jsonl.read,
     "csv": delimited.read,
-    "tsv": delimited.read,
+    "inline": inline.read,
+    "jsonl": lambda blocks, layout, own: records.read(json_records(blocks, own), layout, own),
+    "lists": lambda blocks, layout, own: records.read(
+        csv_records(blocks, layout, own), layout, own
+    ),
 }
-_BY_SUFFIX = {".conllu": "conllu", ".crfsuite": "crfsuite", ".jsonl": "jsonl", ".csv": "csv"}
-_ATTRIBUTE = re.compile(r".=.|.:-?\d*\.?\d+(e[-+]?\d+)?$|^__[BE]OS__$")
-_SAMPLE_LINES = 50
+_SAMPLE_LINES = 400
+_SAMPLE_LINE_BYTES = 1 << 16  # of each
 
 
-def _detect(lines: list[str], name: str, default: str) -> str:
-    filled = [line.strip(" \t") for line in lines if line.strip()]
-    if filled and re.match(r'\{\s*"[^\t]*"\s*:', filled[0]):
-        return "jsonl"
-    if delimited.find_header(lines, surely=True):
-        return "csv"
-    rows = [conllu.fields_of(line) for line in filled if not line.startswith("#")]
-    if rows and len(rows[0]) == 10 and conllu.ID.fullmatch(rows[0][0]):
-        return "conllu"
-    suffix = PurePath(name.lower().removesuffix(".gz")).suffix
-    if suffix in _BY_SUFFIX:
-        return _BY_SUFFIX[suffix]
-    # Columns of a CoNLL file may look like attributes, but its last, the label, does not.
-    fields = [line.split("\t")[1:] for line in filled]
-    like = [bool(_ATTRIBUTE.search(field)) for row in fields for field in row]
-    is_ragged = len(set(map(len, fields))) > 1
-    ends_alike = sum(bool(row and _ATTRIBUTE.search(row[-1])) for row in fields)
-    has_several = any(len(row) > 1 for row in fields)
-    if has_several and 2 * sum(like) > len(like) and (is_ragged or 2 * ends_alike > len(fields)):
-        return "crfsuite"
-    return default
-
-
-def read_batches(
-    path: StrPath,
-    request: Request,
-    format: str | None,
-    encoding: str | None,
-    default: str = "conll",
-) -> Iterator[Batch]:
+def read_batches(path: StrPath, request: Request) -> Iterator[Batch]:
     """Yield a file's sequences as soon as they are whole."""
-    if format is not None and format not in READERS:
-        raise ValueError(f"format must be one of {', '.join(READERS)}, not {format!r}")
-    blocks, seen, sample = read_blocks(path, encoding), [], list[str]()
-    for block in blocks:  # no further than one sequence or record: a pipe may be waiting for it
+    return batches_of(read_blocks(path, request.encoding), request)
+
+
+def batches_of(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
+    if request.format not in (None, *FORMATS):
+        raise ValueError(f"format must be one of {', '.join(FORMATS)}, not {request.format!r}")
+    if request.format == "text":
+        yield from offsets.read_lines(blocks, Layout("text"), request)
+        return
+    blocks = iter(blocks)
+    seen, sample = _sample(blocks, request.is_live)
+    if not any(map(str.strip, sample)):
+        return
+    layout, n_tokens = settle(sample, request), 0
+    for batch in _READERS[layout.format](chain(seen, blocks), layout, request):
+        n_tokens += len(batch.lines) or len(batch.records or batch.notes)
+        yield batch
+    if n_tokens == 0 and "".join(sample).split() != ["[]"]:
+        raise ValueError(
+            f"{request.name} has text, but no tokens when read as {layout.format}; see --format"
+        )
+
+
+def _sample(blocks: Iterator[Block], is_live: bool) -> tuple[list[Block], list[str]]:
+    """Return the first blocks and their first lines. Comments and blank lines hardly count."""
+    seen, sample, n_rows = [], list[str](), 0
+    for block in blocks:
         seen.append(block)
-        sample += (line.decode() for line in block.data.split(b"\n", _SAMPLE_LINES)[:-1])
-        filled = [line for line in sample if line.strip()]
-        if filled and (
-            len(sample) >= _SAMPLE_LINES or not sample[-1].strip() or filled[0][0] == "{"
-        ):
+        at = 0
+        while at < len(block.data) and n_rows < _SAMPLE_LINES:
+            end = block.data.index(b"\n", at)
+            sample.append(
+                block.data[at : min(end, at + _SAMPLE_LINE_BYTES)].decode(errors="ignore")
+            )
+            at = end + 1
+            is_comment = sample[-1][:2] == "# " and len(sample) < 10 * _SAMPLE_LINES
+            n_rows += bool(sample[-1].strip()) and not is_comment
+        # No further than one sequence or record, if a pipe may be waiting for the answer.
+        is_whole = is_live and any(sample) and (not sample[-1].strip() or starts_json(sample))
+        if n_rows == _SAMPLE_LINES or is_whole:
             break
-    if any(block.data.strip() for block in seen):
-        format = format or _detect(sample, request.name, default)
-        if format == "conll" and delimited.names_columns(sample[0]):  # a header: blank it out
-            seen[0] = seen[0]._replace(data=seen[0].data[seen[0].data.index(b"\n") :])
-        reader = READERS[format]
-        yield from reader(chain(seen, blocks), request)
+    return seen, sample

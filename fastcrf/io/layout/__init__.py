@@ -1,0 +1,1 @@
+"""Settles how a data file is laid out, from a sample of its lines."""

@@ -1,0 +1,108 @@
+"""What the values of a column look like."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+
+from fastcrf.core.spelling import NO_KIND, OUTSIDE, PLAIN, Spelling, spelling_of
+
+FILLERS = frozenset("_-?*")
+
+# The Penn Treebank's and Universal Dependencies'.
+_PART_OF_SPEECH = re.compile(
+    r"NNP?S?|VB[DGNPZ]?|JJ[RS]?|RB[RS]?|PRP\$?|WP\$?|WDT|WRB|P?DT|IN|CC|CD|MD|TO|RP|UH|EX|FW|LS|POS"
+    r"|NOUN|PROPN|VERB|AUX|ADJ|ADV|ADP|DET|PRON|NUM|PART|[CS]CONJ|PUNCT|INTJ|SYM"
+)
+_ROW_NUMBER = re.compile(r"(?:\d{1,9}-)?(\d{1,9})")
+
+
+def is_kinded(cell: str) -> bool:
+    """Say if a cell is like B-PER or PER-I, which hardly a word is."""
+    tag = PLAIN.tag(cell) or Spelling(suffixed=True).tag(cell)
+    return tag is not None and tag.kind not in ("", NO_KIND)
+
+
+def is_tag(cell: str) -> bool:
+    """Say if a cell is a span label or a usual part of speech."""
+    return PLAIN.tag(cell) is not None or is_kinded(cell) or bool(_PART_OF_SPEECH.fullmatch(cell))
+
+
+class Evidence:
+    """One column of the sample, given as its cells in each sequence."""
+
+    def __init__(self, runs: Sequence[Sequence[str]]) -> None:
+        self.runs = runs
+        self.cells = [cell for run in runs for cell in run]
+        self.values = set(self.cells)
+
+    def _share(self, values: set[str]) -> float:
+        return sum(map(values.__contains__, self.cells)) / len(self.cells)
+
+    @property
+    def tag_share(self) -> float:
+        """The share of cells that are span labels. It is a share because some may be mistyped."""
+        if len(self.values) > 20 and not any(map(is_kinded, self.values)):
+            return 0
+        spelling = spelling_of(self.values)
+        tags = {value: spelling.tag(value) for value in self.values}
+        if spelling.outside != "O" and not (self.has_kinds and self._is_usual(spelling.outside)):
+            tags = {value: tag for value, tag in tags.items() if tag != OUTSIDE}
+        return self._share({value for value, tag in tags.items() if tag})
+
+    def _is_usual(self, value: str) -> bool:
+        return len(value) == 1 or self.cells.count(value) > 1
+
+    @property
+    def has_kinds(self) -> bool:
+        return any(map(is_kinded, self.values))
+
+    @property
+    def marks_spans(self) -> bool:
+        return self.tag_share >= 0.5
+
+    @property
+    def has_parts_of_speech(self) -> bool:
+        named = {value for value in self.values if _PART_OF_SPEECH.fullmatch(value)}
+        marks = {value for value in self.values if not any(map(str.isalnum, value))} - FILLERS
+        return bool(named) and self._share(named) >= 0.6 * (1 - self._share(marks))
+
+    @property
+    def has_labels(self) -> bool:
+        return self.marks_spans or self.has_parts_of_speech
+
+    @property
+    def is_filler(self) -> bool:
+        return self._share(self.values & FILLERS) >= 0.5
+
+    @property
+    def has_words(self) -> bool:
+        """Say if there are too many values for labels."""
+        return len(self.cells) >= 100 and 3 * len(self.values) > len(self.cells)
+
+    @property
+    def counts_rows(self) -> bool:
+        """Say if the cells count from 0 or 1 in each sequence, or on through the file."""
+        last = None
+        for run in self.runs:
+            matches = list(map(_ROW_NUMBER.fullmatch, run))
+            numbers = [int(match[1]) for match in matches if match]
+            if len(numbers) < len(run) or any(b != a + 1 for a, b in pairwise(numbers)):
+                return False
+            if numbers[0] > 1 and last is not None and numbers[0] != last + 1:
+                return False
+            last = numbers[-1]
+        return True
+
+    @property
+    def is_constant_in_sequences(self) -> bool:
+        return all(len(set(run)) == 1 for run in self.runs)
+
+    @property
+    def names_sequences(self) -> bool:
+        """Say if each of several sequences has a numbered name of its own."""
+        return (
+            sum(len(run) > 1 for run in self.runs) > 1
+            and self.is_constant_in_sequences
+            and len(self.values) == len(self.runs)
+            and all(any(map(str.isdigit, value)) for value in self.values)
+        )

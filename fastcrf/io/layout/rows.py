@@ -1,0 +1,53 @@
+"""Cuts one line into cells, as the readers do."""
+
+import contextlib
+import csv
+import re
+
+BLANKS = " \t\f\v"
+DOCUMENT_MARKS = ("-DOCSTART-", "#begin document", "#end document")
+CONLLU_ID = re.compile(r"\d+([-.]\d+)?")  # a word, a range of words, or an empty node
+
+# What a spreadsheet would run as a formula is written behind an apostrophe, and read without it.
+FORMULA = re.compile(r"'*(?:[=@\t\r].|[-+](?![\d.,]*\Z|-+\Z))", re.DOTALL)
+
+_WORD = re.compile(f"[^{BLANKS}]+")  # not str.split: a no-break space is a token's character
+
+Row = list[str]
+
+
+def words_of(line: str) -> Row:
+    return _WORD.findall(line)
+
+
+def conll_cells(line: str, delimiter: str, width: int = 0) -> Row:
+    """Split at runs of blanks, or at those with a tab. A space is a cell if one is missing."""
+    if not delimiter:
+        return words_of(line)
+    cells = [cell for part in line.split("\t") if (cell := part.strip(BLANKS))]
+    if len(cells) < width:
+        parts = line.rstrip(BLANKS).split("\t")
+        if len(parts) == width and all(parts):
+            return [part.strip(BLANKS) or part for part in parts]
+    return cells
+
+
+def conllu_cells(line: str) -> Row:
+    cells = [cell.strip(" ") or cell for cell in line.strip(" \t").split("\t")]
+    return cells if len(cells) > 1 else list(filter(None, line.split(" ")))
+
+
+def csv_cells(line: str, delimiter: str) -> Row:
+    """Split one line. A quote that does not close on it is a token, and starts no long cell."""
+    cells = line.split(delimiter)
+    if '"' in line and '"' not in (cell.strip(" ") for cell in cells if delimiter == "\t"):
+        with contextlib.suppress(csv.Error):
+            cells = next(
+                csv.reader(
+                    [line.strip(" ")], delimiter=delimiter, strict=True, skipinitialspace=True
+                )
+            )
+    cells = [cell.strip(" \t") for cell in cells]
+    if "'" not in line:
+        return cells
+    return [cell[1:] if cell[:1] == "'" and FORMULA.match(cell) else cell for cell in cells]
