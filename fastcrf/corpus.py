@@ -37,6 +37,7 @@ class Corpus(CorpusFace):
         n_features: int | None = None,
         features: Any = None,
         template: Any = None,
+        client: Any = None,
     ) -> "Corpus":
         """Hash sequences of token features.
 
@@ -56,17 +57,27 @@ class Corpus(CorpusFace):
         features : "text", optional
         template : str or path, optional
             As for `CRF`: X then holds raw tokens.
+        client : dask.distributed.Client, optional
+            Encode on this cluster. X is then a Dask bag of ``(x, y)`` pairs, `n_features` is
+            needed, and `path` must be a folder that every worker sees.
 
         Returns
         -------
         Corpus
         """
         recipe, n_threads = choose_recipe(features, template), thread_count(None)
-        if path is None:
+        if client is not None:
+            from fastcrf.io import cluster_corpus  # late: it imports asyncio
+
+            if y is not None or path is None:
+                raise ValueError("with a client, give a path, and put the labels in the bag, not y")
+            cluster_corpus.write_bag(path, X, n_features, recipe, client)
+        elif path is None:
             return Corpus(as_corpus(X, y, n_features, recipe, n_threads))
-        builder = Builder(n_features, recipe, n_threads)
-        corpus_folder.write(path, builder, starmap(builder.add, in_pieces(X, y)))
-        return cls.open(path)
+        else:
+            builder = Builder(n_features, recipe, n_threads)
+            corpus_folder.write(path, builder, starmap(builder.add, in_pieces(X, y)))
+        return cls(corpus_folder.read(path, is_fresh=True))
 
     @classmethod
     def open(cls, path: StrPath) -> "Corpus":

@@ -7,7 +7,6 @@ import hashlib
 import io
 import json
 import math
-import mmap
 import struct
 import zlib
 from typing import Any, BinaryIO, NamedTuple
@@ -19,6 +18,7 @@ from fastcrf.core.arrays import Array, round_up
 _FIELDS = struct.Struct("<8sIQQ")  # magic, version, file size, JSON size
 _PREAMBLE_SIZE = _FIELDS.size + 4  # and their CRC-32
 _DIGEST_SIZE = 32
+_MEND = "copy or save it again"
 _ARRAY_TYPES = ("|u1", "<i4", "<i8", "<f4", "<f8")
 
 
@@ -59,39 +59,48 @@ def encode(kind: Format, contents: Contents) -> bytes:
     return stream.getvalue()
 
 
-def decode(kind: Format, data: bytes | mmap.mmap, source: str) -> Contents:
-    """Check and unpack a file. Arrays are views of a map. Errors name the file as `source`."""
-    version, text_size = _check_envelope(kind, data, source)
+def decode(kind: Format, data: bytes | Array, source: str, is_fresh: bool = False) -> Contents:
+    """Check and unpack a file, which errors name as `source`. Mapped bytes are not copied.
+
+    If the caller has just written it, and so `is_fresh`, its arrays are not read for the checksum.
+    """
+    raw = data if isinstance(data, np.ndarray) else np.frombuffer(data, np.uint8)
+    version, text_size = _check_envelope(kind, raw.data, source)
+    if not is_fresh and hashlib.sha256(raw.data[:-_DIGEST_SIZE]).hexdigest() != digest_of(raw):
+        raise ValueError(f"{source} is altered or corrupt: its checksum fails; {_MEND}")
     try:
-        text = json.loads(data[_PREAMBLE_SIZE : _PREAMBLE_SIZE + text_size])
+        text = json.loads(raw[_PREAMBLE_SIZE : _PREAMBLE_SIZE + text_size].tobytes())
         offset, arrays = _PREAMBLE_SIZE + round_up(text_size, 8), {}
         for name, dtype, shape in text["arrays"]:
             if dtype not in _ARRAY_TYPES or min(shape) < 0:
                 raise ValueError(f"array {name!r} has a bad type or shape")
-            array = np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape)
+            size = math.prod(shape) * np.dtype(dtype).itemsize
+            array = raw[offset : offset + size].view(dtype).reshape(shape)
             arrays[name] = array if array.flags.writeable else array.copy()
-            offset += round_up(arrays[name].nbytes, 8)
+            offset += round_up(size, 8)
         return Contents(version, dict(text["header"]), arrays)
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
         raise ValueError(f"{source} is not a valid {kind.name}: {error}") from None
 
 
-def _check_envelope(kind: Format, data: bytes | mmap.mmap, source: str) -> tuple[int, int]:
-    mend = "copy or save it again"
-    if len(data) < _PREAMBLE_SIZE and kind.magic.startswith(data[:8]):
-        raise ValueError(f"{source} is truncated: it has only {len(data)} bytes; {mend}")
+def digest_of(data: Array) -> str:
+    """Return the digest that a file ends with."""
+    return data[-_DIGEST_SIZE:].tobytes().hex()
+
+
+def _check_envelope(kind: Format, data: memoryview, source: str) -> tuple[int, int]:
+    if len(data) < _PREAMBLE_SIZE and kind.magic.startswith(bytes(data[:8])):
+        raise ValueError(f"{source} is truncated: it has only {len(data)} bytes; {_MEND}")
     if data[:8] != kind.magic:
         raise ValueError(f"{source} is not a {kind.name}, or its first bytes were altered")
     _, version, size, text_size = _FIELDS.unpack_from(data)
     if struct.pack("<I", zlib.crc32(data[: _FIELDS.size])) != data[_FIELDS.size : _PREAMBLE_SIZE]:
-        raise ValueError(f"{source} is altered or corrupt: its header's checksum fails; {mend}")
+        raise ValueError(f"{source} is altered or corrupt: its header's checksum fails; {_MEND}")
     if version > kind.version:
         raise ValueError(
             f"{source} has format version {version}, newer than the {kind.version} that this "
             "release reads; upgrade fastcrf"
         )
     if len(data) < size:
-        raise ValueError(f"{source} is truncated: it has {len(data)} of {size} bytes; {mend}")
-    if hashlib.sha256(memoryview(data)[:-_DIGEST_SIZE]).digest() != data[-_DIGEST_SIZE:]:
-        raise ValueError(f"{source} is altered or corrupt: its checksum fails; {mend}")
+        raise ValueError(f"{source} is truncated: it has {len(data)} of {size} bytes; {_MEND}")
     return version, text_size

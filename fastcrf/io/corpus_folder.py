@@ -4,11 +4,11 @@ The format is described in docs/file-formats.md.
 """
 
 import contextlib
-import mmap
 import os
 import re
 import uuid
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,9 @@ from fastcrf.features.encoded import EncodedCorpus, Schema, Shard
 from fastcrf.features.labels import Labels
 from fastcrf.features.recipes.factory import recipe_from_spec
 from fastcrf.io import container
+from fastcrf.io.mapping import MappedFile, map_file
 from fastcrf.io.parts import checked_classes, columns_from, columns_parts, require
+from fastcrf.jit.threads import thread_count
 
 MANIFEST = container.Format("fastcrf corpus manifest", b"fastcrfC", 1)
 SHARD = container.Format("fastcrf corpus shard", b"fastcrfS", 1)
@@ -31,22 +33,39 @@ SHARD = container.Format("fastcrf corpus shard", b"fastcrfS", 1)
 _MANIFEST_NAME = "manifest"
 _SHARD_NAME = re.compile(r"shard-\d+-[0-9a-f]+")
 _OWN_FILE = re.compile(rf"{_MANIFEST_NAME}|{_SHARD_NAME.pattern}|\.[0-9a-f]+\.part")
+_LITTER = re.compile(r"\..*|Thumbs\.db|desktop\.ini")  # of file browsers and NFS; left alone
 _TYPES = {"sequence_starts": "<i8", "token_starts": "<i8", "columns": "<i4", "values": "<f8"}
+
+
+def _write(path: Path, kind: container.Format, header: Any, arrays: dict[str, Array]) -> str:
+    with atomic_file(path) as stream:
+        return container.write(stream, kind, container.Contents(kind.version, header, arrays))
+
+
+def write_shard(path: Path, shard: Shard) -> str:
+    """Write a shard, and return its digest."""
+    labels = {} if shard.labels is None else {"labels": shard.labels}
+    return _write(path, SHARD, {}, shard.tokens._asdict() | labels)
 
 
 class Writer:
     """Until `finish`, a corpus that is already in the folder stays whole."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._tag = folder, uuid.uuid4().hex[:8]
+        self.folder, self._tag = folder, uuid.uuid4().hex[:8]
         self.digests: dict[str, str] = {}
         self.finished = False
 
+    def _next_path(self) -> Path:
+        return self.folder / f"shard-{len(self.digests):05}-{self._tag}"
+
     def add(self, shard: Shard) -> None:
-        name, arrays = f"shard-{len(self.digests):05}-{self._tag}", shard.tokens._asdict()
-        if shard.labels is not None:
-            arrays["labels"] = shard.labels
-        self.digests[name] = self._write(name, SHARD, {}, arrays)
+        path = self._next_path()
+        self.digests[path.name] = write_shard(path, shard)
+
+    def adopt(self, written: Path, digest: str) -> None:
+        """Add a shard that another process wrote in the folder."""
+        self.digests[written.replace(self._next_path()).name] = digest
 
     def finish(self, schema: Schema) -> None:
         header, arrays = columns_parts(schema.columns)
@@ -57,14 +76,13 @@ class Writer:
             "recipe": schema.recipe and schema.recipe.spec,
             "shards": self.digests,
         }
-        self._write(_MANIFEST_NAME, MANIFEST, header, arrays)
+        _write(self.folder / _MANIFEST_NAME, MANIFEST, header, arrays)
         self.finished = True
 
-    def _write(
-        self, name: str, kind: container.Format, header: dict[str, Any], arrays: dict[str, Array]
-    ) -> str:
-        with atomic_file(self._folder / name) as stream:
-            return container.write(stream, kind, container.Contents(kind.version, header, arrays))
+
+def draft_path(folder: Path) -> Path:
+    """Return a fresh name for a file that `writing` removes when it ends."""
+    return folder / f".{uuid.uuid4().hex}.part"
 
 
 @contextlib.contextmanager
@@ -73,18 +91,21 @@ def writing(path: StrPath) -> Iterator[Writer]:
     folder, is_new = Path(path), not os.path.lexists(path)
     folder.mkdir(exist_ok=True)
     before = os.listdir(folder)
-    if strangers := [name for name in before if not _OWN_FILE.fullmatch(name)]:
-        raise ValueError(
-            f"{folder} holds {strangers[0]!r}, which is no part of a corpus; choose a new folder"
-        )
+    for name in before:
+        if not (_OWN_FILE.fullmatch(name) or _LITTER.fullmatch(name)):
+            raise ValueError(
+                f"{folder} holds {name!r}, which is no part of a corpus; choose a new folder"
+            )
     writer = Writer(folder)
     try:
         yield writer
     finally:
-        for name in set(before) - {_MANIFEST_NAME} if writer.finished else writer.digests:
+        kept = {_MANIFEST_NAME, *(writer.digests if writer.finished else before)}
+        for name in filter(_OWN_FILE.fullmatch, set(os.listdir(folder)) - kept):
             (folder / name).unlink(missing_ok=True)
         if is_new and not writer.finished:
-            folder.rmdir()
+            with contextlib.suppress(OSError):  # litter must not hide the error
+                folder.rmdir()
 
 
 def write(path: StrPath, builder: Builder, additions: Iterable[Any]) -> None:
@@ -96,8 +117,8 @@ def write(path: StrPath, builder: Builder, additions: Iterable[Any]) -> None:
         writer.finish(builder.schema())
 
 
-def read(path: StrPath) -> EncodedCorpus:
-    """Map a corpus's shards, having checked each in full."""
+def read(path: StrPath, is_fresh: bool = False) -> EncodedCorpus:
+    """Map a corpus's shards, having checked each in full unless the caller has just written it."""
     folder = Path(path)
     if _MANIFEST_NAME not in (names := os.listdir(folder)):
         last = max(filter(_SHARD_NAME.fullmatch, names), default=None)
@@ -116,7 +137,16 @@ def read(path: StrPath) -> EncodedCorpus:
         require(digests and all(map(_SHARD_NAME.fullmatch, digests)), "a shard's name")
         recipe = recipe_from_spec(header["recipe"])
         schema = Schema(columns_from(header, arrays), labels, header["input_width"], recipe)
-    shards = [_read_shard(folder / name, digest, schema) for name, digest in digests.items()]
+
+    def shard(name: str) -> Shard:
+        _, mapped = map_shard(folder / name, digests[name], is_fresh)
+        if not is_fresh:
+            with _blaming(folder / name):
+                _check_indices(mapped, schema)
+        return shard_of(mapped, schema.labels is not None)
+
+    with ThreadPoolExecutor(thread_count(None)) as pool:  # hashing releases the GIL
+        shards = list(pool.map(shard, digests))
     return EncodedCorpus(shards, schema, folder.absolute())
 
 
@@ -128,35 +158,49 @@ def _blaming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is damaged: {error}; build the corpus again") from None
 
 
-def _read_shard(path: Path, digest: str, schema: Schema) -> Shard:
+def map_shard(
+    path: Path, digest: str, is_fresh: bool = False
+) -> tuple[MappedFile, dict[str, Array]]:
+    """Map a shard that has this checksum, and return its arrays too."""
     if not path.is_file() or path.stat().st_size == 0:
         raise ValueError(f"{path} is missing or empty; build or copy the corpus again")
-    with open(path, "rb") as stream:  # a private map is writable, as the kernels' types expect
-        data = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_COPY)
-    arrays = container.decode(SHARD, data, str(path)).arrays
+    with open(path, "rb") as stream:
+        mapped = map_file(stream, writes_through=False)
+    arrays = container.decode(SHARD, mapped.bytes(), str(path), is_fresh).arrays
     with _blaming(path):
-        if data[-len(digest) // 2 :].hex() != digest:
+        if container.digest_of(mapped.bytes()) != digest:
             raise ValueError("it is not the shard that the manifest lists")
-        require(
-            all(arrays[k].dtype == t and arrays[k].ndim == 1 for k, t in _TYPES.items()), "a type"
-        )
-        tokens = Tokens(*(arrays[name] for name in Tokens._fields))
-        n_tokens, n_columns = len(tokens.token_starts) - 1, schema.columns.size
-        for starts, total in (
-            (tokens.sequence_starts, n_tokens),
-            (tokens.token_starts, len(tokens.columns)),
-        ):
-            require(starts[:1].tolist() == [0] and starts[-1] == total, "an offset")
-            require(np.all(starts[1:] >= starts[:-1]), "an offset")
-        require(_within(tokens.columns, -n_columns, n_columns - 1), "a column")
-        require(len(tokens.values) in (0, len(tokens.columns)), "the number of values")
-        require(_within(tokens.values, -MAX_VALUE, MAX_VALUE), "a value")
-        if schema.labels is None:
-            return Shard(tokens, None)
-        ids, (classes, _, sets) = arrays["labels"], schema.labels
+    mapped.path, mapped.digest = str(path.absolute()), digest
+    return mapped, arrays
+
+
+def stated_digest(path: Path) -> str:
+    with open(path, "rb") as stream:
+        return container.digest_of(map_file(stream, writes_through=False).bytes())
+
+
+def shard_of(arrays: dict[str, Array], is_labelled: bool) -> Shard:
+    tokens = Tokens(*(arrays[name] for name in Tokens._fields))
+    return Shard(tokens, arrays["labels"] if is_labelled else None)
+
+
+def _check_indices(arrays: dict[str, Array], schema: Schema) -> None:
+    require(all(arrays[k].dtype == t and arrays[k].ndim == 1 for k, t in _TYPES.items()), "a type")
+    tokens, ids = shard_of(arrays, schema.labels is not None)
+    n_tokens, n_columns = len(tokens.token_starts) - 1, schema.columns.size
+    for starts, total in (
+        (tokens.sequence_starts, n_tokens),
+        (tokens.token_starts, len(tokens.columns)),
+    ):
+        require(starts[:1].tolist() == [0] and starts[-1] == total, "an offset")
+        require(np.all(starts[1:] >= starts[:-1]), "an offset")
+    require(_within(tokens.columns, -n_columns, n_columns - 1), "a column")
+    require(len(tokens.values) in (0, len(tokens.columns)), "the number of values")
+    require(_within(tokens.values, -MAX_VALUE, MAX_VALUE), "a value")
+    if ids is not None and schema.labels is not None:
+        classes, _, sets = schema.labels
         require(ids.dtype == "<i4" and ids.shape == (n_tokens,), "the number of labels")
         require(_within(ids, -1 - len(sets), len(classes) - 1), "a label")
-        return Shard(tokens, ids)
 
 
 def _within(array: Array, low: float, high: float) -> bool:

@@ -1,6 +1,5 @@
 """Arrays backed by a file that has no name, for data that need not fit in memory."""
 
-import mmap
 import os
 import tempfile
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastcrf.core.arrays import CACHE_LINE, Array, round_up, starts_of
+from fastcrf.io.mapping import map_file
 
 
 def on_disk(folder: Path, wanted: list[tuple[int, Any]]) -> list[Array]:
@@ -26,7 +26,5 @@ def on_disk(folder: Path, wanted: list[tuple[int, Any]]) -> list[Array]:
             raise OSError(
                 error.errno, f"{error.strerror} for training's scratch files", str(place)
             ) from None
-        memory = mmap.mmap(stream.fileno(), offsets[-1])
-    return [
-        np.frombuffer(memory, kind, n, at) for (n, kind), at in zip(wanted, offsets, strict=False)
-    ]
+        memory = map_file(stream, writes_through=True).bytes()
+    return [memory[at:].view(kind)[:n] for (n, kind), at in zip(wanted, offsets, strict=False)]

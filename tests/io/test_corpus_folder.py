@@ -8,7 +8,7 @@ import pytest
 from fastcrf import CRF, Corpus
 from fastcrf.features import building
 from fastcrf.io import container, corpus_folder
-from tests.support import GOLDEN, tagged_words
+from tests.support import GOLDEN, run_python, tagged_words
 
 DATA = tagged_words(150)
 
@@ -144,3 +144,30 @@ def test_golden_corpus_opens():
     corpus = Corpus.open(GOLDEN / "corpus-1")
     assert corpus.y == [["DET", "NOUN", {7, "DET"}], [None]]
     assert CRF(c2=0.01).fit(corpus).predict([[{"w": "the"}, {"w": "café"}]]) == [["DET", "NOUN"]]
+
+
+def test_a_file_browsers_litter_does_not_block_a_rebuild(folder):
+    for name in (".DS_Store", "Thumbs.db"):
+        (folder / name).write_text("kept")
+    assert len(Corpus.build(DATA[0][:2], path=folder)) == 2
+    assert (folder / ".DS_Store").read_text() == "kept" and len(os.listdir(folder)) == 4
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sets a limit on open files")
+def test_two_thousand_shards_need_few_descriptors(tmp_path):
+    code = f"""
+        import os, resource
+        from fastcrf import CRF, Corpus
+        from fastcrf.features import building
+        from tests.support import tagged_words
+
+        resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
+        building.SHARD_BYTES = building._PIECE_TOKENS = 1
+        os.fsync = lambda _: None
+        data = tagged_words(2000)
+        Corpus.build(*data, {str(tmp_path)!r})
+        corpora = Corpus.open({str(tmp_path)!r}), Corpus.build(*data)
+        print(*(CRF(max_iterations=2).fit(corpus).loss_ for corpus in corpora))
+    """
+    on_disk, in_memory = map(float, run_python(code).split())
+    assert len(os.listdir(tmp_path)) > 2000 and on_disk == pytest.approx(in_memory, rel=1e-4)

@@ -1,0 +1,219 @@
+"""Writes a corpus folder with the workers of a Dask cluster.
+
+Each task encodes a stretch of the data to shards, with labels numbered in its own order. The client
+takes the stretches in turn and numbers their labels as one process would have. Shards whose numbers
+differ from those are rewritten, again on the workers. Columns are folded, so they agree already.
+"""
+
+import contextlib
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastcrf.core.arrays import Array
+from fastcrf.core.atomic import StrPath
+from fastcrf.core.extras import import_extra
+from fastcrf.features.building import Builder, in_pieces, shards_of
+from fastcrf.features.encoded import Shard
+from fastcrf.features.labels import LabelNumbering, Labels
+from fastcrf.features.recipes.base import Recipe
+from fastcrf.features.recipes.factory import recipe_from_spec
+from fastcrf.io import corpus_folder
+from fastcrf.io.roster import POLL_SECONDS, Roster, mismatch, release
+
+# Adds a stretch of the data to a builder, yielding after each piece of it.
+Feed = Callable[[Builder], Iterable[Any]]
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """What a task has written."""
+
+    digests: dict[Path, str]
+    labels: Labels | None
+    input_width: int | None
+
+
+@dataclass(frozen=True)
+class Job:
+    """What every task is told."""
+
+    marker: Path  # a file in the corpus's folder, there for as long as shards are wanted
+    n_features: int
+    recipe_spec: Any
+    release: str
+
+    def encode(self, feed: Feed) -> Stretch:
+        self._check()
+        builder, digests = Builder(self.n_features, recipe_from_spec(self.recipe_spec), 1), {}
+        for shard in shards_of(builder, feed(builder)):
+            if shard.n_sequences:
+                path = corpus_folder.draft_path(self.marker.parent)
+                digests[path] = self._write(path, shard)
+            del shard  # before the next one is made
+        schema = builder.schema()
+        return Stretch(digests, schema.labels, schema.input_width)
+
+    def renumber(self, source: Path, digest: str, new_ids: Array, target: Path) -> str:
+        """Move a shard, giving its labels other numbers. Return its new digest."""
+        self._check()
+        if target.exists():  # this task has been run before, by a worker that was then lost
+            return corpus_folder.stated_digest(target)
+        _, arrays = corpus_folder.map_shard(source, digest)
+        shard = corpus_folder.shard_of(arrays, is_labelled=True)
+        digest = self._write(target, shard._replace(labels=new_ids[shard.labels]))
+        with contextlib.suppress(OSError):  # the client removes what is left
+            source.unlink()
+        return digest
+
+    def _check(self) -> None:
+        if release() != self.release:
+            raise mismatch("a worker", release(), self.release)
+        if not self.marker.exists():
+            raise ValueError(
+                f"a worker does not see {self.marker.parent}; to encode on a cluster, choose a "
+                "folder that has the same path on the client and on every worker"
+            )
+
+    def _write(self, path: Path, shard: Shard) -> str:
+        digest = corpus_folder.write_shard(path, shard)
+        if not self.marker.exists():  # Dask cannot stop a task that runs
+            path.unlink(missing_ok=True)
+            raise RuntimeError("the corpus is no longer wanted")
+        return digest
+
+
+def write(
+    path: StrPath,
+    n_features: int | None,
+    recipe: Recipe | None,
+    client: Any,
+    submit: Callable[[Job], list[Any]],
+    blame: Callable[[int], str] | None = None,
+) -> None:
+    """Write a corpus. `submit` returns futures of `Job.encode`, in the order of the data.
+
+    `blame` names a stretch by its number, for errors that do not say where they are.
+    """
+    if n_features is None:
+        raise ValueError(
+            "encoding on a cluster needs n_features (--n-features), such as 1048576: "
+            "workers cannot share a list of names"
+        )
+    roster, empty = Roster(client), Builder(n_features, recipe, 1)
+    with corpus_folder.writing(path) as writer, contextlib.ExitStack() as stack:
+        marker = corpus_folder.draft_path(writer.folder.absolute())
+        marker.touch()
+        stack.callback(marker.unlink, missing_ok=True)
+        job = Job(marker, n_features, recipe and recipe.spec, release())
+        tasks = _Tasks(roster, job)
+        stack.callback(tasks.cancel)
+        for number, future in enumerate(tasks.started(submit)):
+            try:
+                tasks.take(future)
+            except (TypeError, ValueError) as error:
+                if blame is None or future.status == "pending":
+                    raise
+                kind = TypeError if isinstance(error, TypeError) else ValueError
+                raise kind(f"in {blame(number)}, {error}") from error
+        for written, digest in tasks.shards():
+            writer.adopt(written, digest)
+        empty.add([], [])
+        if not writer.digests:
+            writer.add(empty.take())
+        labels = tasks.numbering.labels(np.zeros(0, np.int32))
+        writer.finish(empty.schema()._replace(labels=labels, input_width=tasks.input_width))
+
+
+class _Tasks:
+    """Gathers the stretches in order, and gives their labels one numbering."""
+
+    def __init__(self, roster: Roster, job: Job) -> None:
+        self.numbering = LabelNumbering()
+        self.input_width: int | None = None
+        self._roster, self._job = roster, job
+        self._futures: list[Any] = []
+        self._digests: dict[Path, Any] = {}  # of the shards in order: a string, or its future
+
+    def started(self, submit: Callable[[Job], list[Any]]) -> list[Any]:
+        self._futures = submit(self._job)
+        self._roster.usable()  # another release is better reported here than by an import error
+        return self._futures.copy()
+
+    def take(self, future: Any) -> None:
+        stretch = self._result(future)
+        widths = {self.input_width, stretch.input_width} - {None}
+        if len(widths) > 1:
+            raise ValueError(
+                f"the tokens have {stretch.input_width} columns, and those before had "
+                f"{self.input_width}; give every token the same inputs"
+            )
+        self.input_width = next(iter(widths), None)
+        if stretch.labels is None:
+            return
+        # In the order of `Labels.entries`, so that a negative id finds its place too.
+        own = np.r_[: len(stretch.labels.classes), -1 - len(stretch.labels.sets) : 0]
+        new_ids = self.numbering.merge(stretch.labels._replace(ids=own))
+        for source, digest in stretch.digests.items():
+            if np.array_equal(new_ids, own):
+                self._digests[source] = digest
+                continue
+            target = corpus_folder.draft_path(source.parent)
+            self._digests[target] = self._roster.client.submit(  # soon, while it is in a cache
+                self._job.renumber, source, digest, new_ids, target, priority=1, pure=False
+            )
+            self._futures.append(self._digests[target])
+
+    def shards(self) -> Iterator[tuple[Path, str]]:
+        for path, digest in self._digests.items():
+            yield path, digest if isinstance(digest, str) else self._result(digest)
+
+    def cancel(self) -> None:
+        for future in self._futures:
+            future.release()
+
+    def _result(self, future: Any) -> Any:
+        finished = threading.Event()
+        future.add_done_callback(lambda _: finished.set())
+        while not finished.wait(POLL_SECONDS):
+            self._roster.usable()  # raises if there has been no worker for too long
+        result = future.result()
+        future.release()  # or the loss of its worker would have it computed again
+        return result
+
+
+def write_bag(
+    path: StrPath, bag: Any, n_features: int | None, recipe: Recipe | None, client: Any
+) -> None:
+    """Write a corpus from a Dask bag of (x, y) pairs."""
+    if not isinstance(bag, import_extra("dask.bag", "dask").Bag):
+        raise TypeError(
+            f"with a client, X must be a Dask bag of (x, y) pairs, not {type(bag).__name__}; "
+            "see dask.bag.from_sequence"
+        )
+
+    def submit(job: Job) -> list[Any]:  # mapped, so that a partition is never held whole
+        return client.compute(bag.map_partitions(_encode_partition, job).to_delayed())
+
+    write(path, n_features, recipe, client, submit, "partition {} of the bag".format)
+
+
+def _encode_partition(pairs: Iterable[Any], job: Job) -> Stretch:
+    return job.encode(functools.partial(_add_pairs, pairs))
+
+
+def _add_pairs(pairs: Iterable[Any], builder: Builder) -> Iterator[None]:
+    for_x, for_y = itertools.tee(itertools.starmap(_checked, enumerate(pairs)))
+    return itertools.starmap(builder.add, in_pieces((x for x, _ in for_x), (y for _, y in for_y)))
+
+
+def _checked(number: int, pair: Any) -> Any:
+    if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+        raise TypeError(f"item {number} is no (x, y) pair; pair each sequence with its labels")
+    return pair
