@@ -1,4 +1,4 @@
-"""Synthetic corpora on disk, from 0.2 to 20 million tokens, and two Dask workers."""
+"""Synthetic corpora on disk, from 0.2 to 20 million tokens."""
 
 import itertools
 import multiprocessing
@@ -47,19 +47,4 @@ def _at_size(n_tokens: int) -> Rows:
         rows["weights"] = crf.n_weights_
         rows["per token and iteration, ns"] = 1e9 * _seconds_per_evaluation(crf) / n_tokens
         rows["peak anonymous memory, MB"] = memory.megabytes
-        if n_tokens == 2_000_000:
-            rows["time on 2 Dask workers over 2 threads"] = _on_dask(
-                corpus
-            ) / _seconds_per_evaluation(crf)
     return {f"{title}: {name}": value for name, value in rows.items()}
-
-
-def _on_dask(corpus: Corpus) -> float:
-    from distributed import Client, LocalCluster  # here, so that it adds to no memory figure
-
-    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as local,
-        Client(local) as client,
-    ):
-        return _seconds_per_evaluation(CRF(max_iterations=10, n_jobs=2).fit(corpus, client=client))

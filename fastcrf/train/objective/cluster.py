@@ -1,205 +1,216 @@
 """The objective summed over the workers of a Dask cluster.
 
-Each worker keeps its share of the data, packed, for the whole fit. Tasks only name that share, so
-weights and gradients are all that travels. A lost worker's share is sent to another.
+The corpus is cut into more shares than there are workers. Before each round of counting and each
+evaluation they are dealt anew among the workers that are running, and only those that changed
+hands are sent. Losing a worker is one more such change, after which the step is repeated.
 """
 
-import contextlib
-import logging
+import asyncio
+import functools
+import itertools
 import uuid
 from collections.abc import Callable
-from concurrent.futures import CancelledError
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fastcrf.core.arrays import Array
-from fastcrf.core.extras import import_extra
-from fastcrf.jit.threads import balanced_cuts, thread_count
-from fastcrf.train.objective.likelihood import Likelihood
+from fastcrf.io.roster import Lost, Roster, log
+from fastcrf.train.objective import relay
+from fastcrf.train.objective.shares import Share, by_reference, cut_shares, deal
+from fastcrf.train.objective.station import open_station
 from fastcrf.train.problem.counts import Counts, add_counts
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan
-from fastcrf.train.problem.problem import count_here
 from fastcrf.train.problem.shape import ModelShape
-from fastcrf.train.problem.table_layout import in_memory
 
-_FAN_IN = 4
-_POLL_SECONDS = 2
-_WAIT_FOR_WORKERS = 120  # seconds
-_MOST_RETRIES = 10  # in a row
+_TOKENS_PER_THREAD = 1 << 19  # that an adaptive cluster is sized for
+_MOST_THREADS = 512  # that it is asked for
+_SHARES_PER_ROUND = 16  # of counting; workers that have come join in the next
+_SPARE_LOSSES = 10  # one step may lose every worker, and so many more
+_CONNECT_SECONDS = 10
 
-_held: dict[str, Any] = {}  # on a worker: by share, its parts and then its objective
-
-
-class _Lost(Exception):
-    """A worker has gone, or no longer has its share."""
+T = TypeVar("T")
 
 
-def _hold(key: str, parts: tuple[Part, ...]) -> None:
-    # Copies: arrays come off the wire read-only, and Numba would compile for those anew.
-    _held[key] = [
-        p._replace(
-            tokens=type(p.tokens)(*map(np.array, p.tokens)),
-            labels=np.array(p.labels),
-            weights=np.array(p.weights),
-        )
-        for p in parts
-    ]
+@dataclass
+class _Member:
+    """A worker in this fit, as the client knows it."""
 
+    address: str
+    lease: Any  # a future
+    is_direct: bool  # or it is reached through the scheduler
+    hand: list[int] = field(default_factory=list)  # the shares dealt to it
+    held: set[int] = field(default_factory=set)  # those that it has been sent
+    counted: list[int] = field(default_factory=list)  # those in its counts, now or soon
+    serial: int | None = None  # of its packing, if that is of its hand and the current plan
+    sees_corpus: bool = True
 
-def _share(key: str) -> Any:
-    if key not in _held:
-        raise _Lost
-    return _held[key]
-
-
-def _count(key: str, shape: ModelShape) -> Counts:
-    return count_here(_share(key), shape)
-
-
-def _pack(key: str, plan: PackingPlan, n_threads: int) -> None:
-    if not isinstance(_share(key), Likelihood):
-        _held[key] = Likelihood(plan, _share(key), in_memory, thread_count(n_threads))
-
-
-def _evaluate(key: str, weights: Array) -> tuple[float, Array]:
-    gradient = np.empty_like(weights)
-    return _share(key)(np.require(weights, requirements="W"), gradient), gradient
-
-
-def _add_gradients(left: tuple[float, Array], right: tuple[float, Array]) -> tuple[float, Array]:
-    return left[0] + right[0], left[1] + right[1]
-
-
-def _reduce(add: Callable[[Any, Any], Any], *values: Any) -> Any:
-    return values[0] if len(values) == 1 else add(_reduce(add, *values[:-1]), values[-1])
-
-
-def _drop(keys: list[str]) -> None:
-    for key in keys:
-        _held.pop(key, None)
-
-
-def _divided(parts: list[Part], n_shares: int) -> list[list[Part]]:
-    """Cut the parts into shares with about as many tokens."""
-    lengths = np.concatenate([np.diff(part.tokens.sequence_starts) for part in parts])
-    cuts = np.unique(balanced_cuts(np.append(0, np.cumsum(lengths)), n_shares)).tolist()
-    return [
-        [
-            part.cut(max(first - part.first, 0), min(last - part.first, len(part.weights)))
-            for part in parts
-            if part.first < last and first < part.first + len(part.weights)
-        ]
-        for first, last in zip(cuts[:-1], cuts[1:], strict=True)  # noqa: RUF007
-    ]
+    def stop(self, argument: Any) -> relay.Stop:
+        return relay.Stop(self.address, self.lease.key, argument)
 
 
 class Cluster:
-    """Counts features, and is then an `Objective`. Close it to free the workers' memory."""
+    """Counts features, and is then an `Objective`. Close it to free the workers."""
 
     def __init__(self, client: Any) -> None:
-        self._distributed, self._client = import_extra("distributed", "dask"), client
-        if not isinstance(client, self._distributed.Client):
-            raise TypeError(f"client must be a dask.distributed.Client, not {client!r}")
-        self._shares: dict[str, list[Part]] = {}
-        self._homes: dict[str, str] = {}  # by share, the worker that has it ready
+        self._roster, self._client = Roster(client), client
+        self._members: dict[str, _Member] = {}
+        self._shares: list[Share] = []
         self._plan: PackingPlan | None = None
-        # Going round the scheduler halves the copying, where the client can reach the workers.
-        self._is_direct = client.direct_to_workers is not False
+        self._serials = itertools.count()
+        self._threads: dict[str, int] = {}  # of the workers at the last deal
 
     def count(self, parts: list[Part], shape: ModelShape) -> Counts:
-        name = uuid.uuid4().hex
-        self._shares = {
-            f"{name}-{k}": share for k, share in enumerate(_divided(parts, len(self._workers())))
-        }
-        return self._sum(_count, shape, add_counts)
+        self.close()
+        n_tokens = sum(len(part.labels) for part in parts)
+        self._roster.ask_for(min(-(-n_tokens // _TOKENS_PER_THREAD), _MOST_THREADS))
+        self._shares = cut_shares(parts, len(self._roster.usable()))
+        return self._surely(functools.partial(self._count, relay.wrapped(shape)))
 
     def objective(self, plan: PackingPlan) -> "Cluster":
         self._plan = plan
-        self._sum(None, None, None)
+        for member in self._members.values():
+            member.serial = None
+        self._surely(self._pack)
         return self
 
     def __call__(self, weights: Array, gradient: Array) -> float:
-        loss, gradient[:] = self._sum(_evaluate, weights, _add_gradients)
-        return float(loss)
+        def evaluate() -> list[tuple[float, Array]]:
+            route = [member.stop(member.serial) for member in self._pack()]
+            return self._ask(route, "evaluate", relay.wrapped(weights))
+
+        losses, (first, *others) = zip(*self._surely(evaluate), strict=True)
+        np.add(first, functools.reduce(np.add, others) if others else 0, out=gradient)
+        return float(sum(losses))
 
     def close(self) -> None:
-        with contextlib.suppress(OSError, RuntimeError, CancelledError):
-            self._client.run(_drop, list(self._shares), on_error="ignore")
+        self._roster.close()
+        while self._members:
+            self._members.popitem()[1].lease.release()
+        self._threads = {}
 
-    def _workers(self) -> dict[str, int]:
-        """Return each live worker's threads."""
+    def _count(self, shape: relay.Parcel) -> Counts:
+        while True:
+            members = self._deal()
+            counted = {number for member in members for number in member.counted}
+            if len(counted) == len(self._shares):
+                route = [member.stop(member.counted) for member in members if member.counted]
+                return functools.reduce(add_counts, self._ask(route, "total", shape))
+            due = {
+                member.address: [k for k in member.hand if k not in counted][:_SHARES_PER_ROUND]
+                for member in members
+            }
+            self._deliver(due)
+            for member in members:
+                member.counted += due[member.address]
+            self._ask([m.stop(m.counted) for m in members if due[m.address]], "count", shape)
+
+    def _pack(self) -> list[_Member]:
+        """Return the workers that have shares, all ready to evaluate."""
+        members = self._deal()
+        for idle in [member for member in members if member.held and not member.hand]:
+            self._members.pop(idle.address).lease.release()
+        if stale := [member for member in members if member.hand and member.serial is None]:
+            self._deliver({member.address: member.hand for member in stale})
+            serial = next(self._serials)
+            for member in stale:
+                member.held = set(member.hand)
+            route = [member.stop((serial, member.hand)) for member in stale]
+            self._ask(route, "pack", relay.wrapped(self._plan))
+            for member in stale:
+                member.serial = serial
+        return [member for member in members if member.hand]
+
+    def _surely(self, step: Callable[[], T]) -> T:
+        """Repeat a step until it has lost no worker."""
+        most_workers = 0
+        for n_losses in itertools.count(1):
+            try:
+                return step()
+            except Lost as lost:
+                address, reason = lost.args
+            most_workers = max(most_workers, len(self._members))
+            self._dismiss(address, reason)
+            if n_losses > most_workers + _SPARE_LOSSES:
+                break
+        raise ValueError(
+            f"workers were lost {n_losses} times in one step, and the last, {address}, {reason}; "
+            "see their logs, and give them more memory if they ran out"
+        )
+
+    def _dismiss(self, address: str, reason: str) -> None:
+        log.warning("the Dask worker %s %s; its shares go to others", address, reason)
+        self._roster.rest(address)
+        self._threads = {}
+        if address in self._members:
+            self._members.pop(address).lease.release()
+
+    def _deal(self) -> list[_Member]:
+        """Share the corpus among the workers that can be used now."""
+        threads = self._roster.usable()
+        for address in self._members.keys() - threads.keys():
+            self._dismiss(address, self._roster.why_not(address))
+        if threads != self._threads:
+            hands = {address: member.hand for address, member in self._members.items()}
+            hands = deal(len(self._shares), hands, threads)
+            new = [a for a, hand in hands.items() if hand and a not in self._members]
+            self._roster.run(_each(self._enlist, new), new)
+            for address, member in self._members.items():
+                if member.hand != hands[address]:
+                    member.hand, member.serial = hands[address], None
+            self._threads, in_use = threads, [address for address in hands if hands[address]]
+            log.info(
+                "training on %d of %d Dask workers, with %d threads and %d shares",
+                *(len(in_use), len(threads), sum(map(threads.__getitem__, in_use))),
+                len(self._shares),
+            )
+        return [self._members[address] for address in sorted(self._members)]
+
+    async def _enlist(self, address: str) -> None:
+        client, key = self._client, f"fastcrf-lease-{uuid.uuid4().hex}"
+        try:  # shielded, since a lease that arrived unseen could not be released
+            leases = await asyncio.shield(client.scatter({key: 0}, workers=[address], direct=False))
+            await client.run(open_station, key, workers=[address])
+        except Exception as error:  # Dask has many ways to say that a worker has gone
+            raise Lost(address, f"could not be set up ({error!r})") from None
+        is_direct = client.direct_to_workers is not False
         try:
-            self._client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
-        except TimeoutError:
-            raise ValueError(
-                f"the cluster has had no workers for {_WAIT_FOR_WORKERS} s; start some"
-            ) from None
-        return dict(self._client.nthreads())
+            if is_direct:
+                await asyncio.wait_for(client.rpc(address).ping(), _CONNECT_SECONDS)
+        except (OSError, asyncio.TimeoutError):  # not the built-in TimeoutError before 3.11
+            log.warning("the Dask worker %s is reached through the scheduler", address)
+            is_direct = False
+        self._members[address] = _Member(address, leases[key], is_direct)
 
-    def _sum(self, task: Any, argument: Any, add: Any) -> Any:
-        """Add up task(share, argument) in a fixed tree, moving lost workers' shares."""
-        for attempt in range(_MOST_RETRIES):
-            try:
-                if attempt or len(self._homes) < len(self._shares) or task is None:
-                    self._place()
-                if task is None:
-                    return None
-                level = self._on_homes(task, lambda _: [], argument)
-                while len(level) > _FAN_IN:
-                    groups = (level[k : k + _FAN_IN] for k in range(0, len(level), _FAN_IN))
-                    level = [
-                        self._client.submit(_reduce, add, *group, pure=False) for group in groups
-                    ]
-                return _reduce(add, *self._results(level))
-            except (_Lost, CancelledError, OSError, self._distributed.KilledWorker) as error:
-                logging.getLogger("fastcrf").warning("a worker was lost (%r); going on", error)
-                self._is_direct &= not (attempt and isinstance(error, OSError))
-                if attempt:  # not only the worker that was seen to go: send everything again
-                    self._homes.clear()
-        raise ValueError(f"workers were lost {_MOST_RETRIES} times in a row; see their logs")
+    def _deliver(self, wanted: dict[str, list[int]]) -> None:
+        """See that workers hold these shares: from the corpus's folder, or else sent whole."""
 
-    def _place(self) -> None:
-        workers = self._workers()
-        self._homes = {key: home for key, home in self._homes.items() if home in workers}
-        for key in self._shares.keys() - self._homes.keys():
-            home = min(sorted(workers), key=list(self._homes.values()).count)
-            sent = self._client.scatter(
-                [_Boxed(tuple(self._shares[key]))], workers=[home], hash=False
-            )
-            self._results(
-                [self._client.submit(_unboxed, _hold, key, *sent, workers=[home], pure=False)], home
-            )
-            self._homes[key] = home
-        if self._plan is not None:
-            self._results(self._on_homes(_pack, lambda home: [workers[home]], self._plan))
+        async def deliver(address: str) -> None:
+            member = self._members[address]
+            for number in [k for k in wanted[address] if k not in member.held]:
+                share, route = self._shares[number], [member.stop(number)]
+                parcel = relay.wrapped(by_reference(share))
+                (obstacle,) = await relay.ask(self._send, route, "take", parcel)
+                if obstacle:
+                    if member.sees_corpus:
+                        log.warning("on %s, %s; sending the data instead", address, obstacle)
+                    member.sees_corpus = False
+                    await relay.ask(self._send, route, "take", relay.wrapped(share))
+                member.held.add(number)
 
-    def _on_homes(self, task: Any, more: Callable[[str], list[Any]], argument: Any) -> list[Any]:
-        boxed = argument if isinstance(argument, np.ndarray) else _Boxed(argument)
-        (sent,) = self._client.scatter([boxed], hash=False, direct=self._is_direct)
-        homes = [(key, self._homes[key]) for key in self._shares]
-        return [
-            self._client.submit(_unboxed, task, key, sent, *more(home), workers=[home], pure=False)
-            for key, home in homes
-        ]
+        self._roster.run(_each(deliver, list(wanted)), wanted)
 
-    def _results(self, futures: list[Any], *more_homes: str) -> Any:
-        while True:  # a task that is tied to a dead worker would wait for ever
-            try:
-                self._distributed.wait(futures, timeout=_POLL_SECONDS)
-                return self._client.gather(futures, direct=self._is_direct)
-            except TimeoutError:
-                if not {*self._homes.values(), *more_homes} <= self._client.nthreads().keys():
-                    raise _Lost from None
+    def _ask(self, route: list[relay.Stop], request: str, parcel: relay.Parcel) -> list[Any]:
+        work = relay.ask(self._send, route, request, parcel)
+        return self._roster.run(work, [stop.address for stop in route])
+
+    def _send(self, address: str, message: dict[str, Any]) -> Any:
+        if self._members[address].is_direct:
+            return getattr(self._client.rpc(address), relay.OPERATION)(**message)
+        return self._client.scheduler.proxy(worker=address, msg=message | {"op": relay.OPERATION})
 
 
-class _Boxed:
-    """Keeps Dask from taking tuples and lists apart."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-
-def _unboxed(task: Any, key: str, argument: Any, *more: Any) -> Any:
-    return task(key, argument.value if isinstance(argument, _Boxed) else argument, *more)
+async def _each(work: Callable[[str], Any], addresses: list[str]) -> None:
+    await relay.together(*map(work, addresses))
