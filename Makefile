@@ -2,13 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all lint bench wheel
 
 demo: $(VENV)/.base
 	@mkdir -p build
 	$(BIN)/python examples/addresses.py 2000 0 > build/train.txt
 	$(BIN)/python examples/addresses.py 500 1 > build/test.txt
-	@echo "Training on synthetic addresses. The first run ever also compiles the kernels."
+	@echo "Training on synthetic addresses."
 	$(BIN)/fastcrf train build/train.txt -m build/addresses.model
 	$(BIN)/fastcrf eval -m build/addresses.model build/test.txt
 	printf '%s\n' 742 N Juniper Ave Apt 12 Boulder CO 80302 '' 18 Park Rd Park City UT \
@@ -34,6 +34,10 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m bench $(if $(DATA),--data $(DATA))
+
+# With kernels for baseline x86-64, AVX2 and AVX-512.
+wheel: | $(BIN)/python
+	FASTCRF_PRECOMPILE=release $(BIN)/pip wheel --no-deps --wheel-dir dist .
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

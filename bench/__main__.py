@@ -3,7 +3,6 @@
 import argparse
 import json
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from fastcrf.core.atomic import write_atomically
 
 # Further sections, each a module here with a `run(data)`, and whether it needs the corpora.
 SECTIONS = {
+    "first_run": True,
     "phases": True,
     "vector_width": True,
     "sgd_to_loss": True,
@@ -69,10 +69,6 @@ def main() -> None:
             runs = results["workloads"][name] = run_workload(name, data)
             print(report.workload_table(name, runs), end="\n\n", flush=True)
         write_atomically(args.json, json.dumps(results, indent=1).encode())
-    with tempfile.TemporaryDirectory() as empty:
-        results["first_run_seconds"] = in_new_process("bench.cold_start", NUMBA_CACHE_DIR=empty)
-    print(f"First run ever, compiling for fit and predict: {results['first_run_seconds']:.1f} s")
-    write_atomically(args.json, json.dumps(results, indent=1).encode())
     if args.chart:
         chart.draw(results, args.chart)
 

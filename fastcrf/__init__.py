@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fastcrf import chain, functions, metrics, scorers, utils
+    from fastcrf import chain, functions, metrics, pycrfsuite, scorers, utils
     from fastcrf.core.spans import relabel
     from fastcrf.corpus import Corpus
     from fastcrf.estimator import CRF
@@ -24,6 +24,7 @@ __all__ = [
     "functions",
     "load",
     "metrics",
+    "pycrfsuite",
     "read",
     "relabel",
     "scorers",

@@ -8,7 +8,7 @@ import pytest
 from bench.corpora import CHUNK_TEMPLATE
 from fastcrf import CRF, load, read
 from fastcrf.cli.parser import SETTINGS
-from tests.support import ROOT, run_python
+from tests.support import ROOT
 
 EXHAUSTIVE = pytest.mark.exhaustive
 
@@ -162,20 +162,6 @@ def test_tag_answers_a_pipe_at_once_and_is_quiet_when_it_closes(cli, tmp_path):
         process.stdin.write(b"Zoe N\n\n")
         process.stdin.close()
         assert process.stderr.read() == b""
-
-
-def test_after_warmup_nothing_compiles_and_scikit_learn_stays_out(cli, tmp_path):
-    cli("warmup --labels 3")
-    code = """
-        import sys
-        from numba.core import event
-        from fastcrf.cli.main import main
-        with event.install_recorder("numba:compile") as compiled:
-            for command in ("train train.txt -m m", "tag -m m train.txt --marginals"):
-                main(command.split())
-        print(len(compiled.buffer), "sklearn" in sys.modules)
-    """
-    assert run_python(code, tmp_path).endswith("\n0 False")
 
 
 @pytest.mark.parametrize(

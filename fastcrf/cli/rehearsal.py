@@ -1,0 +1,129 @@
+"""Small jobs on made-up data, which between them call every kernel that some kind of work needs."""
+
+import contextlib
+import functools
+import io
+import tempfile
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastcrf.core.pairs import Pairs
+from fastcrf.features.recipes.base import PatternRecipe
+from fastcrf.features.recipes.token_table import names_of
+from fastcrf.features.vocabulary import Vocabulary
+from fastcrf.io.layout.request import MAX_COLUMNS
+from fastcrf.jit import pool
+from fastcrf.jit.primitives import choose_lanes
+from fastcrf.lattice.lattice import NoPathError
+from fastcrf.lattice.weights import Weights, plain_chain
+from fastcrf.model import Model
+from fastcrf.predict.predictor import weights_of
+from fastcrf.train.fitter import Fitter
+
+ANY_COUNT = range(1, 100)  # of labels: more bring no new row size
+
+_OTHER_FITS: list[dict[str, Any]] = [
+    {"algorithm": "l2sgd", "c1": 0.1},
+    {"algorithm": "ap"},
+    {"dtype": "float64"},
+    {"edge_features": True},
+    {"order": 2},
+    {"is_segmented": True},
+]
+
+
+def row_sizes(label_counts: Iterable[int]) -> list[int]:
+    """Return the fewest label counts whose kernels serve all of these."""
+    return sorted({8 * len(choose_lanes(count, np.float32)[0]) for count in label_counts})
+
+
+def common_work() -> list[Callable[[], None]]:
+    """Return the jobs whose kernels are shipped. The first two have few kernels in common."""
+    fits, predictions = (
+        [functools.partial(work, size) for size in row_sizes(ANY_COUNT)]
+        for work in (fit_plain, tag_plain)
+    )
+    return [fits[0], *predictions, *fits[1:], run_commands]
+
+
+def _data(n_labels: int, n_sequences: int) -> tuple[list[Any], list[Any]]:
+    """Return sequences that have all the labels, and a frequent and a rare attribute per token."""
+    labels = [f"B-{k}" for k in range(n_labels)]
+    random = np.random.default_rng(0)
+    rows = [random.permutation(n_labels).tolist() for _ in range(n_sequences)]
+    X = [[[f"w{k}", f"r{k}/{s}"] for k in row] for s, row in enumerate(rows)]
+    return X, [[labels[k] for k in row] for row in rows]
+
+
+def _fit(params: dict[str, Any], X: Any, y: Any) -> Model:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return Model(Fitter({"max_iterations": 30, "n_jobs": 1} | params).fit((X, y)).weights)
+
+
+def fit_plain(n_labels: int) -> None:
+    X, y = _data(n_labels, 600)
+    _fit({"c1": 0.1, "c2": 0.1}, X, y)
+    _fit({"c2": 0.0, "constraints": "BIO"}, X[:50], y[:50])
+    _fit({}, [X[0] * 200, X[1]], [y[0] * 200, y[1]])  # too uneven to bundle
+
+
+def fit_others(n_labels: int) -> None:
+    X, y = _data(n_labels, 50)
+    for params in _OTHER_FITS:
+        tag_with(_fit(params | {"max_iterations": 2}, X, y))
+    _fit({"max_iterations": 2}, X, [[None, *row[1:]] for row in y])
+
+
+def tag_plain(n_labels: int) -> None:
+    numbers = np.arange(n_labels)
+    columns = Vocabulary(*names_of([b"w%d" % k for k in numbers]))
+    states = Pairs.of(n_labels, numbers, numbers, np.ones(n_labels))
+    chain = plain_chain(np.zeros((n_labels, n_labels)))
+    tag_with(Model(Weights(tuple(range(n_labels)), columns, states, chain)))
+
+
+def tag_with(model: Model) -> None:
+    weights = weights_of(model)
+    width, recipe = weights.input_width, weights.recipe
+    samples: list[Any] = [[["w0"]] * 2, np.ones((1, width or 1))]
+    if isinstance(recipe, PatternRecipe):
+        samples = [[("w0",) * (width or recipe.layout.n_inputs or MAX_COLUMNS)] * 2]
+    exact = Model(replace(weights, dtype="float64"))  # what very large scores fall back to
+    sharp = Model(replace(weights, chain=60.0 * (-1) ** np.arange(len(weights.chain))))
+    for own in (model, exact, sharp):
+        for sample in samples:
+            with contextlib.suppress(NoPathError):
+                own.predict_marginals([sample] * 2)
+                own.predict([sample])
+                own.predict_single(sample)
+                own.predict_spans([sample])
+                own.predict_nbest([sample], 2)
+
+
+@contextlib.contextmanager
+def _unheard() -> Iterator[None]:
+    with (
+        contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO())),
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
+        yield
+
+
+def run_commands() -> None:
+    """Train on a file and tag it, with built-in features and with a template."""
+    from fastcrf.cli.main import main
+
+    with pool.threads(2), tempfile.TemporaryDirectory() as folder, _unheard():
+        data, template, model = (str(Path(folder, name)) for name in ("data", "template", "model"))
+        Path(data).write_text("Ada B-PER\nleft O\n\nask O\nAda B-PER\n\n" * 20)
+        Path(template).write_text("U0:%x[0,0]\nB\n")
+        for flags in (["--template", template], []):
+            for command in (["train", "--dev", data, *flags], ["eval"], ["tag"]):
+                if main([*command, "-m", model, data]):
+                    raise RuntimeError(f"fastcrf {command[0]} failed on made-up data")

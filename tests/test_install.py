@@ -1,0 +1,163 @@
+"""Builds a wheel, installs it outside the checkout, and uses it as a newcomer would."""
+
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from fastcrf.jit.waiting import NOTICE
+from tests.support import GOLDEN, ROOT, run_python
+
+DEBUGGING = ("NUMBA_BOUNDSCHECK", "NUMBA_OPT", "NUMBA_CPU_NAME", "FASTCRF_PRECOMPILE")
+PLAIN = {name: value for name, value in os.environ.items() if name not in DEBUGGING}
+
+README = (ROOT / "README.md").read_text()
+TAG_A_SENTENCE = f"""
+import sys, fastcrf
+model = fastcrf.load({str(GOLDEN / "model-1.fcrf")!r})
+x = [{{"w": "the"}}, {{"w": "café"}}]
+print(model.predict_single(x), model.predict([x] * 20)[0], model.predict_marginals([x]))
+"""
+
+
+def install(folder, **environment):
+    sources, pip = folder / "sources", [sys.executable, "-m", "pip", "--quiet"]
+    left_out = shutil.ignore_patterns(
+        ".*", "__pycache__", "shipped", "build", "*.egg-info", "tests"
+    )
+    shutil.copytree(ROOT, sources, ignore=left_out)
+    for command in (
+        ["wheel", "--no-build-isolation", "--wheel-dir", folder, sources],
+        ["install", "--find-links", folder, "--target", folder / "site", "fastcrf"],
+    ):
+        subprocess.run(
+            [*pip, *command, "--no-deps", "--no-index"], env=PLAIN | environment, check=True
+        )
+    shutil.rmtree(sources)
+    return folder / "site"
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    return install(tmp_path_factory.mktemp("install"))
+
+
+class Newcomer:
+    """Has an empty cache, and a home that cannot be written to."""
+
+    def __init__(self, site, folder, **environment):
+        self.folder = folder
+        shutil.copytree(ROOT / "examples", folder / "examples")
+        (folder / "home").touch()  # permissions do not stop root, but a file in its place does
+        self.environment = PLAIN | environment
+        self.environment |= {
+            "PATH": os.pathsep.join(
+                (str(site / "bin"), os.path.dirname(sys.executable), os.defpath)
+            ),
+            "PYTHONPATH": str(site),
+            "HOME": str(folder / "home"),
+            "NUMBA_CACHE_DIR": str(folder / "cache"),
+        }
+
+    def runs(self, language, code):
+        command = ["sh", "-ec"] if language == "sh" else [sys.executable, "-c"]
+        done = subprocess.run(
+            [*command, code], cwd=self.folder, env=self.environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done
+
+    def compiled(self):
+        return sorted(path.name.partition("-")[0] for path in self.folder.rglob("*.kernel"))
+
+
+def test_the_readme_compiles_nothing(site, tmp_path):
+    user = Newcomer(site, tmp_path)
+    examples = re.findall(r"^```(python|sh)\n(.*?)^```", README, re.MULTILINE | re.DOTALL)
+    assert {language for language, _ in examples} == {"python", "sh"}
+    for example in examples:
+        user.runs(*example)
+    assert user.runs("python", "import fastcrf; print(fastcrf.__file__)").stdout.startswith(
+        str(site)
+    )
+    assert user.compiled() == []
+
+
+def test_plain_models_of_any_size_compile_nothing(site, tmp_path):
+    code = """if True:
+        import numpy as np, fastcrf
+        random = np.random.default_rng(1)
+        for n in (2, 9, 23, 29, 45, 70, 130):
+            rows = [random.integers(n, size=random.integers(1, 30)) for _ in range(900)]
+            y = [[f"B-{k}" for k in row] for row in rows]
+            X = [[{"w": f"{k + random.integers(3)}", "v": k / 7} for k in row] for row in rows]
+            for params in ({}, {"c1": 0.1, "c2": 0.1}, {"c2": 0, "constraints": "BIO"}):
+                crf = fastcrf.CRF(max_iterations=25 if n < 50 else 3, **params).fit(X, y)
+                crf.score(X, y), crf.predict_single(X[0]), crf.predict_marginals_single(X[0])
+                crf.predict_proba(X), crf.predict_spans(X[:9]), crf.log_likelihood(X[:9], y[:9])
+    """
+    user = Newcomer(site, tmp_path)
+    user.runs("python", code)
+    assert user.compiled() == []
+
+
+def test_tagging_imports_no_compiler_and_no_scikit_learn(site, tmp_path):
+    code = f"""{TAG_A_SENTENCE}
+fastcrf.load({str(GOLDEN / "text-1.fcrf")!r}).predict_spans
+print(*sorted({{"numba", "scipy", "sklearn"}} & set(sys.modules)), end="!")
+"""
+    assert Newcomer(site, tmp_path).runs("python", code).stdout.endswith("\n!")
+
+
+@pytest.mark.parametrize("harm", ["deleted", "damaged", "stale", "for another processor"])
+def test_unfit_shipped_code_is_compiled_again_with_the_same_results(site, tmp_path, harm):
+    copy = shutil.copytree(site, tmp_path / "site")
+    user = Newcomer(copy, tmp_path)
+    expected = user.runs("python", TAG_A_SENTENCE).stdout
+    (folder,) = (copy / "fastcrf/jit/shipped").iterdir()
+    if harm == "deleted":
+        shutil.rmtree(folder.parent)
+    elif harm == "damaged":
+        for path in folder.glob("decoding.*"):
+            data = bytearray(path.read_bytes())
+            data[len(data) // 2] ^= 1
+            path.write_bytes(data)
+    elif harm == "stale":
+        with open(copy / "fastcrf/kernels/chain/decoding.py", "a") as source:
+            source.write("# changed\n")
+    else:
+        folder.rename(folder.with_name("pwr9"))
+        for path in folder.with_name("pwr9").iterdir():  # spare all but one kernel the compiling
+            if not path.name.startswith("decoding."):
+                (tmp_path / "cache/fastcrf").mkdir(parents=True, exist_ok=True)
+                path.rename(tmp_path / "cache/fastcrf" / path.name)
+    done = user.runs("python", TAG_A_SENTENCE)
+    assert done.stdout == expected
+    assert list(tmp_path.glob("cache/fastcrf/decoding.*"))
+    assert done.stderr in ("", NOTICE + "\n")
+
+
+def test_the_build_step_can_be_skipped(tmp_path):
+    site = install(tmp_path, FASTCRF_PRECOMPILE="0")
+    assert (site / "fastcrf/jit/store.py").exists() and not list(site.rglob("*.kernel"))
+    assert [path.name.endswith("-py3-none-any.whl") for path in tmp_path.glob("*.whl")] == [True]
+
+
+@pytest.mark.exhaustive
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="release wheels are for x86-64")
+def test_a_release_wheel_serves_each_level_that_this_processor_has(tmp_path):
+    site = install(tmp_path, FASTCRF_PRECOMPILE="release")
+    assert next(tmp_path.glob("*.whl")).stat().st_size < 10e6
+    levels = run_python(
+        "from fastcrf.jit import linking as l; print(*(t.cpu for t in l.supported_targets()))"
+    )
+    for level in levels.split():
+        (tmp_path / level).mkdir()
+        user = Newcomer(site, tmp_path / level, NUMBA_CPU_NAME=level)
+        for example in re.findall(r"^```(python|sh)\n(.*?)^```", README, re.MULTILINE | re.DOTALL):
+            user.runs(*example)
+        assert user.compiled() == []
