@@ -1,4 +1,4 @@
-"""The parts of CPython's stable C API that the compiled walk uses. Objects are their addresses."""
+"""The parts of CPython's stable C API that kernels use. Objects are their addresses."""
 
 import platform
 import sysconfig
@@ -27,6 +27,13 @@ get_buffer = c_function("PyObject_GetBuffer", "int32(intp, intp, int32)")
 release_buffer = c_function("PyBuffer_Release", "void(intp)")
 error_occurred = c_function("PyErr_Occurred", "intp()")
 clear_error = c_function("PyErr_Clear", "void()")
+new_list = c_function("PyList_New", "intp(intp)")
+set_list_item = c_function("PyList_SetItem", "int32(intp, intp, intp)")  # takes the reference
+copy_dict = c_function("PyDict_Copy", "intp(intp)")
+set_dict_item = c_function("PyDict_SetItem", "int32(intp, intp, intp)")
+new_float = c_function("PyFloat_FromDouble", "intp(float64)")
+add_reference = c_function("Py_IncRef", "void(intp)")
+drop_reference = c_function("Py_DecRef", "void(intp)")  # of an object, or of 0
 
 # Py_buffer, as words, and the flags that ask for a C-contiguous one with its format.
 BUFFER_WORDS = 10
@@ -49,7 +56,9 @@ _BOOL_ROW = list(_KINDS).index(bool)
 @inline_step
 def kind_of(thing: int, type_table: Array) -> int:
     its_type = word_at(thing + 8)
-    for i in range(len(type_table)):
+    if its_type == get(type_table, (0, 0)):  # outside the loop, which costs more than this test
+        return TEXT
+    for i in range(1, len(type_table)):
         if get(type_table, (i, 0)) == its_type:
             return int(get(type_table, (i, 1)))
     return OTHER

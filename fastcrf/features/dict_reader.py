@@ -23,6 +23,7 @@ from fastcrf.jit.primitives import (
     float32_at,
     float64_at,
     get,
+    prefetch,
     put,
     uint8_at,
 )
@@ -33,20 +34,22 @@ from fastcrf.kernels.text.hashing import TEXT_SLACK
 FULL, UNUSUAL = -1, -2
 
 _COLON, _FLOAT, _DOUBLE = b":fd"
+_KEY, _VALUE, _SIZE, _POSITION, _BUFFER = range(5)  # in `Scratch.cells`
 _MAX_DEPTH = 8
+_AHEAD = 1024  # bytes: strings that were made in turn mostly lie in turn
 _PAGE = 4096  # bytes, at the least
 
 
 class Scratch(NamedTuple):
     type_table: Array
-    cells: Array  # out-parameters: a key, a value, a size, then a Py_buffer
-    stack: Array  # per open dict: itself, its position, and the length of its prefix
+    cells: Array  # what CPython writes to
+    stack: Array  # per enclosing dict: itself, its position, and the length of its prefix
     prefix: Array  # the bytes of the keys above the current one
     keeps_zeros: bool  # a 0 or False creates a weight in training, but adds nothing to a score
 
 
 def make_scratch(keeps_zeros: bool = True) -> Scratch:
-    cells = np.zeros(3 + cpython.BUFFER_WORDS, np.intp)
+    cells = np.zeros(_BUFFER + cpython.BUFFER_WORDS, np.intp)
     stack = np.zeros((_MAX_DEPTH, 3), np.intp)
     return Scratch(cpython.TYPE_TABLE, cells, stack, np.zeros(1024, np.uint8), keeps_zeros)
 
@@ -54,11 +57,12 @@ def make_scratch(keeps_zeros: bool = True) -> Scratch:
 @inline_step
 def _write_text(string: int, text: Array, start: int, cells: Array) -> int:
     """Write a str at `start` and return where it ends, with room left for a colon."""
-    source = cpython.as_utf8(string, address_of(cells) + 16)
+    source = cpython.as_utf8(string, address_of(cells) + 8 * _SIZE)
     if source == 0:
         cpython.clear_error()
         return UNUSUAL
-    size = get(cells, 2)
+    size = get(cells, _SIZE)
+    prefetch(text, string + _AHEAD - address_of(text), (0,))
     if start + size + BLOCK_BYTES > len(text):
         return FULL
     # Reading past the string, to the end of its page at most, cannot fault.
@@ -104,7 +108,7 @@ def _read_number(number: int, type_table: Array) -> float:
     return float(value)
 
 
-@inline_step
+@step
 def _walk_items(items: int, kind: int, out: Entries, n: int, scratch: Scratch, prefix: int) -> int:
     """Write a list or tuple that is all strings or all numbers. Return the new entry count."""
     first_kind = TEXT
@@ -129,10 +133,10 @@ def _walk_items(items: int, kind: int, out: Entries, n: int, scratch: Scratch, p
     return n
 
 
-@inline_step
+@step
 def _walk_vector(vector: int, out: Entries, n: int, scratch: Scratch, prefix: int) -> int:
     """Write a contiguous 1-D array of float32 or float64. Return the new entry count."""
-    view = scratch.cells[3:]
+    view = scratch.cells[_BUFFER:]
     if cpython.get_buffer(vector, address_of(view), cpython.CONTIGUOUS_WITH_FORMAT) != 0:
         cpython.clear_error()
         return UNUSUAL
@@ -152,21 +156,25 @@ def _walk_vector(vector: int, out: Entries, n: int, scratch: Scratch, prefix: in
 @inline_step
 def _walk_dict(features: int, out: Entries, n: int, scratch: Scratch) -> int:
     """Write a dict and all that is nested in it. Return the new entry count."""
-    cells, stack = scratch.cells, scratch.stack
-    key_cell = address_of(cells)
-    depth = 0
-    stack[0, 0], stack[0, 1], stack[0, 2] = features, 0, 0
-    while depth >= 0 and n >= 0:
-        position_cell = address_of(stack) + 24 * depth + 8
-        if not cpython.dict_next(get(stack, (depth, 0)), position_cell, key_cell, key_cell + 8):
+    cells, stack, types = scratch.cells, scratch.stack, scratch.type_table
+    cell, depth, prefix = address_of(cells), 0, 0
+    put(cells, _POSITION, 0)
+    while n >= 0:
+        if not cpython.dict_next(
+            features, cell + 8 * _POSITION, cell + 8 * _KEY, cell + 8 * _VALUE
+        ):
+            if depth == 0:
+                break
             depth -= 1
+            features, cells[_POSITION], prefix = stack[depth, 0], stack[depth, 1], stack[depth, 2]
             continue
-        key, value, prefix = get(cells, 0), get(cells, 1), get(stack, (depth, 2))
-        if kind_of(key, scratch.type_table) != TEXT:
+        key, value = get(cells, _KEY), get(cells, _VALUE)
+        if kind_of(key, types) != TEXT:
             return UNUSUAL
-        kind = kind_of(value, scratch.type_table)
+        is_bool = cpython.is_bool(value, types)
+        kind = NUMBER if is_bool else kind_of(value, types)
         if kind in (TEXT, NUMBER):
-            number = 1.0 if kind == TEXT else _read_number(value, scratch.type_table)
+            number = 1.0 if kind == TEXT else _read_number(value, types)
             if number == 0 and not scratch.keeps_zeros:
                 continue
             end = _begin_name(out, n, scratch.prefix, prefix)
@@ -177,23 +185,23 @@ def _walk_dict(features: int, out: Entries, n: int, scratch: Scratch) -> int:
                 end = _write_text(value, out.text, end + 1, cells)
             n = _end_name(out, n, end, number)
             continue
-        prefix = _write_text(key, scratch.prefix, prefix, cells) + 1
-        if prefix <= 0:
+        longer = _write_text(key, scratch.prefix, prefix, cells) + 1
+        if longer <= 0:
             return UNUSUAL
-        scratch.prefix[prefix - 1] = _COLON
-        if kind == DICT and depth + 1 < _MAX_DEPTH:
-            depth += 1
-            stack[depth, 0], stack[depth, 1], stack[depth, 2] = value, 0, prefix
+        scratch.prefix[longer - 1] = _COLON
+        if kind == DICT and depth < _MAX_DEPTH:
+            stack[depth, 0], stack[depth, 1], stack[depth, 2] = features, cells[_POSITION], prefix
+            features, cells[_POSITION], prefix, depth = value, 0, longer, depth + 1
         elif kind in (LIST, TUPLE):
-            n = _walk_items(value, kind, out, n, scratch, prefix)
+            n = _walk_items(value, kind, out, n, scratch, longer)
         elif kind == ARRAY:
-            n = _walk_vector(value, out, n, scratch, prefix)
+            n = _walk_vector(value, out, n, scratch, longer)
         else:
             return UNUSUAL
     return n
 
 
-@step
+@gil_kernel
 def read_sequences(sequences: int, first: int, out: Entries, scratch: Scratch) -> tuple[int, int]:
     """Append whole sequences from the list at an address, from index `first` on.
 
@@ -225,6 +233,3 @@ def read_sequences(sequences: int, first: int, out: Entries, scratch: Scratch) -
         out.sequence_starts[filled + 1] = token + n_tokens
         out.counts[0], out.counts[1] = filled + 1, token + n_tokens
     return n_sequences, 0
-
-
-walk = gil_kernel(read_sequences)

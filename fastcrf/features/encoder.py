@@ -1,12 +1,12 @@
 """Turns any accepted form of X into batches of attribute names."""
 
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from itertools import chain
 from typing import Any
 
 from fastcrf.features import cpython
 from fastcrf.features.buffer import NameBuffer
-from fastcrf.features.dict_reader import FULL, UNUSUAL, Scratch, make_scratch, walk
+from fastcrf.features.dict_reader import FULL, UNUSUAL, make_scratch, read_sequences
 from fastcrf.features.matrices import append_matrix, is_matrix
 from fastcrf.features.plain import append_sequence
 from fastcrf.features.recipes.base import Recipe
@@ -14,7 +14,7 @@ from fastcrf.features.recipes.base import Recipe
 _BATCH_ENTRIES = 1 << 17
 
 # Buffers between uses, so that tagging one short sentence allocates nothing large.
-_idle: list[tuple[NameBuffer, Scratch]] = []
+_idle: list[NameBuffer] = []
 
 
 def check_collection(things: Any, name: str) -> None:
@@ -41,29 +41,38 @@ class Encoder:
         """Yield the same buffer again and again, each time holding the next sequences."""
         if type(X) is not list:
             check_collection(X, "X")
-        try:
-            buffer, scratch = _idle.pop()
-        except IndexError:
-            buffer, scratch = NameBuffer(_BATCH_ENTRIES), make_scratch()
-        if self.recipe is None:
-            filling = self._fill(X, buffer, scratch._replace(keeps_zeros=self._keeps_zeros))
+        recipe = self.recipe
+        if recipe is None:
+            yield from self.filled(lambda buffer: self._fill(X, buffer))
         else:
-            filling = self.recipe.fill(X, buffer, self.n_read, self._see_width)
-        for _ in chain(filling, [None]):
+            yield from self.filled(
+                lambda buffer: recipe.fill(X, buffer, self.n_read, self.see_width)
+            )
+
+    def filled(self, fill: Callable[[NameBuffer], Iterator[None]]) -> Iterator[NameBuffer]:
+        """Yield a buffer whenever `fill` asks for it to be emptied, and at the end."""
+        try:
+            buffer = _idle.pop()
+        except IndexError:
+            buffer = NameBuffer(_BATCH_ENTRIES)
+        for _ in chain(fill(buffer), [None]):
             if n_sequences := buffer.n_sequences:
                 yield buffer
                 self.n_read += n_sequences
                 buffer.clear()
         if len(buffer.entries.values) <= 2 * _BATCH_ENTRIES:
-            _idle.append((buffer, scratch))
+            _idle.append(buffer)
 
-    def _fill(self, X: Any, buffer: NameBuffer, scratch: Scratch) -> Iterator[None]:
+    def _fill(self, X: Any, buffer: NameBuffer) -> Iterator[None]:
+        scratch = make_scratch(self._keeps_zeros)
         for sequences in _lists(X):
             position = 0
             while position < len(sequences):
                 stop = UNUSUAL
                 if cpython.AVAILABLE:
-                    position, stop = walk(id(sequences), position, buffer.entries, scratch)
+                    position, stop = read_sequences(
+                        id(sequences), position, buffer.entries, scratch
+                    )
                 if stop == UNUSUAL:
                     self._append(buffer, sequences[position], self.n_read + buffer.n_sequences)
                     position += 1
@@ -78,12 +87,13 @@ class Encoder:
         elif type(sequence).__name__ == "ItemSequence" and not isinstance(sequence, Iterable):
             sequence = sequence.items()  # python-crfsuite's
         if is_matrix(sequence):
-            self._see_width(int(sequence.shape[1]), f"sequence {index} is a matrix with")
+            self.see_width(int(sequence.shape[1]), f"sequence {index} is a matrix with")
             append_matrix(buffer, sequence, index)
         else:
             append_sequence(buffer, sequence, index)
 
-    def _see_width(self, width: int, subject: str = "the tokens have") -> None:
+    def see_width(self, width: int, subject: str = "the tokens have") -> None:
+        """Note how many columns the input has, or refuse it."""
         if self.width is None:
             self.width = width
         if width != self.width:

@@ -15,6 +15,7 @@ from fastcrf.kernels.chain.posterior_chain import SpanRules, entropies_and_spans
 from fastcrf.kernels.chain.transitions import Scores, Transitions
 from fastcrf.kernels.chain.workspace import Workspace, longest_per_chunk, make_workspace
 from fastcrf.kernels.predict.ranking import Offers, Ranking, ranked_paths
+from fastcrf.lattice.answers import Answers
 from fastcrf.lattice.topology import Topology
 
 PairRows = Literal["token", "sequence"] | None
@@ -91,7 +92,9 @@ class Lattice(NamedTuple):
 
     def best_labels(self) -> Array:
         """Return each token's label on the best path. This uses up the lattice."""
-        states = self.best_states()[0]
+        return self._labels_of(self.best_states()[0])
+
+    def _labels_of(self, states: Array) -> Array:
         return states if self.topology.slots is None else self.topology.state_labels[states]
 
     def most_right_labels(self) -> Array:
@@ -107,7 +110,7 @@ class Lattice(NamedTuple):
 
         This uses up the lattice.
         """
-        longest, labels = int(np.diff(self.starts).max(initial=0)), self.topology.state_labels
+        longest = int(np.diff(self.starts).max(initial=0))
         n = min(n, self.topology.n_labels ** min(longest, 64))
         n_sequences = len(self.starts) - 1
         group = max(1, _RANKED_LABELS // (n * max(longest, 1)))
@@ -122,19 +125,20 @@ class Lattice(NamedTuple):
             scores = Scores(starts, tables, moves)
             ranked_paths(n_chunks, cuts, scores, topology.steps, own, out, room)
             counts = np.count_nonzero(out.scores > -np.inf, axis=1).tolist()
-            blocks = split_runs(labels[out.paths], n * starts)
+            blocks = split_runs(self._labels_of(out.paths), n * starts)
             for block, totals, count in zip(blocks, out.scores, counts, strict=True):
                 yield block.reshape(n, len(block) // n)[:count], totals[:count]
 
     def most_probable(self, n: int, names: Array) -> list[list[tuple[list[Any], float]]]:
         """Return each sequence's best (named labels, probability). This uses up the lattice."""
-        results = []
+        results, answers = [], Answers(names.tolist())
         for log_z, (paths, scores) in zip(
             self.posterior().log_z, self.ranked_labels(n), strict=True
         ):
             probabilities = np.exp(np.minimum(scores - log_z, 0)).tolist()
             with collector_paused():
-                results.append(list(zip(names[paths].tolist(), probabilities, strict=True)))
+                rows = answers.labels(paths.ravel(), np.arange(len(paths) + 1) * paths.shape[1])
+                results.append(list(zip(rows, probabilities, strict=True)))
         return results
 
     def log_z(self) -> Array:
@@ -158,7 +162,7 @@ class Lattice(NamedTuple):
             random.random((len(self.scores), n)),
         )
         sample_paths(len(self.cuts) - 1, *self._arguments(self.cuts), uniforms, out)
-        return self.topology.state_labels[out]
+        return self._labels_of(out)
 
     def walk(self, kinds: Array, continues: Array) -> tuple[Array, Array, Array]:
         """Return the best labels, the entropies, and each span's probability at its end."""

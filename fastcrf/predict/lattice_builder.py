@@ -7,20 +7,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastcrf.core.arrays import Array
 from fastcrf.core.tokens import Tokens, slice_sequences, slice_tokens, take_sequences
+from fastcrf.features.buffer import NameBuffer
 from fastcrf.features.encoded import EncodedCorpus, unwrapped
-from fastcrf.features.encoder import Encoder
+from fastcrf.features.encoder import Encoder, check_collection
+from fastcrf.features.recipes.base import PatternRecipe
+from fastcrf.features.recipes.token_table import Table, tables_of
 from fastcrf.features.vocabulary import hashes_of
 from fastcrf.jit.threads import threads_for
+from fastcrf.kernels.predict.shares import Shares
 from fastcrf.lattice import long_lattice
+from fastcrf.lattice.answers import Answers
 from fastcrf.lattice.lattice import Lattice, NoPathError
 from fastcrf.lattice.long_lattice import LongLattice
 from fastcrf.lattice.topology import Topology
 from fastcrf.lattice.weights import Weights
 from fastcrf.predict.quick_tagger import QuickTagger
 from fastcrf.predict.weight_tables import FLOAT32_REACH, Ends, WeightTables
+from fastcrf.predict.word_shares import WordShares, shares_of
 
 _BATCH_CELLS = 1 << 20  # of scores
+_MOST_SHARED_SLOTS = 256  # with more, the shares of one batch's words would take too much memory
 
 # Given a lattice and the indices in X of its sequences, returns one result per sequence.
 Inference = Callable[[Lattice | LongLattice, Sequence[int]], list[Any]]
@@ -33,47 +41,57 @@ class _Long(NamedTuple):
     block: Callable[[int, int], Tokens]
 
 
+class _Batch(NamedTuple):
+    tokens: Tokens
+    shares: Sequence[Shares] = ()  # of the scores, from attributes that `tokens` leaves out
+
+
 class LatticeBuilder:
     """Safe to share between threads."""
 
     def __init__(self, weights: Weights) -> None:
         self.weights = weights
-        self.class_array = np.array(weights.classes, object)
+        self.class_array, self.answers = np.array(weights.classes, object), Answers(weights.classes)
         fits_float32 = np.abs(weights.chain).max() <= FLOAT32_REACH and all(
             np.abs(pairs.values).max(initial=0) < np.finfo(np.float32).max
             for pairs in filter(None, (weights.states, weights.edges))
         )
         self._dtype = weights.dtype if fits_float32 else "float64"
         self._tables: dict[str, WeightTables] = {}
+        self._word_shares = functools.cache(WordShares)
 
-    def run(self, X: Any, infer: Inference, n_jobs: int | None) -> list[Any]:
-        """Return what `infer` gives for each sequence of X."""
-        results: list[Any] = []
+    def run(self, X: Any, infer: Inference, n_jobs: int | None, n_done: int = 0) -> list[Any]:
+        """Return what `infer` gives for each sequence of X, less the first `n_done` of a list."""
+        results: list[Any] = [None] * n_done
         tables = self.tables(self._dtype)
-        for batch in self._batches(X, n_jobs, tables.topology.cells_per_token):
+        for batch in self._batches(
+            X[n_done:] if n_done else X, n_done, n_jobs, tables.topology.cells_per_token
+        ):
             first = len(results)
             if isinstance(batch, _Long):
                 results += _blaming(infer, self._long_lattice(batch, n_jobs), [first])
                 continue
-            lattice, peaks = tables.lattice(batch, n_jobs)
-            if self._dtype == "float64" or max(peaks.tolist()) <= FLOAT32_REACH**2:
+            lattice, peaks = tables.lattice(batch.tokens, n_jobs, shares=batch.shares)
+            if self._dtype == "float64" or max(peaks.tolist()) <= FLOAT32_REACH:
                 results += _blaming(infer, lattice, range(first, first + len(peaks)))
                 continue
             results += [None] * len(peaks)
-            rough = peaks > FLOAT32_REACH**2
+            rough = peaks > FLOAT32_REACH
             for dtype, picks in (
                 ("float32", np.flatnonzero(~rough)),
                 ("float64", np.flatnonzero(rough)),
             ):
-                lattice, _ = self.tables(dtype).lattice(take_sequences(batch, picks)[0], n_jobs)
+                lattice, _ = self.tables(dtype).lattice(
+                    take_sequences(batch.tokens, picks)[0], n_jobs
+                )
                 indices = (first + picks).tolist()
                 for index, result in zip(indices, _blaming(infer, lattice, indices), strict=True):
                     results[index] = result
-        return results
+        return results[n_done:]
 
     @functools.cached_property
     def quick(self) -> QuickTagger:
-        return QuickTagger(self.weights, self.tables(self._dtype), self.class_array)
+        return QuickTagger(self.weights, self.tables(self._dtype), self.answers)
 
     def tables(self, dtype: str) -> WeightTables:
         if dtype not in self._tables:
@@ -91,31 +109,34 @@ class LatticeBuilder:
         def block(first: int, last: int) -> Lattice:
             tokens, ends = sequence.block(first, last), Ends(first == 0, last == sequence.n_tokens)
             lattice, (peak,) = self.tables(self._dtype).lattice(tokens, n_jobs, ends)
-            if peak > FLOAT32_REACH**2 and self._dtype != "float64":
+            if peak > FLOAT32_REACH and self._dtype != "float64":
                 lattice, _ = self.tables("float64").lattice(tokens, n_jobs, ends)
             return lattice
 
         return LongLattice(sequence.n_tokens, block)
 
     def _batches(
-        self, X: Any, n_jobs: int | None, cells_per_token: int
-    ) -> Iterator[Tokens | _Long]:
+        self, X: Any, n_done: int, n_jobs: int | None, cells_per_token: int
+    ) -> Iterator[_Batch | _Long]:
         usual, longest = (
             _BATCH_CELLS // cells_per_token + 1,
             long_lattice.LONG_CELLS // cells_per_token,
         )
-        for tokens in self._tokens(X, n_jobs, longest):
-            if isinstance(tokens, _Long) or len(tokens.token_starts) <= min(usual, longest):
-                yield tokens
+        for batch in self._tokens(X, n_done, n_jobs, longest):
+            if isinstance(batch, _Long) or len(batch.tokens.token_starts) <= min(usual, longest):
+                yield batch
                 continue
-            starts = tokens.sequence_starts
+            starts = batch.tokens.sequence_starts
             long = np.flatnonzero(np.diff(starts) > longest)
             even = np.searchsorted(starts, np.arange(0, starts[-1], usual))
             for first, last in pairwise(sorted({0, *even, *long, *long + 1, len(starts) - 1})):
-                part = slice_sequences(tokens, first, last)
-                yield _long_of(part) if first in long else part
+                part = slice_sequences(batch.tokens, first, last)
+                shares = shares_of(batch.shares, starts[first], starts[last])
+                yield _long_of(part) if first in long else _Batch(part, shares)
 
-    def _tokens(self, X: Any, n_jobs: int | None, longest: int) -> Iterator[Tokens | _Long]:
+    def _tokens(
+        self, X: Any, n_done: int, n_jobs: int | None, longest: int
+    ) -> Iterator[_Batch | _Long]:
         weights = self.weights
         if isinstance(X := unwrapped(X), EncodedCorpus):
             X.check_recipe(weights.recipe)
@@ -128,7 +149,9 @@ class LatticeBuilder:
                     f"trained on {weights.input_width}"
                 )
             yield from (
-                tokens for tokens in X.tokens_in(weights.columns) if len(tokens.sequence_starts) > 1
+                _Batch(tokens)
+                for tokens in X.tokens_in(weights.columns)
+                if len(tokens.sequence_starts) > 1
             )
         elif (
             weights.recipe is None
@@ -136,21 +159,49 @@ class LatticeBuilder:
             and len(X) <= 1000
             and any(_length(x) > longest for x in X)
         ):
-            for s, x in enumerate(X):  # features without context can be hashed a block at a time
+            for s, x in enumerate(X, n_done):  # features without context can be hashed in blocks
                 if _length(x) > longest:
-                    yield _Long(_length(x), lambda a, b, s=s: self._block_of(X[s], s, a, b))  # type: ignore[misc]
+                    yield _Long(_length(x), functools.partial(self._block_of, x, s))
                 else:
-                    yield from self._encoded([x], s, n_jobs)
+                    yield from map(_Batch, self._encoded([x], s, n_jobs))
+        elif isinstance(weights.recipe, PatternRecipe) and self._keeps_shares:
+            yield from self._with_shares(X, weights.recipe, n_done, n_jobs, longest)
         else:
-            yield from self._encoded(X, 0, n_jobs)
+            yield from map(_Batch, self._encoded(X, n_done, n_jobs))
+
+    @functools.cached_property
+    def _keeps_shares(self) -> bool:
+        """Shares serve no edge weights, and no terms so large that a sequence needs float64."""
+        weights = self.weights
+        is_small = np.abs(weights.states.values).max(initial=0) <= FLOAT32_REACH
+        is_narrow = len(weights.space.slot_names) <= _MOST_SHARED_SLOTS
+        return bool(is_small) and is_narrow and weights.edges is None
+
+    def _with_shares(
+        self, X: Any, recipe: PatternRecipe, first: int, n_jobs: int | None, longest: int
+    ) -> Iterator[_Batch]:
+        def score(buffer: NameBuffer) -> Array:
+            return self.tables(self._dtype).slot_scores(self._hashed(buffer, 1))
+
+        check_collection(X, "X")
+        see_width = Encoder(recipe, self.weights.input_width).see_width
+        for table in [X] if isinstance(X, Table) else tables_of(X, first):
+            if not 0 < np.diff(table.starts).max(initial=0) <= longest:
+                yield from map(_Batch, self._encoded(table, first, n_jobs))
+                continue
+            word_shares = self._word_shares(recipe.patterns(table.width, see_width))
+            for buffer, shares in word_shares.batches(table, score):
+                yield _Batch(self._hashed(buffer, n_jobs), shares)
 
     def _encoded(self, X: Any, first: int, n_jobs: int | None) -> Iterator[Tokens]:
         encoder = Encoder(self.weights.recipe, self.weights.input_width, keeps_zeros=False)
         encoder.n_read = first
-        for buffer in encoder.batches(X):
-            names = buffer.names()
-            n_threads = threads_for(8 * len(names.starts), n_jobs)
-            yield buffer.tokens(self.weights.columns.find(hashes_of(names, n_threads), n_threads))
+        return (self._hashed(buffer, n_jobs) for buffer in encoder.batches(X))
+
+    def _hashed(self, buffer: NameBuffer, n_jobs: int | None) -> Tokens:
+        names = buffer.names()
+        n_threads = threads_for(8 * len(names.starts), n_jobs)
+        return buffer.tokens(self.weights.columns.find(hashes_of(names, n_threads), n_threads))
 
     def _block_of(self, x: Any, index: int, first: int, last: int) -> Tokens:
         try:

@@ -18,6 +18,7 @@ from fastcrf.jit.threads import thread_count
 from fastcrf.lattice.lattice import Lattice
 from fastcrf.lattice.weights import Weights
 from fastcrf.predict.attribution import rivals, token_texts
+from fastcrf.predict.extraction import extract_spans
 from fastcrf.predict.known import Known, as_segments_write_them
 from fastcrf.predict.lattice_builder import Inference, LatticeBuilder
 from fastcrf.results import PerSequence, Span
@@ -65,7 +66,7 @@ class Predictor:
     def _known(self, labels: Labels, starts: Array) -> Known:
         model = self._builder.weights
         if model.structure.max_length is not None:
-            labels = as_segments_write_them(labels, starts, model.classes)
+            labels = as_segments_write_them(labels, starts, model.classes, model.input_scheme)
         return Known(labels, starts, model.classes)
 
     def predict(self, X: Any, known: Any = None, *, decoding: str = "viterbi") -> list[list[Label]]:
@@ -90,13 +91,18 @@ class Predictor:
         """
         if decoding not in ("viterbi", "posterior"):
             raise ValueError(f"decoding must be 'viterbi' or 'posterior', not {decoding!r}")
-        classes = self._builder.class_array
+        builder = self._builder
         decode = Lattice.best_labels if decoding == "viterbi" else Lattice.most_right_labels
 
         def infer(lattice: Any, _: Sequence[int]) -> list[Any]:
-            return split_runs(classes[decode(lattice.whole())].tolist(), lattice.starts)
+            return builder.answers.labels(decode(lattice.whole()), lattice.starts)
 
-        return self._run(X, infer, known)
+        if known is not None or decoding != "viterbi" or type(X) is not list:
+            return self._run(X, infer, known)
+        labels = PerSequence(builder.quick.first_labels(X, self.n_jobs))
+        if len(labels) < len(X):
+            labels += builder.run(X, infer, self.n_jobs, len(labels))
+        return labels
 
     def predict_single(self, xseq: Any) -> list[Label]:
         """Return the most probable labels of one sequence."""
@@ -124,11 +130,10 @@ class Predictor:
         -------
         list of lists of {label: probability}
         """
-        classes = self._builder.weights.classes
+        answers = self._builder.answers
 
         def infer(lattice: Any, _: Sequence[int]) -> list[Any]:
-            rows = lattice.posterior(marginals=True).marginals.tolist()
-            return split_runs([dict(zip(classes, row)) for row in rows], lattice.starts)  # noqa: B905
+            return answers.dicts(lattice.posterior(marginals=True).marginals, lattice.starts)
 
         return self._run(X, infer, known)
 
@@ -203,6 +208,21 @@ class Predictor:
             return spans
 
         return self._run(X, infer, known)
+
+    def extract(self, texts: Any) -> list[list[Span]]:
+        """Find the spans in raw text, with a model that makes its own features from words.
+
+        Parameters
+        ----------
+        texts : iterable of str
+            Each is a sentence or a paragraph, in any script.
+
+        Returns
+        -------
+        list of lists of Span(start, end, label, probability)
+            As from `predict_spans`, but in characters: ``text[start:end]`` is the span.
+        """
+        return extract_spans(texts, self._builder.weights, self.predict_spans)
 
     def entropy(self, X: Any, known: Any = None) -> Array:
         """Return the entropy of each sequence's labelling, in nats: high where the model is unsure.

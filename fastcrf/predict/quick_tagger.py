@@ -1,70 +1,157 @@
-"""The short way to one sequence's labels, for servers that tag a sentence at a time."""
+"""The short way from lists of dicts to labels: read a batch, tag it in one call, make its lists.
 
-from collections.abc import Callable
+Reading holds the GIL and is about half of the work. So threads take whole batches in turn, and one
+reads while the others tag.
+"""
+
+import contextlib
+import threading
 from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.tokens import Tokens
 from fastcrf.features import cpython
 from fastcrf.features.buffer import NameBuffer
-from fastcrf.features.dict_reader import Scratch, make_scratch, read_sequences
+from fastcrf.features.dict_reader import FULL, make_scratch, read_sequences
 from fastcrf.features.vocabulary import Vocabulary
-from fastcrf.jit.primitives import Lanes
-from fastcrf.jit.tasks import bindable
-from fastcrf.kernels.predict.one_sequence import Tagger, tag_one
-from fastcrf.kernels.text.entries import Entries
+from fastcrf.jit.threads import thread_count
+from fastcrf.kernels.predict.tagging import Emissions, score_tokens
+from fastcrf.kernels.text.hashing import HashIndex, Names
+from fastcrf.lattice.answers import Answers
 from fastcrf.lattice.weights import Weights
 from fastcrf.predict.weight_tables import FLOAT32_REACH, WeightTables
 
-_ENTRIES = 8192
+_ENTRIES = 1 << 15  # of a batch, which then stays in one core's cache
+_CELLS_PER_READ = 1000  # Viterbi over this many transitions takes as long as reading a token
 
 
-@bindable
-def _tag(batch: int, entries: Entries, scratch: Scratch, tagger: Tagger, lanes: Lanes) -> int:
-    """Tag the one sequence in the list at an address. Return its length, or else -1."""
-    return tag_one(entries, tagger, lanes) if read_sequences(batch, 0, entries, scratch)[0] else -1
+class _Room:
+    """One thread's buffers."""
+
+    def __init__(self, index: HashIndex, tables: WeightTables, answers: Answers) -> None:
+        entries = self._entries = NameBuffer(_ENTRIES).entries
+        self._scratch, self._answers = make_scratch(keeps_zeros=False), answers
+        n_tokens, columns = len(entries.token_starts), np.empty(_ENTRIES, np.int32)
+        self._cuts, self._paths = np.zeros(2, np.int64), np.empty(n_tokens, np.int32)
+        self._peaks = np.empty(len(entries.sequence_starts))
+        self._arguments = (
+            self._cuts,
+            Tokens(entries.sequence_starts, entries.token_starts, columns, entries.values),
+            tables.states,
+            Emissions(np.empty((n_tokens, tables.topology.width), np.float32), self._peaks),
+            tables.tagging._replace(
+                names=Names(entries.text, entries.name_starts),
+                hashes=np.empty(_ENTRIES, np.uint64),
+                index=index,
+                paths=self._paths,
+            ),
+            tables.topology.lanes,
+        )
+
+    def read(self, X: list[Any], first: int) -> tuple[int, bool]:
+        """Read a batch. Return its size, and whether it stopped only for lack of room."""
+        counts = self._entries.counts
+        counts[0] = counts[1] = 0
+        last, stop = read_sequences(id(X), first, self._entries, self._scratch)
+        return max(last - first, 0), stop == FULL and last > first
+
+    def tag(self, size: int) -> list[list[Any]]:
+        """Return the batch's labels, up to any sequence that has no path or needs float64."""
+        self._cuts[1] = size
+        score_tokens(1, *self._arguments)
+        if (self._peaks[0] if size == 1 else self._peaks[:size].max(initial=0)) > FLOAT32_REACH:
+            size = int(np.argmax(self._peaks[:size] > FLOAT32_REACH))
+        return self._answers.labels(self._paths, self._entries.sequence_starts[: size + 1])
+
+
+class _Job:
+    """The batches of one X, which threads take in turn."""
+
+    def __init__(self, X: list[Any]) -> None:
+        self._X, self._lock = X, threading.Lock()
+        self._parts: dict[int, list[list[Any]]] = {}  # by their first sequence
+        self.n_read, self.has_more = 0, True
+
+    def take(self, room: _Room) -> tuple[int, int]:
+        """Read the next batch into the room, and return its first sequence and its size."""
+        with self._lock:
+            first, size = self.n_read, 0
+            if self.has_more:
+                size, has_more = room.read(self._X, first)
+                self.n_read, self.has_more = first + size, has_more and self.has_more
+        return first, size
+
+    def work(self, room: _Room, first: int, size: int) -> None:
+        """Tag the batch in the room, and then others until there are none."""
+        try:
+            while size:
+                part = self._parts[first] = room.tag(size)
+                if len(part) < size:
+                    return
+                first, size = self.take(room)
+        finally:
+            self.has_more = False
+
+    def labels(self) -> list[list[Any]]:
+        """Return the labels up to the first gap."""
+        labels: list[list[Any]] = []
+        while part := self._parts.get(len(labels)):
+            labels += part
+        return labels
 
 
 class QuickTagger:
-    """Handles short sequences of plain features under a plain model. Threads may share it."""
+    """Handles plain features under a plain model, and leaves the rest. Threads may share it."""
 
-    def __init__(self, weights: Weights, tables: WeightTables, classes: Array) -> None:
-        self._tables, self._classes, topology = tables, classes, tables.topology
+    def __init__(self, weights: Weights, tables: WeightTables, answers: Answers) -> None:
+        self._tables, self._answers, topology = tables, answers, tables.topology
         is_plain = weights.recipe is None and topology.slots is None and not topology.per_step
         is_usable = is_plain and cpython.AVAILABLE and topology.dtype == np.float32
         self._index = (
             weights.columns.index if is_usable and isinstance(weights.columns, Vocabulary) else None
         )
-        self._idle: list[tuple[Callable[[int], int], Array]] = []
+        self._idle: list[_Room] = []
 
     def labels(self, x: Any) -> list[Any] | None:
-        """Return the best labels, or None if the sequence must take the general way."""
+        """Return one sequence's best labels, or None if it must take the general way."""
         if self._index is None:
             return None
-        try:
-            room = self._idle.pop()
-        except IndexError:
-            room = self._new_room()
-        (tag, path), batch = room, [x]
-        n_tokens = tag(id(batch))
-        labels = self._classes.take(path[:n_tokens]).tolist() if n_tokens >= 0 else None
+        room = self._room()
+        found = room.tag(1) if room.read([x], 0)[0] else None
         self._idle.append(room)
-        return labels
+        return found[0] if found else None
 
-    def _new_room(self) -> tuple[Callable[[int], int], Array]:
+    def first_labels(self, X: list[Any], n_jobs: int | None) -> list[list[Any]]:
+        """Return the best labels of X's sequences, up to one that must take the general way."""
+        if self._index is None:
+            return []
+        job, room, helpers = _Job(X), self._room(), []
+        batch = job.take(room)
+        try:
+            if job.has_more:
+                useful = 2 + self._tables.topology.n_cells // _CELLS_PER_READ
+                for _ in range(min(thread_count(n_jobs), useful, len(X) // job.n_read) - 1):
+                    helper = threading.Thread(target=self._help, args=(job,))
+                    with contextlib.suppress(RuntimeError):  # no thread is to be had
+                        helper.start()
+                        helpers.append(helper)
+            job.work(room, *batch)
+        finally:
+            job.has_more = False
+            for helper in helpers:
+                helper.join()
+        self._idle.append(room)
+        return job.labels()
+
+    def _help(self, job: _Job) -> None:
+        room = self._room()
+        job.work(room, *job.take(room))
+        self._idle.append(room)
+
+    def _room(self) -> _Room:
         assert self._index is not None
-        entries, tables, steps = (
-            NameBuffer(_ENTRIES).entries,
-            self._tables,
-            self._tables.topology.steps,
-        )
-        n_tokens = len(entries.token_starts)
-        scores = np.empty((n_tokens, tables.topology.width), np.float32)
-        room = np.empty(_ENTRIES, np.int32), scores, np.empty(n_tokens, np.int32)
-        tagger = Tagger(
-            self._index, tables.states, tables.moves, tables.ends, steps, FLOAT32_REACH**2, *room
-        )
-        return _tag(
-            entries, make_scratch(keeps_zeros=False), tagger, tables.topology.lanes
-        ), tagger.path
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return _Room(self._index, self._tables, self._answers)

@@ -1,5 +1,6 @@
 """Weights laid out for scoring tokens that are read once."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,10 @@ from fastcrf.core.pairs import Pairs
 from fastcrf.core.tokens import Tokens
 from fastcrf.jit.threads import balanced_cuts, threads_for
 from fastcrf.kernels.learn.slots import spread_to_states
-from fastcrf.kernels.predict.emissions import PAIRS, ModelTable, score_tokens
+from fastcrf.kernels.predict.emissions import PAIRS, ModelTable
+from fastcrf.kernels.predict.shares import Shares, add_shares
+from fastcrf.kernels.predict.tagging import Emissions, Tagging, score_tokens
+from fastcrf.kernels.text.hashing import HashIndex, Names
 from fastcrf.lattice.lattice import Lattice, add_ends
 from fastcrf.lattice.topology import Topology
 
@@ -55,15 +59,28 @@ class WeightTables:
         self._has_ends = bool(self.ends[:, : topology.n_states].any())
         self.states = _model_table(states, topology.slot_padding())
         self._edges = edges and _model_table(topology.by_cell(edges), shared)
+        hashes, numbers = np.zeros(0, np.uint64), np.zeros(0, np.int32)
+        no_names = Names(np.zeros(0, np.uint8), np.zeros(0, np.int64))
+        self.tagging = Tagging(  # without room, which asks for scores alone
+            no_names,
+            hashes,
+            HashIndex(numbers, hashes),
+            self.moves,
+            self.ends,
+            topology.steps,
+            numbers,
+        )
 
     def lattice(
-        self, tokens: Tokens, n_jobs: int | None, ends: Ends = _WHOLE
+        self, tokens: Tokens, n_jobs: int | None, ends: Ends = _WHOLE, shares: Sequence[Shares] = ()
     ) -> tuple[Lattice, Array]:
-        """Return the lattice, and the square of the largest term in each sequence."""
+        """Return the lattice, and the size of the largest term in each sequence."""
         starts, topology = tokens.sequence_starts, self.topology
         work = 8 * len(tokens.columns) + (len(tokens.token_starts) - 1) * topology.n_cells // 8
         cuts = balanced_cuts(starts, threads_for(work, n_jobs))
         scores, peaks = self._score(tokens, self.states, cuts)
+        for own in shares:
+            add_shares(own, starts, scores)
         if topology.slots is not None:
             slot_scores, scores = scores, np.empty((len(scores), topology.width), scores.dtype)
             spread_to_states(slot_scores, topology.slots, scores)
@@ -75,8 +92,11 @@ class WeightTables:
             peaks = np.maximum(peaks, edge_peaks)
         return Lattice(starts, scores, moves, self._transitions, topology, cuts), peaks
 
+    def slot_scores(self, tokens: Tokens) -> Array:
+        return self._score(tokens, self.states, balanced_cuts(tokens.sequence_starts, 1))[0]
+
     def _score(self, tokens: Tokens, table: ModelTable, cuts: Array) -> tuple[Array, Array]:
         scores = np.empty((len(tokens.token_starts) - 1, len(table.padding)), table.rows.dtype)
-        peaks = np.empty(len(tokens.sequence_starts) - 1)
-        score_tokens(len(cuts) - 1, cuts, tokens, table, scores, peaks, self.topology.lanes)
-        return scores, peaks
+        out = Emissions(scores, np.empty(len(tokens.sequence_starts) - 1))
+        score_tokens(len(cuts) - 1, cuts, tokens, table, out, self.tagging, self.topology.lanes)
+        return out

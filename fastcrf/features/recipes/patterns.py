@@ -5,14 +5,15 @@ out in Python, once per distinct value. Joining and hashing, per token, are comp
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from array import array
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fastcrf.core.arrays import Array, starts_of
 from fastcrf.features.buffer import NameBuffer
-from fastcrf.features.recipes.token_table import Table, names_of, padded_text, spans_of
+from fastcrf.features.recipes.token_table import Distinct, Table, names_of, padded_text, spans_of
 from fastcrf.kernels.text.expansion import (
     ABSENT,
     FROM_TOKEN,
@@ -44,64 +45,87 @@ class Read(NamedTuple):
 Pattern = Sequence[str | Read]
 
 
-def _viewer(column: Column) -> Callable[[str], tuple[bytes, list[int]]]:
-    """Return a function from a value to its views' joined bytes and their sizes."""
+# A value's views joined, and their sizes as int64. Bytes, because those join the fastest.
+_Viewed = tuple[bytes, bytes]
+
+
+def _viewer(column: Column) -> Callable[[str], _Viewed]:
     views = column.views or (lambda value: (value,))
 
     @functools.lru_cache(_CACHED_VALUES)
-    def view(value: str) -> tuple[bytes, list[int]]:
+    def view(value: str) -> _Viewed:
         seen = [None if text is None else text.encode() for text in views(value)]
-        return b"".join(filter(None, seen)), [ABSENT if t is None else len(t) for t in seen]
+        sizes = array("q", [ABSENT if text is None else len(text) for text in seen])
+        return b"".join(filter(None, seen)), sizes.tobytes()
 
     return view
 
 
-def _view_spans(viewed: Sequence[tuple[bytes, list[int]]], start: int) -> tuple[bytes, Array]:
+def _view_spans(viewed: Sequence[_Viewed], start: int) -> tuple[bytes, Array]:
     """Join viewed values, to be put at `start`. Return the text and (values, views, 2) spans."""
     texts, all_sizes = zip(*viewed, strict=True)
-    sizes = np.array(all_sizes, np.int64)
+    sizes = np.frombuffer(b"".join(all_sizes), np.int64).reshape(len(texts), -1)
     starts = start + starts_of(np.maximum(sizes, 0).ravel())[:-1]
     return b"".join(texts), np.stack((starts.reshape(sizes.shape), sizes), axis=-1)
 
 
 class Patterns:
-    """Safe to share between threads."""
+    """Safe to share between threads.
 
-    def __init__(self, patterns: Sequence[Pattern]) -> None:
-        parts = [part for pattern in patterns for part in pattern]
-        columns = dict.fromkeys(part.column for part in parts if isinstance(part, Read))
-        self._viewers = {column: _viewer(column) for column in columns}
+    With several groups of patterns, each input token becomes one token per group.
+    """
+
+    def __init__(
+        self,
+        *groups: Sequence[Pattern],
+        viewers: dict[Column, Callable[[str], _Viewed]] | None = None,
+    ) -> None:
+        self.patterns = [pattern for group in groups for pattern in group]
+        parts = [part for pattern in self.patterns for part in pattern]
+        self._viewers = viewers or {}
+        self._views: dict[Column, list[int]] = {}  # those that are read: the fields, in order
+        for column, view in dict.fromkeys(part[:2] for part in parts if isinstance(part, Read)):
+            self._views.setdefault(column, []).append(view)
         literals = names_of([part.encode() if isinstance(part, str) else b"" for part in parts])
         self._constants = literals.text.tobytes()
 
         first_field, markers = {}, [np.zeros((0, 2, MARKER_REACH, 2), np.int64)]
         distances = [*range(1, MARKER_REACH), "#"]
-        for column, view in self._viewers.items():
+        for column, views in self._views.items():
             first_field[column] = sum(map(len, markers))
+            view = self._viewers.setdefault(column, _viewer(column))
             names = [f"{column.marker}{sign}{far}" for sign in "-+" for far in distances]
-            viewed = list(map(view, names))
-            if not column.view_markers:
-                n_views = len(viewed[0][1])
-                viewed = [(name.encode() * n_views, [len(name)] * n_views) for name in names]
-            text, spans = _view_spans(viewed, len(self._constants))
+            see = view if column.view_markers else _viewer(Column(column.number))
+            text, spans = _view_spans(list(map(see, names)), len(self._constants))
             self._constants += text
+            spans = spans[:, views if column.view_markers else [0] * len(views)]
             markers.append(spans.swapaxes(0, 1).reshape(-1, 2, MARKER_REACH, 2))
 
-        rows = [
-            (LITERAL, *span)
-            if isinstance(part, str)
-            else (part.origin, part.offset, first_field[part.column] + part.view)
-            for part, span in zip(parts, spans_of(literals.starts), strict=True)
-        ]
+        def row(part: str | Read, span: Array) -> tuple[int, ...]:
+            if isinstance(part, str):
+                return LITERAL, *span
+            field = first_field[part.column] + self._views[part.column].index(part.view)
+            return part.origin, part.offset, field
+
         self._program = Program(
-            starts_of(list(map(len, patterns))),
-            np.array(rows, np.int64).reshape(-1, 3),
+            starts_of(list(map(len, groups))),
+            starts_of(list(map(len, self.patterns))),
+            np.array(list(map(row, parts, spans_of(literals.starts))), np.int64).reshape(-1, 3),
             np.ascontiguousarray(np.concatenate(markers)),
         )
 
-    def fill(self, table: Table, buffer: NameBuffer) -> Iterator[None]:
-        """Write the table's attributes, yielding whenever the buffer must be emptied."""
-        text, fields = self._fields(table)
+    def others(self, *groups: Sequence[Pattern]) -> "Patterns":
+        """Return other patterns over the same columns, which share the views worked out so far."""
+        return Patterns(*groups, viewers=self._viewers)
+
+    def fill(
+        self, table: Table, buffer: NameBuffer, distinct: Mapping[int, Distinct] | None = None
+    ) -> Iterator[None]:
+        """Write the table's attributes, yielding whenever the buffer must be emptied.
+
+        `distinct` has the results of `Table.distinct` that the caller has already.
+        """
+        text, fields = self._fields(table, distinct or {})
         position, n_sequences = 0, len(table.starts) - 1
         while True:
             position = expand(self._program, text, fields, table.starts, position, buffer.entries)
@@ -112,15 +136,16 @@ class Patterns:
             else:
                 buffer.enlarge()
 
-    def _fields(self, table: Table) -> tuple[Array, Array]:
+    def _fields(self, table: Table, distinct: Mapping[int, Distinct]) -> tuple[Array, Array]:
         texts = [self._constants, table.text]
         fields: list[Array] = [np.zeros((len(table.spans), 0, 2), np.int64)]
-        for column, view in self._viewers.items() if len(table.spans) else ():
+        for column, views in self._views.items() if len(table.spans) else ():
             if column.views is None:
                 fields.append(table.spans[:, [column.number]] + (len(self._constants), 0))
                 continue
-            values, ids = table.distinct(column.number)
-            text, spans = _view_spans(list(map(view, values)), sum(map(len, texts)))
+            values, ids = distinct.get(column.number) or table.distinct(column.number)
+            viewed = list(map(self._viewers[column], values))
+            text, spans = _view_spans(viewed, sum(map(len, texts)))
             texts.append(text)
-            fields.append(spans.take(ids, axis=0))
+            fields.append(spans.take(views, axis=1).take(ids, axis=0))
         return padded_text(*texts), np.ascontiguousarray(np.concatenate(fields, axis=1))

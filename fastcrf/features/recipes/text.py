@@ -6,7 +6,7 @@ Saved models name these by version. Version 1 must never change: add a version i
 import functools
 import itertools
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from fastcrf.features.recipes.base import FileLayout, PatternRecipe
 from fastcrf.features.recipes.patterns import Column, Pattern, Patterns, Read
@@ -49,13 +49,22 @@ def _letters(word: str) -> list[str] | str:
     return letters
 
 
+_ASCII_SYMBOLS = {code: _symbol(chr(code)) for code in range(128)}
+
+
 def _word_views(cell: str) -> list[str | None]:
-    word = unicodedata.normalize("NFC", cell)
-    lower = unicodedata.normalize("NFC", word.casefold())
-    symbols = [symbol for symbol, _ in itertools.groupby(filter(None, map(_symbol, word)))]
+    if cell.isascii():  # the same as below, sooner
+        word, lower = cell, cell.lower()
+        classes: Iterable[str] = cell.translate(_ASCII_SYMBOLS)
+    else:
+        word = unicodedata.normalize("NFC", cell)
+        lower = unicodedata.normalize("NFC", word.casefold())
+        classes = filter(None, map(_symbol, word))
+    symbols = [symbol for symbol, _ in itertools.groupby(classes)]
     letters = _letters(lower)
-    prefixes = ["".join(letters[:n]) if len(letters) >= n else None for n in _AFFIXES]
-    suffixes = ["".join(letters[-n:]) if len(letters) >= n else None for n in _AFFIXES]
+    size, join = len(letters), str if isinstance(letters, str) else "".join
+    prefixes = [join(letters[:n]) if size >= n else None for n in _AFFIXES]
+    suffixes = [join(letters[-n:]) if size >= n else None for n in _AFFIXES]
     return [word, lower, "".join(symbols[:8]), "".join(symbols[:2]), *prefixes, *suffixes]
 
 

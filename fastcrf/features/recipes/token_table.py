@@ -12,6 +12,8 @@ from fastcrf.kernels.text.hashing import HashIndex, Names
 _BATCH_TOKENS = 16384
 _PADDING = bytes(CELL_SLACK)
 
+Distinct = tuple[list[str], Array]
+
 
 def padded_text(*parts: Any) -> Array:
     """Join bytes into an array with the slack that kernels read into."""
@@ -38,15 +40,15 @@ class Table(NamedTuple):
     def select(self, columns: Sequence[int]) -> "Table":
         return self._replace(spans=self.spans.take(columns, axis=1))
 
-    def distinct(self, column: int) -> tuple[list[str], Array]:
+    def distinct(self, column: int) -> Distinct:
         """Return a column's distinct values in order of appearance, and each token's number."""
         spans, n_tokens = np.ascontiguousarray(self.spans[:, column]), len(self.spans)
         slots = np.full(2 << n_tokens.bit_length(), -1, np.int32)
         firsts, ids = np.empty((2, n_tokens), np.int32)
         index = HashIndex(slots, np.empty(n_tokens, np.uint64))
         count = number_cells(self.text, spans, index, firsts, ids)
-        text = self.text.tobytes()
-        return [text[at : at + size].decode() for at, size in spans[firsts[:count]].tolist()], ids
+        text, (starts, sizes) = self.text.tobytes(), spans[firsts[:count]].T.tolist()
+        return [text[at : at + size].decode() for at, size in zip(starts, sizes, strict=True)], ids
 
     def tokens(self) -> list[list[Any]]:
         """Return each sequence's tokens: strings if there is one column, and tuples otherwise."""

@@ -1,11 +1,11 @@
 """Emission scores for prediction, which reads each token once, straight from CSR."""
 
+import math
 from typing import NamedTuple
 
 from fastcrf.core.arrays import Array
 from fastcrf.core.tokens import Tokens
 from fastcrf.jit.decorators import inline_step, step
-from fastcrf.jit.parallel import chunked
 from fastcrf.jit.primitives import (
     Lanes,
     get,
@@ -46,12 +46,14 @@ def _fetch_ahead(columns: Array, k: int, table: ModelTable, p: int, lanes: Lanes
 
 
 @step
-def score_rows(tokens: Tokens, s: int, table: ModelTable, scores: Array, lanes: Lanes) -> float:
+def score_rows(
+    tokens: Tokens, s: int, end: int, table: ModelTable, scores: Array, lanes: Lanes
+) -> float:
     """Set scores[t, j] = sum_a value[t, a] * weight[a, j] for the tokens of sequence s.
 
-    Returns the square of the largest term, which sets the rounding error.
+    Returns the size of the largest term. Columns up to entry `end` are read ahead.
     """
-    width = scores.shape[1]
+    width, columns = scores.shape[1], tokens.columns[:end]
     row_peak, pair_peak = zeros(scores, lanes), 0.0
     for t in range(tokens.sequence_starts[s], tokens.sequence_starts[s + 1]):
         for p in range(0, width, panel_size(lanes)):
@@ -59,8 +61,8 @@ def score_rows(tokens: Tokens, s: int, table: ModelTable, scores: Array, lanes: 
         for p in range(0, width, panel_size(lanes)):
             panel = zeros(scores, lanes)
             for k in range(get(tokens.token_starts, t), get(tokens.token_starts, t + 1)):
-                _fetch_ahead(tokens.columns, k, table, p, lanes)
-                column = get(tokens.columns, k)
+                _fetch_ahead(columns, k, table, p, lanes)
+                column = get(columns, k)
                 if column < 0:
                     continue
                 row, value = int(get(table.heads, (column, 0))), value_of(tokens, k)
@@ -79,18 +81,4 @@ def score_rows(tokens: Tokens, s: int, table: ModelTable, scores: Array, lanes: 
                         pair_peak = max(pair_peak, term * term)
                         put(scores, cell, get(scores, cell) + term)
             store(scores, (t, p), panel + load(scores, (t, p), lanes))
-    return max(largest(row_peak), pair_peak)
-
-
-@chunked
-def score_tokens(
-    chunk: int,
-    cuts: Array,
-    tokens: Tokens,
-    table: ModelTable,
-    scores: Array,
-    peaks: Array,
-    lanes: Lanes,
-) -> None:
-    for s in range(cuts[chunk], cuts[chunk + 1]):
-        peaks[s] = score_rows(tokens, s, table, scores, lanes)
+    return math.sqrt(max(largest(row_peak), pair_peak))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from fastcrf.core.arrays import Array
-from fastcrf.jit.decorators import kernel
+from fastcrf.jit.decorators import inline_step, kernel
 from fastcrf.jit.primitives import get, put
 from fastcrf.kernels.text.cells import CELL_SLACK, copy_cell
 from fastcrf.kernels.text.entries import Entries
@@ -15,11 +15,28 @@ MARKER_REACH = 9  # places further outside the sequence than this share a marker
 
 
 class Program(NamedTuple):
-    """Patterns, each a run of parts."""
+    """Patterns, each a run of parts. For each input token, each group of them writes a token."""
 
+    group_starts: Array
     pattern_starts: Array
     parts: Array  # (parts, 3): (origin, offset, field), or (LITERAL, start, size)
     markers: Array  # (fields, 2, MARKER_REACH, 2): the spans read before and after the sequence
+
+
+@inline_step
+def _span_of(program: Program, part: int, fields: Array, t: int) -> tuple[int, int]:
+    """Return the span that a part stands for at token t of a sequence with these fields."""
+    parts, length = program.parts, len(fields)
+    origin, offset, field = get(parts, (part, 0)), get(parts, (part, 1)), get(parts, (part, 2))
+    if origin == LITERAL:
+        return offset, field
+    place = offset + (t if origin == FROM_TOKEN else length * (origin == FROM_END))
+    if 0 <= place < length:
+        return get(fields, (place, field, 0)), get(fields, (place, field, 1))
+    side, reach = place >= 0, min(max(-place - 1, place - length), MARKER_REACH - 1)
+    return get(program.markers, (field, side, reach, 0)), get(
+        program.markers, (field, side, reach, 1)
+    )
 
 
 @kernel
@@ -30,46 +47,35 @@ def expand(
 
     `fields` is (tokens, fields, 2). All spans, also the program's, are of `text`.
     """
-    n_patterns, parts = len(program.pattern_starts) - 1, program.parts
+    groups, patterns = program.group_starts, program.pattern_starts
+    n_groups, room = len(groups) - 1, len(out.text) - CELL_SLACK
     for s in range(first, len(starts) - 1):
-        filled, token, length = out.counts[0], out.counts[1], starts[s + 1] - starts[s]
-        n = out.token_starts[token]
-        if filled + 2 > len(out.sequence_starts) or token + length >= len(out.token_starts):
+        filled, token, own = out.counts[0], out.counts[1], fields[starts[s] : starts[s + 1]]
+        n, n_tokens = out.token_starts[token], token + len(own) * n_groups
+        if filled + 2 > len(out.sequence_starts) or n_tokens >= len(out.token_starts):
             return s
-        if n + length * n_patterns > min(len(out.values), len(out.name_starts) - 1):
+        if n + len(own) * (len(patterns) - 1) > min(len(out.values), len(out.name_starts) - 1):
             return s
-        end, base, room = out.name_starts[n], starts[s], len(out.text) - CELL_SLACK
-        for t in range(length):
-            for pattern in range(n_patterns):
-                size = 0
-                for p in range(
-                    get(program.pattern_starts, pattern), get(program.pattern_starts, pattern + 1)
-                ):
-                    origin, start, size = get(parts, (p, 0)), get(parts, (p, 1)), get(parts, (p, 2))
-                    if origin != LITERAL:
-                        field = size
-                        place = start + (
-                            t if origin == FROM_TOKEN else length * (origin == FROM_END)
-                        )
-                        if 0 <= place < length:
-                            start = get(fields, (base + place, field, 0))
-                            size = get(fields, (base + place, field, 1))
-                        else:
-                            reach = min(max(-place - 1, place - length), MARKER_REACH - 1)
-                            start = get(program.markers, (field, place >= 0, reach, 0))
-                            size = get(program.markers, (field, place >= 0, reach, 1))
+        end = out.name_starts[n]
+        for t in range(len(own)):
+            for group in range(n_groups):
+                for pattern in range(get(groups, group), get(groups, group + 1)):
+                    size = 0
+                    for part in range(get(patterns, pattern), get(patterns, pattern + 1)):
+                        start, size = _span_of(program, part, own, t)
                         if size == ABSENT:
                             break
-                    if end + size > room:
-                        return s
-                    end = copy_cell(out.text, end, text, start, size)
-                if size == ABSENT:
-                    end = get(out.name_starts, n)
-                else:
-                    put(out.values, n, 1.0)
-                    n += 1
-                    put(out.name_starts, n, end)
-            put(out.token_starts, token + t + 1, n)
-        out.sequence_starts[filled + 1] = token + length
-        out.counts[0], out.counts[1] = filled + 1, token + length
+                        if end + size > room:
+                            return s
+                        end = copy_cell(out.text, end, text, start, size)
+                    if size == ABSENT:
+                        end = get(out.name_starts, n)
+                    else:
+                        put(out.values, n, 1.0)
+                        n += 1
+                        put(out.name_starts, n, end)
+                token += 1
+                put(out.token_starts, token, n)
+        out.sequence_starts[filled + 1] = token
+        out.counts[0], out.counts[1] = filled + 1, token
     return len(starts) - 1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcrf.core.arrays import Array
-from fastcrf.jit.decorators import inline_step, kernel
+from fastcrf.jit.decorators import inline_step, kernel, step
 from fastcrf.jit.parallel import chunked, share
 from fastcrf.jit.primitives import address_of, copy_bytes, get, prefetch, put, uint64_at
 
@@ -44,12 +44,17 @@ def murmur64(address: int, size: int) -> np.uint64:
     return state ^ (state >> _SHIFT)
 
 
-@chunked
-def hash_names(chunk: int, n_chunks: int, names: Names, hashes: Array) -> None:
-    first, last = share(chunk, n_chunks, len(hashes))
+@step
+def hash_range(names: Names, hashes: Array, first: int, last: int) -> None:
     for k in range(first, last):
         start = get(names.starts, k)
         put(hashes, k, murmur64(address_of(names.text) + start, get(names.starts, k + 1) - start))
+
+
+@chunked
+def hash_names(chunk: int, n_chunks: int, names: Names, hashes: Array) -> None:
+    first, last = share(chunk, n_chunks, len(hashes))
+    hash_range(names, hashes, first, last)
 
 
 @inline_step
@@ -62,16 +67,21 @@ def slot_of(index: HashIndex, key: np.uint64) -> int:
     return int(slot)
 
 
-@chunked
-def find(chunk: int, n_chunks: int, index: HashIndex, hashes: Array, columns: Array) -> None:
+@step
+def find_range(index: HashIndex, hashes: Array, columns: Array, first: int, last: int) -> None:
     """Set each hash's column, or -1 if it is unknown."""
-    first, last = share(chunk, n_chunks, len(hashes))
     mask = len(index.slots) - 1
     for k in range(first, last):
         if k + 2 * _AHEAD < last:  # the index is larger than the cache
             prefetch(index.slots, np.int64(get(hashes, k + 2 * _AHEAD)) & mask, (0,))
             prefetch(index.hashes, get(index.slots, np.int64(get(hashes, k + _AHEAD)) & mask), (0,))
         put(columns, k, get(index.slots, slot_of(index, get(hashes, k))))
+
+
+@chunked
+def find(chunk: int, n_chunks: int, index: HashIndex, hashes: Array, columns: Array) -> None:
+    first, last = share(chunk, n_chunks, len(hashes))
+    find_range(index, hashes, columns, first, last)
 
 
 @kernel

@@ -2,6 +2,8 @@ import json
 import unicodedata
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from fastcrf import CRF
 from fastcrf.features.recipes.text import TextFeatures
@@ -67,3 +69,9 @@ def test_bad_tokens_are_named(X, message):
     crf = CRF(features="text", max_iterations=1).fit([["a"]], [["x"]])
     with pytest.raises((TypeError, ValueError), match=message):
         crf.predict(X)
+
+
+@given(st.text(st.characters(max_codepoint=127)))
+def test_ascii_words_have_the_features_that_any_other_would(word):
+    # The Kelvin sign is no ASCII, and its composed form is K.
+    assert features_of("K" + word) == features_of("\u212a" + word)

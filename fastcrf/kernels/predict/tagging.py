@@ -1,0 +1,61 @@
+"""Scores a batch of sequences, and on request goes all the way from their names to their labels.
+
+The whole way is one call because it then needs the GIL only at its ends, and another thread can
+read dicts meanwhile. It shares a kernel with plain scoring so that each row size compiles once.
+"""
+
+import math
+from typing import NamedTuple
+
+from fastcrf.core.arrays import Array
+from fastcrf.core.tokens import Tokens
+from fastcrf.jit.parallel import chunked
+from fastcrf.jit.primitives import Lanes, get, put
+from fastcrf.kernels.chain.viterbi import Steps, best_path
+from fastcrf.kernels.predict.emissions import ModelTable, score_rows
+from fastcrf.kernels.text.hashing import HashIndex, Names, find_range, hash_range
+
+
+class Emissions(NamedTuple):
+    scores: Array  # (tokens, width)
+    peaks: Array  # per sequence: the size of its largest term, which sets the rounding error
+
+
+class Tagging(NamedTuple):
+    """The rest of a first-order model, and room to work in. Without `paths`, none of it is read."""
+
+    names: Names  # of the entries: their columns are filled in from these
+    hashes: Array  # per entry
+    index: HashIndex
+    moves: Array
+    ends: Array  # (2, width)
+    steps: Steps
+    paths: Array  # per token. A sequence without a path gets an infinite peak.
+
+
+@chunked
+def score_tokens(
+    chunk: int,
+    cuts: Array,
+    tokens: Tokens,
+    table: ModelTable,
+    out: Emissions,
+    tagging: Tagging,
+    lanes: Lanes,
+) -> None:
+    starts, tags = tokens.sequence_starts, len(tagging.paths) > 0
+    first = tokens.token_starts[starts[cuts[chunk]]]
+    end = tokens.token_starts[starts[cuts[chunk + 1]]]
+    if tags:
+        hash_range(tagging.names, tagging.hashes, first, end)
+        find_range(tagging.index, tagging.hashes, tokens.columns, first, end)
+    for s in range(cuts[chunk], cuts[chunk + 1]):
+        out.peaks[s] = score_rows(tokens, s, end, table, out.scores, lanes)
+        if tags and starts[s] < starts[s + 1]:
+            scores, path = out.scores[starts[s] : starts[s + 1]], tagging.paths[starts[s] :]
+            for side in range(2):
+                t = side * (len(scores) - 1)
+                for j in range(scores.shape[1]):
+                    put(scores, (t, j), get(scores, (t, j)) + get(tagging.ends, (side, j)))
+            if not best_path(scores, tagging.moves, tagging.steps, path, lanes) > -math.inf:
+                out.peaks[s] = math.inf

@@ -1,0 +1,69 @@
+import copy
+import gc
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+from fastcrf import CRF, Corpus
+from fastcrf.features import cpython
+from fastcrf.lattice.answers import Answers
+from fastcrf.predict import quick_tagger
+from tests.support import tagged_words
+
+
+@pytest.fixture
+def crf(words, monkeypatch):
+    """A model that takes a few sequences per batch, on three threads."""
+    monkeypatch.setattr(quick_tagger, "_ENTRIES", 256)
+    monkeypatch.setattr(quick_tagger, "_CELLS_PER_READ", 1)
+    monkeypatch.setattr(quick_tagger, "thread_count", lambda _: 3)
+    return CRF(start_end_weights=True, max_iterations=10).fit(*words)
+
+
+@pytest.mark.parametrize("odd", [[], [{"size": 1e30}], [{"hint": {"h1"}}], [{"hint": "h1"}] * 99])
+@pytest.mark.parametrize("place", [0, 150, 300])
+def test_threads_give_the_labels_of_the_general_way(crf, odd, place):
+    X, n_threads = tagged_words(300, seed=1)[0], threading.active_count()
+    X.insert(place, odd)
+    assert crf.predict(X) == crf.predict(Corpus.build(X))
+    assert threading.active_count() == n_threads
+
+
+def test_errors_name_the_sequence_after_any_batches(crf):
+    X = tagged_words(200, seed=1)[0]
+    with pytest.raises(TypeError, match="sequence 200, token 1"):
+        crf.predict([*X, [{}, {"f": None}], *X])
+    stuck = CRF(constraints={("a", "b")}).fit([[[], []]], ["ab"])
+    with pytest.raises(ValueError, match="sequence 500, token 2: no path"):
+        stuck.predict([[[], []]] * 500 + [[[], [], []]] + [[[]]] * 500)
+
+
+def test_it_works_where_no_thread_can_be_started(crf, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    X = tagged_words(100, seed=1)[0]
+    expected = crf.predict(Corpus.build(X))
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert crf.predict(X) == expected
+
+
+@pytest.mark.parametrize("is_compiled", [True, False])
+def test_answers_are_ordinary_objects_with_exact_reference_counts(is_compiled, monkeypatch):
+    monkeypatch.setattr(cpython, "AVAILABLE", is_compiled)
+    classes = [f"label {len(sys.argv)}", 10**20 + len(sys.argv)]  # made here, so not immortal
+    answers, starts = copy.deepcopy(Answers(classes)), np.array([0, 2, 2, 3])
+    (a, b), rows = classes, np.arange(6.0).reshape(3, 2)
+    before = sys.getrefcount(a), sys.getrefcount(b)
+    labels = answers.labels(np.array([1, 0, 1], np.int32), starts)
+    dicts = answers.dicts(rows, starts)
+    assert labels == [[b, a], [], [b]]
+    assert dicts == [[{a: 0, b: 1}, {a: 2, b: 3}], [], [{a: 4, b: 5}]]
+    plain = [[{a: float(rows[0, 0])}]]
+    assert sys.getrefcount(dicts[0][0][a]) == sys.getrefcount(plain[0][0][a])
+    assert sys.getrefcount(dicts[0][0]) == sys.getrefcount(plain[0][0])
+    del labels, dicts, plain
+    after = sys.getrefcount(a), sys.getrefcount(b)
+    assert after == before and gc.isenabled()
