@@ -1,5 +1,6 @@
 """Starts the optimiser that the settings ask for."""
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 from fastcrf.core.arrays import Array
 from fastcrf.train.objective.likelihood import Objective, tied
 from fastcrf.train.problem.problem import Problem
+from fastcrf.train.solvers.dual_start import Pace, choose_pace, continued, start_with_dual
 from fastcrf.train.solvers.iteration import Iteration, State
 from fastcrf.train.solvers.lbfgs import minimise
 from fastcrf.train.solvers.margin import correct_mistakes
@@ -20,20 +22,31 @@ class Resources(NamedTuple):
     make_objective: Callable[[], Objective]
     n_threads: int
     seed: int
+    is_remote: bool = False  # is the data on a cluster's workers?
 
 
 def iterations_of(
     problem: Problem, start: Array, state: State, resources: Resources
 ) -> Iterator[Iteration]:
-    settings, chosen, (make_objective, n_threads, seed) = (
-        problem.settings,
-        problem.weight_set,
-        resources,
-    )
-    if settings.algorithm == "l2sgd":
-        return descend_stochastically(problem, start, state, seed, n_threads)
-    if settings.algorithm != "lbfgs":
-        return correct_mistakes(problem, start, state, seed)
+    algorithm = problem.settings.algorithm
+    if algorithm == "l2sgd":
+        return descend_stochastically(problem, start, state, resources.seed, resources.n_threads)
+    if algorithm != "lbfgs":
+        return correct_mistakes(problem, start, state, resources.seed)
+    finish = functools.partial(_quasi_newton, problem, resources)
+    if list(state) == ["dual"]:
+        n_done, *saved = map(int, state["dual"])
+        return start_with_dual(problem, Pace(*saved), n_done, finish)
+    is_fresh = not (state or start.any() or resources.is_remote)
+    if is_fresh and (pace := choose_pace(problem, resources.n_threads)):
+        return start_with_dual(problem, pace, 0, finish)
+    return continued(finish(start, state), state)
+
+
+def _quasi_newton(
+    problem: Problem, resources: Resources, start: Array, state: State
+) -> Iterator[Iteration]:
+    settings, chosen = problem.settings, problem.weight_set
     memories = (
         len(state["steps"])
         if state
@@ -41,7 +54,6 @@ def iterations_of(
         or default_memories(chosen, problem.shape.topology.n_cells, settings)
     )
     diagonal = preconditioner(chosen, settings).astype(start.dtype)
-    objective = tied(make_objective(), chosen.ties)
-    return minimise(
-        objective, start, diagonal, replace(settings, num_memories=memories), n_threads, state
-    )
+    objective = tied(resources.make_objective(), chosen.ties)
+    settings = replace(settings, num_memories=memories)
+    return minimise(objective, start, diagonal, settings, resources.n_threads, state)

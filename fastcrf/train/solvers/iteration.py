@@ -22,6 +22,7 @@ class Iteration(NamedTuple):
     weight_norm: float
     active_weights: int
     state: State
+    solver: str = ""  # for `lbfgs`, which has two: "dual" or "lbfgs"
 
 
 def measured(weights: Array, loss: float, evaluations: int, state: State) -> Iteration:
@@ -51,4 +52,5 @@ def record_of(number: int, result: Iteration) -> Record:
             "scale the feature values down, or use algorithm='lbfgs'"
         )
     names = ("loss", "evaluations", "weight_norm", "active_weights")
-    return {"iteration": number, **{name: getattr(result, name) for name in names}}
+    record = {"iteration": number, **{name: getattr(result, name) for name in names}}
+    return record | ({"solver": result.solver} if result.solver else {})

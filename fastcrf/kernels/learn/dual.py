@@ -1,0 +1,222 @@
+"""Stochastic dual coordinate ascent on a first-order chain (Shalev-Shwartz and Zhang, 2013).
+
+Each sequence keeps marginals mu, which start at its labels and give the expected counts that
+`dual_tables` turns into weights. A visit works out the model's marginals nu, and moves mu by
+
+    rate * (nu - mu),    rate = G / (G + gain * |change of the expected counts|^2),
+
+which is the top of a parabola through the dual. Its slope G is the symmetric divergence of mu and
+nu, and G / 2 is the sequence's share of the duality gap. A token's own divergence is about
+G[t] = 2 * sum((nu - mu)^2 / (nu + mu)). Neighbours that move together, as in a span, must count
+once or the step overshoots, so G sums the rises of G[t].
+
+There is no path through log space: floored potentials still give a distribution to move toward.
+"""
+
+from typing import NamedTuple
+
+from fastcrf.core.arrays import Array
+from fastcrf.jit.decorators import inline_step, step
+from fastcrf.jit.parallel import chunked
+from fastcrf.jit.primitives import (
+    Lanes,
+    as_item,
+    get,
+    load,
+    panel_size,
+    prefetch,
+    put,
+    store,
+    total,
+    view,
+    zeros,
+)
+from fastcrf.kernels.chain import scaled
+from fastcrf.kernels.chain.transitions import SharedMatrix, Transitions
+from fastcrf.kernels.chain.workspace import SCORES, Workspace, own_trellis, scratch
+from fastcrf.kernels.learn.dual_change import Change, apply, collect, own_change, square_norm
+from fastcrf.kernels.learn.dual_tables import Tables
+from fastcrf.kernels.learn.potentials import AHEAD, TOKEN_BLOCK, Channel, Packed, emission_scores
+from fastcrf.kernels.linear import add_outer_products
+
+WEIGHT, LOSS, GAP, RATE = range(4)  # in `Sequences.notes`
+
+_OVERSTEP = 1.25  # the rises leave out some of G
+_TINY = 1e-9
+_FETCHED = 2048  # cells of an array that are fetched ahead, at most
+
+
+class Sequences(NamedTuple):
+    """Labelled tokens with their dual variables."""
+
+    data: Packed
+    labels: Array
+    marginals: Array  # (tokens, width): mu
+    pairs: Array  # (sequences, cells): mu's expected count of each transition
+    notes: Array  # (sequences, 4): the sample weight; the loss, gap and rate of the last visit
+
+
+class Chain(NamedTuple):
+    """The scores that are no weights, and each chunk's room for its transitions."""
+
+    bias: Array  # as `Channel.bias`
+    fixed: Array  # as `Transitions.scores`, when all weights are 0
+    shared: Transitions  # for its edges
+    room: Array  # (chunks, 4, len(fixed)): scores, potentials, those transposed, and a gap
+    tops: Array  # (chunks, a cache line)
+
+
+class Visits(NamedTuple):
+    order: Array  # non-empty sequences. None may be in two chunks
+    cuts: Array  # chunk c takes order[cuts[c] : cuts[c + 1]]
+    gain: float  # what one count adds to `Tables.unshrunk`
+
+
+@inline_step
+def _own_transitions(chain: Chain, chunk: int) -> Transitions:
+    width, n_cells = len(chain.bias), len(chain.shared.potentials)
+    shape, room = (n_cells // width, width), chain.room[chunk]
+    scores, potentials, transposed = room[0], room[1], room[2]
+    form = SharedMatrix(view(potentials, 0, shape), view(transposed, 0, shape))
+    flat, edges = view(potentials, 0, (n_cells,)), chain.shared
+    return Transitions(form, edges.into, edges.out_of, scores, flat, chain.tops[chunk])
+
+
+@inline_step
+def _fetch(array: Array, first: int, last: int) -> None:
+    for k in range(first, min(last, first + _FETCHED), 16):
+        prefetch(array, k, (0,))
+
+
+@step
+def _fetch_ahead(sequences: Sequences, order: Array, n: int, table: Array) -> None:
+    """In a random order each array misses the cache, and tells where to look in the next."""
+    data, last = sequences.data, len(order) - 1
+    s = get(order, min(n + 3, last))
+    prefetch(data.starts, s, (0,))
+    prefetch(data.cold_starts, s, (0,))
+    prefetch(sequences.notes, 4 * s, (0,))
+    s = get(order, min(n + 2, last))
+    prefetch(data.hot_starts, get(data.starts, s), (0,))
+    prefetch(data.hot_starts, get(data.starts, s + 1), (0,))
+    prefetch(sequences.labels, get(data.starts, s), (0,))
+    s = get(order, min(n + 1, last))
+    first, stop, n_dense = get(data.starts, s), get(data.starts, s + 1), data.dense.shape[1]
+    _fetch(data.dense, first * n_dense, stop * n_dense)
+    _fetch(data.hot_cells, get(data.hot_starts, first), get(data.hot_starts, stop))
+    _fetch(data.cold_cells, get(data.cold_starts, s), get(data.cold_starts, s + 1))
+    _fetch(data.cold_targets, get(data.cold_starts, s), get(data.cold_starts, s + 1))
+    s = get(order, n)
+    first, stop, width = get(data.starts, s), get(data.starts, s + 1), sequences.marginals.shape[1]
+    start = get(data.hot_starts, first)
+    for k in range(start, min(start + AHEAD, get(data.hot_starts, stop))):
+        prefetch(table, get(data.hot_cells, k), (0,))
+    _fetch(sequences.marginals, first * width, stop * width)
+    _fetch(sequences.pairs, s * sequences.pairs.shape[1], (s + 1) * sequences.pairs.shape[1])
+
+
+@step
+def _add_scaled(
+    target: Array, start: int, source: Array, count: int, factor: float, lanes: Lanes
+) -> None:
+    """Add factor * the first `count` cells of `source` to `target`, from the cell `start` on."""
+    into, cells = view(target, start, (count,)), view(source, 0, (count,))
+    for p in range(0, count, panel_size(lanes)):
+        store(into, p, load(into, p, lanes) + as_item(into, factor) * load(cells, p, lanes))
+
+
+@step
+def _add_products(left: Array, right: Array, out: Array, lanes: Lanes) -> None:
+    """Add ``left[: len(right)].T @ right`` to `out`."""
+    for t in range(0, len(right), TOKEN_BLOCK):
+        stop = min(t + TOKEN_BLOCK, len(right))
+        add_outer_products(left[t:stop], right[t:stop], out, lanes)
+
+
+@step
+def _subtract(new: Array, old: Array, lanes: Lanes) -> float:
+    """Take each row of mu off that of nu, and sum the rises of their divergence."""
+    slope = before = 0.0
+    for t in range(len(new)):
+        terms = zeros(new, lanes)
+        for p in range(0, new.shape[1], panel_size(lanes)):
+            nu, mu = load(new, (t, p), lanes), load(old, (t, p), lanes)
+            store(new, (t, p), nu - mu)
+            terms += (nu - mu) * (nu - mu) / (nu + mu + _TINY)
+        divergence = 2.0 * total(terms)
+        slope += max(divergence - before, 0.0)
+        before = divergence
+    return slope
+
+
+@step
+def _gold_score(labels: Array, scores: Array, moves: Array) -> float:
+    score = 0.0 + get(scores, (0, get(labels, 0)))
+    for t in range(1, len(scores)):
+        score += get(scores, (t, get(labels, t)))
+        score += get(moves, get(labels, t - 1) * scores.shape[1] + get(labels, t))
+    return score
+
+
+@chunked
+def sweep(
+    chunk: int,
+    visits: Visits,
+    sequences: Sequences,
+    tables: Tables,
+    chain: Chain,
+    work: Workspace,
+    changes: Change,
+    lanes: Lanes,
+) -> None:
+    """Visit the chunk's sequences in turn, and update its copy of the tables."""
+    data, notes, width = sequences.data, sequences.notes, len(chain.bias)
+    transitions, change = _own_transitions(chain, chunk), own_change(changes, chunk)
+    u, table, n_cells = tables.unshrunk[chunk], tables.weights[chunk], len(transitions.potentials)
+    channel = Channel(data, chain.bias, table, tables.weights, None)
+    moves, rows, height = transitions.scores, change.rows, n_cells // width
+    pairs, n_fixed_rows = view(rows, 0, (1, n_cells)), height + 2 + data.dense.shape[1]
+    for n in range(get(visits.cuts, chunk), get(visits.cuts, chunk + 1)):
+        _fetch_ahead(sequences, visits.order, n, table)
+        s = get(visits.order, n)
+        first, length = get(data.starts, s), get(data.starts, s + 1) - get(data.starts, s)
+
+        for p in range(0, len(moves), panel_size(lanes)):
+            learnt = load(table, len(table) - len(moves) + p, lanes)
+            store(moves, p, load(chain.fixed, p, lanes) + learnt)
+        scaled.derive_potentials(transitions, lanes)
+        scores = scratch(work.rows, SCORES, get(work.bounds, chunk), length)
+        emission_scores(channel, s, 1.0, scores, lanes)
+        _add_scaled(scores, 0, view(moves, n_cells, (1, width)), width, 1.0, lanes)
+        ends = view(moves, n_cells + width, (1, width))
+        _add_scaled(scores, (length - 1) * width, ends, width, 1.0, lanes)
+
+        trellis = own_trellis(work, chunk, length)
+        loss = scaled.forward(scores, view(moves, 0, (1, n_cells)), transitions, trellis, lanes)
+        loss -= _gold_score(view(sequences.labels, first, (length,)), scores, moves)
+        scaled.backward(1.0, transitions, trellis, lanes)
+        _add_products(trellis.alpha, trellis.carry[1:length], rows[:height], lanes)
+        for p in range(0, n_cells, panel_size(lanes)):
+            expected = load(pairs, (0, p), lanes) * load(transitions.potentials, p, lanes)
+            store(pairs, (0, p), expected)
+
+        # The transitions' mean divergence is also at most G. It counts if no token's moves.
+        deltas, mu = trellis.marginals, view(sequences.marginals, first * width, (length, width))
+        slope = _subtract(pairs, view(sequences.pairs, s * n_cells, (1, n_cells)), lanes) / length
+        slope = max(slope, _subtract(deltas, mu, lanes))
+        _add_scaled(rows, n_cells, deltas, width, 1.0, lanes)
+        _add_scaled(rows, n_cells + width, deltas[length - 1 :], width, 1.0, lanes)
+        _add_products(data.dense[first:], deltas, rows[height + 2 : n_fixed_rows], lanes)
+        n_rows = collect(change, data, s, deltas, n_fixed_rows, u, lanes)
+
+        weight = get(notes, (s, WEIGHT))
+        gain = visits.gain * weight
+        cold = data.cold_cells[get(data.cold_starts, s) : get(data.cold_starts, s + 1)]
+        square = square_norm(change, n_rows, cold, u, tables.threshold, gain, lanes)
+        rate = (slope + _TINY) / (slope + _TINY + gain * square / _OVERSTEP)
+        _add_scaled(mu, 0, deltas, deltas.size, rate, lanes)
+        _add_scaled(sequences.pairs, s * n_cells, pairs, n_cells, rate, lanes)
+        apply(change, n_rows, cold, tables, chunk, rate * gain, lanes)
+        put(notes, (s, LOSS), weight * loss)
+        put(notes, (s, GAP), weight * slope / 2)
+        put(notes, (s, RATE), rate)

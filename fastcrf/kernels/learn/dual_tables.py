@@ -1,0 +1,71 @@
+"""The weights that a dual point stands for.
+
+Beside c1 * |w| + c2 * w^2, the ascent's problem pulls the weights toward an anchor, by
+c2 * (1 / ease - 1) * (w - anchor)^2. With v = observed minus expected counts, they are
+
+    w = shrunk(u, ease * c1 / (2 * c2)),    u = ease * v / (2 * c2) + (1 - ease) * anchor.
+
+The pull allows longer dual steps. The anchor follows the weights, so it fades at the optimum: the
+proximal point method, as in Shalev-Shwartz and Zhang (2014).
+"""
+
+from typing import Any, NamedTuple
+
+from fastcrf.core.arrays import Array
+from fastcrf.jit.decorators import inline_step
+from fastcrf.jit.parallel import chunked, share
+from fastcrf.jit.primitives import get, load, maximum, put, store, total, zeros
+
+BLOCK = 256  # a table is a whole number of these; their float32 sums then move to float64
+
+
+class Tables(NamedTuple):
+    """A copy per chunk of the state weights' table, with the transitions' cells at its end."""
+
+    unshrunk: Array  # (chunks, cells): u, or NaN in a cell that is no weight
+    weights: Array  # (chunks, cells): w, or 0 there
+    threshold: float
+
+
+class Pull(NamedTuple):
+    anchor: Array
+    follow: float  # the share of the way to the weights that the anchor goes
+    ease: float
+    new_ease: float
+
+
+@inline_step
+def shrunk(panel: Any, threshold: Any, zero: Any) -> Any:
+    """Move each lane toward 0 by `threshold`, and no further. NaN gives 0."""
+    return maximum(panel - threshold, zero) - maximum(zero - threshold - panel, zero)
+
+
+@chunked
+def merge(chunk: int, tables: Tables, pull: Pull, sums: Array) -> None:
+    """Average the copies, move the anchor, and go over to the new ease.
+
+    Adds |w|_1, |w|^2 and |w - anchor|^2 to the chunk's row of `sums`.
+    """
+    lanes, anchor, n_chunks = (0, 0), pull.anchor, len(tables.weights)
+    zero, ratio = zeros(anchor, lanes), pull.new_ease / pull.ease
+    first, last = share(chunk, n_chunks, len(anchor) // BLOCK)
+    for block in range(first, last):
+        absolute = square = distance = zero
+        for p in range(block * BLOCK, (block + 1) * BLOCK, 16):
+            u = zero
+            for c in range(n_chunks):
+                u += load(tables.unshrunk, (c, p), lanes) * (1 / n_chunks)
+            old = load(anchor, p, lanes)
+            away = shrunk(u, tables.threshold, zero) - old
+            new = old + pull.follow * away
+            u = new + ratio * (u - old) + pull.new_ease * (old - new)
+            w = shrunk(u, ratio * tables.threshold, zero)
+            store(anchor, p, new)
+            for c in range(n_chunks):
+                store(tables.unshrunk, (c, p), u)
+                store(tables.weights, (c, p), w)
+            absolute += maximum(w, zero - w)
+            square += w * w
+            distance += away * away
+        for k, panel in enumerate((absolute, square, distance)):
+            put(sums, (chunk, k), get(sums, (chunk, k)) + total(panel))

@@ -1,0 +1,168 @@
+"""Dual coordinate ascent over a corpus in memory: its state, and the order of its visits.
+
+Threads take different sequences and a copy of the weights each. They step as if their sequences
+weighed as many times more as there are threads, so that the mean of the copies is safe (CoCoA+, Ma
+et al., 2015). The same thread count gives the same bits.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcrf.core.arrays import Array, aligned_zeros, round_up, starts_of
+from fastcrf.jit.threads import balanced_cuts
+from fastcrf.kernels.chain.workspace import make_workspace
+from fastcrf.kernels.learn.dual import GAP, LOSS, RATE, WEIGHT, Chain, Sequences, Visits, sweep
+from fastcrf.kernels.learn.dual_change import Change
+from fastcrf.kernels.learn.dual_tables import BLOCK, Pull, Tables, merge
+from fastcrf.kernels.learn.scatter_gather import gather
+from fastcrf.train.problem.gold import Part
+from fastcrf.train.problem.problem import Problem
+from fastcrf.train.problem.table_layout import in_memory
+
+_BY_GAP = 0.7  # the share of the work that goes where the gap is; the rest goes round
+_MOST_VISITS = 8  # to one sequence in one pass
+# Less ease gives longer steps and a slower anchor. The best mean rate is about 0.8 * ease^0.35.
+_BALANCE, _BALANCE_POWER = 0.8, 0.35
+
+
+class Estimate(NamedTuple):
+    """From each sequence's last visit, so both lag behind the weights."""
+
+    loss: float
+    gap: float  # how far that is above the optimum; on text, 3 to 10 times too high
+    weight_norm: float
+
+
+def first_ease(problem: Problem, n_chunks: int) -> float:
+    """Guess the balance, from the curvature that a token's features add to the dual."""
+    chosen, weights = problem.weight_set, np.concatenate([part.weights for part in problem.parts])
+    square = max(chosen.totals.squares.sum() / chosen.n_tokens, 1) * weights[weights > 0].mean()
+    return min(1.0, float(4 * problem.settings.c2 / (square * n_chunks)) ** (2 / 3))
+
+
+def _at_the_labels(problem: Problem, part: Part) -> Sequences:
+    """Return the dual point that stands for weights of 0."""
+    topology, (_, (data,), gold) = problem.shape.topology, problem.plan.pack(part, in_memory)
+    lengths, n_tokens = np.diff(data.starts), len(gold.states)
+    marginals = aligned_zeros((n_tokens, topology.width), np.float32)
+    marginals.reshape(-1)[np.arange(n_tokens) * topology.width + gold.states] = 1
+    pairs = aligned_zeros((len(lengths), topology.n_cells), np.float32)
+    cells = np.repeat(np.arange(len(lengths)) * topology.n_cells, lengths) + gold.cells
+    np.add.at(pairs.reshape(-1), np.delete(cells, data.starts[:-1][lengths > 0]), np.float32(1))
+    notes = aligned_zeros((len(lengths), 4), np.float64)
+    notes[:, WEIGHT] = gold.weights
+    notes[:, LOSS] = notes[:, GAP] = gold.weights * lengths * math.log(topology.n_states)
+    return Sequences(data, gold.states, marginals, pairs, notes)
+
+
+class DualAscent:
+    """Needs c2 > 0 and a plain chain in float32, with all labels known."""
+
+    def __init__(self, problem: Problem, n_chunks: int) -> None:
+        topology, (layout,) = problem.shape.topology, problem.plan.layouts
+        self._settings, self._lanes, self._n_chunks = problem.settings, topology.lanes, n_chunks
+        self._parts = [_at_the_labels(problem, part) for part in problem.parts]
+        self._lengths = [np.diff(part.data.starts) for part in self._parts]
+        self._ease, self._weights = first_ease(problem, n_chunks), problem.zeros()
+
+        n_chain, width = len(topology.fixed), topology.width
+        size = round_up(layout.size + n_chain, BLOCK)
+        cell_of_chain = np.zeros(topology.n_weights, np.uint32)
+        cell_of_chain[topology.links[:, 0]] = size - n_chain + topology.links[:, 1]
+        self._cells_of = np.append(layout.cells_of, cell_of_chain[problem.weight_set.chain])
+        self._unshrunk, self._table = aligned_zeros((2, n_chunks, size), np.float32)
+        self._unshrunk[0] = np.nan
+        self._unshrunk[0][self._cells_of] = 0
+        self._unshrunk[1:] = self._unshrunk[0]
+        self._anchor = aligned_zeros((size,), np.float32)
+
+        transitions = topology.new_transitions()
+        self._chain = Chain(
+            problem.plan.state_bias(),
+            topology.fixed.astype(np.float32),
+            transitions,
+            aligned_zeros((n_chunks, 4, n_chain), np.float32),
+            aligned_zeros((n_chunks, 8), np.float64),
+        )
+        longest = max(lengths.max(initial=0) for lengths in self._lengths)
+        self._work = make_workspace([longest] * n_chunks, np.zeros(0, np.int64), transitions)
+        fixed_rows = np.append(
+            np.arange(size - n_chain, size, width), np.arange(layout.n_dense) * width
+        )
+        self._changes = self._new_changes(fixed_rows, width)
+
+    def _new_changes(self, fixed_rows: Array, width: int) -> Change:
+        packed, (n_chunks, size) = [part.data for part in self._parts], self._table.shape
+        n_hot = max(np.diff(data.hot_starts[data.starts]).max(initial=0) for data in packed)
+        n_cold = max(np.diff(data.cold_starts).max(initial=0) for data in packed)
+        n_rows = round_up(len(fixed_rows) + int(min(n_hot, size // width)) + 1, 16)
+        row_cells = aligned_zeros((n_chunks, n_rows), np.uint32)
+        row_cells[:, : len(fixed_rows)] = fixed_rows
+        return Change(
+            aligned_zeros((n_chunks, n_rows, width), np.float32),
+            row_cells,
+            aligned_zeros((n_chunks, size // 8), np.int32),
+            aligned_zeros((n_chunks, size), np.float32),
+            aligned_zeros((n_chunks, round_up(int(n_cold), 16)), np.float32),
+        )
+
+    def weights(self) -> Array:
+        """Return the optimiser's vector. The next call overwrites it."""
+        gather(1, self._table[:1], self._cells_of, self._weights)
+        return self._weights
+
+    def rounds(self, per_pass: int) -> Iterator[Estimate]:
+        """Go on for ever, in rounds that each visit about 1 / per_pass of the tokens."""
+        random, is_first = np.random.default_rng(0), True  # `lbfgs` ignores random_state
+        while True:
+            orders = [self._draw(visits, random) for visits in self._visits(is_first)]
+            for number in range(per_pass):
+                own = [[np.array_split(o, per_pass)[number] for o in part] for part in orders]
+                yield self._round(own, 1 / per_pass)
+            is_first = False
+
+    def _visits(self, is_first: bool) -> Iterator[tuple[Array, Array]]:
+        """Yield each part's lengths, and the mean number of visits that its sequences get."""
+        gap = sum(part.notes[:, GAP].sum() for part in self._parts)
+        per_token = gap / sum(len(part.labels) for part in self._parts)
+        by_gap = 0 if is_first or not per_token > 0 else _BY_GAP
+        for part, lengths in zip(self._parts, self._lengths, strict=True):
+            relative = part.notes[:, GAP] / (np.maximum(lengths, 1) * (per_token or 1))
+            yield lengths, np.minimum(1 - by_gap + by_gap * relative, _MOST_VISITS) * (lengths > 0)
+
+    def _draw(self, visits: tuple[Array, Array], random: np.random.Generator) -> list[Array]:
+        """Return each chunk's order of visits for one pass."""
+        lengths, means = visits
+        counts = (means + random.random(len(means))).astype(np.int64)
+        if self._n_chunks == 1:
+            return [random.permutation(np.repeat(np.arange(len(counts)), counts))]
+        dealt = random.permutation(len(counts))
+        cuts = balanced_cuts(starts_of((counts * lengths)[dealt]), self._n_chunks)
+        hands = np.split(dealt, cuts[1:-1])
+        return [random.permutation(np.repeat(hand, counts[hand])) for hand in hands]
+
+    def _round(self, orders: list[list[Array]], share: float) -> Estimate:
+        c1, c2, ease, n_chunks = self._settings.c1, self._settings.c2, self._ease, self._n_chunks
+        tables = Tables(self._unshrunk, self._table, ease * c1 / (2 * c2))
+        moved = visited = 0.0
+        for part, lengths, hands in zip(self._parts, self._lengths, orders, strict=True):
+            order, gain = np.concatenate(hands), n_chunks * ease / (2 * c2)
+            visits = Visits(order, starts_of(list(map(len, hands))), gain)
+            arguments = visits, part, tables, self._chain, self._work, self._changes
+            sweep(n_chunks, *arguments, self._lanes)
+            moved += (part.notes[order, RATE] * lengths[order]).sum()
+            visited += lengths[order].sum()
+
+        lead = moved / visited / (_BALANCE * ease**_BALANCE_POWER) if visited else 1.0
+        self._ease = min(1.0, ease * float(np.clip(lead, 0.5, 2)) ** share)
+        sums = np.zeros((n_chunks, 8))
+        merge(n_chunks, tables, Pull(self._anchor, share, ease, self._ease), sums)
+        absolute, square, distance = sums.sum(axis=0)[:3].tolist()
+        loss, gap = (sum(p.notes[:, k].sum() for p in self._parts) for k in (LOSS, GAP))
+        # The pull holds back a gradient g = 2 c2 (1 / ease - 1) (w - anchor), worth |g|^2 / (4 c2).
+        pulled = c2 * (1 / ease - 1) ** 2 * distance
+        penalty = c1 * absolute + c2 * square
+        return Estimate(float(loss) + penalty, float(gap) + pulled, math.sqrt(square))

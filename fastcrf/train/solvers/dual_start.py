@@ -1,0 +1,147 @@
+"""Starts `lbfgs` with dual coordinate ascent, where and while that pays.
+
+Every choice here follows from the data, the settings and the thread count, never from the clock.
+"""
+
+import math
+from collections.abc import Callable, Generator, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcrf.core.arrays import Array
+from fastcrf.train.problem.problem import Problem
+from fastcrf.train.problem.table_layout import in_memory
+from fastcrf.train.settings import Settings
+from fastcrf.train.solvers.dual import DualAscent, Estimate, first_ease
+from fastcrf.train.solvers.iteration import Iteration, State
+
+_LEAST_TOKENS = 10_000  # less is fitted in a few hundredths of a second anyway
+_LEAST_SEQUENCES = 200
+_LONGEST = 300  # the length of the mean token's sequence. Its tokens all share one rate
+_LEAST_EASE = 0.015  # below it, the anchor is too slow: c2 is tiny, or values are large
+_LEAST_PASSES = 6  # that max_iterations must leave room for, to repay setting up
+_MOST_ROUNDS = 8  # per pass
+_MOST_CHUNKS = 4  # each one more shortens the steps
+_TOKENS_PER_CHUNK = 20_000
+_FREE_BYTES, _BYTES_PER_ENTRY, _MOST_BYTES = 64 << 20, 48, 4 << 30  # for the dual variables
+
+_PATIENCE = 3  # the gap must halve in this many passes, over the root of the first ease
+_LEAST_GAP = 1e-6  # of the loss: what float32 can still tell
+_AGREEMENT = 1e-3  # of an estimated loss with the exact one, if its gap is to be believed
+
+# Given a start and a state, yields as `lbfgs.minimise` does.
+Finisher = Callable[[Array, State], Iterator[Iteration]]
+
+
+class Pace(NamedTuple):
+    n_chunks: int
+    rounds_per_pass: int  # a round is an iteration, and takes about as long as one of L-BFGS
+
+
+def _is_plain(problem: Problem) -> bool:
+    shape, topology = problem.shape, problem.shape.topology
+    return (
+        topology.slots is None
+        and topology.height > 0
+        and not (topology.per_step or shape.is_partial)
+        and topology.dtype == np.float32
+        and problem.weight_set.ties is None
+    )
+
+
+def choose_pace(problem: Problem, n_threads: int) -> Pace | None:
+    """Return how to run the ascent, or None if L-BFGS is better off without it."""
+    settings, topology, chosen = problem.settings, problem.shape.topology, problem.weight_set
+    if settings.early_stopping:  # any iteration may be the one kept, and needs its exact loss
+        return None
+    if not (_is_plain(problem) and problem.allocate is in_memory):
+        return None
+    lengths = np.concatenate([np.diff(part.tokens.sequence_starts) for part in problem.parts])
+    n_tokens = int(lengths.sum())
+    n_chunks = max(1, min(n_threads, _MOST_CHUNKS, n_tokens // _TOKENS_PER_CHUNK))
+    # Beside its tokens, a visit pays for the transitions. L-BFGS also gains from more threads.
+    cost = 2.3 + (6 + topology.width / 3) * len(lengths) / n_tokens
+    rounds = math.ceil(cost * (min(n_threads, n_tokens / 2000) / n_chunks) ** 0.5)
+    state_bytes = 4 * (n_tokens * topology.width + len(lengths) * topology.n_cells)
+    room = min(_FREE_BYTES + _BYTES_PER_ENTRY * chosen.totals.entries.sum(), _MOST_BYTES)
+    pays = (
+        n_tokens >= _LEAST_TOKENS
+        and np.count_nonzero(lengths) >= _LEAST_SEQUENCES
+        and np.square(lengths).sum() <= _LONGEST * n_tokens
+        and state_bytes <= room
+        and rounds <= _MOST_ROUNDS
+        and not 0 < settings.max_iterations < _LEAST_PASSES * rounds
+        and first_ease(problem, 1) >= _LEAST_EASE
+    )
+    return Pace(n_chunks, rounds) if pays else None
+
+
+def _is_close(estimate: Estimate, settings: Settings) -> bool:
+    slope_norm = settings.epsilon * max(1, estimate.weight_norm)
+    by_epsilon = slope_norm * slope_norm / (4 * settings.c2)
+    return estimate.gap <= max(max(settings.delta / 3, _LEAST_GAP) * estimate.loss, by_epsilon)
+
+
+class _End(NamedTuple):
+    """The last round."""
+
+    number: int
+    weights: Array
+    estimate: Estimate
+    is_cut_short: bool = False  # by max_iterations alone
+
+
+def _ascend(problem: Problem, pace: Pace, n_done: int) -> Generator[Iteration, None, _End]:
+    """Yield the rounds after the first `n_done`, but for the last. Returning frees the state."""
+    settings, ascent, gaps = problem.settings, DualAscent(problem, pace.n_chunks), list[float]()
+    rounds = ascent.rounds(pace.rounds_per_pass)
+    lag = math.ceil(_PATIENCE * pace.rounds_per_pass / first_ease(problem, pace.n_chunks) ** 0.5)
+    while True:
+        estimate, number = next(rounds), len(gaps) + 1
+        if not math.isfinite(estimate.loss + estimate.gap):
+            return _End(number, problem.zeros(), estimate)
+        gaps.append(estimate.gap)
+        has_slowed = number > lag and 2 * min(gaps[-lag:]) > min(gaps[:-lag])
+        if has_slowed or _is_close(estimate, settings):
+            return _End(number, ascent.weights(), estimate)
+        if number > n_done:
+            weights, state = ascent.weights(), {"dual": [number, *pace]}
+            if number == settings.max_iterations:
+                return _End(number, weights, estimate, is_cut_short=True)
+            norm, active = estimate.weight_norm, int(np.count_nonzero(weights))
+            yield Iteration(weights, estimate.loss, number, norm, active, state, "dual")
+
+
+def start_with_dual(
+    problem: Problem, pace: Pace, n_done: int, finish: Finisher
+) -> Iterator[Iteration]:
+    """Yield the start unless some rounds are done, then the other rounds, then those of `finish`.
+
+    The dual variables are too many for a checkpoint. It holds the number of rounds done, and they
+    are repeated. The last round's loss is exact.
+    """
+    if not n_done:
+        yield Iteration(problem.zeros(), math.inf, 0, 0.0, 0, {}, "dual")
+    number, weights, estimate, is_cut_short = yield from _ascend(problem, pace, n_done)
+    state = {"dual": [number, *pace]}
+    iterations = continued(finish(weights, {}), state)
+    last = next(iterations)._replace(solver="dual")
+    is_done = is_cut_short or (
+        problem.settings.stops_on_bound
+        and _is_close(estimate, problem.settings)
+        and abs(last.loss - estimate.loss) <= _AGREEMENT * last.loss
+    )
+    if number > n_done:
+        yield last._replace(state=state) if is_done else last
+    if not is_done:
+        yield from iterations
+
+
+def continued(iterations: Iterator[Iteration], state: State) -> Iterator[Iteration]:
+    """Count the iterations of L-BFGS on from the dual rounds that `state` tells of, if any."""
+    before = {"dual": state["dual"]} if "dual" in state else {}
+    n_rounds = int(state["dual"][0]) if before else 0
+    for result in iterations:
+        evaluations = n_rounds + result.evaluations
+        yield result._replace(evaluations=evaluations, state=result.state | before, solver="lbfgs")

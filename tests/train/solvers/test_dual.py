@@ -1,0 +1,239 @@
+import pickle
+
+import numpy as np
+import pytest
+import scipy.optimize
+from scipy.special import logsumexp
+
+from fastcrf import CRF, Corpus
+from fastcrf.features import building, encoder
+from fastcrf.features.encoded import unwrapped
+from fastcrf.train.solvers import choice, dual_start
+from tests.support import tagged_words
+from tests.train.test_checkpoint import interrupted_at
+
+EVERY_WEIGHT = {"all_possible_states": True, "all_possible_transitions": True}
+
+
+@pytest.fixture
+def forced(monkeypatch):
+    """Start with dual rounds however small the data is."""
+
+    def force(n_chunks=1):
+        monkeypatch.setattr(choice, "choose_pace", lambda *_: dual_start.Pace(n_chunks, 3))
+
+    force()
+    return force
+
+
+@pytest.fixture(scope="module")
+def corpus():
+    return Corpus.build(*tagged_words(2000))
+
+
+def solvers(crf):
+    return [record["solver"] for record in crf.history_]
+
+
+def random_problem(seed, n_sequences=60, longest=9, n_labels=4, real=False):
+    """Return tokens with dense, frequent and rare features. Label 1 never follows label 0."""
+    random, X, y = np.random.default_rng(seed), [], []
+    for length in random.integers(1, longest, n_sequences, endpoint=True):
+        labels = np.cumsum(random.choice([0, 0, 2, 3], length)) % n_labels
+        hints = np.where(random.random(length) < 0.7, labels, random.integers(0, n_labels, length))
+        names = [
+            ["bias", "a", "b", "c", f"hint{hint}", f"rare{random.zipf(1.4) % 40}", f"only{label}"]
+            for hint, label in zip(hints, labels, strict=True)
+        ]
+        kept = [1, 0.8, 0.8, 0.8, 1, 1, 0.1]
+        X.append(
+            [
+                {
+                    name: random.normal(0.5, 1) if real else 1.0
+                    for name, chance in zip(token, kept, strict=True)
+                    if random.random() < chance
+                }
+                for token in names
+            ]
+        )
+        y.append(labels.tolist())
+    return X, y
+
+
+class Textbook:
+    """The loss in float64 log space, over dense matrices, for SciPy to minimise."""
+
+    def __init__(self, X, y, params, sample_weight=None):
+        names = {name: k for k, name in enumerate(sorted({n for x in X for t in x for n in t}))}
+        n, longest = max(map(max, y)) + 1, max(map(len, y))
+        self.values = np.zeros((len(X), longest, len(names)))
+        self.gold = np.zeros((len(X), longest, n))
+        for s, (x, labels) in enumerate(zip(X, y, strict=True)):
+            self.gold[s, range(len(x)), labels] = 1
+            for t, token in enumerate(x):
+                self.values[s, t, [names[name] for name in token]] = list(token.values())
+        self.inside, self.params = self.gold.any(axis=2), params
+        self.lasts = np.arange(len(X)), self.inside.sum(axis=1) - 1
+        self.weights = np.ones(len(X)) if sample_weight is None else sample_weight
+        pairs = np.einsum("sti,stj->sij", self.gold[:, :-1], self.gold[:, 1:])
+        self.observed = self.counts(self.gold, pairs)
+        states = np.einsum("s,sta,stj->aj", self.weights, self.values != 0, self.gold) > 0
+        seen = np.vstack((states, self.observed[-n - 2 : -2] > 0))
+        ends = np.full((2, n), params.get("start_end_weights", False))
+        self.free = np.vstack((seen | params.get("all_possible_states", False), ends))
+        self.barred = np.zeros((n, n))
+        if "constraints" in params:
+            self.barred[0, 1] = -np.inf
+        self.offsets = -np.log([params.get("class_weight", {}).get(j, 1) for j in range(n)])
+
+    def counts(self, marginals, pairs):
+        weighted = marginals * self.weights[:, None, None]
+        states = np.tensordot(self.values, weighted, ((0, 1), (0, 1)))
+        ends = weighted[:, 0].sum(axis=0), weighted[self.lasts].sum(axis=0)
+        return np.vstack((states, np.tensordot(self.weights, pairs, 1), *ends))
+
+    def __call__(self, w):
+        n = w.shape[1]
+        scores, moves = self.values @ w[: -n - 2] + self.offsets, w[-n - 2 : -2] + self.barred
+        scores[:, 0] += w[-2]
+        scores[self.lasts] += w[-1]
+        alpha, beta, add = scores.copy(), np.zeros_like(scores), np.logaddexp.reduce
+        for t in range(1, scores.shape[1]):
+            alpha[:, t] += add(alpha[:, t - 1, :, None] + moves, axis=1)
+            ahead = (scores[:, -t] + beta[:, -t])[:, None]
+            beta[:, -t - 1] = add(moves + ahead, axis=2) * self.inside[:, -t, None]
+        log_z = logsumexp(alpha[self.lasts], axis=1)
+        alpha = np.where(self.inside[..., None], alpha - log_z[:, None, None], -np.inf)
+        pairs = np.exp(alpha[:, :-1, :, None] + moves + (scores + beta)[:, 1:, None])
+        pairs = np.einsum("st,stij->sij", self.inside[:, 1:], pairs)
+        gold_offsets = self.gold.sum(axis=1) @ self.offsets
+        loss = self.weights @ (log_z - gold_offsets) - np.sum(self.observed * w)
+        return loss, self.counts(np.exp(alpha + beta), pairs) - self.observed
+
+    def lowest_loss(self):
+        c1, c2, size = self.params.get("c1", 0), self.params.get("c2", 1), self.free.sum()
+
+        def penalised(halves):  # w = above - below, both at least 0, makes |w| smooth
+            w = np.zeros(self.free.shape)
+            w[self.free] = halves[:size] - halves[size:]
+            loss, gradient = self(w)
+            slope = (gradient + 2 * c2 * w)[self.free]
+            return loss + c1 * halves.sum() + c2 * np.sum(w * w), np.append(slope, -slope) + c1
+
+        bounds, options = [(0, None)] * 2 * size, {"ftol": 1e-11, "maxcor": 30}
+        return scipy.optimize.minimize(
+            penalised, np.zeros(2 * size), jac=True, bounds=bounds, options=options
+        ).fun
+
+
+ALLOWED = [(i, j) for i in range(4) for j in range(4) if (i, j) != (0, 1)]
+CASES = {
+    "plain": ({}, {}),
+    "L1": ({}, {"c1": 0.3, "c2": 0.2}),
+    "real values": ({"real": True}, EVERY_WEIGHT),
+    "real values and L1": ({"real": True}, {"c1": 1.0}),
+    "constraints": ({}, {"constraints": ALLOWED, **EVERY_WEIGHT}),
+    "ends and class weights": ({}, {"start_end_weights": True, "class_weight": {1: 5, 2: 0.5}}),
+    "one token each": ({"longest": 2}, {"start_end_weights": True}),
+    "long": ({"n_sequences": 12, "longest": 200}, {"c2": 5.0}),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("n_chunks", [1, 2])
+def test_it_reaches_the_loss_of_an_independent_optimiser(name, n_chunks, forced):
+    shape, params = CASES[name]
+    seed = 2 * list(CASES).index(name) + n_chunks
+    X, y = random_problem(seed, **shape)
+    weights = None if n_chunks == 1 else np.random.default_rng(seed).choice([0.2, 1, 3], len(X))
+    forced(n_chunks)
+    crf = CRF(**params).fit(X, y, sample_weight=weights)
+    lowest = Textbook(X, y, params, weights).lowest_loss()
+    assert crf.loss_ == pytest.approx(lowest, rel=1e-5)
+    if name != "long":  # L-BFGS would make up for any fault of the dual rounds
+        assert set(solvers(crf)) == {"dual"}
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("n_labels", [9, 23, 50])
+def test_other_row_sizes(n_labels, forced):
+    X, y = random_problem(0, 150, 15, n_labels)
+    crf = CRF(c1=0.1).fit(X, y)
+    assert set(solvers(crf)) == {"dual"}
+    assert crf.loss_ == pytest.approx(Textbook(X, y, {"c1": 0.1}).lowest_loss(), rel=1e-5)
+
+
+def test_transitions_are_learnt_where_no_token_tells_its_label(forced):
+    X, y = [[{"bias": 1.0}] * 4] * 40, [[0, 1, 0, 1], [1, 0, 1, 0]] * 20
+    crf = CRF(**EVERY_WEIGHT).fit(X, y)
+    assert crf.loss_ == pytest.approx(Textbook(X, y, EVERY_WEIGHT).lowest_loss(), rel=1e-5)
+
+
+def test_shards_empty_sequences_and_weights_of_zero(forced, monkeypatch):
+    X, y = random_problem(0, 300)
+    weights = np.random.default_rng(0).choice([0.0, 1, 1], len(X))
+    monkeypatch.setattr(building, "SHARD_BYTES", 1)
+    monkeypatch.setattr(encoder, "_BATCH_ENTRIES", 512)
+    monkeypatch.setattr(encoder, "_idle", [])
+    corpus = Corpus.build([[], *X, []], [[], *y, []])
+    assert len(unwrapped(corpus).shards) > 1
+    crf = CRF().fit(corpus, sample_weight=[1, *weights, 1])
+    assert set(solvers(crf)) == {"dual"}
+    assert crf.loss_ == pytest.approx(Textbook(X, y, {}, weights).lowest_loss(), rel=1e-5)
+
+
+def test_a_larger_corpus_gets_dual_rounds_by_default(corpus):
+    crf, alone = CRF().fit(corpus), CRF(dtype="float64").fit(corpus)
+    assert set(solvers(crf)) == {"dual"} and set(solvers(alone)) == {"lbfgs"}
+    assert crf.loss_ < alone.loss_ * (1 + 1e-6)
+    again = CRF(random_state=5).fit(corpus)
+    assert pickle.dumps(again.model_) == pickle.dumps(crf.model_)
+
+
+def test_the_loss_of_a_fit_cut_short_is_exact(forced):
+    X, y = random_problem(0)
+    crf = CRF(c1=0.2, max_iterations=5).fit(X, y)
+    weights = np.array([*crf.state_features_.values(), *crf.transition_features_.values()])
+    loss = -crf.log_likelihood(X, y).sum() + 0.2 * abs(weights).sum() + weights @ weights
+    assert solvers(crf) == ["dual"] * 5
+    assert crf.loss_ == crf.history_[-1]["loss"] == pytest.approx(loss, rel=1e-5)
+
+
+def test_a_stop_that_the_user_set_is_left_to_lbfgs(corpus):
+    names = solvers(CRF(period=2).fit(corpus))
+    assert names[0] == "dual" and names[-1] == "lbfgs" and names == sorted(names)
+
+
+@pytest.mark.parametrize(
+    "params", [{"c2": 0}, {"c2": 1e-5}, {"max_iterations": 5}, {"early_stopping": 2}], ids=str
+)
+def test_settings_that_start_with_lbfgs(params, corpus):
+    crf = CRF(**{"max_iterations": 40} | params).fit(corpus, None, *tagged_words(20, seed=1))
+    assert set(solvers(crf)) == {"lbfgs"}
+
+
+def test_data_that_starts_with_lbfgs(tmp_path):
+    X, y = tagged_words(2000)
+    as_four = [[[t for row in rows[k::4] for t in row] for k in range(4)] for rows in (X, y)]
+    partly = X, [[None, *row[1:]] for row in y]
+    for data in (X[:100], y[:100]), as_four, partly, [Corpus.build(X, y, path=tmp_path / "c")]:
+        assert set(solvers(CRF(max_iterations=40).fit(*data))) == {"lbfgs"}
+    warm = CRF(max_iterations=40, warm_start=True)
+    assert solvers(warm.fit(X, y))[0] == "dual" and "dual" not in solvers(warm.fit(X, y))
+
+
+@pytest.mark.parametrize("params", [{}, {"period": 4, "c1": 0.1}], ids=str)
+def test_resuming_anywhere_gives_the_same_bits(params, forced, tmp_path, monkeypatch):
+    data = (*random_problem(0), *random_problem(1, 10))
+    forced(2)
+    unbroken = CRF(**params).fit(*data)
+    n_dual = solvers(unbroken).count("dual")
+    crf = CRF(**params, checkpoint=tmp_path / "checkpoint")
+    for iteration in (2, 7, n_dual - 1, n_dual, n_dual + 1):
+        if iteration <= len(unbroken.history_):
+            interrupted_at(iteration, crf, monkeypatch, *data)
+            forced(1)  # as on a machine with fewer cores
+    assert pickle.dumps(crf.fit(*data).model_) == pickle.dumps(unbroken.model_)
+    assert [r | {"seconds": 0} for r in crf.history_] == [
+        r | {"seconds": 0} for r in unbroken.history_
+    ]
