@@ -98,6 +98,16 @@ def forward(
         prior, alpha, emitted = _at(lines.carry, t), _at(lines.alpha, t), _at(lines.emitted, t)
         own, picks, taken = _at(lines.spare, SLOT_SCORES), _picks(bundle.rows, t), zero
         to_lines(scores, picks, n_slots or n_emitters, own)
+        if t > 0:
+            before, floor = _at(lines.alpha, t - 1), FLOOR * mass
+            product(before, chain.into, floor, prior)
+            if edges is not None:
+                taken = varying_edges.exponentiate(edges, bundle.chunk, t, picks)
+                varying_edges.complete_product(edges, bundle.chunk, t, before, OTHER, floor, prior)
+        else:
+            for j in range(len(states)):
+                store(prior, (j, 0), zero + get(chain.ends, (0, j)))
+
         if n_slots:
             _sum_groups(own, chain.slots, _at(lines.spare, SCORES))
             own = _at(lines.spare, SCORES)
@@ -109,16 +119,6 @@ def forward(
         top = load(own, (0, 0), LINE)
         for e in range(1, n_emitters):
             top = maximum(top, load(own, (e, 0), LINE))
-
-        if t > 0:
-            before, floor = _at(lines.alpha, t - 1), FLOOR * mass
-            product(before, chain.into, floor, prior)
-            if edges is not None:
-                taken = varying_edges.exponentiate(edges, bundle.chunk, t, picks)
-                varying_edges.complete_product(edges, bundle.chunk, t, before, OTHER, floor, prior)
-        else:
-            for j in range(len(states)):
-                store(prior, (j, 0), zero + get(chain.ends, (0, j)))
 
         scale, mass = 1 / mass, zero
         for e in range(n_emitters):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from fastcrf.core.arrays import Array
 from fastcrf.core.tokens import Tokens
-from fastcrf.jit.decorators import kernel
+from fastcrf.jit.parallel import chunked
 from fastcrf.jit.primitives import get, put
 from fastcrf.kernels.csr import value_of
 from fastcrf.kernels.learn.potentials import Packed
@@ -21,15 +21,17 @@ class Placement(NamedTuple):
     width: int
 
 
-@kernel
-def pack(tokens: Tokens, order: Array, placement: Placement, out: Packed) -> None:
+@chunked
+def pack(
+    chunk: int, cuts: Array, tokens: Tokens, order: Array, placement: Placement, out: Packed
+) -> None:
     """Fill the dense, hot and cold arrays of `out`, which have the right sizes.
 
-    Its token t is order[t].
+    Its token t is order[t]. The hot and cold starts of each chunk's first sequence must be there.
     """
     width = placement.width
-    hot = cold = 0
-    for s in range(len(out.starts) - 1):
+    hot, cold = out.hot_starts[out.starts[cuts[chunk]]], out.cold_starts[cuts[chunk]]
+    for s in range(cuts[chunk], cuts[chunk + 1]):
         for t in range(out.starts[s], out.starts[s + 1]):
             for k in range(tokens.token_starts[order[t]], tokens.token_starts[order[t] + 1]):
                 column = get(tokens.columns, k)
@@ -54,14 +56,3 @@ def pack(tokens: Tokens, order: Array, placement: Placement, out: Packed) -> Non
                         cold += 1
             out.hot_starts[t + 1] = hot
         out.cold_starts[s + 1] = cold
-
-
-@kernel
-def count_marked(tokens: Tokens, marks: Array, counts: Array) -> None:
-    """Count each token's non-zero entries in the columns whose mark is 1."""
-    for t in range(len(counts)):
-        count = 0
-        for k in range(get(tokens.token_starts, t), get(tokens.token_starts, t + 1)):
-            column = get(tokens.columns, k)
-            count += (column >= 0) * get(marks, max(column, ~column))
-        put(counts, t, count)

@@ -50,7 +50,7 @@ def _by_length(part: Part) -> tuple[Array, Array, int]:
 def suits_bundles(plan: PackingPlan, parts: list[Part]) -> bool:
     """Say if float32 will do, the lanes would be half full, and a bundle is of modest size."""
     topology = plan.shape.topology
-    if topology.dtype != np.float32 or not parts:
+    if topology.dtype != np.float32 or not any(len(part.labels) for part in parts):
         return False
     weights = np.concatenate([part.weights[part.weights > 0] for part in parts])
     if (np.abs(np.log(weights)) > np.log(_WEIGHT_RANGE)).any():
@@ -102,7 +102,8 @@ def bundled(
     slots += np.arange(0, len(tokens) * BUNDLE, BUNDLE)
 
     # Loops over a token's attributes end where the processor expects if like counts come together.
-    counts = kinds[0].layout.hot_counts(part.tokens)[tokens]
+    merged = [columns.layout.merges.apply(part.tokens, n_chunks) for columns in kinds]
+    counts = merged[0].counts[0][tokens].astype(np.int64)
     counts += np.repeat(np.arange(len(lengths)) * (counts.max(initial=0) + 1), bundle_sizes)
     by_count = np.argsort(counts.astype(np.min_scalar_type(counts.max(initial=0))), kind="stable")
     rows = np.zeros(int(step_starts[-1]) * BUNDLE, np.int32)
@@ -142,12 +143,11 @@ def bundled(
         ],
         allocate,
     )
-    entries, tokens = plan.entries_in(part), tokens[by_count]
     channels = [
         (
-            columns.layout.pack(part.tokens, entries, allocate, token_starts, tokens),
+            columns.layout.pack_merged(own, tokens[by_count], token_starts, allocate, n_chunks),
             Observed(*kept[5 + 3 * k : 8 + 3 * k]),
         )
-        for k, columns in enumerate(kinds)
+        for k, (columns, own) in enumerate(zip(kinds, merged, strict=True))
     ]
     return BundledPart(Bundles(cuts, *kept[:4], first_partial, kept[4]), channels)

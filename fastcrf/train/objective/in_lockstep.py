@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastcrf.core.arrays import Array, aligned_zeros, round_up, starts_of
+from fastcrf.core.tokens import Tokens, concatenated, slice_tokens
 from fastcrf.jit.primitives import FLOOR, choose_lanes
 from fastcrf.kernels.chain.lockstep import N_SPARES, Groups, Lines
 from fastcrf.kernels.chain.tiles import BUNDLE, PAIR_LANES, TILE
@@ -22,8 +23,22 @@ from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan, Store
 from fastcrf.train.problem.table_layout import Allocator
 
+_SAMPLE_RUNS, _RUN_TOKENS = 32, 1024
 
-def _state_columns(plan: PackingPlan) -> tuple[Columns, Array]:
+
+def _sample(parts: list[Part]) -> Tokens:
+    """Return runs of tokens from all over the data."""
+    runs = [(part, first) for part in parts for first in range(0, len(part.labels), _RUN_TOKENS)]
+    picks = np.linspace(0, len(runs) - 1, min(len(runs), _SAMPLE_RUNS)).astype(int)
+    return concatenated(
+        [
+            slice_tokens(part.tokens, first, min(first + _RUN_TOKENS, len(part.labels)))
+            for part, first in (runs[k] for k in picks)
+        ]
+    )
+
+
+def _state_columns(plan: PackingPlan, sample: Tokens) -> tuple[Columns, Array]:
     """Lay out the state weights. Also return each slot's column.
 
     BIO and BIOES labels often number one more than a multiple of 8. Then the label with the fewest
@@ -39,10 +54,10 @@ def _state_columns(plan: PackingPlan) -> tuple[Columns, Array]:
     starts, slots = slots_of_states(topology)
     is_held = columns[slots] < width
     picked = Groups(starts_of(is_held)[starts], columns[slots][is_held])
-    return Columns(plan.layout_of(pairs, width), 8 * len(lanes), picked), columns
+    return Columns(plan.layout_of(pairs, width, sample), 8 * len(lanes), picked), columns
 
 
-def _edge_columns(plan: PackingPlan) -> tuple[Columns, Array]:
+def _edge_columns(plan: PackingPlan, sample: Tokens) -> tuple[Columns, Array]:
     """Give a column to each allowed edge that has weights. Also return those edges."""
     topology, pairs = plan.shape.topology, plan.shape.topology.by_cell(plan.weight_set.edges)
     table = topology.into.table[np.isin(topology.into.table[:, CELL], pairs.labels)]
@@ -53,7 +68,7 @@ def _edge_columns(plan: PackingPlan) -> tuple[Columns, Array]:
     lanes, width = choose_lanes(len(table) + 1, np.float32)
     columns = np.full(len(topology.fixed), len(table), np.int32)  # a spare one, for forbidden edges
     columns[table[:, CELL]] = np.arange(len(table))
-    layout = plan.layout_of(pairs._replace(labels=columns[pairs.labels]), width)
+    layout = plan.layout_of(pairs._replace(labels=columns[pairs.labels]), width, sample)
     varies = columns < len(table)
     return Columns(layout, 8 * len(lanes), Groups(starts_of(varies), columns[varies])), table
 
@@ -65,10 +80,11 @@ class InLockstep:
         self, plan: PackingPlan, parts: list[Part], allocate: Allocator, n_chunks: int
     ) -> None:
         self._topology = topology = plan.shape.topology
-        states, columns = _state_columns(plan)
+        sample = _sample(parts)
+        states, columns = _state_columns(plan, sample)
         kinds, varying = [states], topology.into.table[:0]
         if topology.per_step:
-            edges, varying = _edge_columns(plan)
+            edges, varying = _edge_columns(plan, sample)
             kinds.append(edges)
         self.layouts, labels = [own.layout for own in kinds], plan.shape.labels
         self.stores = [

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastcrf.core.arrays import Array, aligned_zeros
 from fastcrf.core.pairs import Pairs
+from fastcrf.core.tokens import Tokens
 from fastcrf.jit.threads import balanced_cuts
 from fastcrf.kernels.chain.transitions import Transitions
 from fastcrf.kernels.chain.workspace import longest_per_chunk, make_workspace
@@ -52,9 +53,11 @@ class PackingPlan:
             kinds.append((topology.by_cell(chosen.edges), topology.n_cells))
         return [self.layout_of(pairs, width) for pairs, width in kinds]
 
-    def layout_of(self, pairs: Pairs, width: int) -> TableLayout:
+    def layout_of(self, pairs: Pairs, width: int, sample: Tokens | None = None) -> TableLayout:
         chosen = self.weight_set
-        return TableLayout(pairs, chosen.totals.entries, chosen.n_tokens, width, self.shape.dtype)
+        return TableLayout(
+            pairs, chosen.totals.entries, chosen.n_tokens, width, self.shape.dtype, sample
+        )
 
     def unpack(self, vector: Array) -> tuple[Pairs, Pairs | None, Array]:
         """Return the state, edge and chain weights that a vector stands for."""
@@ -97,11 +100,8 @@ class PackingPlan:
         return aligned_zeros((n_chunks, len(self.shape.topology.fixed)), np.float64)
 
     def pack(self, part: Part, allocate: Allocator) -> Ready:
-        tokens, entries, order = part.tokens, self.entries_in(part), np.arange(len(part.labels))
-        channels = [
-            layout.pack(tokens, entries, allocate, tokens.sequence_starts, order)
-            for layout in self.layouts
-        ]
+        entries = self.entries_in(part)
+        channels = [layout.pack(part.tokens, entries, allocate) for layout in self.layouts]
         gold = gold_of(part, self.shape)
         (cells,) = allocate([(len(gold.cells), np.int32)])
         cells[:] = gold.cells

@@ -8,9 +8,12 @@ import numpy as np
 from fastcrf.core.arrays import Array, aligned_zeros, round_up, starts_of
 from fastcrf.core.pairs import Pairs
 from fastcrf.core.tokens import Tokens
-from fastcrf.kernels.learn.packing import Placement, count_marked, pack
+from fastcrf.jit.threads import balanced_cuts
+from fastcrf.kernels.learn.merging import HOT, Merged, add_merged_rows, share_out_merged_rows
+from fastcrf.kernels.learn.packing import Placement, pack
 from fastcrf.kernels.learn.potentials import AHEAD, Packed
 from fastcrf.kernels.learn.scatter_gather import gather, make_relative, restore_references, scatter
+from fastcrf.train.problem.merges import Merges
 
 _MIN_DENSE = 4  # fewer attributes do not repay a matrix product
 _MAX_CELLS = 2**32  # packed offsets are 32 bits
@@ -28,9 +31,19 @@ class TableLayout:
 
     Adding a number to all of a token's scores changes no probability. So rows may hold one label
     fewer than there are, as differences from that label's weight: the label numbered `width`.
+
+    Given a `sample` of tokens, it also has rows for `merges`, after the other hot rows.
     """
 
-    def __init__(self, pairs: Pairs, entries: Array, n_tokens: int, width: int, dtype: Any) -> None:
+    def __init__(
+        self,
+        pairs: Pairs,
+        entries: Array,
+        n_tokens: int,
+        width: int,
+        dtype: Any,
+        sample: Tokens | None = None,
+    ) -> None:
         self.dtype, self.width, spread = np.dtype(dtype), width, pairs.spread()
         is_dense = (2 * entries > n_tokens) & (24 * spread > width)
         is_dense &= np.count_nonzero(is_dense) >= _MIN_DENSE
@@ -45,7 +58,10 @@ class TableLayout:
         hot = hot[np.argsort(-entries[hot], kind="stable")]  # busy rows share cache lines
 
         self.n_dense = round_up(len(dense), 2)
-        hot_end = (self.n_dense + len(hot)) * width
+        self._costs = np.where(is_hot, HOT, spread * is_cold).astype(np.int32)
+        self.merges = Merges(self._costs, sample)
+        merged_cells = (self.n_dense + len(hot) + np.arange(len(self.merges.parts))) * width
+        hot_end = (self.n_dense + len(hot) + len(merged_cells)) * width
         cold_starts = hot_end + starts_of(spread * is_cold)
         self.size = round_up(int(cold_starts[-1]) + len(references), 16)
         if self.size >= _MAX_CELLS:
@@ -53,8 +69,10 @@ class TableLayout:
         first_cell = cold_starts[:-1]
         first_cell[dense] = np.arange(len(dense)) * width
         first_cell[hot] = (self.n_dense + np.arange(len(hot))) * width
+        all_cells = np.append(first_cell, merged_cells).astype(np.uint32)
+        self._merged_rows = np.column_stack((merged_cells, all_cells[self.merges.parts]))
         self.placement = Placement(
-            first_cell.astype(np.uint32),
+            all_cells,
             pairs.starts,
             pairs.labels,
             self.n_dense * width,
@@ -68,10 +86,9 @@ class TableLayout:
             np.repeat(is_cold, spread), own, pairs.labels.view(np.uint32)
         )
         self.cells_of[references] = cold_starts[-1] + np.arange(len(references))
-        self.relative_rows = np.column_stack(
+        self._relative_rows = np.column_stack(
             (first_cell[relative], pairs.starts[relative], pairs.starts[relative + 1], references)
         ).astype(np.int64)
-        self._is_hot, self._cold_spread = is_hot, (spread * is_cold).astype(np.int32)
 
     def new_tables(self, count: int) -> Array:
         return aligned_zeros((count, self.size), self.dtype)
@@ -79,33 +96,44 @@ class TableLayout:
     def write(self, weights: Array, table: Array, buffers: Array) -> None:
         """Put the weights in a table, and clear its gradient buffers, with a thread for each."""
         scatter(len(buffers), weights, self.cells_of, table, buffers)
-        if len(self.relative_rows):
-            make_relative(self.relative_rows, self.width, weights, self.cells_of, table)
+        if len(self._relative_rows):
+            make_relative(self._relative_rows, self.width, weights, self.cells_of, table)
+        if len(self._merged_rows):
+            add_merged_rows(self._merged_rows, self.width, table)
 
     def read(self, buffers: Array, gradient: Array) -> None:
         """Sum the buffers into each weight's gradient."""
+        if len(self._merged_rows):
+            share_out_merged_rows(len(buffers), self._merged_rows, self.width, buffers)
         gather(len(buffers), buffers, self.cells_of, gradient)
-        if len(self.relative_rows):
-            restore_references(self.relative_rows, self.width, buffers, gradient)
+        if len(self._relative_rows):
+            restore_references(self._relative_rows, self.width, buffers, gradient)
 
-    def hot_counts(self, tokens: Tokens) -> Array:
-        """Return the number of hot attributes that each token has."""
-        counts = np.empty(len(tokens.token_starts) - 1, np.int64)
-        count_marked(tokens, self._is_hot.view(np.int8), counts)
-        return counts
+    def pack(self, tokens: Tokens, entries: Array, allocate: Allocator) -> Packed:
+        """Pack tokens that have so many non-zero entries in each column."""
+        sizes = int(entries[self._costs == HOT].sum()), int(entries @ np.maximum(self._costs, 0))
+        packed = self._room(tokens, tokens.sequence_starts, *sizes, allocate)
+        order = np.arange(len(packed.dense))
+        pack(1, balanced_cuts(packed.starts, 1), tokens, order, self.placement, packed)
+        return packed
 
-    def pack(
-        self, tokens: Tokens, entries: Array, allocate: Allocator, starts: Array, order: Array
+    def pack_merged(
+        self, merged: Merged, order: Array, starts: Array, allocate: Allocator, n_threads: int
     ) -> Packed:
-        """Pack tokens that have so many non-zero entries in each column.
+        """Pack merged tokens. They are taken in `order`, and cut into sequences at `starts`."""
+        hot_starts, cold_starts = (starts_of(counts[order]) for counts in merged.counts)
+        packed = self._room(merged.tokens, starts, hot_starts[-1], cold_starts[-1], allocate)
+        packed.hot_starts[:], packed.cold_starts[:] = hot_starts, cold_starts[starts]
+        cuts = balanced_cuts(starts, n_threads)
+        pack(n_threads, cuts, merged.tokens, order, self.placement, packed)
+        return packed
 
-        They are taken in `order`, and cut into sequences at `starts`.
-        """
-        n_tokens = len(order)
+    def _room(
+        self, tokens: Tokens, starts: Array, n_hot: int, n_cold: int, allocate: Allocator
+    ) -> Packed:
         if np.diff(starts).max(initial=0) * self.width >= _MAX_CELLS:
             raise ValueError("a sequence is too long for this many labels; split it")
-        n_hot, n_cold = int(entries[self._is_hot].sum()), int((entries * self._cold_spread).sum())
-        has_values = len(tokens.values) > 0
+        n_tokens, has_values = len(tokens.token_starts) - 1, len(tokens.values) > 0
         dense, *rest = allocate(
             [
                 (n_tokens * self.n_dense, self.dtype),
@@ -118,6 +146,4 @@ class TableLayout:
                 (n_cold * has_values, self.dtype),
             ]
         )
-        packed = Packed(starts, dense.reshape(n_tokens, self.n_dense), *rest)
-        pack(tokens, order, self.placement, packed)
-        return packed
+        return Packed(starts, dense.reshape(n_tokens, self.n_dense), *rest)

@@ -131,6 +131,21 @@ def test_a_reference_label_halves_the_rows_of_nine_labels():
     assert layout.width == 8 and layout.n_dense
 
 
+@pytest.mark.parametrize("n_threads", [1, 3])
+@pytest.mark.parametrize("values", [[1], [1, 1, 0, 2.5]])
+def test_attributes_that_come_together_are_added_as_one(values, n_threads):
+    X, y = tagged_words(900, 9, real=False)
+    random = np.random.default_rng(0)
+    for token in itertools.chain(*X):
+        shared = float(random.choice(values))
+        token |= {f"{token['hint']} {k}": shared if k < 6 else 1 for k in range(7)}
+        token[f"noise {random.integers(99)}"] = float(random.choice(values))
+    objective = compare([[], *X, [{}]], [[], *y, ["L0"]], scale=0.5, n_threads=n_threads)
+    ((bundles, states, _),) = objective._data._parts
+    assert len(bundles.cuts) == n_threads + 1
+    assert states.channel.data.hot_starts[-1] < 6 * sum(map(len, X))  # of 10 or more
+
+
 def test_what_grows_with_a_corpus_on_disk_stays_on_disk(tmp_path, monkeypatch):
     monkeypatch.setattr(building, "SHARD_BYTES", 1)
     monkeypatch.setattr(building, "_PIECE_TOKENS", 700)

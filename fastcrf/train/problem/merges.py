@@ -1,0 +1,55 @@
+"""Chooses, from a sample of tokens, the pairs of hot attributes that are packed as one."""
+
+import numpy as np
+
+from fastcrf.core.arrays import Array
+from fastcrf.core.tokens import Tokens
+from fastcrf.kernels.learn.merging import HOT, LEFT, MERGED, RIGHT, VOTES, Merged, Round, merge
+
+_MOST_ROUNDS = 2  # a third would take about 75 evaluations to repay
+_MOST_SLOTS = 1 << 14  # so that the tables stay in cache
+_FEWEST_VOTES = 6  # a merged row costs about three uses to keep up, and room in the cache
+_LEAST_GAIN = 0.08  # of the hot entries: a round that merges fewer does not repay its time
+
+
+def _one_round(tokens: Tokens, pairs: Round, in_place: bool, n_threads: int = 1) -> Merged:
+    out = tokens._replace(token_starts=np.empty(len(tokens.token_starts), np.int64))
+    if not in_place:
+        columns, values = np.empty(len(out.columns), np.int32), np.empty(len(out.values))
+        out = out._replace(columns=columns, values=values)
+    merged = Merged(out, np.empty((2, len(out.token_starts) - 1), np.int32))
+    merge(n_threads, n_threads, tokens, pairs, merged)
+    return merged
+
+
+class Merges:
+    """New columns, numbered after the given ones. Each stands for two earlier columns.
+
+    `costs` are as in `Round`. Without a sample there are no merges.
+    """
+
+    def __init__(self, costs: Array, sample: Tokens | None) -> None:
+        self._costs, self._tables, self.parts = costs, list[Array](), np.zeros((0, 2), np.int32)
+        while sample is not None and len(self._tables) < _MOST_ROUNDS:
+            if self._tables:
+                last = Round(self._costs, self._tables[-1], False)
+                sample = _one_round(sample, last, False).tokens
+            n_slots = min(1 << len(sample.token_starts).bit_length(), _MOST_SLOTS)
+            table = np.zeros((n_slots, 4), np.int32)
+            n_hot = _one_round(sample, Round(self._costs, table, True), False).counts[0].sum()
+            chosen = np.flatnonzero(table[:, VOTES] >= _FEWEST_VOTES)
+            chosen = chosen[np.argsort(-table[chosen, VOTES], kind="stable")]
+            if table[chosen, VOTES].sum() <= _LEAST_GAIN * n_hot:
+                break
+            table[chosen, MERGED] = len(self._costs) + np.arange(len(chosen))
+            self.parts = np.concatenate((self.parts, table[chosen][:, [LEFT, RIGHT]]))
+            self._costs = np.pad(self._costs, (0, len(chosen)), constant_values=HOT)
+            self._tables.append(table)
+
+    def apply(self, tokens: Tokens, n_threads: int) -> Merged:
+        """Return the tokens with their pairs merged, and the sizes that packing them takes."""
+        first, *rest = self._tables or [np.zeros((1, 4), np.int32)]
+        merged = _one_round(tokens, Round(self._costs, first, False), False, n_threads)
+        for table in rest:
+            merged = _one_round(merged.tokens, Round(self._costs, table, False), True, n_threads)
+        return merged
