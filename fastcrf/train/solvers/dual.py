@@ -6,7 +6,7 @@ et al., 2015). The same thread count gives the same bits.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,6 @@ from fastcrf.kernels.learn.dual import GAP, LOSS, RATE, WEIGHT, Chain, Sequences
 from fastcrf.kernels.learn.dual_change import Change
 from fastcrf.kernels.learn.dual_tables import BLOCK, Pull, Tables, merge
 from fastcrf.kernels.learn.scatter_gather import gather
-from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.table_layout import in_memory
 
@@ -38,14 +37,15 @@ class Estimate(NamedTuple):
 
 def first_ease(problem: Problem, n_chunks: int) -> float:
     """Guess the balance, from the curvature that a token's features add to the dual."""
-    chosen, weights = problem.weight_set, np.concatenate([part.weights for part in problem.parts])
+    chosen, weights = problem.weight_set, problem.parts[0].weights
     square = max(chosen.totals.squares.sum() / chosen.n_tokens, 1) * weights[weights > 0].mean()
     return min(1.0, float(4 * problem.settings.c2 / (square * n_chunks)) ** (2 / 3))
 
 
-def _at_the_labels(problem: Problem, part: Part) -> Sequences:
+def _at_the_labels(problem: Problem) -> Sequences:
     """Return the dual point that stands for weights of 0."""
-    topology, (_, (data,), gold) = problem.shape.topology, problem.plan.pack(part, in_memory)
+    topology, (part,) = problem.shape.topology, problem.parts
+    _, (data,), gold = problem.plan.pack(part, in_memory)
     lengths, n_tokens = np.diff(data.starts), len(gold.states)
     marginals = aligned_zeros((n_tokens, topology.width), np.float32)
     marginals.reshape(-1)[np.arange(n_tokens) * topology.width + gold.states] = 1
@@ -59,13 +59,13 @@ def _at_the_labels(problem: Problem, part: Part) -> Sequences:
 
 
 class DualAscent:
-    """Needs c2 > 0 and a plain chain in float32, with all labels known."""
+    """Needs c2 > 0, a plain chain in float32, and one part with all its labels known."""
 
     def __init__(self, problem: Problem, n_chunks: int) -> None:
         topology, (layout,) = problem.shape.topology, problem.plan.layouts
         self._settings, self._lanes, self._n_chunks = problem.settings, topology.lanes, n_chunks
-        self._parts = [_at_the_labels(problem, part) for part in problem.parts]
-        self._lengths = [np.diff(part.data.starts) for part in self._parts]
+        self._sequences = _at_the_labels(problem)
+        self._lengths = np.diff(self._sequences.data.starts)
         self._ease, self._weights = first_ease(problem, n_chunks), problem.zeros()
 
         n_chain, width = len(topology.fixed), topology.width
@@ -87,17 +87,16 @@ class DualAscent:
             aligned_zeros((n_chunks, 4, n_chain), np.float32),
             aligned_zeros((n_chunks, 8), np.float64),
         )
-        longest = max(lengths.max(initial=0) for lengths in self._lengths)
-        self._work = make_workspace([longest] * n_chunks, np.zeros(0, np.int64), transitions)
+        longest = [self._lengths.max()] * n_chunks
+        self._work = make_workspace(longest, np.zeros(0, np.int64), transitions)
         fixed_rows = np.append(
             np.arange(size - n_chain, size, width), np.arange(layout.n_dense) * width
         )
         self._changes = self._new_changes(fixed_rows, width)
 
     def _new_changes(self, fixed_rows: Array, width: int) -> Change:
-        packed, (n_chunks, size) = [part.data for part in self._parts], self._table.shape
-        n_hot = max(np.diff(data.hot_starts[data.starts]).max(initial=0) for data in packed)
-        n_cold = max(np.diff(data.cold_starts).max(initial=0) for data in packed)
+        data, (n_chunks, size) = self._sequences.data, self._table.shape
+        n_hot, n_cold = np.diff(data.hot_starts[data.starts]).max(), np.diff(data.cold_starts).max()
         n_rows = round_up(len(fixed_rows) + int(min(n_hot, size // width)) + 1, 16)
         row_cells = aligned_zeros((n_chunks, n_rows), np.uint32)
         row_cells[:, : len(fixed_rows)] = fixed_rows
@@ -116,52 +115,48 @@ class DualAscent:
 
     def rounds(self, per_pass: int) -> Iterator[Estimate]:
         """Go on for ever, in rounds that each visit about 1 / per_pass of the tokens."""
-        random, is_first = np.random.default_rng(0), True  # `lbfgs` ignores random_state
+        random = np.random.default_rng(0)  # what `lbfgs` gives does not depend on random_state
+        counts = np.minimum(self._lengths, 1)
         while True:
-            orders = [self._draw(visits, random) for visits in self._visits(is_first)]
-            for number in range(per_pass):
-                own = [[np.array_split(o, per_pass)[number] for o in part] for part in orders]
-                yield self._round(own, 1 / per_pass)
-            is_first = False
+            pieces = [np.array_split(order, per_pass) for order in self._deal(counts, random)]
+            for orders in zip(*pieces, strict=True):
+                yield self._round(orders, 1 / per_pass)
+            counts = self._draw_visits(random)
 
-    def _visits(self, is_first: bool) -> Iterator[tuple[Array, Array]]:
-        """Yield each part's lengths, and the mean number of visits that its sequences get."""
-        gap = sum(part.notes[:, GAP].sum() for part in self._parts)
-        per_token = gap / sum(len(part.labels) for part in self._parts)
-        by_gap = 0 if is_first or not per_token > 0 else _BY_GAP
-        for part, lengths in zip(self._parts, self._lengths, strict=True):
-            relative = part.notes[:, GAP] / (np.maximum(lengths, 1) * (per_token or 1))
-            yield lengths, np.minimum(1 - by_gap + by_gap * relative, _MOST_VISITS) * (lengths > 0)
+    def _draw_visits(self, random: np.random.Generator) -> Array:
+        """Return how often the next pass visits each sequence."""
+        lengths, gaps = self._lengths, self._sequences.notes[:, GAP]
+        relative = gaps / (gaps.sum() or 1) * (lengths.sum() / np.maximum(lengths, 1))
+        means = np.minimum(1 - _BY_GAP + _BY_GAP * relative, _MOST_VISITS) * (lengths > 0)
+        return np.asarray(means + random.random(len(means)), np.int64)
 
-    def _draw(self, visits: tuple[Array, Array], random: np.random.Generator) -> list[Array]:
-        """Return each chunk's order of visits for one pass."""
-        lengths, means = visits
-        counts = (means + random.random(len(means))).astype(np.int64)
-        if self._n_chunks == 1:
-            return [random.permutation(np.repeat(np.arange(len(counts)), counts))]
-        dealt = random.permutation(len(counts))
-        cuts = balanced_cuts(starts_of((counts * lengths)[dealt]), self._n_chunks)
-        hands = np.split(dealt, cuts[1:-1])
+    def _deal(self, counts: Array, random: np.random.Generator) -> list[Array]:
+        """Return each chunk's order of visits."""
+        hands = [np.arange(len(counts))]
+        if self._n_chunks > 1:
+            shuffled = random.permutation(len(counts))
+            cuts = balanced_cuts(starts_of((counts * self._lengths)[shuffled]), self._n_chunks)
+            hands = np.split(shuffled, cuts[1:-1])
         return [random.permutation(np.repeat(hand, counts[hand])) for hand in hands]
 
-    def _round(self, orders: list[list[Array]], share: float) -> Estimate:
+    def _round(self, orders: Sequence[Array], share: float) -> Estimate:
         c1, c2, ease, n_chunks = self._settings.c1, self._settings.c2, self._ease, self._n_chunks
-        tables = Tables(self._unshrunk, self._table, ease * c1 / (2 * c2))
-        moved = visited = 0.0
-        for part, lengths, hands in zip(self._parts, self._lengths, orders, strict=True):
-            order, gain = np.concatenate(hands), n_chunks * ease / (2 * c2)
-            visits = Visits(order, starts_of(list(map(len, hands))), gain)
-            arguments = visits, part, tables, self._chain, self._work, self._changes
-            sweep(n_chunks, *arguments, self._lanes)
-            moved += (part.notes[order, RATE] * lengths[order]).sum()
-            visited += lengths[order].sum()
+        tables, notes = (
+            Tables(self._unshrunk, self._table, ease * c1 / (2 * c2)),
+            self._sequences.notes,
+        )
+        order, cuts = np.concatenate(orders), starts_of(list(map(len, orders)))
+        visits = Visits(order, cuts, n_chunks * ease / (2 * c2))
+        scratch = self._chain, self._work, self._changes
+        sweep(n_chunks, visits, self._sequences, tables, *scratch, self._lanes)
 
-        lead = moved / visited / (_BALANCE * ease**_BALANCE_POWER) if visited else 1.0
+        rate = np.average(notes[order, RATE], weights=self._lengths[order]) if len(order) else 1.0
+        lead = rate / (_BALANCE * ease**_BALANCE_POWER)
         self._ease = min(1.0, ease * float(np.clip(lead, 0.5, 2)) ** share)
         sums = np.zeros((n_chunks, 8))
         merge(n_chunks, tables, Pull(self._anchor, share, ease, self._ease), sums)
         absolute, square, distance = sums.sum(axis=0)[:3].tolist()
-        loss, gap = (sum(p.notes[:, k].sum() for p in self._parts) for k in (LOSS, GAP))
+        loss, gap = notes[:, LOSS].sum(), notes[:, GAP].sum()
         # The pull holds back a gradient g = 2 c2 (1 / ease - 1) (w - anchor), worth |g|^2 / (4 c2).
         pulled = c2 * (1 / ease - 1) ** 2 * distance
         penalty = c1 * absolute + c2 * square

@@ -18,6 +18,7 @@ from fastcrf.train.solvers.iteration import Iteration, State
 
 _LEAST_TOKENS = 10_000  # less is fitted in a few hundredths of a second anyway
 _LEAST_SEQUENCES = 200
+_LEAST_WEIGHTS = 256  # without L1, L-BFGS settles fewer in some 30 iterations
 _LONGEST = 300  # the length of the mean token's sequence. Its tokens all share one rate
 _LEAST_EASE = 0.015  # below it, the anchor is too slow: c2 is tiny, or values are large
 _LEAST_PASSES = 6  # that max_iterations must leave room for, to repay setting up
@@ -55,9 +56,9 @@ def choose_pace(problem: Problem, n_threads: int) -> Pace | None:
     settings, topology, chosen = problem.settings, problem.shape.topology, problem.weight_set
     if settings.early_stopping:  # any iteration may be the one kept, and needs its exact loss
         return None
-    if not (_is_plain(problem) and problem.allocate is in_memory):
+    if not (_is_plain(problem) and problem.allocate is in_memory and len(problem.parts) == 1):
         return None
-    lengths = np.concatenate([np.diff(part.tokens.sequence_starts) for part in problem.parts])
+    lengths = np.diff(problem.parts[0].tokens.sequence_starts)
     n_tokens = int(lengths.sum())
     n_chunks = max(1, min(n_threads, _MOST_CHUNKS, n_tokens // _TOKENS_PER_CHUNK))
     # Beside its tokens, a visit pays for the transitions. L-BFGS also gains from more threads.
@@ -68,6 +69,7 @@ def choose_pace(problem: Problem, n_threads: int) -> Pace | None:
     pays = (
         n_tokens >= _LEAST_TOKENS
         and np.count_nonzero(lengths) >= _LEAST_SEQUENCES
+        and (chosen.size >= _LEAST_WEIGHTS or settings.c1 > 0)
         and np.square(lengths).sum() <= _LONGEST * n_tokens
         and state_bytes <= room
         and rounds <= _MOST_ROUNDS

@@ -6,8 +6,6 @@ import scipy.optimize
 from scipy.special import logsumexp
 
 from fastcrf import CRF, Corpus
-from fastcrf.features import building, encoder
-from fastcrf.features.encoded import unwrapped
 from fastcrf.train.solvers import choice, dual_start
 from tests.support import tagged_words
 from tests.train.test_checkpoint import interrupted_at
@@ -169,15 +167,10 @@ def test_transitions_are_learnt_where_no_token_tells_its_label(forced):
     assert crf.loss_ == pytest.approx(Textbook(X, y, EVERY_WEIGHT).lowest_loss(), rel=1e-5)
 
 
-def test_shards_empty_sequences_and_weights_of_zero(forced, monkeypatch):
-    X, y = random_problem(0, 300)
+def test_empty_sequences_and_weights_of_zero(forced):
+    X, y = random_problem(0, 100)
     weights = np.random.default_rng(0).choice([0.0, 1, 1], len(X))
-    monkeypatch.setattr(building, "SHARD_BYTES", 1)
-    monkeypatch.setattr(encoder, "_BATCH_ENTRIES", 512)
-    monkeypatch.setattr(encoder, "_idle", [])
-    corpus = Corpus.build([[], *X, []], [[], *y, []])
-    assert len(unwrapped(corpus).shards) > 1
-    crf = CRF().fit(corpus, sample_weight=[1, *weights, 1])
+    crf = CRF().fit([[], *X, []], [[], *y, []], sample_weight=[1, *weights, 1])
     assert set(solvers(crf)) == {"dual"}
     assert crf.loss_ == pytest.approx(Textbook(X, y, {}, weights).lowest_loss(), rel=1e-5)
 
