@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -27,10 +27,12 @@ from fastcrf.features.vocabulary import Columns, Vocabulary
 from fastcrf.io.layout.request import Request
 from fastcrf.io.readers.batch import Batch
 from fastcrf.io.readers.detect import batches_of
-from fastcrf.io.survey import Survey
 from fastcrf.jit.threads import thread_count
 from fastcrf.lattice.weights import Weights
 from fastcrf.utils import flatten
+
+if TYPE_CHECKING:
+    from fastcrf.io.survey import Survey
 
 MAX_FILE_LABELS = 2000
 
@@ -123,7 +125,7 @@ def pieces_of(
     return (Piece(request.name, batch) for batch in batches_of(blocks, request))
 
 
-def surveyed(pieces: Iterable[Piece], survey: Survey) -> Iterator[Piece]:
+def surveyed(pieces: Iterable[Piece], survey: "Survey") -> Iterator[Piece]:
     for piece in pieces:
         survey.add(*piece)
         yield piece
@@ -218,7 +220,7 @@ def _lacks_padded_names(columns: Columns) -> bool:
 
 
 def training_pieces(
-    args: Namespace, survey: Survey | None = None
+    args: Namespace, survey: "Survey | None" = None
 ) -> tuple[Recipe | None, Iterator[Piece]]:
     """Choose the recipe by the first batch of data, and return it with all batches."""
     text = args.template and read_text(args.template, args.encoding)

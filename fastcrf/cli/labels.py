@@ -26,7 +26,7 @@ def partly_known(labels: Labels, classes: Collection[Label] = ()) -> Labels:
 
 def named(labels: Labels, names: Sequence[str]) -> Labels:
     """Give integer labels their names, also where they are candidates, as in 1|2."""
-    spelt = {str(number): name for number, name in enumerate(names)}
+    spelt = {f"{n}{end}": name for n, name in enumerate(names) for end in ("", ".0")}
 
     def name(label: Any) -> Any:
         return label if label is None else "|".join(spelt.get(p, p) for p in str(label).split("|"))

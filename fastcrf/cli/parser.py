@@ -3,7 +3,6 @@
 import argparse
 import json
 import os
-from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import fastcrf
@@ -128,7 +127,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Command(_Parser):
-    def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         """Refuse unknown flags here, so that the message names this command's help."""
         namespace, unknown = super().parse_known_args(args, namespace)
         if unknown:

@@ -15,8 +15,6 @@ from fastcrf.core.spelling import (
     spelling_of,
 )
 
-__all__ = ["are_span_labels", "relabel"]
-
 # The letters of a span's only, first, inner and last token.
 _LETTERS = {
     "IOB1": "BBII",

@@ -103,10 +103,7 @@ def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[Block]:
                     line += data.count(b"\n", 0, data.index(b"\0"))
                     raise UnicodeError("it holds a NUL byte, so it is not text as it was read")
                 whole, newline, tail = data.rpartition(b"\n")
-                is_array = line == 1 and rest[:5].removeprefix(codecs.BOM_UTF8)[:2] in (
-                    b"[{",
-                    b"[[",
-                )
+                is_array = line == 1 and rest[:99].lstrip(codecs.BOM_UTF8 + b" ").startswith(b"[")
                 limit = MAX_ARRAY_LINE_BYTES if is_array else MAX_LINE_BYTES
                 if len(rest) + len(data.partition(b"\n")[0]) > limit:
                     raise ValueError(

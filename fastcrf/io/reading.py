@@ -7,6 +7,7 @@ from typing import Any
 
 from fastcrf.core.arrays import split_runs
 from fastcrf.core.atomic import StrPath
+from fastcrf.core.collector import collector_paused
 from fastcrf.core.text_files import display_name
 from fastcrf.features.labels import Label
 from fastcrf.io.layout.request import Column, Request
@@ -14,6 +15,7 @@ from fastcrf.io.readers.detect import read_batches
 from fastcrf.io.survey import Survey
 
 
+@collector_paused()
 def read(
     path: StrPath,
     *,
@@ -66,8 +68,8 @@ def read(
                 f"{display_name(path)}, line {batch.lines[0]}: only some rows have labels"
             )
         if set(batch.sample_weight or ()) - {1}:
-            warnings.warn("read leaves @weight lines out; fastcrf train uses them", stacklevel=2)
-    survey.warn(stacklevel=2)
+            warnings.warn("read leaves @weight lines out; fastcrf train uses them", stacklevel=3)
+    survey.warn(stacklevel=3)
     return X, y if len(y) == len(X) else None
 
 

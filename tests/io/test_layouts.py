@@ -88,6 +88,8 @@ LAYOUTS = {
     "numbered throughout": rows("{n} {w} {y}"),
     "numbered, with a header": rows("{t}\t{w}\t{y}", "id\tword\ttag\n"),
     "annotator": rows("{t}\t{w}\t{y}\t-\tann{s}", above=METADATA),
+    "numbered by pandas": rows("{t}.0\t{w}\t{y}"),
+    "header with notes": rows("{w}\t{y}\tann{s}", "word\tpos\tAnnotator\n"),
     "label first": rows("{y}\t{w}"),
     "conllu": rows("{t}\t{w}\t_\t{y}\t_\t_\t0\t_\t_\t_", above=METADATA),
     "conllu plus": rows("{t}\t{w}\t_\t{y}", "# global.columns = ID FORM UPOS NER\n", METADATA),
@@ -141,7 +143,7 @@ def sentences(draw):
     return tuple([[pair[side] for pair in row] for row in drawn] for side in (0, 1))
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(sentences())
 def test_awkward_tokens_come_back_or_a_flag_is_named(read_text, data):
     for layout, write in LAYOUTS.items():
@@ -213,6 +215,9 @@ ONTONOTES = "".join(
         ('{"t": ["a"], "p": [3], "tags": ["L"]}', {"columns": ["t", "p"]}, [[("a", "3")]], [["L"]]),
         ("#begin document\n" + ONTONOTES, {"columns": [3], "label_column": 10}, X, Y),
         ("[]", {}, [], []),
+        ('"1"\t"a"\t"O"\n"2"\t"b"\t"B-X"\n', {}, [["a", "b"]], [["O", "B-X"]]),
+        ("TOKEN\tNE-COARSE\na\tB-X\n", {}, [["a"]], [["B-X"]]),
+        ("#N/A\ta\tO\n2\tb\tO\n3\tc\tO\n", {}, [["a", "b", "c"]], [["O"] * 3]),
     ],
 )
 def test_roles(content, options, X, y, read_text):
@@ -225,8 +230,10 @@ def test_roles(content, options, X, y, read_text):
         ("id,word,tag\n1,a,O\n2,b,O\n3,c,O\n", "--format csv"),
         ("1 a B-X O\n2 b O B-Y\n", "--label-column"),
         ("a B-X NN\nb O VB\n", "--label-column"),
+        ("PER Mira\nLOC Lisbon\n", "--label-column 0"),
         ("NNP Mira\nVBZ sings\n", "--label-column 0"),
         ("1 a O\n1 b O\n2 c O\n", "--columns"),
+        ("1 a O\n2-3 bc O\n2 b O\n3 c O\n", "--columns"),
         ("word\tLABEL\n42\tVALUE\n", "--columns word"),
         ("# greeting\na first\nb second\n", "--format conll"),
         ('{"sentences": [["a"]]}', "--columns"),

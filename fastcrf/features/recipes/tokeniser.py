@@ -9,22 +9,26 @@ from collections.abc import Iterator
 
 VERSION = 1
 
+# The patterns are compiled on first use: every model's loading imports this module.
+
 # Scripts that are written without spaces between words.
-_UNSPACED = re.compile(
+_UNSPACED = (
     "[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u1950-\u19df\u1a20-\u1aaf\u1b00-\u1b7f"  # Thai, ...
     "\u3005-\u3007\u3021-\u303c\u3040-\u312f\u31a0-\u31ff\uff66-\uff9d"  # kana, bopomofo
     "\u3400-\u9fff\uf900-\ufaff\U00020000-\U0003ffff\ua000-\ua4cf\ua980-\ua9df]"  # Han, Yi, Java
 )
 # What belongs to the character before it, beside marks: a soft hyphen, the non-joiner, halfwidth
 # voicing marks, skin tones and the tags of flags.
-_ATTACHED = re.compile("[\u00ad\u200c\uff9e\uff9f\U0001f3fb-\U0001f3ff\U000e0020-\U000e007f]")
+_ATTACHED = "[\u00ad\u200c\uff9e\uff9f\U0001f3fb-\U0001f3ff\U000e0020-\U000e007f]"
 
 # A text is matched by way of a string as long, with a symbol for each character:
 #   A capital, a other letter, d digit, u letter without spaces, m mark, j joiner, f half a flag,
-#   s other sign, a blank, or one of . , :
-_TOKEN = re.compile(
-    r"(?:Am*\.){2,}|(?:AA\.){2}"  # U.S. and EE.UU.
-    r"|[Aad](?:[Aadmj]|(?<=d)[.,:](?=d))*"  # a word, or a number such as 1,234.5
+#   s other sign, a blank, or one of . , : - &
+_INSIDE = r"[Aadmj]|(?<=d)[.,:](?=d)|(?<=[Aa])\.(?=aa)|(?<=A)&(?=A)"  # 1,234.5, a.org and AT&T
+_TOKEN = (
+    r"(?:Am*\.){2,}|(?:AA\.){2}|Am*\.(?= A)"  # U.S., EE.UU. and an initial
+    rf"|[Ad](?:{_INSIDE}|-(?=[Ad]))*"  # Jean-Luc and F-16 are whole, and York-based is not
+    rf"|a(?:{_INSIDE})*"
     r"|\.{2,}"
     r"|(?:ff|[^ j])m*(?:js?m*)*"  # one character, a flag, or emoji that are joined
 )
@@ -38,11 +42,11 @@ class _Symbols(dict[int, str]):
 
 def _symbol(character: str) -> str:
     category = unicodedata.category(character)
-    if character in ".,:":
+    if character in ".,:-&":
         return character
     if character == "\u200d":
         return "j"
-    if category[0] == "M" or _ATTACHED.match(character):
+    if category[0] == "M" or re.match(_ATTACHED, character):
         return "m"
     if category[0] == "Z" or category in ("Cc", "Cf", "Cs"):
         return " "
@@ -52,7 +56,7 @@ def _symbol(character: str) -> str:
         return "d"
     if category[0] not in "LN":
         return "s"
-    return "u" if _UNSPACED.match(character) else "A" if category == "Lu" else "a"
+    return "u" if re.match(_UNSPACED, character) else "A" if category == "Lu" else "a"
 
 
 _SYMBOLS = _Symbols()
@@ -60,4 +64,4 @@ _SYMBOLS = _Symbols()
 
 def token_bounds(text: str) -> Iterator[tuple[int, int]]:
     """Yield each token's start and end, in characters."""
-    return map(re.Match.span, _TOKEN.finditer(text.translate(_SYMBOLS)))
+    return map(re.Match.span, re.finditer(_TOKEN, text.translate(_SYMBOLS)))

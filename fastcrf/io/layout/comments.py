@@ -16,9 +16,13 @@ def is_metadata(line: str) -> bool:
 
 def is_comment(line: str, layout: Layout) -> bool | None:
     """Judge a line that starts with # and stands before its sequence. None is "cannot tell"."""
-    if layout.is_numbered or (layout.label == 0 and "#" not in layout.labels_seen):
-        return True
     cells = conll_cells(line, layout.delimiter, layout.width)
+    if layout.is_numbered or layout.label == 0:  # no word stands first
+        if len(cells) != layout.width or is_metadata(line):
+            return True
+        if layout.label == 0:
+            return any(map(is_kinded, layout.labels_seen))
+        return layout.label is None or cells[layout.label] not in layout.labels_seen
     if len(cells) != layout.width:
         # A token's row with a cell too many or too few is an error, and must not be dropped.
         last = words_of(line)[-1]

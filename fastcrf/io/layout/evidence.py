@@ -13,7 +13,7 @@ _PART_OF_SPEECH = re.compile(
     r"NNP?S?|VB[DGNPZ]?|JJ[RS]?|RB[RS]?|PRP\$?|WP\$?|WDT|WRB|P?DT|IN|CC|CD|MD|TO|RP|UH|EX|FW|LS|POS"
     r"|NOUN|PROPN|VERB|AUX|ADJ|ADV|ADP|DET|PRON|NUM|PART|[CS]CONJ|PUNCT|INTJ|SYM"
 )
-_ROW_NUMBER = re.compile(r"(?:\d{1,9}-)?(\d{1,9})")
+_ROW_NUMBER = re.compile(r"(?:\d{1,9}-)?(\d{1,9})(?:\.0)?")
 
 
 def is_kinded(cell: str) -> bool:
@@ -78,6 +78,10 @@ class Evidence:
     def has_words(self) -> bool:
         """Say if there are too many values for labels."""
         return len(self.cells) >= 100 and 3 * len(self.values) > len(self.cells)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self._share({value for value in self.values if _ROW_NUMBER.fullmatch(value)}) >= 0.9
 
     @property
     def counts_rows(self) -> bool:

@@ -15,6 +15,7 @@ TOKENS = ("word", "token", "words", "tokens", "form", "text")
 LABELS = ("label", "labels", "nertag", "nertags", "tag", "tags", "ner", "entity", "bio", "iob")
 LABEL_IDS = ("labelid", "nertagid", "tagid", "labelids", "tagids", "labelidx", "tagidx")
 FEATURES = ("pos", "postag", "postags", "upos", "xpos", "lemma", "chunk", "chunktag", "chunktags")
+NOTES = ("note", "notes", "comment", "comments", "remark", "remarks", "annotator", "annotatorid")
 DOCUMENT_IDS = ("docid", "documentid")
 NO_INPUT = re.compile(r"|unnamed0|index|(s|doc|document|token|word|label|tag|nertag)?(id|idx)")
 _SENTENCE = re.compile(r"(sent(ence)?|seq(uence)?|utterance)(id|idx|index|no|nr|num|number)?")
@@ -73,7 +74,7 @@ def find_header(lines: Sequence[str], request: Request, is_table: bool) -> Heade
                 continue
             header = Header(number, delimiter, tuple(cells_by(line, delimiter)))
             if (
-                _has_titles(header, request, is_table)
+                _has_titles(header, lines[number : number + 100], request, is_table)
                 and all(_n_filled(other, delimiter) < len(header.titles) for other in above)
                 and _heads(header, lines[number:], request)
             ):
@@ -93,7 +94,7 @@ def _asked_keys(request: Request) -> set[str]:
     return {key_of(column) for column in asked if isinstance(column, str)}
 
 
-def _has_titles(header: Header, request: Request, is_table: bool) -> bool:
+def _has_titles(header: Header, below: Sequence[str], request: Request, is_table: bool) -> bool:
     titles = header.titles
     if len(titles) < 2 or any(title == "O" or is_kinded(title) for title in titles):
         return False
@@ -111,7 +112,8 @@ def _has_titles(header: Header, request: Request, is_table: bool) -> bool:
         is_usual = header.keys[0] in TOKENS and header.keys[-1] in LABELS
         return has_tokens and has_labels and (is_usual or 2 * len(known) > len(titles))
     if has_tokens:
-        return has_id or has_labels
+        cells = (cell for line in below for cell in line.split(header.delimiter))
+        return has_id or has_labels or (header.keys[0] in TOKENS and any(map(is_kinded, cells)))
     return has_id and (is_table or (has_labels and (len(titles) > 2 or "sentence" in keys)))
 
 

@@ -32,8 +32,8 @@ def has_a_sequence_per_row(header: Header, below: Sequence[str], request: Reques
         return n_lists > 1
     if _LIST_OF_WORDS.match(first[word]):
         return True
-    if label is None or len(first) <= label:
-        return False
+    if label is None or len(first) <= label:  # raw text, to be tagged?
+        return not request.labelled and first[word].count(" ") > 1
     rows = [csv_cells(line[:-1], header.delimiter) for line in lines[:50]]
     sizes = [
         (len(words_of(row[word])), len(words_of(row[label])))

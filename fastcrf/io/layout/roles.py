@@ -1,6 +1,7 @@
 """Gives each column its role: an input, the label, or none."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from fastcrf.io.layout import header as titled
@@ -53,8 +54,10 @@ def roles_by_title(
     keys, trained = list(map(key_of, titles)), request.trained
     free = [c for c, key in enumerate(keys) if c not in ids and not titled.NO_INPUT.fullmatch(key)]
     word = first_of(titled.TOKENS, keys)
-    if word and not request.goes_by_place:
-        free = [c for c in free if c >= word or not all(map(str.isdigit, columns[c].values))]
+    if not request.goes_by_place:  # row numbers before the words, and notes after all else
+        free = [c for c in free if c >= (word or 0) or not columns[c].counts_rows]
+        while len(free) > 2 and keys[free[-1]] in titled.NOTES:
+            free.pop()
     if request.columns or (trained and trained.titles):
         inputs = chosen_inputs(request, titles, len(keys)) or trained_inputs(request, titles, word)
         return Roles(inputs, _titled_label(titles, free, inputs, bool(ids), request))
@@ -205,10 +208,10 @@ def _first_after_numbers(columns: Sequence[Evidence]) -> int:
             break
     if first.names_sequences and not columns[1].has_parts_of_speech:
         return 1
-    if all(map(str.isdecimal, first.values)) and not columns[1].has_labels:
-        numbers = list(map(float, first.cells))
-        is_rising = numbers == sorted(numbers) or all(run[0] in "01" for run in first.runs)
-        if is_rising and any(map(str.isalpha, columns[1].values)):
+    if first.is_numeric and not columns[1].has_labels and any(map(str.isalpha, columns[1].values)):
+        numbers = [float(cell) for cell in first.cells if cell.isdecimal()]
+        steps = [after - before for before, after in pairwise(numbers)]
+        if min(steps, default=0) >= 0 or 2 * steps.count(1) >= len(steps):
             raise Unsettled(_NUMBERS_OR_WORDS)
     return 0
 
@@ -230,8 +233,14 @@ def _is_label_first(first: Evidence, last: Evidence, place: int) -> bool:
         is_mixed = "O" in first.values or len(last.values) > len(first.values)
     else:
         has_few_values = 8 * len(first.values) < len(first.cells)
+        is_like_names = first.has_parts_of_speech or (
+            all(map(str.isupper, first.values))
+            and max(map(len, first.values)) > 1
+            and len(first.values) <= len(last.values)
+            and not all(map(str.isupper, last.values))
+        )
         is_mixed = (last.has_words and has_few_values) or (
-            first.has_parts_of_speech and not last.has_parts_of_speech
+            is_like_names and not last.has_parts_of_speech
         )
     if is_mixed:
         raise Unsettled(

@@ -90,9 +90,14 @@ def _likely_format(lines: Sequence[str], header: Header | None, request: Request
         return "crfsuite"
     if _inline_mark(filled):
         return "inline"
-    if len(filled) > 1 and all(re.search(r"[^\s,],(O|[BI]-[\w-]+)$", line) for line in filled[1:]):
-        return "csv"
-    return "conll"
+    return "csv" if _is_delimited(filled) else "conll"
+
+
+def _is_delimited(lines: Sequence[str]) -> bool:
+    """Say if lines without a known header end in span labels after commas, or are all in quotes."""
+    if all(re.fullmatch(r'".+"[\t,;]".+"\s*', line) for line in lines):
+        return True
+    return len(lines) > 1 and all(re.search(r"\S[,;](O|[BI]-[\w-]+)$", line) for line in lines[1:])
 
 
 def _has_attributes(lines: Sequence[str]) -> bool:

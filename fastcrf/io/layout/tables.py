@@ -92,11 +92,17 @@ def _is_tab_separated(lines: Sequence[str], request: Request) -> bool:
 
 
 def _with_roles(layout: Layout, columns: Sequence[Evidence], request: Request) -> Layout:
-    if layout.titles and not request.goes_by_place:
+    names_labels = {*map(key_of, layout.titles)} & {
+        *titled.LABELS,
+        *titled.LABEL_IDS,
+        *titled.FEATURES,
+    }
+    is_named = request.columns or request.label_column is not None or request.trained
+    if layout.titles and (names_labels or is_named) and not request.goes_by_place:
         inputs, label, is_numbered = roles_by_title(layout.titles, columns, (), request)
     else:
         inputs, label, is_numbered = roles_by_content(columns, request)
-    if layout.is_ragged and request.labelled and str(request.wanted_label)[0] in "-N":
+    if layout.is_ragged and request.labelled and not str(request.wanted_label).isdecimal():
         raise Unsettled("the rows differ in length; pass --label-column, counted from the left")
     if not request.columns:
         further = set(request.template_columns) & set(range(layout.width)) - {*inputs, label}

@@ -41,7 +41,7 @@ def annotated(record: Any, request: Request) -> Annotated:
         return found._replace(is_rejected=True)
     wanted = request.label_column
     keys = [key for key in (_SPAN_KEYS if wanted is None else [wanted]) if key in record]
-    items = next((record[key] for key in keys if record[key]), [])
+    items: Any = next((record[key] for key in keys if record[key]), [])
     if isinstance(items, dict):  # spaCy's groups of spans
         items = [span for group in items.values() if isinstance(group, list) for span in group]
     if not isinstance(items, list):

@@ -35,14 +35,14 @@ def _attribute(field: str) -> tuple[str, float]:
     return _ESCAPE.sub(r"\1", match[1]), value
 
 
-def _fields(line: str, trims: bool) -> list[str]:
+def _fields(line: str, trims: bool) -> tuple[str, list[str]]:
     """Return the label and the attributes. Spaces are part of a name, as they are for CRFsuite."""
     label, *fields = line.split("\t")
-    if trims:
+    if trims and " " in line:
         fields = [field.strip(" ") for field in fields]
     while fields and not fields[-1].strip(" "):
         fields.pop()
-    return [label.strip(" "), *filter(None, fields)]
+    return label.strip(" "), fields
 
 
 def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
@@ -52,7 +52,7 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
         for paragraph in paragraphs(block, request):
             tokens, weight, kept = [], 1.0, []
             for number, line in paragraph:
-                first, *fields = _fields(line, request.trims_attributes)
+                first, fields = _fields(line, request.trims_attributes)
                 token: dict[str, float] = {}
                 try:
                     if first.startswith("@weight:"):
@@ -60,16 +60,16 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
                         continue
                     if "\t" not in line and " " in first:
                         raise ValueError("the label and the attributes must have tabs between them")
-                    for name, value in map(_attribute, fields):
+                    for name, value in map(_attribute, filter(None, fields)):
                         token[name] = token.get(name, 0) + value
                 except ValueError as error:
                     raise request.error(number, str(error)) from None
                 if request.labelled and not first:
                     raise request.error(number, "the line must start with a label")
                 tokens.append(token)
-                labels.append(_ESCAPE.sub(r"\1", first))
+                labels.append(_ESCAPE.sub(r"\1", first) if "\\" in first else first)
                 lines.append(number)
-                kept.append("\t".join([first, *fields]))
+                kept.append(line.rstrip("\t"))
             if tokens:
                 X.append(tokens)
                 weights.append(weight)

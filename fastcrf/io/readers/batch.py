@@ -9,7 +9,6 @@ from fastcrf.core.arrays import Array, starts_of
 from fastcrf.core.text_files import Block
 from fastcrf.features.labels import Labels
 from fastcrf.features.recipes.token_table import Table
-from fastcrf.io.layout.request import MAX_COLUMNS as MAX_COLUMNS
 from fastcrf.io.layout.request import Layout, Request
 from fastcrf.io.layout.rows import BLANKS
 

@@ -1,27 +1,26 @@
 """Opens a data file, has its layout settled, and hands it to the reader for that."""
 
-from collections.abc import Callable, Iterable, Iterator
+import importlib
+from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from fastcrf.core.atomic import StrPath
 from fastcrf.core.text_files import Block, read_blocks
 from fastcrf.io.layout.request import Layout, Request
+from fastcrf.io.layout.rows import DOCUMENT_MARKS
 from fastcrf.io.layout.settle import FORMATS, settle, starts_json
-from fastcrf.io.readers import attributes, conll, conllu, delimited, inline, offsets, records
 from fastcrf.io.readers.batch import Batch
-from fastcrf.io.readers.json_values import json_records
-from fastcrf.io.readers.list_cells import csv_records
 
-_READERS: dict[str, Callable[[Iterable[Block], Layout, Request], Iterator[Batch]]] = {
-    "conll": conll.read,
-    "conllu": conllu.read,
-    "crfsuite": attributes.read,
-    "csv": delimited.read,
-    "inline": inline.read,
-    "jsonl": lambda blocks, layout, own: records.read(json_records(blocks, own), layout, own),
-    "lists": lambda blocks, layout, own: records.read(
-        csv_records(blocks, layout, own), layout, own
-    ),
+# Each format's module and function. Only the one that is needed is imported.
+_READERS = {
+    "conll": ("conll", "read"),
+    "conllu": ("conllu", "read"),
+    "crfsuite": ("attributes", "read"),
+    "csv": ("delimited", "read"),
+    "inline": ("inline", "read"),
+    "jsonl": ("records", "read_json"),
+    "lists": ("records", "read_lists"),
+    "text": ("offsets", "read_lines"),
 }
 _SAMPLE_LINES = 400
 _SAMPLE_LINE_BYTES = 1 << 16  # of each
@@ -36,20 +35,26 @@ def batches_of(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
     if request.format not in (None, *FORMATS):
         raise ValueError(f"format must be one of {', '.join(FORMATS)}, not {request.format!r}")
     if request.format == "text":
-        yield from offsets.read_lines(blocks, Layout("text"), request)
+        yield from _read(blocks, Layout("text"), request)
         return
     blocks = iter(blocks)
     seen, sample = _sample(blocks, request.is_live)
     if not any(map(str.strip, sample)):
         return
     layout, n_tokens = settle(sample, request), 0
-    for batch in _READERS[layout.format](chain(seen, blocks), layout, request):
+    for batch in _read(chain(seen, blocks), layout, request):
         n_tokens += len(batch.lines) or len(batch.records or batch.notes)
         yield batch
     if n_tokens == 0 and "".join(sample).split() != ["[]"]:
         raise ValueError(
             f"{request.name} has text, but no tokens when read as {layout.format}; see --format"
         )
+
+
+def _read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
+    module, name = _READERS[layout.format]
+    read = getattr(importlib.import_module(f"fastcrf.io.readers.{module}"), name)
+    return read(blocks, layout, request)
 
 
 def _sample(blocks: Iterator[Block], is_live: bool) -> tuple[list[Block], list[str]]:
@@ -64,10 +69,12 @@ def _sample(blocks: Iterator[Block], is_live: bool) -> tuple[list[Block], list[s
                 block.data[at : min(end, at + _SAMPLE_LINE_BYTES)].decode(errors="ignore")
             )
             at = end + 1
-            is_comment = sample[-1][:2] == "# " and len(sample) < 10 * _SAMPLE_LINES
+            is_comment = (
+                sample[-1].startswith(("# ", *DOCUMENT_MARKS)) and len(sample) < 10 * _SAMPLE_LINES
+            )
             n_rows += bool(sample[-1].strip()) and not is_comment
         # No further than one sequence or record, if a pipe may be waiting for the answer.
-        is_whole = is_live and any(sample) and (not sample[-1].strip() or starts_json(sample))
+        is_whole = is_live and n_rows and (not sample[-1].strip() or starts_json(sample))
         if n_rows == _SAMPLE_LINES or is_whole:
             break
     return seen, sample

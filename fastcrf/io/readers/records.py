@@ -5,16 +5,26 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
 
+from fastcrf.core.text_files import Block
 from fastcrf.features.labels import number_labels
 from fastcrf.features.recipes.token_table import Table, table_of, token_cells
 from fastcrf.io.layout.keys import LABEL_KEYS, has_offsets, record_layout
 from fastcrf.io.layout.request import Layout, Request, Unsettled
 from fastcrf.io.readers import offsets
 from fastcrf.io.readers.batch import Batch
-from fastcrf.io.readers.json_values import Records
+from fastcrf.io.readers.json_values import Records, json_records
+from fastcrf.io.readers.list_cells import csv_records
 
 
-def read(groups: Iterable[Records], layout: Layout, request: Request) -> Iterator[Batch]:
+def read_json(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
+    return _read(json_records(blocks, request), layout, request)
+
+
+def read_lists(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
+    return _read(csv_records(blocks, layout, request), layout, request)
+
+
+def _read(groups: Iterable[Records], layout: Layout, request: Request) -> Iterator[Batch]:
     """Read tokens and labels, or text and spans, as the first record has them."""
     groups = iter(groups)
     if (first := next(groups, None)) is None:
