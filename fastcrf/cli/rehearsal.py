@@ -24,6 +24,7 @@ from fastcrf.lattice.weights import Weights, plain_chain
 from fastcrf.model import Model
 from fastcrf.predict.predictor import weights_of
 from fastcrf.train.fitter import Fitter
+from fastcrf.utils import flatten
 
 ANY_COUNT = range(1, 100)  # of labels: more bring no new row size
 
@@ -37,27 +38,29 @@ _OTHER_FITS: list[dict[str, Any]] = [
 ]
 
 
-def row_sizes(label_counts: Iterable[int]) -> list[int]:
+def one_per_row_size(label_counts: Iterable[int]) -> list[int]:
     """Return the fewest label counts whose kernels serve all of these."""
-    return sorted({8 * len(choose_lanes(count, np.float32)[0]) for count in label_counts})
+    by_size = {choose_lanes(n, np.float32)[0]: max(n, 2) for n in sorted(label_counts)[::-1]}
+    return sorted(by_size.values())
 
 
 def common_work() -> list[Callable[[], None]]:
     """Return the jobs whose kernels are shipped. The first two have few kernels in common."""
     fits, predictions = (
-        [functools.partial(work, size) for size in row_sizes(ANY_COUNT)]
+        [functools.partial(work, size) for size in one_per_row_size(ANY_COUNT)]
         for work in (fit_plain, tag_plain)
     )
     return [fits[0], *predictions, *fits[1:], run_commands]
 
 
 def _data(n_labels: int, n_sequences: int) -> tuple[list[Any], list[Any]]:
-    """Return sequences that have all the labels, and a frequent and a rare attribute per token."""
-    labels = [f"B-{k}" for k in range(n_labels)]
+    """Return noisy sequences of 40 tokens, whose attributes are rare, frequent and in pairs."""
     random = np.random.default_rng(0)
-    rows = [random.permutation(n_labels).tolist() for _ in range(n_sequences)]
-    X = [[[f"w{k}", f"r{k}/{s}"] for k in row] for s, row in enumerate(rows)]
-    return X, [[labels[k] for k in row] for row in rows]
+    rows = random.integers(n_labels, size=(n_sequences, 40))
+    rows.flat[:n_labels] = range(n_labels)
+    hints = (rows + random.integers(2, size=rows.shape)).tolist()
+    X = [[[f"w{k}", f"v{k}", f"r{k}/{s}"] for k in row] for s, row in enumerate(hints)]
+    return X, [[f"B-{k}" for k in row] for row in rows.tolist()]
 
 
 def _fit(params: dict[str, Any], X: Any, y: Any) -> Model:
@@ -67,14 +70,14 @@ def _fit(params: dict[str, Any], X: Any, y: Any) -> Model:
 
 
 def fit_plain(n_labels: int) -> None:
-    X, y = _data(n_labels, 600)
-    _fit({"c1": 0.1, "c2": 0.1}, X, y)
-    _fit({"c2": 0.0, "constraints": "BIO"}, X[:50], y[:50])
-    _fit({}, [X[0] * 200, X[1]], [y[0] * 200, y[1]])  # too uneven to bundle
+    X, y = _data(n_labels, 400)  # enough for dual passes
+    _fit({"c1": 0.1}, X, y)
+    _fit({"c2": 0.0, "constraints": "BIO", "max_iterations": 2}, X, y)
+    _fit({"max_iterations": 2}, [flatten(X), X[0]], [flatten(y), y[0]])  # too uneven to bundle
 
 
 def fit_others(n_labels: int) -> None:
-    X, y = _data(n_labels, 50)
+    X, y = _data(n_labels, 100)
     for params in _OTHER_FITS:
         tag_with(_fit(params | {"max_iterations": 2}, X, y))
     _fit({"max_iterations": 2}, X, [[None, *row[1:]] for row in y])

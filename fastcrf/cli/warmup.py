@@ -16,9 +16,9 @@ def run(args: Namespace) -> None:
     if args.model:
         rehearsal.tag_with(load(args.model))
     counts = args.labels or (() if args.model else rehearsal.ANY_COUNT)
-    for size in rehearsal.row_sizes(counts):
-        print(f"Preparing for rows of {size} labels.", file=sys.stderr)
+    for n_labels in rehearsal.one_per_row_size(counts):
+        print(f"Preparing for models of about {n_labels} labels.", file=sys.stderr)
         for work in (rehearsal.fit_plain, rehearsal.tag_plain, rehearsal.fit_others):
-            work(size)
+            work(n_labels)
     rehearsal.run_commands()
     print(f"Compiled {len(dispatch.compiled)} kernels into {folder}.", file=sys.stderr)
