@@ -16,7 +16,7 @@ from bench import corpora
 from bench.measure import seconds
 from bench.report import Rows
 
-_TRAINING_SENTENCES = 4000
+_TRAINING_SENTENCES = 3000
 
 
 def _tagged_sentences(path: Path) -> list[list[tuple[str, str]]]:
