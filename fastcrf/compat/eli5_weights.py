@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastcrf.compat.dump import attribute_names
-from fastcrf.core.spans import parse_tag
+from fastcrf.core.spelling import PLAIN
 from fastcrf.predict.predictor import weights_of
 
 _DISPATCHER = "eli5.explain"
@@ -104,5 +104,5 @@ def explain_weights(
 
 def _by_kind(label: Any) -> tuple[str, str]:
     """Put B-PER beside I-PER, after the labels that mark no span."""
-    tag = parse_tag(label)
+    tag = PLAIN.tag(label)
     return tag.kind if tag and len(label) > 2 else "", str(label)

@@ -75,7 +75,12 @@ class Tagger:
         """Return the most probable labels of `xseq`, and make it current; or of the current one."""
         if xseq is None:
             return self._opened().predict(self._sequence())[0]
-        return tag_with(self._model or self._opened(), self, xseq)
+        if type(xseq) is list:
+            try:  # callers reuse their dicts and lists
+                xseq = [token.copy() for token in xseq]
+            except AttributeError:
+                xseq = [token.copy() if hasattr(token, "copy") else token for token in xseq]
+        return tag_with(self._opened(), self, xseq)
 
     def probability(self, yseq: Any) -> float:
         """Return the probability of these labels for the current sequence."""

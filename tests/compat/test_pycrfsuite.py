@@ -124,7 +124,8 @@ def test_tagging(path):
         with module.Tagger().open_inmemory(data) as tagger:
             words, numbers = [tagger.labels(), tagger.tag(), tagger.tag([])], []
             for x, y in zip(*tagged_words(10, seed=1), strict=True):
-                words += [tagger.tag(iter(x)), tagger.tag()]
+                words += [tagger.tag(iter(x)), tagger.tag([tuple(x[0]), *x]), tagger.tag(x)]
+                x[0].clear()
                 numbers += [tagger.probability(y), tagger.marginal(b"L1", 0)]
                 tagger.set(module.ItemSequence([["bias", "bias", "hint:h1"], *x]))
                 x.clear()
