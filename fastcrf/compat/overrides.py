@@ -65,7 +65,7 @@ class Overridable(Predictor):
         starts, weights = starts_of(list(map(len, rows))), builder_of(self).weights
         predicted, gold = encode_labels(rows, starts, name="predict(X)"), encode_labels(y, starts)
         if weights.structure.max_length is not None:
-            gold = as_segments_write_them(gold, starts, weights.classes)
+            gold = as_segments_write_them(gold, starts, weights.classes, weights.input_scheme)
         right, labelled = Known(gold, starts, predicted.classes).right(predicted.ids)
         counts = labelled * np.repeat(sequence_weights(sample_weight, len(rows)), np.diff(starts))
         if not counts.any():
