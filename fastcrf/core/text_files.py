@@ -82,7 +82,7 @@ def read_text(path: StrPath, encoding: str | None = None) -> str:
 
 def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[Block]:
     """Yield a file's lines as soon as they arrive. "-" is standard input. gzip is undone."""
-    name, line, rest, after_cr = display_name(path), 1, bytearray(), False
+    name = display_name(path)
     if path != "-" and os.path.isdir(path):
         raise ValueError(f"{name} is {folder_kind(path)}")
     with contextlib.ExitStack() as stack:
@@ -91,36 +91,42 @@ def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[Block]:
             stream = stack.enter_context(
                 io.BufferedReader(gzip.GzipFile(fileobj=stream), _READ_SIZE)
             )
-        try:
-            for text in _decoded(stream, encoding, name):
-                data = text.encode()
-                if after_cr and data.startswith(b"\n"):
-                    data = data[1:]
-                after_cr = text.endswith("\r") if text else after_cr
-                if b"\r" in data:
-                    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-                if b"\0" in data:
-                    line += data.count(b"\n", 0, data.index(b"\0"))
-                    raise UnicodeError("it holds a NUL byte, so it is not text as it was read")
-                whole, newline, tail = data.rpartition(b"\n")
-                is_array = line == 1 and rest[:99].lstrip(codecs.BOM_UTF8 + b" ").startswith(b"[")
-                limit = MAX_ARRAY_LINE_BYTES if is_array else MAX_LINE_BYTES
-                if len(rest) + len(data.partition(b"\n")[0]) > limit:
-                    raise ValueError(
-                        f"{name}, line {line}: the line is over {limit >> 20} MB; "
-                        "check that the file has one token or record per line"
-                    )
-                if newline:
-                    yield _block(b"".join((rest, whole, newline)), line)
-                    line, rest = line + data.count(b"\n"), bytearray()
-                rest += tail
-        except UnicodeError as error:
-            if isinstance(error, UnicodeDecodeError):
-                line += _lines_before(error)
-                error = UnicodeError(f"the text is not valid {error.encoding.upper()}")
-            raise ValueError(f"{name}, line {line}: {error}; {_MEND}") from None
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise ValueError(f"{name}, line {line}: the gzip data is damaged: {error}") from None
+        yield from blocks_in(stream, name, encoding)
+
+
+def blocks_in(stream: Any, name: str, encoding: str | None, line: int = 1) -> Iterator[Block]:
+    """Yield the lines of a binary stream, of which the first has this number."""
+    rest, after_cr = bytearray(), False
+    try:
+        for text in _decoded(stream, encoding, name):
+            data = text.encode()
+            if after_cr and data.startswith(b"\n"):
+                data = data[1:]
+            after_cr = text.endswith("\r") if text else after_cr
+            if b"\r" in data:
+                data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            if b"\0" in data:
+                line += data.count(b"\n", 0, data.index(b"\0"))
+                raise UnicodeError("it holds a NUL byte, so it is not text as it was read")
+            whole, newline, tail = data.rpartition(b"\n")
+            is_array = line == 1 and rest[:99].lstrip(codecs.BOM_UTF8 + b" ").startswith(b"[")
+            limit = MAX_ARRAY_LINE_BYTES if is_array else MAX_LINE_BYTES
+            if len(rest) + len(data.partition(b"\n")[0]) > limit:
+                raise ValueError(
+                    f"{name}, line {line}: the line is over {limit >> 20} MB; "
+                    "check that the file has one token or record per line"
+                )
+            if newline:
+                yield _block(b"".join((rest, whole, newline)), line)
+                line, rest = line + data.count(b"\n"), bytearray()
+            rest += tail
+    except UnicodeError as error:
+        if isinstance(error, UnicodeDecodeError):
+            line += _lines_before(error)
+            error = UnicodeError(f"the text is not valid {error.encoding.upper()}")
+        raise ValueError(f"{name}, line {line}: {error}; {_MEND}") from None
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"{name}, line {line}: the gzip data is damaged: {error}") from None
     if rest:
         yield _block(bytes(rest) + b"\n", line)
 

@@ -1,5 +1,7 @@
 """Says what was understood of some files, and what in them is suspect."""
 
+from __future__ import annotations
+
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -41,6 +43,13 @@ class _Tally(Counter[Any]):
         super().__init__()
         self.places: dict[Any, str] = {}
 
+    def __reduce__(self) -> Any:  # Counter's own would lose the places
+        return _Tally, (), vars(self), None, iter(self.items())
+
+    def extend(self, later: _Tally) -> None:
+        self.update(later)
+        self.places = later.places | self.places
+
 
 class Survey:
     def __init__(self, is_partial: bool = False) -> None:
@@ -67,6 +76,17 @@ class Survey:
         self._first_tokens = self._first_tokens or _first_tokens(batch)
         if batch.labels is not None:
             self._add_labels(name, batch, batch.labels)
+
+    def extend(self, later: Survey) -> None:
+        """Add a survey of data that follows."""
+        self._layouts |= {k: own for k, own in later._layouts.items() if k not in self._layouts}
+        self._first_tokens = self._first_tokens or later._first_tokens
+        self._n_sequences += later._n_sequences
+        self.n_tokens += later.n_tokens
+        self._longest = max(self._longest, later._longest)
+        self._labels.extend(later._labels)
+        self._steps.extend(later._steps)
+        self._notes.extend(later._notes)
 
     def _add_labels(self, name: str, batch: Batch, labels: Labels) -> None:
         entries = [*labels.entries(), _BOUND]

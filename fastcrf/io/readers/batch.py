@@ -79,6 +79,7 @@ def whole_sequences(blocks: Iterable[Block], request: Request) -> Iterator[Block
     held: list[bytes] = []
     line = 1
     for data, first_line in blocks:
+        line = line if any(held) else first_line  # blocks may skip whole sequences
         if end := _last_break(data):
             yield Block(b"".join([*held, data[:end]]), line)
             held, line = [], first_line + data.count(b"\n", 0, end)
