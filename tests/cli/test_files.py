@@ -43,6 +43,15 @@ def test_a_model_finds_its_columns_with_or_without_the_others(cli, flags):
     assert json.loads(cli("eval -m m new --json", new="B-PER Anna\nO walked\n"))["f1"] == 1
 
 
+def test_a_place_in_a_conll_file_means_nothing_in_other_formats(cli):
+    cli("train data -m m --c2 0.01", data="B-PER Anna\nO walked\n")
+    table = "sentence,word,tag\n1,Anna,B-PER\n1,walked,O\n"
+    assert json.loads(cli("eval -m m table --json", table=table))["f1"] == 1
+    cli("train train.txt -m m --columns 0 --label-column 1")
+    for flags in ("", "--columns 0", "--label-column 1"):
+        assert json.loads(cli(f"eval -m m train.txt --json {flags}"))["accuracy"] == 1
+
+
 def test_a_template_may_read_any_column_but_those_left_out(cli):
     cli("train data -m m --template t", data=NUMBERED, t="U:%x[0,0]/%x[0,4]")
     assert "U:1/ann" in weights_of(load("m")).columns.strings()

@@ -54,6 +54,13 @@ class FileLayout(NamedTuple):
     tokeniser: int = tokeniser.VERSION
 
     @property
+    def label_place(self) -> int | None:
+        """The label's column as templates count. Formats with titles give it after the inputs."""
+        if isinstance(self.label_column, int):
+            return self.label_column
+        return self.width - 1 if self.width else self.n_inputs
+
+    @property
     def spec(self) -> dict[str, Any]:
         fields = {k: list(v) if isinstance(v, tuple) else v for k, v in self._asdict().items()}
         first = {key: fields.pop(key) for key in _LAYOUT_KEYS[:2]}

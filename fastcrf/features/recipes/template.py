@@ -61,10 +61,7 @@ class Template(PatternRecipe):
         self, text: str, source: str = "template", layout: FileLayout | None = None
     ) -> None:
         self._source, self.layout = source, layout or FileLayout()
-        n_inputs, column = self.layout.n_inputs, self.layout.label_column
-        # Formats that name their columns give the inputs first, and then the label.
-        last = self.layout.width - 1 if self.layout.width else n_inputs
-        self._label_column = column if isinstance(column, int) else last
+        self._label_column = self.layout.label_place
         self.has_transitions = False
         lines: list[list[str | _Macro]] = []
         kept = []

@@ -15,6 +15,7 @@ TOKENS = ("word", "token", "words", "tokens", "form", "text")
 LABELS = ("label", "labels", "nertag", "nertags", "tag", "tags", "ner", "entity", "bio", "iob")
 LABEL_IDS = ("labelid", "nertagid", "tagid", "labelids", "tagids", "labelidx", "tagidx")
 FEATURES = ("pos", "postag", "postags", "upos", "xpos", "lemma", "chunk", "chunktag", "chunktags")
+MAY_BE_LABELS = frozenset((*LABELS, *LABEL_IDS, *FEATURES))
 NOTES = ("note", "notes", "comment", "comments", "remark", "remarks", "annotator", "annotatorid")
 DOCUMENT_IDS = ("docid", "documentid")
 NO_INPUT = re.compile(r"|unnamed0|index|(s|doc|document|token|word|label|tag|nertag)?(id|idx)")
@@ -106,7 +107,7 @@ def _has_titles(header: Header, below: Sequence[str], request: Request, is_table
         return False
     has_id = sentence_column(header.keys) is not None
     has_tokens = bool(keys & {*TOKENS, *trained})
-    has_labels = bool(keys & {*LABELS, *LABEL_IDS, *FEATURES})
+    has_labels = bool(keys & MAY_BE_LABELS)
     if not header.delimiter:  # these may be the words of a sentence
         known = keys & {*TOKENS, *LABELS, *FEATURES, "id"}
         is_usual = header.keys[0] in TOKENS and header.keys[-1] in LABELS

@@ -47,8 +47,8 @@ class Request:
 
     @property
     def wanted_label(self) -> Column | None:
-        """The label column that the user chose, now or in training."""
-        if self.label_column is None and self.trained:
+        """The label column that the user chose, now or in training on a file with titles."""
+        if self.label_column is None and self.trained and not self.trained.width:
             return self.trained.label_column
         return self.label_column
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from fastcrf.io.layout import header as titled
 from fastcrf.io.layout.evidence import FILLERS, Evidence
 from fastcrf.io.layout.header import first_of, key_of, place_of
-from fastcrf.io.layout.request import Request, Unsettled
+from fastcrf.io.layout.request import Column, Request, Unsettled
 
 
 class Roles(NamedTuple):
@@ -125,11 +125,18 @@ def _by_place(width: int, request: Request) -> Roles:
     return Roles(_but(label, range(width)), label)
 
 
+def _known_label(width: int, request: Request) -> Column | None:
+    """Return the label column that the user chose, or that training had in a file as wide."""
+    if request.wanted_label is None and request.trained and request.trained.width == width:
+        return request.trained.label_place
+    return request.wanted_label
+
+
 def _with_chosen_inputs(columns: Sequence[Evidence], request: Request) -> Roles:
     inputs = chosen_inputs(request, (), len(columns))
     rest = [c for c in range(len(columns)) if c not in inputs]
     is_numbered = len(columns) > 1 and columns[0].counts_rows and inputs[0] > 0
-    rest, wanted = rest[is_numbered and 0 not in inputs :], request.wanted_label
+    rest, wanted = rest[is_numbered and 0 not in inputs :], _known_label(len(columns), request)
     if not rest or not request.labelled:
         return Roles(inputs, None, is_numbered)
     if wanted is None or place_of(wanted, (), len(columns)) in inputs:
@@ -142,10 +149,12 @@ def _candidates(columns: Sequence[Evidence], request: Request) -> Iterator[Roles
     trained, width = request.trained, len(columns)
     assert trained is not None
     is_numbered = width > 1 and columns[0].counts_rows
-    if trained.width and request.label_column is None and is_numbered >= trained.is_numbered:
-        label = trained.label_column if isinstance(trained.label_column, int) else trained.width - 1
+    if trained.width and is_numbered >= trained.is_numbered:
+        label, chosen = trained.label_place or 0, request.label_column
         if width == trained.width:
-            yield Roles(trained.columns, label, trained.is_numbered)
+            own = label if chosen is None else place_of(chosen, (), width)
+            if own not in trained.columns:
+                yield Roles(trained.columns, own, trained.is_numbered)
         shifted = tuple(column - (column > label) for column in trained.columns)
         if not request.labelled and width in (trained.width - 1, max(shifted) + 1):
             yield Roles(shifted, None, trained.is_numbered)
@@ -229,6 +238,7 @@ def _is_label_first(first: Evidence, last: Evidence, place: int) -> bool:
     if last.marks_spans:
         is_mixed = is_tags and first.has_kinds >= last.has_kinds and first.cells != last.cells
         is_mixed &= first.has_kinds or last.tag_share < 1 or "O" in first.values
+        is_mixed |= first.has_parts_of_speech and not last.has_kinds
     elif is_tags:
         is_mixed = "O" in first.values or len(last.values) > len(first.values)
     else:

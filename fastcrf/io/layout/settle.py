@@ -125,12 +125,13 @@ def _inline_mark(lines: Sequence[str]) -> str | None:
     """Return what joins each word to its label, as in Mira/NNP, if anything does."""
     rows = [words_of(line) for line in lines[:50] if line.strip(BLANKS) and line[:2] != "# "]
     cells = [cell for row in rows for cell in row[:100]]
+    fallback = None
     for mark in "/|_":
         parts = [cell.rpartition(mark) for cell in cells]
         labels = [label for word, _, label in parts if word and label]
-        if not labels or len(labels) < 0.8 * len(cells):
-            continue
-        n_tags = sum(map(is_tag, labels))
-        if 2 * n_tags >= len(labels) or (mark == "/" and max(map(len, rows)) > 1):
-            return mark
-    return None
+        if labels and len(labels) >= 0.8 * len(cells):
+            if 2 * sum(map(is_tag, labels)) >= len(labels):
+                return mark
+            if mark == "/" and max(map(len, rows)) > 1:  # usual enough with any labels
+                fallback = mark
+    return fallback

@@ -48,20 +48,16 @@ def conll_layout(lines: Sequence[str], header: Header | None, request: Request) 
         return Layout("conll", header=skipped, has_comments=True)
     flat = [line for run in sure for line in run]
     delimiter = "\t" if _is_tab_separated(flat, request) else ""
+    # A space that stands before the first tab is a token, in a row that would be short without it.
+    n_spaced = [line.count("\t") + 1 for line in map(str.rstrip, flat) if line.startswith(" \t")]
     split = [[conll_cells(line, delimiter) for line in run] for run in sure]
     rows = [row for run in split for row in run]
-    is_ragged = lines[0].startswith(DOCUMENT_MARKS[1]) and _has_uneven_sequences(split)
+    is_ragged = lines[0].startswith(DOCUMENT_MARKS[1]) and _is_like_ontonotes(split)
     width = min(map(len, rows)) if is_ragged else _usual_width(rows)
-    if delimiter and any(len(row) != width for row in rows):
-        width = max(
-            width,
-            _usual_width(
-                [line.rstrip(BLANKS).split("\t") for line in flat if line[0] == " "] or rows
-            ),
-        )
+    if width + 1 in n_spaced and (width == 1 or any(len(row) == width + 1 for row in rows)):
+        width += 1
+    if delimiter and any(len(row) < width for row in rows):
         split = [[conll_cells(line, delimiter, width) for line in run] for run in sure]
-    elif delimiter and all(line.startswith(" \t") for line in flat) and width == 1:
-        width, split = 2, [[conll_cells(line, delimiter, 2) for line in run] for run in sure]
     whole = [[row for row in run if len(row) == width or is_ragged] for run in split]
     titles = header.titles if header and len(header.titles) == width else ()
     layout = Layout("conll", delimiter, skipped, titles, width, is_ragged=is_ragged)
@@ -74,7 +70,7 @@ def conll_layout(lines: Sequence[str], header: Header | None, request: Request) 
     return _with_comments(layout, [line.lstrip(BLANKS) for line in doubtful], columns, request)
 
 
-def _has_uneven_sequences(runs: Sequence[Sequence[Row]]) -> bool:
+def _is_like_ontonotes(runs: Sequence[Sequence[Row]]) -> bool:
     """Say if these are like CoNLL-2012's, which have a column for each predicate."""
     widths = [set(map(len, run)) for run in runs if run]
     return all(len(own) == 1 for own in widths) and min(map(min, widths)) > 10
@@ -92,17 +88,14 @@ def _is_tab_separated(lines: Sequence[str], request: Request) -> bool:
 
 
 def _with_roles(layout: Layout, columns: Sequence[Evidence], request: Request) -> Layout:
-    names_labels = {*map(key_of, layout.titles)} & {
-        *titled.LABELS,
-        *titled.LABEL_IDS,
-        *titled.FEATURES,
-    }
+    names_labels = titled.MAY_BE_LABELS.intersection(map(key_of, layout.titles))
     is_named = request.columns or request.label_column is not None or request.trained
     if layout.titles and (names_labels or is_named) and not request.goes_by_place:
         inputs, label, is_numbered = roles_by_title(layout.titles, columns, (), request)
     else:
         inputs, label, is_numbered = roles_by_content(columns, request)
-    if layout.is_ragged and request.labelled and not str(request.wanted_label).isdecimal():
+    is_chosen = str(request.label_column).isdecimal() or request.trained is not None
+    if layout.is_ragged and request.labelled and not is_chosen:
         raise Unsettled("the rows differ in length; pass --label-column, counted from the left")
     if not request.columns:
         further = set(request.template_columns) & set(range(layout.width)) - {*inputs, label}
@@ -230,7 +223,7 @@ def _numbers_tokens(ids: Evidence, request: Request) -> bool:
     """Say if a column that is only called "id" numbers the tokens, and not the sequences."""
     steps = [step for run in ids.runs for step in pairwise(run)]
     if not steps:  # blank lines part every row
-        return True
+        return len(ids.values) == 1 < len(ids.runs)
     if any(before == after or not after for before, after in steps):
         return False
     if len(ids.runs) == 1 and not request.format:

@@ -39,7 +39,7 @@ def annotated(record: Any, request: Request) -> Annotated:
         return found
     if record.get("answer") in ("reject", "ignore"):
         return found._replace(is_rejected=True)
-    wanted = request.label_column
+    wanted = request.wanted_label if request.wanted_label in record else request.label_column
     keys = [key for key in (_SPAN_KEYS if wanted is None else [wanted]) if key in record]
     items: Any = next((record[key] for key in keys if record[key]), [])
     if isinstance(items, dict):  # spaCy's groups of spans
