@@ -2,12 +2,13 @@
 
 import functools
 import os
+import warnings
 from typing import Any
 
 from sklearn.exceptions import NotFittedError
 
 from fastcrf.base import Estimator
-from fastcrf.compat.attributes import check_parameters
+from fastcrf.compat.parameters import check_parameters
 from fastcrf.core.atomic import StrPath, check_writable
 from fastcrf.model import Model, load
 from fastcrf.train.fitter import Fitter
@@ -249,6 +250,17 @@ class CRF(Estimator):
             problem.check_fits_crfsuite()
 
     def _adopt(self, outcome: Outcome) -> None:
-        if self.model_filename is not None:
-            Model(outcome.weights).to_crfsuite(self.model_filename)
         super()._adopt(outcome)
+        self._write_model_file()
+
+    def _write_model_file(self) -> None:
+        """Only warn of a failure: an error would lose the model in ``crf = CRF().fit(X, y)``."""
+        try:
+            if self.model_filename is not None:
+                self.model_.to_crfsuite(self.model_filename)
+        except OSError as error:
+            warnings.warn(
+                f"model_filename could not be written: {error}. The estimator has the new model, "
+                "and the file does not: write it with to_crfsuite or save",
+                stacklevel=4,
+            )

@@ -48,7 +48,7 @@ def test_history_and_progress_bar(words, capsys):
         {"algorithm": "newton"},
         {"c1": -1},
         {"c2": float("nan")},
-        {"c2": "1"},
+        {"c2": "one"},
         {"pa_type": 3, "algorithm": "pa"},
         {"max_iterations": 0, "algorithm": "ap"},
         {"initial": [0.5, 0.5]},

@@ -3,14 +3,24 @@
 import contextlib
 import errno
 import os
+import re
 import shutil
+import sys
 import tempfile
+import time
 import uuid
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+if sys.platform != "win32":  # Windows needs no locks: it removes no file that is open
+    import fcntl
+
 StrPath = str | os.PathLike[str]
+
+_DRAFT_NAME = re.compile(r"\.[0-9a-f]{32}\.part")
+_STALE_SECONDS = 24 * 3600
 
 
 @contextlib.contextmanager
@@ -21,15 +31,18 @@ def atomic_file(path: StrPath) -> Iterator[BinaryIO]:
         with open(path, "wb") as stream:
             yield stream
         return
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    prefix = f".{zlib.crc32(os.fsencode(target.name)):08x}"
+    _clear_drafts(target.parent, prefix)
+    draft = target.with_name(f"{prefix}{uuid.uuid4().hex[:24]}.part")
     try:
-        with open(draft, "xb") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
+        with contextlib.ExitStack() as until_moved:
+            with _new_draft(draft, until_moved) as stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
     except OSError as error:
         if error.filename in (None, str(draft)):
             raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
@@ -37,6 +50,40 @@ def atomic_file(path: StrPath) -> Iterator[BinaryIO]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def _new_draft(draft: Path, locks: contextlib.ExitStack) -> BinaryIO:
+    """Create a draft, and mark it as in use until `locks` is closed."""
+    while True:
+        stream = open(draft, "xb")  # noqa: SIM115
+        if sys.platform != "win32":
+            locks.callback(os.close, descriptor := os.dup(stream.fileno()))
+            with contextlib.suppress(OSError):  # where nothing can be locked, nothing is cleared
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+        if draft.exists():  # another writer may have cleared it before it was locked
+            return stream
+        stream.close()
+
+
+def _clear_drafts(folder: Path, prefix: str) -> None:
+    """Remove the drafts that killed writers left.
+
+    Other files' drafts must also be old: locks do not always reach across a network.
+    """
+    try:
+        drafts = [folder / name for name in os.listdir(folder) if _DRAFT_NAME.fullmatch(name)]
+    except OSError:
+        return
+    for draft in drafts:
+        with contextlib.suppress(OSError):
+            is_stale = time.time() - draft.stat().st_mtime > _STALE_SECONDS
+            if draft.is_file() and (draft.name.startswith(prefix) or is_stale):
+                if sys.platform == "win32":
+                    draft.unlink()
+                    continue
+                with open(draft, "r+b") as stream:
+                    fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    draft.unlink()
 
 
 def write_atomically(path: StrPath, data: bytes) -> None:

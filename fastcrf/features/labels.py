@@ -1,5 +1,6 @@
 """Turns y into label numbers."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence, Set
 from itertools import chain
 from typing import Any, NamedTuple
@@ -14,6 +15,10 @@ Label = str | int
 MAX_LABELS = 4000  # transitions cost labels^2 in memory, and in time per token
 _MAX_SAMPLE_WEIGHT = 1e30
 _LABEL_TYPES = (str, int, np.integer, np.bool_)
+_ONE_LABEL_EACH = (
+    "A list, tuple or set is read as the candidates for one label. For one-hot rows, pass the "
+    "index of the 1. For joint labels such as (pos, ner), join them into one string: f'{pos}|{ner}'"
+)
 
 
 class Labels(NamedTuple):
@@ -44,6 +49,12 @@ class Labels(NamedTuple):
             row[[numbers[label] for label in members if label in numbers]] = True
         rows[-1] = True
         return rows
+
+    def check_rule_out(self, classes: Sequence[Label], name: str = "y") -> None:
+        """Refuse candidates that every path through these classes fits."""
+        has_only_candidates = self.sets and self.ids.min(initial=0) < -1 and self.ids.max() < 0
+        if has_only_candidates and self.permitted(classes).all(axis=1)[self.ids].all():
+            raise ValueError(f"{name} rules out no label at any token. {_ONE_LABEL_EACH}")
 
 
 class LabelNumbering:
@@ -121,7 +132,8 @@ def encode_labels(y: Any, starts: Array, first: int = 0, name: str = "y") -> Lab
         sequences.append(labels)
     _check_lengths(list(map(len, sequences)), starts, first, name)
     flat = list(chain.from_iterable(sequences))
-    if not all(issubclass(kind, (*_LABEL_TYPES, type(None))) for kind in set(map(type, flat))):
+    kinds = set(map(type, flat)) - {type(None)}
+    if not all(issubclass(kind, _LABEL_TYPES) for kind in kinds):
         for token, entry in enumerate(flat):
             members = entry if isinstance(entry, (Set, list, tuple)) else None
             if members and all(isinstance(label, _LABEL_TYPES) for label in members):
@@ -131,6 +143,9 @@ def encode_labels(y: Any, starts: Array, first: int = 0, name: str = "y") -> Lab
                     f"{place(starts, token, first)}: the label is {entry!r}; use a string or an "
                     "integer, a set of those, or None"
                 )
+        if name == "y" and all(issubclass(kind, (list, tuple)) for kind in kinds):
+            message = f"every label in y is a list or tuple. {_ONE_LABEL_EACH}"
+            warnings.warn(f"{message}. If candidates are meant, write sets", stacklevel=2)
     labels = number_labels(flat)
     _check_count(len(labels.classes))
     return labels

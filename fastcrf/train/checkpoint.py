@@ -2,10 +2,10 @@
 
 import contextlib
 import hashlib
-import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -22,10 +22,13 @@ from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import Settings
 from fastcrf.train.solvers.iteration import State
 
-FORMAT = container.Format("fastcrf checkpoint", b"fastcrfK", 1)
+FORMAT = container.Format("fastcrf checkpoint", b"fastcrfK", 2)
 
 _WORK_PER_SAVE = 20  # train for this many times as long as a save takes
 _SHORTEST_INTERVAL = 1.0
+_START = "the start"
+# Settings that are no part of a fit's identity, as version 1 lacked them.
+_DERIVED = ("stops_on_bound", "has_chosen_limit", "has_chosen_epsilon", "epsilon_factor")
 
 
 class Progress(NamedTuple):
@@ -36,7 +39,7 @@ class Progress(NamedTuple):
     best_iteration: int
     history: list[dict[str, Any]]
     state: State
-    finished: bool = False
+    finished: bool = False  # by itself, not by `max_iterations`
 
 
 def _digest(corpus: EncodedCorpus, *more: Array) -> str:
@@ -75,54 +78,86 @@ class Checkpoint:
         self._identity = {
             name: _shown(value)
             for name, value in vars(problem.settings).items()
-            if _shown(value) != _shown(defaults[name]) and name != "stops_on_bound"
+            if _shown(value) != _shown(defaults[name]) and name not in _DERIVED
         }
         self._identity["data"] = _digest(problem.corpus, *(part.weights for part in problem.parts))
         self._identity["held-out data"] = "none" if dev is None else _digest(dev)
         self._identity["random_state"] = str(seed)
-        self._zeros, self._due, self._signal = problem.zeros(), 0.0, 0
+        self._limit = problem.settings.max_iterations * problem.settings.has_chosen_limit
+        self._due, self._signal = 0.0, 0
+        self._failure, self._is_current = "", True
 
-    def load(self) -> Progress | None:
+    def load(self, start: Array) -> Progress | None:
+        """Return the progress of the fit that starts from these weights, if it has any."""
+        digest = hashlib.sha256(start.data).hexdigest()[:16]
+        self._identity[_START] = f"weights with the digest {digest}" if start.any() else "zero"
         if not self._path.exists():
             return None
-        _, header, arrays = container.decode(FORMAT, self._path.read_bytes(), str(self._path))
-        try:
-            saved = header["identity"]
-            differences = [
-                f"{name} was {saved.get(name, 'the default')} and is "
-                f"{self._identity.get(name, 'the default')}"
-                for name in sorted({*saved, *self._identity})
-                if saved.get(name) != self._identity.get(name)
-            ]
-            best = arrays.pop("best")
-            progress = Progress(
-                best,
-                header["loss"],
-                header["best_iteration"],
-                header["history"],
-                arrays,
-                header["finished"],
-            )
-        except (KeyError, TypeError, AttributeError) as error:
-            raise ValueError(f"{self._path} is not a valid {FORMAT.name}: {error}") from None
-        if differences or best.shape != self._zeros.shape:
+        progress, saved = self._read()
+        saved.setdefault(_START, self._identity[_START])  # version 1 did not keep it
+        differences = {
+            name: f"{name} was {saved.get(name, 'the default')} and is "
+            f"{self._identity.get(name, 'the default')}"
+            for name in sorted({*saved, *self._identity})
+            if saved.get(name) != self._identity.get(name)
+        }
+        is_extensible = not 0 < self._limit < len(progress.history)
+        if is_extensible:
+            differences.pop("max_iterations", None)
+        has_ended = progress.finished or saved.get("max_iterations") == str(len(progress.history))
+        is_result = start.any() and np.array_equal(progress.best.astype(start.dtype), start)
+        if has_ended and is_result and differences.keys() <= {_START, "max_iterations"}:
+            return None  # a warm start from that fit's result, so nothing is lost with its file
+        if differences or progress.best.shape != start.shape:
             raise ValueError(
                 f"{self._path} is the checkpoint of another fit: "
-                f"{'; '.join(differences) or 'its size differs'}. "
+                f"{'; '.join(differences.values()) or 'its size differs'}. "
                 "Repeat that fit, or remove the file to start afresh"
             )
         return progress
 
+    def _read(self) -> tuple[Progress, dict[str, str]]:
+        """Return the progress, and the identity of its fit."""
+        version, header, arrays = container.decode(FORMAT, self._path.read_bytes(), str(self._path))
+        try:
+            saved, history, finished = (
+                dict(header["identity"]),
+                header["history"],
+                header["finished"],
+            )
+            if version == 1 and saved.get("max_iterations") == str(len(history)):
+                finished = False  # it only met its limit: go on from its weights, with no state
+            best = arrays.pop("best")
+            figures = header["loss"], header["best_iteration"]
+            return Progress(best, *figures, history, arrays, finished), saved
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{self._path} is not a valid {FORMAT.name}: {error}") from None
+
     def save(self, progress: Progress) -> None:
+        """A failure does not end the fit: the next save may work, and the model matters more."""
         began, header = time.monotonic(), progress._asdict() | {"identity": self._identity}
         arrays = {"best": header.pop("best"), **header.pop("state")}
         contents = container.Contents(
             FORMAT.version, header, {k: np.asarray(v) for k, v in arrays.items()}
         )
-        with atomic_file(self._path) as stream:
-            container.write(stream, FORMAT, contents)
+        try:
+            with atomic_file(self._path) as stream:
+                container.write(stream, FORMAT, contents)
+        except OSError as error:
+            self._failure, self._is_current = str(error), False
+        else:
+            self._is_current = True
         now = time.monotonic()
         self._due = now + max(_WORK_PER_SAVE * (now - began), _SHORTEST_INTERVAL)
+
+    def report_failure(self) -> None:
+        if self._failure:
+            sequel = "A later save worked" if self._is_current else "The file lacks the result"
+            warnings.warn(
+                f"the checkpoint could not be written: {self._failure}. Training went on, and the "
+                f"model is whole. {sequel}",
+                stacklevel=2,
+            )
 
     def offer(self, progress: Progress) -> None:
         """Save if it is time to. After a signal, save and stop."""
@@ -156,10 +191,11 @@ class Checkpoint:
         finally:
             restore()
         if self._signal:
+            if not self._is_current:
+                warnings.warn(f"the progress could not be saved: {self._failure}", stacklevel=2)
             signal.raise_signal(self._signal)
-            raise KeyboardInterrupt(
-                f"stopped by a signal; {os.fspath(self._path)} holds the progress"
-            )
+            verb = "holds" if self._is_current else "lacks"
+            raise KeyboardInterrupt(f"stopped by a signal; {self._path} {verb} the progress")
 
 
 class _Stopped(Exception):

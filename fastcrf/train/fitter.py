@@ -1,6 +1,7 @@
 """One fit, from parameters and data to weights: what the estimators and the command line share."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -71,8 +72,9 @@ class Fitter:
                 None if client is None else stack.enter_context(contextlib.closing(Cluster(client)))
             )
             count = count_here if cluster is None else cluster.count
-            problem = Problem(self._corpus(*data), sample_weight, self.settings, count)
-            holdout, checkpoint = self._holdout(*dev, problem), None
+            problem = Problem(self.corpus(*data), sample_weight, self.settings, count)
+            held_out, checkpoint = self.dev_corpus(*dev, problem.corpus.schema.recipe), None
+            holdout = None if held_out is None else Holdout(held_out, problem, self.n_threads)
             if check is not None:
                 check(problem)
             if (path := self._params.get("checkpoint")) is not None:
@@ -80,16 +82,20 @@ class Fitter:
                     path, problem, holdout.corpus if holdout else None, self.seed
                 )
 
-            def make_objective() -> Objective:
+            @functools.lru_cache(maxsize=1)
+            def objective_in(dtype: str) -> Objective:
+                plan = problem.plan_in(dtype)
                 if cluster is not None:
-                    return cluster.objective(problem.plan)
-                return Likelihood(problem.plan, problem.parts, problem.allocate, self.n_threads)
+                    return cluster.objective(plan)
+                return Likelihood(plan, problem.parts, problem.allocate, self.n_threads)
 
             report = report or stack.enter_context(
                 progress_bar(self.settings, bool(self._params.get("verbose")))
             )
-            resources = Resources(make_objective, self.n_threads, self.seed)
-            return train(problem, FitContext(resources, report, holdout, earlier, checkpoint))
+            make_objective = functools.partial(objective_in, problem.shape.dtype)
+            resources = Resources(make_objective, self.n_threads, self.seed, cluster is not None)
+            context = FitContext(resources, objective_in, report, holdout, earlier, checkpoint)
+            return train(problem, context)
 
     def fit_batch(
         self,
@@ -100,12 +106,12 @@ class Fitter:
     ) -> Outcome:
         began = time.perf_counter()
         outcome = learn_batch(
-            self._corpus(*data), sample_weight, self.settings, earlier, history, self.seed
+            self.corpus(*data), sample_weight, self.settings, earlier, history, self.seed
         )
         outcome.history[-1]["seconds"] += time.perf_counter() - began
         return outcome
 
-    def _corpus(self, X: Any, y: Any) -> EncodedCorpus:
+    def corpus(self, X: Any, y: Any) -> EncodedCorpus:
         recipe = self._recipe
         if self._functions or self._segment_function:
             if isinstance(unwrapped(X), EncodedCorpus):
@@ -124,14 +130,13 @@ class Fitter:
         max_length = segment_labels(labels, starts, self.settings.max_length)[1]
         return SegmentFunction(self._segment_function, max_length, self._recipe)
 
-    def _holdout(self, X_dev: Any, y_dev: Any, problem: Problem) -> Holdout | None:
+    def dev_corpus(self, X_dev: Any, y_dev: Any, recipe: Recipe | None) -> EncodedCorpus | None:
         if X_dev is None and y_dev is None:
             return None
         if X_dev is None or (y_dev is None and not isinstance(unwrapped(X_dev), EncodedCorpus)):
             raise ValueError("pass both X_dev and y_dev, or neither")
         try:
-            corpus = as_corpus(X_dev, y_dev, None, problem.corpus.schema.recipe, self.n_threads)
+            return as_corpus(X_dev, y_dev, None, recipe, self.n_threads)
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"in X_dev and y_dev, {error}") from None
-        return Holdout(corpus, problem, self.n_threads)

@@ -20,12 +20,13 @@ class Holdout:
             raise ValueError("there are no labelled tokens in X_dev and y_dev")
         classes = problem.shape.labels.classes
         if problem.settings.is_segmented:
-            labels = as_segments_write_them(labels, corpus.starts, classes)
+            labels = as_segments_write_them(labels, corpus.starts, classes, problem.input_scheme)
         if not set(labels.classes) & set(classes):
             raise ValueError(
                 "the held-out data has none of the training labels, but such as "
                 f"{labels.classes[0]!r}"
             )
+        labels.check_rule_out(classes, "y_dev")
         self._gold = Known(labels, corpus.starts, classes)
         self.corpus, self._n_threads = corpus.in_columns(problem.columns), n_threads
 
@@ -45,6 +46,7 @@ class Holdout:
         predicted = np.concatenate(paths)
         right, labelled = gold.right(predicted)
         sequence_of = np.repeat(np.arange(len(paths)), np.diff(gold.starts))
+        mistakes, known = (np.bincount(sequence_of, kind) for kind in (~right, labelled))
         n_labels, n_ids = len(weights.classes), len(gold.permitted)
         true = np.bincount(gold.ids[gold.ids >= 0], minlength=n_ids) @ gold.permitted
         found = [
@@ -55,9 +57,7 @@ class Holdout:
             # Sequences that the model cannot produce, as with a new label, add no loss.
             "dev_loss": float(np.sum(losses, where=np.isfinite(losses))),
             "dev_accuracy": float(right[labelled].mean()),
-            "dev_sequence_accuracy": float(
-                np.mean(np.bincount(sequence_of, ~right, len(paths)) == 0)
-            ),
+            "dev_sequence_accuracy": float(np.mean(mistakes[known > 0] == 0)),
             "dev_counts": np.column_stack((*found, true)).tolist(),
         }
 

@@ -79,9 +79,16 @@ class Settings:
     order: int = _at_least(1, 1)
     # With none of epsilon, period and delta given, a fit may also stop on a bound of what is left.
     stops_on_bound: bool = False
+    has_chosen_limit: bool = False  # max_iterations is the user's
+    has_chosen_epsilon: bool = False
+    epsilon_factor: float = 1.0  # the default epsilon shrinks with small sample weights
     is_stream: bool = False
     is_segmented: bool = False
     max_length: int | None = None
+
+    def is_flat(self, slope_norm: float, weight_norm: float) -> bool:
+        """The test of `epsilon`."""
+        return slope_norm <= self.epsilon * self.epsilon_factor * max(1, weight_norm)
 
 
 def make_settings(params: Mapping[str, Any]) -> Settings:
@@ -107,6 +114,8 @@ def make_settings(params: Mapping[str, Any]) -> Settings:
         elif value is not None and setting.metadata:
             values[name] = _number(name, value, setting.type, setting.metadata)
     values["stops_on_bound"] = all(params.get(n) is None for n in ("epsilon", "period", "delta"))
+    values["has_chosen_limit"] = params.get("max_iterations") is not None
+    values["has_chosen_epsilon"] = params.get("epsilon") is not None
     if params.get("dtype") is not None:
         values["dtype"] = _dtype(params["dtype"])
     settings = Settings(algorithm, **values)

@@ -94,7 +94,7 @@ def learn_batch(
         start = starting_vector(problem, earlier)
 
     last = history[-1] if history else {}
-    seen, descent = last.get("sequences", 0), Descent(problem, 1)
+    seen, descent = last.get("sequences", 0), Descent(problem, np.ones(problem.columns.size), 1)
     total = seen + len(problem.corpus)
     share = 0 if earlier and not seen else 1 / total  # a loaded model's corpus is unknown
     schedule = Schedule(0.0, 2 * settings.c2 * share, settings.c1 * share, 0, 1)

@@ -1,3 +1,4 @@
+import errno
 import pickle
 import shutil
 import signal
@@ -74,6 +75,51 @@ def test_golden_checkpoints_resume(algorithm, tmp_path):
     )
     assert resumed.history_[0]["seconds"] == 1234  # so it did not start afresh
     np.testing.assert_allclose(resumed.predict_proba(X)[0], unbroken.predict_proba(X)[0], atol=0.02)
+
+
+def without_times(crf):
+    return pickle.dumps(crf.model_), [r | {"seconds": 0} for r in crf.history_]
+
+
+@pytest.mark.parametrize("params", [{}, {"c1": 0.1}, {"algorithm": "l2sgd"}, {"algorithm": "pa"}])
+@pytest.mark.parametrize("factor", [1, 1e9])
+def test_a_higher_limit_extends_a_fit(params, factor, words, tmp_path):
+    X, y = [[t | {"size": t["size"] * factor + factor} for t in x] for x in words[0]], words[1]
+    crf = CRF(**params, checkpoint=tmp_path / "checkpoint")
+    first = crf.set_params(max_iterations=3).fit(X, y).history_[0]
+    for limit in (14, 30, 60):
+        crf.set_params(max_iterations=limit).fit(X, y)
+        assert without_times(crf) == without_times(CRF(**params, max_iterations=limit).fit(X, y))
+    assert crf.history_[0] == first  # with its seconds
+    with pytest.raises(ValueError, match=r"max_iterations was .* and is 2"):
+        crf.set_params(max_iterations=2).fit(X, y)
+
+
+def test_the_start_is_part_of_the_fit(words, tmp_path):
+    path = tmp_path / "checkpoint"
+    warm, plain = (CRF(max_iterations=2, warm_start=True, checkpoint=p) for p in (path, None))
+    for _ in range(3):
+        assert warm.fit(*words).loss_ == plain.fit(*words).loss_
+    with pytest.raises(ValueError, match=r"the start was weights with the digest .* and is zero"):
+        CRF(max_iterations=2, checkpoint=path).fit(*words)
+
+    path.unlink()
+    CRF(max_iterations=2, checkpoint=path).fit(*words)
+    with pytest.raises(ValueError, match="the start was zero and is weights"):
+        warm.fit(*words)
+    assert warm.loss_ == plain.loss_
+
+
+def test_a_full_disk_loses_no_fit(words, tmp_path, monkeypatch):
+    def fail(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    expected = CRF().fit(*words).predict(words[0])
+    monkeypatch.setattr("os.fsync", fail)
+    for name in ("checkpoint", "model_filename"):
+        with pytest.warns(UserWarning, match=f"{name} could not be written: .*No space.*file"):
+            crf = CRF(**{name: tmp_path / "file"}).fit(*words)
+        assert crf.predict(words[0]) == expected and not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])

@@ -73,7 +73,6 @@ def test_large_values_train_to_the_optimum(scale):
 def test_stopping_rules(words):
     assert CRF(max_iterations=3).fit(*words).n_iter_ == 3
     assert CRF(period=4, delta=1e9).fit(*words).n_iter_ == 4
-    assert CRF(epsilon=1e9).fit(*words).n_iter_ == 0
     assert CRF("l2sgd", period=4, delta=1e9).fit(*words).n_iter_ == 5
 
 

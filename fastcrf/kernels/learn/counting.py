@@ -1,5 +1,6 @@
 """Counts the (attribute, label) pairs of a corpus."""
 
+import math
 from typing import NamedTuple
 
 from fastcrf.core.arrays import Array
@@ -64,6 +65,18 @@ def total_columns(tokens: Tokens, totals: ColumnTotals) -> None:
             value = value_of(tokens, k)
             put(totals.entries, column, get(totals.entries, column) + 1)
             put(totals.squares, column, get(totals.squares, column) + value * value)
+
+
+@kernel
+def measure_columns(tokens: Tokens, peaks: Array, inverse_roots: Array) -> None:
+    """Raise each column's peak to its largest |value|, and add up max(|value|, 1)^-1/2."""
+    for k in range(len(tokens.columns)):
+        column = get(tokens.columns, k)
+        if column >= 0:
+            size = abs(value_of(tokens, k))
+            put(peaks, column, max(get(peaks, column), size))
+            term = 1 / math.sqrt(size) if size > 1 else 1.0
+            put(inverse_roots, column, get(inverse_roots, column) + term)
 
 
 @kernel

@@ -16,7 +16,7 @@ from fastcrf.lattice.weights import Weights
 from fastcrf.train.problem.counts import Counts, add_counts, count_part
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan
-from fastcrf.train.problem.segments import with_segment_labels
+from fastcrf.train.problem.segments import input_scheme, with_segment_labels
 from fastcrf.train.problem.shape import ModelShape, model_shape
 from fastcrf.train.problem.table_layout import Allocator, in_memory
 from fastcrf.train.problem.weight_set import choose_weights
@@ -51,9 +51,10 @@ class Problem:
             raise ValueError("there is no data to train on: X is empty, or all its sequences are")
         if corpus.schema.labels is None or not corpus.schema.labels.classes:
             raise ValueError("training needs labels: pass y, or a corpus built with y")
-        max_length = None
+        max_length = self.input_scheme = None
         if settings.is_segmented:
-            corpus, max_length = with_segment_labels(corpus, settings.max_length)
+            written, max_length = with_segment_labels(corpus, settings.max_length)
+            corpus, self.input_scheme = written, input_scheme(corpus, written)
         firsts = starts_of([shard.n_sequences for shard in corpus.shards]).tolist()
         self.parts = [
             Part(shard.tokens, shard.labels, weights[first : first + shard.n_sequences], first)
@@ -63,6 +64,9 @@ class Problem:
         self.shape = model_shape(corpus, weights, settings, max_length)
         if self.shape.is_partial:  # the loss is not convex, so its gradient bounds nothing
             settings = replace(settings, stops_on_bound=False)
+        self.mean_weight = float(np.average(weights, weights=np.diff(corpus.starts)))  # of a token
+        if not settings.has_chosen_epsilon:
+            settings = replace(settings, epsilon_factor=min(1.0, self.mean_weight))
         self.corpus, self.settings = corpus, settings
         counts = count(self.parts, self.shape)
         self.weight_set, self.columns = choose_weights(counts, self.shape, corpus.schema)
@@ -94,7 +98,14 @@ class Problem:
             self.settings.dtype,
             schema.input_width,
             schema.recipe,
+            self.input_scheme,
         )
+
+    def plan_in(self, dtype: str) -> PackingPlan:
+        """Return the plan for the same weights in some precision."""
+        if dtype == self.shape.dtype:
+            return self.plan
+        return PackingPlan(replace(self.shape, dtype=dtype), self.weight_set)
 
     def zeros(self) -> Array:
         return np.zeros(self.n_parameters, self.shape.dtype)

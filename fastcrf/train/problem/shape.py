@@ -54,6 +54,7 @@ def model_shape(
 ) -> ModelShape:
     labels, schema = corpus.labels, corpus.schema
     assert labels is not None
+    labels.check_rule_out(labels.classes)
     is_partial, recipe = bool(labels.ids.min() < 0), schema.recipe
     structure = Structure(
         fixed_scores(settings.constraints, settings.initial, labels.classes),

@@ -155,7 +155,7 @@ def minimise(
         slope_norm = curvature.update(here, trial, is_quadratic and settings.c1 == 0)
         here, trial = trial, here
         losses.append(result.loss)
-        has_converged = slope_norm <= settings.epsilon * max(1, result.weight_norm)
+        has_converged = settings.is_flat(slope_norm, result.weight_norm)
         if settings.stops_on_bound:
             has_converged |= _is_at_optimum(slope_norm, losses, settings.c2)
         if settings.c1 > 0 and not curvature.memory.is_settled and _has_slowed(losses):

@@ -1,4 +1,8 @@
-"""Stochastic gradient descent with a calibrated step, after Bottou."""
+"""Stochastic gradient descent with a calibrated step, after Bottou.
+
+One step size cannot suit values of unlike sizes, so large ones are scaled down for it. That raises
+the penalty on their weights, which the solver that ends the fit puts right.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -8,17 +12,38 @@ import numpy as np
 
 from fastcrf.core.arrays import Array
 from fastcrf.kernels.learn.sgd import Chain, Paid, Schedule, descend, pay_penalty
+from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import Store
 from fastcrf.train.problem.problem import Problem
+from fastcrf.train.problem.table_layout import Allocator
+from fastcrf.train.problem.value_scales import per_weight, value_scales
 from fastcrf.train.solvers.iteration import Iteration, State, has_stalled, measured, shuffled
 
 _MOST_SAMPLE_PASSES = 10
+_LARGEST_RMS, _LARGEST_VALUE = 3.0, 24.0  # of a column that is left as it is
+
+
+def _column_divisors(problem: Problem) -> Array:
+    peak, rms, _ = value_scales(problem)
+    is_large = (rms > _LARGEST_RMS) | (peak > _LARGEST_VALUE)
+    return np.where(is_large, np.maximum(rms, peak * _LARGEST_RMS / _LARGEST_VALUE), 1.0)
+
+
+def _divided(part: Part, divisors: Array, allocate: Allocator) -> Part:
+    tokens = part.tokens
+    if np.all(divisors == 1):
+        return part
+    (values,) = allocate([(len(tokens.columns), np.float64)])
+    np.take(1 / divisors, tokens.columns, out=values, mode="clip")
+    values *= tokens.values if len(tokens.values) else 1
+    return part._replace(tokens=tokens._replace(values=values))
 
 
 class Descent:
     """The weights in the kernels' layout, and passes over them. Threads share the tables."""
 
-    def __init__(self, problem: Problem, n_threads: int) -> None:
+    def __init__(self, problem: Problem, divisors: Array, n_threads: int) -> None:
+        self._divisors = divisors
         plan, topology = problem.plan, problem.shape.topology
         self._problem, self._lanes, chosen = problem, topology.lanes, problem.weight_set
         stores = []
@@ -41,7 +66,8 @@ class Descent:
         self._paid = Paid(
             *(np.zeros_like(t) if problem.settings.c1 else none for t in self._tables)
         )
-        data = [plan.pack(part, problem.allocate) for part in problem.parts]
+        parts = (_divided(part, divisors, problem.allocate) for part in problem.parts)
+        data = [plan.pack(part, problem.allocate) for part in parts]
         self._jobs = [
             plan.jobs(data, stores, topology.new_transitions(), plan.new_sums(1))
             for _ in range(n_threads)
@@ -118,7 +144,9 @@ class Descent:
         mean_weight = sum(part.weights.sum() for part in self._problem.parts) / sum(self.sizes)
         first = float(
             settings.calibration_eta
-            / max(1, max(1, squares.sum() / max(entries.sum(), 1)) * mean_weight)
+            / max(
+                1, max(1, np.sum(squares / self._divisors**2) / max(entries.sum(), 1)) * mean_weight
+            )
         )
         losses = {first: loss_at(first)}
         for factor in (settings.calibration_rate, 1 / settings.calibration_rate):
@@ -138,17 +166,26 @@ def descend_stochastically(
 ) -> Iterator[Iteration]:
     """Yield the weights after each pass over the shuffled sequences."""
     settings, n_sequences = problem.settings, len(problem.corpus)
-    descent = Descent(problem, n_threads if settings.hogwild else 1)
+    is_scaled = not state or "scaled" in state  # checkpoints of version 1 are not
+    divisors = _column_divisors(problem) if is_scaled else np.ones(problem.columns.size)
+    descent = Descent(problem, divisors, n_threads if settings.hogwild else 1)
+    factors = (
+        per_weight(problem, divisors, 1).astype(start.dtype)
+        if divisors.max(initial=1) > 1
+        else None
+    )
+    start, marks = (start, {}) if factors is None else (start * factors, {"scaled": [1]})
+    limit = 0 if settings.has_chosen_limit else settings.max_iterations  # the loop keeps the user's
     schedule = Schedule(0.0, 2 * settings.c2 / n_sequences, settings.c1 / n_sequences, 0, 1)
     eta = float(state["eta"][0]) if state else descent.calibrate(start, schedule, seed)
     descent.load(state or {"tables": start})
     losses = list(state.get("losses", []))
-    while not has_stalled(losses, settings):
+    while not (has_stalled(losses, settings) or 0 < limit <= len(losses)):
         orders = shuffled(descent.sizes, seed, len(losses) + 1)
         result = descent.run(
             orders, schedule._replace(eta=eta, updates_done=len(losses) * n_sequences)
         )
         losses.append(result.loss)
-        yield result._replace(
-            evaluations=len(losses), state=result.state | {"eta": [eta], "losses": losses}
-        )
+        weights = result.weights if factors is None else result.weights / factors
+        state = result.state | marks | {"eta": [eta], "losses": losses}
+        yield measured(weights, result.loss, len(losses), state)
