@@ -73,6 +73,7 @@ def fit_plain(n_labels: int) -> None:
     X, y = _data(n_labels, 400)  # enough for dual passes
     _fit({"c1": 0.1}, X, y)
     _fit({"c2": 0.0, "constraints": "BIO", "max_iterations": 2}, X, y)
+    _fit({"max_iterations": 2}, [[{"size": 9.0 * k} for k in range(40)]] * 9, y[:9])
     _fit({"max_iterations": 2}, [flatten(X), X[0]], [flatten(y), y[0]])  # too uneven to bundle
 
 
