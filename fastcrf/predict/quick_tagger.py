@@ -16,8 +16,9 @@ from fastcrf.features.buffer import NameBuffer
 from fastcrf.features.dict_reader import FULL, make_scratch, read_sequences
 from fastcrf.features.vocabulary import Vocabulary
 from fastcrf.jit.threads import thread_count
-from fastcrf.kernels.predict.tagging import Emissions, score_tokens
-from fastcrf.kernels.text.hashing import HashIndex, Names
+from fastcrf.kernels.chain.viterbi import leads_of
+from fastcrf.kernels.predict.tagging import Emissions, Tagging, score_tokens
+from fastcrf.kernels.text.hashing import Names
 from fastcrf.lattice.answers import Answers
 from fastcrf.lattice.weights import Weights
 from fastcrf.predict.weight_tables import FLOAT32_REACH, WeightTables
@@ -27,41 +28,44 @@ _CELLS_PER_READ = 1000  # Viterbi over this many transitions takes as long as re
 
 
 class _Room:
-    """One thread's buffers."""
+    """One thread's buffers. Items go through memoryviews, which are quicker than NumPy at that."""
 
-    def __init__(self, index: HashIndex, tables: WeightTables, answers: Answers) -> None:
+    def __init__(self, tagging: Tagging, tables: WeightTables, answers: Answers) -> None:
         entries = self._entries = NameBuffer(_ENTRIES).entries
         self._scratch, self._answers = make_scratch(keeps_zeros=False), answers
         n_tokens, columns = len(entries.token_starts), np.empty(_ENTRIES, np.int32)
-        self._cuts, self._paths = np.zeros(2, np.int64), np.empty(n_tokens, np.int32)
-        self._peaks = np.empty(len(entries.sequence_starts))
+        cuts, peaks = np.zeros(2, np.int64), np.empty(len(entries.sequence_starts))
+        self._counts, self._cuts, self._peaks = entries.counts.data, cuts.data, peaks.data
+        self._paths, self._one = np.empty(n_tokens, np.int32), entries.sequence_starts[:2]
         self._arguments = (
-            self._cuts,
+            cuts,
             Tokens(entries.sequence_starts, entries.token_starts, columns, entries.values),
             tables.states,
-            Emissions(np.empty((n_tokens, tables.topology.width), np.float32), self._peaks),
-            tables.tagging._replace(
+            Emissions(np.empty((n_tokens, tables.topology.width), np.float32), peaks),
+            tagging._replace(
                 names=Names(entries.text, entries.name_starts),
                 hashes=np.empty(_ENTRIES, np.uint64),
-                index=index,
                 paths=self._paths,
             ),
             tables.topology.lanes,
         )
 
-    def read(self, X: list[Any], first: int) -> tuple[int, bool]:
-        """Read a batch. Return its size, and whether it stopped only for lack of room."""
-        counts = self._entries.counts
-        counts[0] = counts[1] = 0
-        last, stop = read_sequences(id(X), first, self._entries, self._scratch)
-        return max(last - first, 0), stop == FULL and last > first
+    def read(self, X: list[Any], first: int) -> bool:
+        """Read a batch. Say if it stopped only for lack of room."""
+        self._counts[0] = self._counts[1] = 0
+        return read_sequences(id(X), first, self._entries, self._scratch)[1] == FULL
 
-    def tag(self, size: int) -> list[list[Any]]:
+    @property
+    def size(self) -> int:
+        return self._counts[0]
+
+    def tag(self) -> list[list[Any]]:
         """Return the batch's labels, up to any sequence that has no path or needs float64."""
-        self._cuts[1] = size
+        size = self._cuts[1] = self._counts[0]
         score_tokens(1, *self._arguments)
-        if (self._peaks[0] if size == 1 else self._peaks[:size].max(initial=0)) > FLOAT32_REACH:
-            size = int(np.argmax(self._peaks[:size] > FLOAT32_REACH))
+        if size == 1 and self._peaks[0] <= FLOAT32_REACH:
+            return self._answers.labels(self._paths, self._one)
+        size = int(np.argmax(np.append(self._peaks[:size], np.inf) > FLOAT32_REACH))
         return self._answers.labels(self._paths, self._entries.sequence_starts[: size + 1])
 
 
@@ -73,23 +77,23 @@ class _Job:
         self._parts: dict[int, list[list[Any]]] = {}  # by their first sequence
         self.n_read, self.has_more = 0, True
 
-    def take(self, room: _Room) -> tuple[int, int]:
-        """Read the next batch into the room, and return its first sequence and its size."""
+    def take(self, room: _Room) -> int | None:
+        """Read the next batch into the room, and return its first sequence if there is one."""
         with self._lock:
-            first, size = self.n_read, 0
-            if self.has_more:
-                size, has_more = room.read(self._X, first)
-                self.n_read, self.has_more = first + size, has_more and self.has_more
-        return first, size
+            if not self.has_more:
+                return None
+            first = self.n_read
+            if not (room.read(self._X, first) and room.size):
+                self.has_more = False
+            self.n_read += room.size
+        return first
 
-    def work(self, room: _Room, first: int, size: int) -> None:
+    def work(self, room: _Room, first: int | None) -> None:
         """Tag the batch in the room, and then others until there are none."""
         try:
-            while size:
-                part = self._parts[first] = room.tag(size)
-                if len(part) < size:
-                    return
-                first, size = self.take(room)
+            while first is not None:
+                part = self._parts[first] = room.tag()
+                first = self.take(room) if len(part) == room.size else None
         finally:
             self.has_more = False
 
@@ -108,26 +112,30 @@ class QuickTagger:
         self._tables, self._answers, topology = tables, answers, tables.topology
         is_plain = weights.recipe is None and topology.slots is None and not topology.per_step
         is_usable = is_plain and cpython.AVAILABLE and topology.dtype == np.float32
-        self._index = (
-            weights.columns.index if is_usable and isinstance(weights.columns, Vocabulary) else None
-        )
+        self._tagging = None
+        if is_usable and isinstance(weights.columns, Vocabulary):
+            self._tagging = tables.tagging._replace(index=weights.columns.index)
+            if topology.height:
+                leads = leads_of(tables.moves, topology.n_states, topology.width)
+                self._tagging = self._tagging._replace(leads=leads)
         self._idle: list[_Room] = []
 
     def labels(self, x: Any) -> list[Any] | None:
         """Return one sequence's best labels, or None if it must take the general way."""
-        if self._index is None:
+        if self._tagging is None:
             return None
         room = self._room()
-        found = room.tag(1) if room.read([x], 0)[0] else None
+        room.read([x], 0)
+        found = room.tag()
         self._idle.append(room)
         return found[0] if found else None
 
     def first_labels(self, X: list[Any], n_jobs: int | None) -> list[list[Any]]:
         """Return the best labels of X's sequences, up to one that must take the general way."""
-        if self._index is None:
+        if self._tagging is None:
             return []
         job, room, helpers = _Job(X), self._room(), []
-        batch = job.take(room)
+        first = job.take(room)
         try:
             if job.has_more:
                 useful = 2 + self._tables.topology.n_cells // _CELLS_PER_READ
@@ -136,7 +144,7 @@ class QuickTagger:
                     with contextlib.suppress(RuntimeError):  # no thread is to be had
                         helper.start()
                         helpers.append(helper)
-            job.work(room, *batch)
+            job.work(room, first)
         finally:
             job.has_more = False
             for helper in helpers:
@@ -146,12 +154,12 @@ class QuickTagger:
 
     def _help(self, job: _Job) -> None:
         room = self._room()
-        job.work(room, *job.take(room))
+        job.work(room, job.take(room))
         self._idle.append(room)
 
     def _room(self) -> _Room:
-        assert self._index is not None
+        assert self._tagging is not None
         try:
             return self._idle.pop()
         except IndexError:
-            return _Room(self._index, self._tables, self._answers)
+            return _Room(self._tagging, self._tables, self._answers)

@@ -68,6 +68,7 @@ class WeightTables:
             self.moves,
             self.ends,
             topology.steps,
+            self.moves[:0],
             numbers,
         )
 

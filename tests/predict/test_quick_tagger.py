@@ -2,15 +2,18 @@ import copy
 import gc
 import sys
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from fastcrf import CRF, Corpus
+from fastcrf import CRF, Corpus, Model, chain
 from fastcrf.features import cpython
 from fastcrf.lattice.answers import Answers
+from fastcrf.lattice.state_spaces import Structure
 from fastcrf.predict import quick_tagger
-from tests.support import tagged_words
+from fastcrf.predict.predictor import weights_of
+from tests.support import model_with, tagged_words
 
 
 @pytest.fixture
@@ -67,3 +70,21 @@ def test_answers_are_ordinary_objects_with_exact_reference_counts(is_compiled, m
     del labels, dicts, plain
     after = sys.getrefcount(a), sys.getrefcount(b)
     assert after == before and gc.isenabled()
+
+
+@pytest.mark.parametrize("forbidden", [0, 0.3])
+@pytest.mark.parametrize("n_labels", [31, 70])
+def test_skipping_states_that_cannot_lead_changes_no_path(n_labels, forbidden):
+    random = np.random.default_rng(n_labels)
+    transitions = random.integers(-2, 3, (n_labels, n_labels)).astype(float)  # with many ties
+    fixed = np.where(random.random((n_labels + 1,) * 2) < forbidden, -np.inf, 0)
+    model = Model(replace(weights_of(model_with(transitions)), structure=Structure(fixed)))
+    X = random.integers(0, 2, (60, 12, n_labels)).astype(float)
+    np.put_along_axis(
+        X, random.integers(n_labels, size=(60, 12, 1)), random.integers(9, size=(60, 12, 1)), 2
+    )
+    for x, path in zip(X, model.predict(X.tolist()), strict=True):
+        scores = x.copy()
+        scores[0] += fixed[-1, :-1]
+        scores[-1] += fixed[:-1, -1]
+        assert path == chain.viterbi(scores, transitions + fixed[:-1, :-1])[0].tolist()

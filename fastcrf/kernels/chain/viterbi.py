@@ -3,11 +3,29 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import inline_step, step
-from fastcrf.jit.primitives import Lanes, as_item, get, load, maximum, panel_size, put, store, zeros
+from fastcrf.jit.primitives import (
+    Lanes,
+    above,
+    as_item,
+    get,
+    largest,
+    load,
+    maximum,
+    panel_size,
+    put,
+    store,
+    total,
+    zeros,
+)
 from fastcrf.kernels.chain.transitions import CELL, OTHER, Edges, row_for
 from fastcrf.kernels.linear import row_max
+
+_SLACK = 1 / 64  # far more than float32's rounding
+_LEAD_STATES = range(25, 401)  # with fewer, leads save no time; with more, they take long to make
 
 
 class Steps(NamedTuple):
@@ -15,6 +33,39 @@ class Steps(NamedTuple):
 
     into: Edges
     height: int  # of the dense matrix, or 0 if the cells follow the list of edges
+
+
+def leads_of(moves: Array, n_states: int, width: int) -> Array:
+    """Return leads[b, i] = max_j (move(i, j) - move(b, j)) for dense moves, or no rows.
+
+    A state b that is further ahead of every i than that is the best source of all next states. A
+    trained model is mostly that sure, and a step of Viterbi then reads one row of the moves.
+    A last row numbers the states from 1.
+    """
+    if n_states not in _LEAD_STATES:
+        return np.zeros((0, width), moves.dtype)
+    matrix = moves.reshape(-1, width)[:n_states, :n_states]
+    leads = np.zeros((n_states + 1, width), moves.dtype)
+    with np.errstate(invalid="ignore"):  # a step that both are denied gives NaN, which fmax skips
+        for b in range(n_states):
+            leads[b, :n_states] = np.fmax.reduce(matrix - matrix[b], axis=1, initial=-np.inf)
+    np.fill_diagonal(leads, 0)
+    leads[:n_states] += _SLACK
+    leads[-1, :n_states] = np.arange(1, n_states + 1)
+    return leads
+
+
+@inline_step
+def _sole_source(delta: Array, t: int, top: Any, leads: Array, lanes: Lanes) -> int:
+    """Return the state at t from which all best steps start, or -1. `top` is the row's maximum."""
+    nothing = numbers = rivals = zeros(delta, lanes)
+    for p in range(0, delta.shape[1], panel_size(lanes)):
+        is_top = 1 - above(nothing + top, load(delta, (t, p), lanes))
+        numbers = maximum(is_top * load(leads, (len(leads) - 1, p), lanes), numbers)
+    b = max(int(largest(numbers)) - 1, 0)
+    for p in range(0, delta.shape[1], panel_size(lanes)):
+        rivals += above(load(delta, (t, p), lanes) - top + load(leads, (b, p), lanes), nothing)
+    return b if total(rivals) == 1 else -1
 
 
 @inline_step
@@ -29,23 +80,26 @@ def best_source(delta: Array, moves: Array, into: Edges, t: int, j: int) -> tupl
 
 
 @step
-def trace_back(delta: Array, moves: Array, into: Edges, path: Array, last: int) -> None:
-    """Complete a path from its state at `last`. Finding each argmax again beats storing all."""
-    for t in range(last, 0, -1):
-        put(path, t - 1, best_source(delta, moves, into, t, get(path, t))[0])
-
-
-@step
-def best_path(delta: Array, moves: Array, steps: Steps, path: Array, lanes: Lanes) -> float:
+def led_path(
+    delta: Array, moves: Array, steps: Steps, leads: Array | None, path: Array, lanes: Lanes
+) -> float:
     """Fill `path` and return its score, or -inf if no path is allowed. Ties go to the first state.
 
     `delta` comes with the emission scores, and gets added to its row t, in place:
-    max_i (delta[t-1, i] + move(i, j)) - max(delta[t-1]).
+    max_i (delta[t-1, i] + move(i, j)) - max(delta[t-1]). `leads` change no bit of that.
     """
     n_tokens, width = delta.shape
     n_states, score, top = len(steps.into.starts) - 1, 0.0, as_item(delta, 0)
     for t in range(n_tokens):
-        if t > 0 and steps.height:
+        sole = -1
+        if leads is not None and panel_size(lanes) > 24 and t > 0 and len(leads):
+            sole = _sole_source(delta, t - 1, top, leads, lanes)
+        put(path, max(t - 1, 0), sole)
+        if leads is not None and sole >= 0:
+            for p in range(0, width, panel_size(lanes)):
+                best = top + load(moves, (0, sole * width + p), lanes)
+                store(delta, (t, p), load(delta, (t, p), lanes) + (best - top))
+        elif t > 0 and steps.height:
             row = row_for(moves, t)
             for p in range(0, width, panel_size(lanes)):
                 even = odd = zeros(delta, lanes) - math.inf
@@ -68,5 +122,12 @@ def best_path(delta: Array, moves: Array, steps: Steps, path: Array, lanes: Lane
         while last < n_states - 1 and get(delta, (n_tokens - 1, last)) != top:
             last += 1
         path[n_tokens - 1] = last
-        trace_back(delta, moves, steps.into, path, n_tokens - 1)
+    for t in range(n_tokens - 1, 0, -1):  # finding each argmax again beats storing all
+        if get(path, t - 1) < 0:
+            put(path, t - 1, best_source(delta, moves, steps.into, t, get(path, t))[0])
     return score
+
+
+@inline_step
+def best_path(delta: Array, moves: Array, steps: Steps, path: Array, lanes: Lanes) -> float:
+    return led_path(delta, moves, steps, None, path, lanes)

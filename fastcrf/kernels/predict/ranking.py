@@ -13,7 +13,7 @@ from fastcrf.jit.decorators import inline_step, step
 from fastcrf.jit.parallel import chunked
 from fastcrf.jit.primitives import get, put, view
 from fastcrf.kernels.chain.transitions import CELL, OTHER, Scores, own_rows, row_for
-from fastcrf.kernels.chain.viterbi import Steps, best_source, trace_back
+from fastcrf.kernels.chain.viterbi import Steps, best_source
 
 
 class Ranking(NamedTuple):
@@ -103,7 +103,9 @@ def _rank_paths(delta: Array, moves: Array, steps: Steps, out: Ranking, offers: 
         for t in range(after, n_tokens):
             put(paths, (rank, t), get(paths, (parent, t)))
         paths[rank, after - 1], offers.reaches[rank] = state, after - 1
-        trace_back(delta, moves, steps.into, paths[rank], after - 1)
+        for t in range(after - 1, 0, -1):
+            state = best_source(delta, moves, steps.into, t, state)[0]
+            put(paths, (rank, t - 1), state)
         _renew_offer(delta, moves, steps, paths[parent], offers, parent)
         _sift(offers, scores, parent, 0, rank)
 

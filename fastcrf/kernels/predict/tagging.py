@@ -11,7 +11,7 @@ from fastcrf.core.arrays import Array
 from fastcrf.core.tokens import Tokens
 from fastcrf.jit.parallel import chunked
 from fastcrf.jit.primitives import Lanes, get, put
-from fastcrf.kernels.chain.viterbi import Steps, best_path
+from fastcrf.kernels.chain.viterbi import Steps, led_path
 from fastcrf.kernels.predict.emissions import ModelTable, score_rows
 from fastcrf.kernels.text.hashing import HashIndex, Names, find_range, hash_range
 
@@ -30,6 +30,7 @@ class Tagging(NamedTuple):
     moves: Array
     ends: Array  # (2, width)
     steps: Steps
+    leads: Array
     paths: Array  # per token. A sequence without a path gets an infinite peak.
 
 
@@ -57,5 +58,6 @@ def score_tokens(
                 t = side * (len(scores) - 1)
                 for j in range(scores.shape[1]):
                     put(scores, (t, j), get(scores, (t, j)) + get(tagging.ends, (side, j)))
-            if not best_path(scores, tagging.moves, tagging.steps, path, lanes) > -math.inf:
+            score = led_path(scores, tagging.moves, tagging.steps, tagging.leads, path, lanes)
+            if not score > -math.inf:
                 out.peaks[s] = math.inf
