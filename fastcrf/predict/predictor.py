@@ -330,7 +330,9 @@ class Predictor:
         float
         """
         predicted, starts = label_numbers(self, X)
-        right, labelled = self._known(_labels_for(X, y, starts, "y"), starts).right(predicted)
+        labels = _labels_for(X, y, starts, "y")
+        labels.check_rule_out(weights_of(self).classes)
+        right, labelled = self._known(labels, starts).right(predicted)
         weights = np.repeat(sequence_weights(sample_weight, len(starts) - 1), np.diff(starts))
         if not weights[labelled].any():
             raise ValueError("there are no labelled tokens to score")
