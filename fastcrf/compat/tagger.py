@@ -1,6 +1,7 @@
 """python-crfsuite's `Tagger`, over a `Model`."""
 
 import contextlib
+import itertools
 import math
 import os
 import sys
@@ -16,8 +17,9 @@ from fastcrf.compat.items import ItemSequence, decoded_labels
 from fastcrf.core.atomic import StrPath, write_atomically
 from fastcrf.features.labels import Label
 from fastcrf.io import crfsuite_file
+from fastcrf.lattice.lattice import Lattice
 from fastcrf.model import Model, model_from
-from fastcrf.predict.predictor import corpus_for, weights_of
+from fastcrf.predict.predictor import builder_of, corpus_for, weights_of
 
 
 class _MisuseError(ValueError, RuntimeError):
@@ -27,7 +29,7 @@ class _MisuseError(ValueError, RuntimeError):
 class _Current(threading.local):
     """The sequence that one thread's questions are about."""
 
-    X: Any = ([],)  # with that one sequence, or None if it is lost
+    X: Any = ((),)  # with that one sequence, or None if it is lost
     marginals: list[dict[Label, float]] | None = None
 
 
@@ -85,6 +87,8 @@ class Tagger:
     def probability(self, yseq: Any) -> float:
         """Return the probability of these labels for the current sequence."""
         model, labels = self._opened(), decoded_labels(yseq)
+        if (probability := _path_probability(model, self._sequence(), labels)) is not None:
+            return probability
         try:
             return math.exp(model.log_likelihood(self._sequence(), [labels])[0])
         except ValueError:
@@ -164,6 +168,32 @@ class Tagger:
             raise _MisuseError(f"the model has no label {label!r}; see labels()") from None
 
 
+def _path_probability(model: Model, X: Any, labels: list[Any]) -> float | None:
+    """Return exp(score - log Z) in a plain chain, or else None.
+
+    `log_likelihood` also takes partial labels, and is several times as slow on one sentence.
+    """
+    builder = builder_of(model)
+    weights = builder.weights
+    if weights.space.slots is not None or weights.structure.fixed is not None or weights.edges:
+        return None
+    numbers = dict(zip(weights.classes, itertools.count()))
+    try:
+        path = np.array([numbers[label] for label in labels], np.int32)
+    except (KeyError, TypeError):
+        return None
+
+    def infer(lattice: Any, _: Any) -> list[float | None]:
+        if not isinstance(lattice, Lattice) or len(lattice.scores) != len(path):
+            return [None]
+        states = lattice.scores[np.arange(len(path)), path]
+        moves = lattice.moves[0, lattice.topology.cells_of(path[:-1], path[1:])]
+        score = math.fsum(states.tolist() + moves.tolist())
+        return [math.exp(min(score - lattice.log_z()[0], 0))]
+
+    return builder.run(X, infer, 1)[0]
+
+
 # For the estimators. As methods, these would be public.
 
 
@@ -183,7 +213,7 @@ def tag_with(model: Model, tagger: Tagger, xseq: Any) -> list[Label]:
     xseq = xseq.copy() if type(xseq) is list else kept(xseq)
     labels = model.predict_single(xseq)
     current = tagger._current  # noqa: SLF001
-    current.X, current.marginals = (xseq,), None
+    current.X, current.marginals = [xseq], None
     return labels
 
 

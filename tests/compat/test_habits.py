@@ -185,3 +185,13 @@ def test_eli5_in_either_order_and_without_their_library(first, pair):
         print(eli5.explain_weights(CRF(model_filename={pair[1].model_filename!r})).method)
     """
     assert run_python(code).split() == [str(bool(first)), "CRF"]
+
+
+@pytest.mark.parametrize("params", [{"start_end_weights": True}, {"initial": "L1"}])
+def test_the_tagger_of_a_model_that_they_lack(params, words):
+    (X, y), crf = words, fastcrf.CRF(**params)
+    crf.fit(X, [["L1", *labels[1:]] for labels in y]).tagger_.set(X[0])
+    for labels in (["L1", *y[0][1:]], ["L1", None, *y[0][2:]]):
+        expected = np.exp(crf.log_likelihood(X[:1], [labels])[0])
+        assert crf.tagger_.probability(labels) == pytest.approx(expected, rel=1e-4)
+    assert crf.tagger_.info().header == {} and not hasattr(crf, "modelfile")
