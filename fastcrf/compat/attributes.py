@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fastcrf.compat import dump
-from fastcrf.compat.parameters import check_parameters as check_parameters
 from fastcrf.compat.tagger import Tagger, tagger_of
 from fastcrf.compat.training_log import TrainingLog
 from fastcrf.features.labels import Label
