@@ -31,8 +31,6 @@ _MIRRORS = {"IOE1": "IOB1", "IOE2": "IOB2"}  # read from right to left, with B f
 
 TokenSpan = tuple[int, int, str]  # the first token, one past the last, and the kind
 
-parse_tag = PLAIN.tag
-
 
 def scheme_name(scheme: Any) -> str:
     """Return the usual name of a scheme, given as a string or as one of seqeval's classes."""

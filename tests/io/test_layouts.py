@@ -215,6 +215,7 @@ ONTONOTES = "".join(
         ('{"t": ["a"], "p": [3], "tags": ["L"]}', {"columns": ["t", "p"]}, [[("a", "3")]], [["L"]]),
         ("#begin document\n" + ONTONOTES, {"columns": [3], "label_column": 10}, X, Y),
         ("[]", {}, [], []),
+        ("tokens,tags\n[ ],O O\n", {}, [["[", "]"]], [["O", "O"]]),
         ("a/b|O c/d|B-X", {}, [["a/b", "c/d"]], [["O", "B-X"]]),
         (
             "id,word,tag\r\r\n1,a,O\r\r\n1,b,O\r\r\n2,c,O",

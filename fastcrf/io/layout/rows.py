@@ -33,6 +33,8 @@ def conll_cells(line: str, delimiter: str, width: int = 0) -> Row:
 
 
 def conllu_cells(line: str) -> Row:
+    if " " not in line:
+        return line.strip("\t").split("\t")
     cells = [cell.strip(" ") or cell for cell in line.strip(" \t").split("\t")]
     return cells if len(cells) > 1 else list(filter(None, line.split(" ")))
 

@@ -56,6 +56,8 @@ def _record(row: list[str], titles: tuple[str, ...], request: Request) -> dict[s
             raise ValueError(f"{titles[label]!r} is not a whole list; was it cut short with ...?")
         if values[label] is None:
             values[label] = words_of(row[label])
+            if len(words_of(row[word])) == len(values[label]) != len(values[word] or ()):
+                values[word] = None  # words such as [ and ]
         if values[word] is None and any(isinstance(item, (str, int)) for item in values[label]):
             values[word] = words_of(row[word])
     triples = zip(titles, values, row, strict=False)
