@@ -12,7 +12,7 @@ from fastcrf.explain.summary import label_order, strongest_features
 from fastcrf.predict.attribution import token_texts
 from fastcrf.predict.predictor import weights_of
 
-__all__ = ["features", "training_curve", "transitions", "trellis"]
+__all__ = ["features", "search", "training_curve", "transitions", "trellis"]
 
 import_extra("matplotlib", "plot")
 
@@ -53,6 +53,40 @@ def training_curve(crf: Any, ax: Any = None) -> Any:
         right = ax.twinx()
         right.plot(steps, [record["dev_accuracy"] for record in history], color="C1")
         right.set_ylabel("held-out accuracy", color="C1")
+    return ax
+
+
+def search(crf: Any, ax: Any = None) -> Any:
+    """Draw the score of each setting that a fitted `CRFCV` tried. The chosen one is framed.
+
+    Columns are values of c2, and rows those of c1 and of any class weight. Grey was not tried.
+    """
+    if not hasattr(crf, "cv_results_"):
+        raise ValueError("there is no search to draw; pass a fitted CRFCV")
+    settings, scores = crf.cv_results_["params"], crf.cv_results_["mean_test_score"]
+
+    def row_of(setting: dict[str, Any]) -> tuple[float, ...]:
+        if "class_weight" not in setting:
+            return (setting["c1"],)
+        return setting["c1"], *(setting["class_weight"] or {None: 1}).values()
+
+    rows, columns = sorted(set(map(row_of, settings))), sorted({own["c2"] for own in settings})
+    matrix = np.full((len(rows), len(columns)), np.nan)
+    ax = _axes(ax, max(5, 2.8 + 0.7 * len(columns)), max(2.6, 1.2 + 0.36 * len(rows)))
+    low, high = np.quantile(scores, 0.2), max(scores)  # so that a poor few do not flatten the rest
+    for setting, score in zip(settings, scores, strict=True):
+        i, j = rows.index(row_of(setting)), columns.index(setting["c2"])
+        matrix[i, j], colour = score, "white" if score - low > 0.6 * (high - low) else "black"
+        ax.text(j, i, f"{score:.4f}", ha="center", va="center", fontsize=8.5, color=colour)
+        if setting == crf.best_params_:
+            corners = np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]]) / 2
+            ax.fill(*(corners + np.array([[j], [i]])), fill=False, color="C1", lw=3, clip_on=False)
+    ax.set_facecolor("0.85")
+    image = ax.imshow(matrix, cmap="Blues", vmin=low, vmax=high, aspect="auto", origin="lower")
+    _name_ticks(ax.xaxis, (f"{c2:g}" for c2 in columns))
+    _name_ticks(ax.yaxis, (", ".join(f"{value:g}" for value in row) for row in rows))
+    ax.set(xlabel="c2", ylabel="c1, weight of O" if len(rows[0]) > 1 else "c1")
+    ax.figure.colorbar(image, ax=ax, label="held-out score", extend="min")
     return ax
 
 

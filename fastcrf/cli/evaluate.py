@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from fastcrf import metrics
 from fastcrf.cli.inputs import Piece, read_pieces
+from fastcrf.cli.mistakes import Mistakes
 from fastcrf.core.arrays import split_runs
 from fastcrf.core.span_scores import SpanCounts, count_spans
 from fastcrf.core.spans import TokenSpan, labels_of, scheme_name, spans_in
@@ -29,7 +30,8 @@ class _Results(NamedTuple):
 
 def run(args: Namespace) -> None:
     model = load(args.model, n_jobs=args.n_jobs)
-    results, classes = _results(model, args), list(map(str, model.classes_))
+    mistakes = Mistakes(model) if args.errors else None
+    results, classes = _results(model, args, mistakes), list(map(str, model.classes_))
     gold, predicted = results.gold, results.predicted
     if not results.places:
         raise ValueError(f"there are no tokens in {', '.join(args.data)}")
@@ -57,16 +59,20 @@ def run(args: Namespace) -> None:
     }
     if counts:
         scores |= zip(("precision", "recall", "f1"), counts.scores("micro"), strict=True)
+    report = None if mistakes is None else mistakes.report(gold, predicted)
     if args.json:
-        print(json.dumps(scores | ({"spans": counts.as_dict()} if counts else {})))
+        scores |= {"spans": counts.as_dict()} if counts else {}
+        print(json.dumps(scores | (report.as_dict() if report else {})))
         return
     for name, value in scores.items():
         print(f"{name.replace('_', ' '):18}", f"{value:.4f}" if isinstance(value, float) else value)
     if counts:
         print("\n" + counts.as_text(digits=4), end="")
+    if report:
+        print("\n" + report.as_text(), end="")
 
 
-def _results(model: Model, args: Namespace) -> _Results:
+def _results(model: Model, args: Namespace, mistakes: Mistakes | None) -> _Results:
     results, survey = _Results([], [], [], {}), Survey()
     for piece in read_pieces(args.data, args, weights_of(model), labelled=True):
         survey.add_notes(piece.name, piece.batch)
@@ -74,7 +80,10 @@ def _results(model: Model, args: Namespace) -> _Results:
         _note_places(piece, flat, results.places)
         results.gold.extend(split_runs(flat, piece.starts))
         with piece.blamed():
-            results.predicted.extend(list(map(str, row)) for row in model.predict(piece.batch.X))
+            predicted = model.predict(piece.batch.X)
+        results.predicted.extend(list(map(str, row)) for row in predicted)
+        if mistakes is not None:
+            mistakes.add(piece, predicted)
         results.texts.extend(piece.batch.texts or [None] * (len(piece.starts) - 1))
     for note in survey.notes():
         scored = "; F1 counts every span as it was annotated" * (": a span " in note)

@@ -196,6 +196,11 @@ def _add_training(train: argparse.ArgumentParser) -> None:
     held_out = train.add_argument_group("held-out data")
     held_out.add_argument("--dev", metavar="FILE", help="scored at each iteration")
     held_out.add_argument(
+        "--tune",
+        action="store_true",
+        help="choose --c1, --c2 and --class-weight, unless given: on --dev, or by cross-validation",
+    )
+    held_out.add_argument(
         "--early-stopping",
         type=_count,
         nargs="?",
@@ -257,6 +262,9 @@ def make_parser() -> argparse.ArgumentParser:
     _add_threads(evaluate)
     evaluate.add_argument("--relabel", metavar="SCHEME", help="convert labels, as in training")
     evaluate.add_argument("--json", action="store_true", help="print the scores as JSON")
+    evaluate.add_argument(
+        "--errors", action="store_true", help="add the commonest confusions and surest mistakes"
+    )
 
     inspect = add("inspect", "inspect", "Show a model's summary and strongest weights.")
     inspect.add_argument("model", metavar="MODEL")

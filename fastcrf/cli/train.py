@@ -18,6 +18,7 @@ from fastcrf.cli.inputs import (
     training_pieces,
 )
 from fastcrf.cli.labels import label_settings
+from fastcrf.cli.tune import chosen_settings
 from fastcrf.core.atomic import check_writable
 from fastcrf.core.extras import import_extra
 from fastcrf.core.text_files import is_corpus_folder
@@ -62,8 +63,11 @@ def run(args: Namespace) -> None:
         classes = schema.labels.classes if schema.labels else ()
         params |= label_settings(args, classes, label_names(args, schema.recipe))
         with data.blamed():
+            check = None if args.tune else before_training
+            if args.tune:
+                params |= chosen_settings(params, data, dev, before_training, client)
             outcome = Fitter(params).fit(
-                (data.corpus, None), (dev, None), data.weights, earlier, before_training, client
+                (data.corpus, None), (dev, None), data.weights, earlier, check, client
             )
     (Model.to_crfsuite if is_crfsuite else Model.save)(Model(outcome.weights), args.model)
     if not args.quiet:

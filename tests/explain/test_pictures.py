@@ -8,9 +8,10 @@ import pytest
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from fastcrf import CRF, plot
+from fastcrf import CRF, CRFCV, plot
 from fastcrf.cli.main import main
 from tests.support import run_python
+from tests.train.search.synthetic import rare_names
 
 WORDS = ["<script>alert(1)</script>", r"$\frac$", "$x$", '"><img src=x>']
 LABELS = ["B-<b>", "I-<b>", "O", r"B-$\bad$"]
@@ -105,3 +106,22 @@ def test_extras_are_neither_loaded_nor_needed():
         "matplotlib",
         '"dask[distributed]"',
     ]
+
+
+@pytest.mark.parametrize("class_weight", [None, {}])
+def test_the_search_plot_puts_each_score_at_its_setting(crf, class_weight):
+    tuned = CRFCV(class_weight=class_weight, cv=2).fit(*rare_names(60))
+    ax, _ = drawn(plot.search, tuned)
+    rows, columns = ([t.get_text() for t in axis.get_ticklabels()] for axis in (ax.yaxis, ax.xaxis))
+
+    def cell(params):
+        weight = (params.get("class_weight") or {"O": 1})["O"]
+        row = f"{params['c1']:g}" + f", {weight:g}" * (class_weight is None)
+        return rows.index(row), columns.index(f"{params['c2']:g}")
+
+    image, table = ax.images[0].get_array(), tuned.cv_results_
+    assert [image[cell(params)] for params in table["params"]] == list(table["mean_test_score"])
+    assert image.count() == len(table["params"])
+    assert tuple(ax.patches[0].get_xy()[:4].mean(axis=0)[::-1]) == cell(tuned.best_params_)
+    with pytest.raises(ValueError, match="fitted CRFCV"):
+        plot.search(crf)

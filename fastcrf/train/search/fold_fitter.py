@@ -1,0 +1,50 @@
+"""Trains on folds, no more exactly than comparing settings needs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from fastcrf.features.encoded import EncodedCorpus
+from fastcrf.lattice.weights import Weights
+from fastcrf.train.fitter import Fitter
+from fastcrf.train.search.folds import Fold
+
+# A corpus has these built in.
+HASHED = dict.fromkeys(("features", "template", "n_features"))
+# These are for the last fit alone.
+_UNATTENDED = {"verbose": False, "checkpoint": None, "early_stopping": False}
+_ROUGH_DELTA = 3e-3  # leaves a few thousandths of the loss, which hardly moves a held-out score
+_TOKENS_FOR_ROUGH = 10_000  # less is soon fitted exactly
+
+
+class FoldFitter:
+    """Where dual passes start a fit, a cold start is as quick as a warm one, and has no bias.
+
+    After a fit without them, the fold's next fit starts from its weights: the settings are near.
+    """
+
+    def __init__(self, params: Mapping[str, Any], corpus: EncodedCorpus, client: Any) -> None:
+        self._params, self._corpus, self._client = (
+            {**params, **HASHED, **_UNATTENDED},
+            corpus,
+            client,
+        )
+        settings = Fitter({**self._params, "c1": None, "c2": None}).settings
+        is_rough = settings.stops_on_bound and corpus.starts[-1] >= _TOKENS_FOR_ROUGH
+        if is_rough:
+            self._params["delta"] = _ROUGH_DELTA
+        # Under a limit, warm starts would add up to more iterations than the last fit gets.
+        self._may_warm = is_rough and settings.algorithm == "lbfgs" and not settings.max_iterations
+        self._starts: dict[Fold, Weights | None] = {}
+
+    def __call__(self, setting: Mapping[str, Any], fold: Fold) -> Weights:
+        params, labels = {**self._params, **setting}, self._corpus.schema.labels
+        if labels and isinstance(given := params.get("class_weight"), Mapping):
+            # A weight for a label that the fold lacks is let through only if all others have one.
+            params["class_weight"] = {**dict.fromkeys(labels.classes, 1), **given}
+        earlier = self._starts.get(fold)
+        outcome = Fitter(params).fit(
+            (self._corpus, None), (None, None), fold.training_weights, earlier, client=self._client
+        )
+        is_dual = any(record.get("solver") == "dual" for record in outcome.history)
+        self._starts[fold] = outcome.weights if self._may_warm and not is_dual else None
+        return outcome.weights
