@@ -53,4 +53,7 @@ def run(data: Path) -> Rows:
             rows[f"`fastcrf tag`, {title}: start-up, s"] = start_up
             rows[f"`fastcrf tag`, {title}: file to labels, tokens/s"] = rate
             rows[f"`fastcrf tag`, {title}: ratio to sklearn-crfsuite"] = rate / peer_rate
+            # Tagging keeps what it has worked out for a word, so a repeated file flatters it.
+            fresh = sum(map(len, X)) / (command("tag", "-m", path, train) - start_up)
+            rows[f"`fastcrf tag`, {title}: a file read only once, tokens/s"] = fresh
     return rows

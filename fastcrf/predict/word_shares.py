@@ -21,7 +21,6 @@ from fastcrf.kernels.predict.shares import REACH, Shares
 from fastcrf.kernels.text.expansion import FROM_TOKEN
 
 _MOST_BYTES = 32 << 20  # of one column's rows; beyond it they are forgotten, and gathered anew
-_PATTERNS_PER_ROW = 2  # with fewer, keeping a column's rows does not pay
 
 Scoring = Callable[[NameBuffer], Array]  # gives a row of scores per token
 
@@ -32,6 +31,13 @@ def _only_cell(pattern: Pattern) -> tuple[int, int] | None:
     cells = {(read.column.number, read.offset) for read in reads}
     is_near = all(read.origin == FROM_TOKEN and abs(read.offset) <= REACH for read in reads)
     return cells.pop() if is_near and len(cells) == 1 else None
+
+
+def _pays(by_offset: dict[int, list[Pattern]]) -> bool:
+    """Say if rows save time. Numbering words takes Python, which only views need otherwise."""
+    patterns = [pattern for group in by_offset.values() for pattern in group]
+    has_views = any(isinstance(part, Read) and part.column.views for p in patterns for part in p)
+    return has_views or len(patterns) >= 2 * len(by_offset)
 
 
 def _of_own_token(pattern: Pattern) -> Pattern:
@@ -93,7 +99,7 @@ class WordShares:
         self._lexicons = {
             column: _Lexicon(column, patterns, by_offset)
             for column, by_offset in groups.items()
-            if sum(map(len, by_offset.values())) >= _PATTERNS_PER_ROW * len(by_offset)
+            if _pays(by_offset)
         }
         cells = zip(patterns.patterns, map(_only_cell, patterns.patterns), strict=True)
         self._rest = patterns.others([p for p, c in cells if not c or c[0] not in self._lexicons])

@@ -7,6 +7,7 @@ out in Python, once per distinct value. Joining and hashing, per token, are comp
 import functools
 from array import array
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -61,12 +62,12 @@ def _viewer(column: Column) -> Callable[[str], _Viewed]:
     return view
 
 
-def _view_spans(viewed: Sequence[_Viewed], start: int) -> tuple[bytes, Array]:
+def _view_spans(viewed: Sequence[_Viewed], views: list[int], start: int) -> tuple[bytes, Array]:
     """Join viewed values, to be put at `start`. Return the text and (values, views, 2) spans."""
-    texts, all_sizes = zip(*viewed, strict=True)
-    sizes = np.frombuffer(b"".join(all_sizes), np.int64).reshape(len(texts), -1)
-    starts = start + starts_of(np.maximum(sizes, 0).ravel())[:-1]
-    return b"".join(texts), np.stack((starts.reshape(sizes.shape), sizes), axis=-1)
+    text, packed = (b"".join(map(itemgetter(part), viewed)) for part in range(2))
+    sizes = np.frombuffer(packed, np.int64).reshape(len(viewed), -1)
+    starts = starts_of(np.maximum(sizes, 0).ravel())[:-1].reshape(sizes.shape)
+    return text, np.stack((start + starts.take(views, 1), sizes.take(views, 1)), axis=-1)
 
 
 class Patterns:
@@ -95,10 +96,11 @@ class Patterns:
             first_field[column] = sum(map(len, markers))
             view = self._viewers.setdefault(column, _viewer(column))
             names = [f"{column.marker}{sign}{far}" for sign in "-+" for far in distances]
-            see = view if column.view_markers else _viewer(Column(column.number))
-            text, spans = _view_spans(list(map(see, names)), len(self._constants))
+            see, seen = view, views
+            if not column.view_markers:
+                see, seen = _viewer(Column(column.number)), [0] * len(views)
+            text, spans = _view_spans(list(map(see, names)), seen, len(self._constants))
             self._constants += text
-            spans = spans[:, views if column.view_markers else [0] * len(views)]
             markers.append(spans.swapaxes(0, 1).reshape(-1, 2, MARKER_REACH, 2))
 
         def row(part: str | Read, span: Array) -> tuple[int, ...]:
@@ -145,7 +147,7 @@ class Patterns:
                 continue
             values, ids = distinct.get(column.number) or table.distinct(column.number)
             viewed = list(map(self._viewers[column], values))
-            text, spans = _view_spans(viewed, sum(map(len, texts)))
+            text, spans = _view_spans(viewed, views, sum(map(len, texts)))
             texts.append(text)
-            fields.append(spans.take(views, axis=1).take(ids, axis=0))
+            fields.append(spans.take(ids, axis=0))
         return padded_text(*texts), np.ascontiguousarray(np.concatenate(fields, axis=1))
