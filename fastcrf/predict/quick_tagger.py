@@ -114,7 +114,7 @@ class QuickTagger:
         is_usable = is_plain and cpython.AVAILABLE and topology.dtype == np.float32
         self._tagging = None
         if is_usable and isinstance(weights.columns, Vocabulary):
-            self._tagging = tables.tagging._replace(index=weights.columns.index)
+            self._tagging = tables.tagging._replace(columns_of=weights.columns.index)
             if topology.height:
                 leads = leads_of(tables.moves, topology.n_states, topology.width)
                 self._tagging = self._tagging._replace(leads=leads)

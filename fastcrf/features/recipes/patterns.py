@@ -85,8 +85,8 @@ class Patterns:
         parts = [part for pattern in self.patterns for part in pattern]
         self._viewers = viewers or {}
         self._views: dict[Column, list[int]] = {}  # those that are read: the fields, in order
-        for column, view in dict.fromkeys(part[:2] for part in parts if isinstance(part, Read)):
-            self._views.setdefault(column, []).append(view)
+        for column, number in dict.fromkeys(part[:2] for part in parts if isinstance(part, Read)):
+            self._views.setdefault(column, []).append(number)
         literals = names_of([part.encode() if isinstance(part, str) else b"" for part in parts])
         self._constants = literals.text.tobytes()
 
@@ -94,9 +94,8 @@ class Patterns:
         distances = [*range(1, MARKER_REACH), "#"]
         for column, views in self._views.items():
             first_field[column] = sum(map(len, markers))
-            view = self._viewers.setdefault(column, _viewer(column))
             names = [f"{column.marker}{sign}{far}" for sign in "-+" for far in distances]
-            see, seen = view, views
+            see, seen = self._viewers.setdefault(column, _viewer(column)), views
             if not column.view_markers:
                 see, seen = _viewer(Column(column.number)), [0] * len(views)
             text, spans = _view_spans(list(map(see, names)), seen, len(self._constants))

@@ -94,7 +94,8 @@ def led_path(
         sole = -1
         if leads is not None and panel_size(lanes) > 24 and t > 0 and len(leads):
             sole = _sole_source(delta, t - 1, top, leads, lanes)
-        put(path, max(t - 1, 0), sole)
+        if leads is not None:
+            put(path, max(t - 1, 0), sole)
         if leads is not None and sole >= 0:
             for p in range(0, width, panel_size(lanes)):
                 best = top + load(moves, (0, sole * width + p), lanes)
@@ -123,7 +124,7 @@ def led_path(
             last += 1
         path[n_tokens - 1] = last
     for t in range(n_tokens - 1, 0, -1):  # finding each argmax again beats storing all
-        if get(path, t - 1) < 0:
+        if leads is None or get(path, t - 1) < 0:
             put(path, t - 1, best_source(delta, moves, steps.into, t, get(path, t))[0])
     return score
 

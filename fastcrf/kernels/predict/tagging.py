@@ -26,7 +26,7 @@ class Tagging(NamedTuple):
 
     names: Names  # of the entries: their columns are filled in from these
     hashes: Array  # per entry
-    index: HashIndex
+    columns_of: HashIndex
     moves: Array
     ends: Array  # (2, width)
     steps: Steps
@@ -49,7 +49,7 @@ def score_tokens(
     end = tokens.token_starts[starts[cuts[chunk + 1]]]
     if tags:
         hash_range(tagging.names, tagging.hashes, first, end)
-        find_range(tagging.index, tagging.hashes, tokens.columns, first, end)
+        find_range(tagging.columns_of, tagging.hashes, tokens.columns, first, end)
     for s in range(cuts[chunk], cuts[chunk + 1]):
         out.peaks[s] = score_rows(tokens, s, end, table, out.scores, lanes)
         if tags and starts[s] < starts[s + 1]:

@@ -62,9 +62,8 @@ def input_scheme(given: EncodedCorpus, written: EncodedCorpus) -> str | None:
     def count(labels: Labels | None, role: str) -> int:
         assert labels is not None
         tags = map(spelling_of(labels.classes).tag, labels.classes)
-        return np.count_nonzero(
-            np.array([t is not None and t.role == role for t in tags])[labels.ids]
-        )
+        has_role = np.array([tag is not None and tag.role == role for tag in tags])
+        return int(np.count_nonzero(has_role[labels.ids]))
 
     unmarked = [2 * count(given.labels, role) < count(written.labels, role) for role in "BE"]
     return "IOB1" if unmarked[0] else "IOE1" if unmarked[1] else None
