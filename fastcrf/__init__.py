@@ -12,10 +12,12 @@ if TYPE_CHECKING:
     from fastcrf.model import Model, load
     from fastcrf.results import Span
     from fastcrf.semi import SemiCRF
+    from fastcrf.tuning import CRFCV
 
 __version__ = "0.1.0"
 __all__ = [
     "CRF",
+    "CRFCV",
     "Corpus",
     "Model",
     "SemiCRF",
@@ -34,6 +36,7 @@ __all__ = [
 # Names resolve on first use, so that tagging with a saved model never imports scikit-learn.
 _HOMES = {
     "CRF": "estimator",
+    "CRFCV": "tuning",
     "Corpus": "corpus",
     "Model": "model",
     "SemiCRF": "semi",
