@@ -13,12 +13,14 @@ once or the step overshoots, so G sums the rises of G[t].
 There is no path through log space: floored potentials still give a distribution to move toward.
 """
 
+import math
 from typing import NamedTuple
 
 from fastcrf.core.arrays import Array
-from fastcrf.jit.decorators import inline_step, step
+from fastcrf.jit.decorators import inline_step, step, view_step
 from fastcrf.jit.parallel import chunked
 from fastcrf.jit.primitives import (
+    FLOOR,
     Lanes,
     as_item,
     get,
@@ -26,6 +28,7 @@ from fastcrf.jit.primitives import (
     panel_size,
     prefetch,
     put,
+    rows_to_lines,
     store,
     total,
     view,
@@ -34,10 +37,17 @@ from fastcrf.jit.primitives import (
 from fastcrf.kernels.chain import scaled
 from fastcrf.kernels.chain.transitions import SharedMatrix, Transitions
 from fastcrf.kernels.chain.workspace import SCORES, Workspace, own_trellis, scratch
-from fastcrf.kernels.learn.dual_change import Change, apply, collect, own_change, square_norm
+from fastcrf.kernels.learn.dual_change import (
+    Change,
+    Distinct,
+    apply,
+    collect_cold,
+    collect_hot,
+    square_norm,
+)
 from fastcrf.kernels.learn.dual_tables import Tables
 from fastcrf.kernels.learn.potentials import AHEAD, TOKEN_BLOCK, Channel, Packed, emission_scores
-from fastcrf.kernels.linear import add_outer_products
+from fastcrf.kernels.linear import add_outer_products, exponentiate
 
 WEIGHT, LOSS, GAP, RATE = range(4)  # in `Sequences.notes`
 
@@ -50,6 +60,8 @@ class Sequences(NamedTuple):
     """Labelled tokens with their dual variables."""
 
     data: Packed
+    hot: Distinct
+    cold: Distinct
     labels: Array
     marginals: Array  # (tokens, width): mu
     pairs: Array  # (sequences, cells): mu's expected count of each transition
@@ -57,32 +69,67 @@ class Sequences(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """The scores that are no weights, and each chunk's room for its transitions."""
+    """The scores that are no weights."""
 
     bias: Array  # as `Channel.bias`
     fixed: Array  # as `Transitions.scores`, when all weights are 0
-    shared: Transitions  # for its edges
-    room: Array  # (chunks, 4, len(fixed)): scores, potentials, those transposed, and a gap
-    tops: Array  # (chunks, a cache line)
+    transitions: Transitions  # only for its shape and its edges
+
+
+class Room(NamedTuple):
+    """Scratch beside the workspace. All but the last have a row per chunk."""
+
+    matrices: Array  # (chunks, 3, (width + 2) * width): scores, potentials, and those transposed
+    tops: Array
+    rows: Array  # these three as in `Change`
+    row_cells: Array
+    cold: Array
+    in_order: Array  # int32: 0 to width - 1
 
 
 class Visits(NamedTuple):
     order: Array  # non-empty sequences. None may be in two chunks
     cuts: Array  # chunk c takes order[cuts[c] : cuts[c + 1]]
-    gain: float  # what one count adds to `Tables.unshrunk`
+    gain: float  # what one count adds to `Tables.unshrunk`. With 0, only the losses are noted
 
 
 @inline_step
-def _own_transitions(chain: Chain, chunk: int) -> Transitions:
-    width, n_cells = len(chain.bias), len(chain.shared.potentials)
-    shape, room = (n_cells // width, width), chain.room[chunk]
-    scores, potentials, transposed = room[0], room[1], room[2]
-    form = SharedMatrix(view(potentials, 0, shape), view(transposed, 0, shape))
-    flat, edges = view(potentials, 0, (n_cells,)), chain.shared
-    return Transitions(form, edges.into, edges.out_of, scores, flat, chain.tops[chunk])
+def _own_transitions(chain: Chain, room: Room, chunk: int) -> Transitions:
+    width, n_cells = len(chain.bias), len(chain.transitions.potentials)
+    shape, own = (n_cells // width, width), room.matrices[chunk]
+    return Transitions(
+        SharedMatrix(view(own[1], 0, shape), view(own[2], 0, shape)),
+        chain.transitions.into,
+        chain.transitions.out_of,
+        view(own[0], 0, (len(chain.fixed),)),
+        view(own[1], 0, (n_cells,)),
+        room.tops[chunk],
+    )
 
 
-@inline_step
+@step
+def _set_transitions(
+    transitions: Transitions, fixed: Array, table: Array, room: Room, chunk: int, lanes: Lanes
+) -> None:
+    """As `scaled.derive_potentials`, but with square matrices, which transpose in blocks."""
+    moves, row, width = transitions.scores, (1, len(transitions.potentials)), len(room.in_order)
+    for p in range(0, len(moves), panel_size(lanes)):
+        store(moves, p, load(fixed, p, lanes) + load(table, len(table) - len(moves) + p, lanes))
+    own, height = room.matrices[chunk], len(transitions.potentials) // width
+    put(transitions.top, 0, exponentiate(view(moves, 0, row), view(own[1], 0, row), FLOOR, lanes))
+    matrix, transposed = view(own[1], 0, (width, width)), view(own[2], 0, (width, width))
+    for i in range(0, height, 8):
+        for j in range(0, height, 8):
+            rows_to_lines(matrix, room.in_order, transposed, (j, i))
+
+
+@view_step
+def _cells_of(distinct: Distinct, s: int) -> tuple[Array]:
+    first = get(distinct.starts, s)
+    return (view(distinct.cells, first, (get(distinct.starts, s + 1) - first,)),)
+
+
+@step
 def _fetch(array: Array, first: int, last: int) -> None:
     for k in range(first, min(last, first + _FETCHED), 16):
         prefetch(array, k, (0,))
@@ -95,6 +142,8 @@ def _fetch_ahead(sequences: Sequences, order: Array, n: int, table: Array) -> No
     s = get(order, min(n + 3, last))
     prefetch(data.starts, s, (0,))
     prefetch(data.cold_starts, s, (0,))
+    prefetch(sequences.hot.starts, s, (0,))
+    prefetch(sequences.cold.starts, s, (0,))
     prefetch(sequences.notes, 4 * s, (0,))
     s = get(order, min(n + 2, last))
     prefetch(data.hot_starts, get(data.starts, s), (0,))
@@ -111,6 +160,10 @@ def _fetch_ahead(sequences: Sequences, order: Array, n: int, table: Array) -> No
     start = get(data.hot_starts, first)
     for k in range(start, min(start + AHEAD, get(data.hot_starts, stop))):
         prefetch(table, get(data.hot_cells, k), (0,))
+    _fetch(sequences.hot.places, start, get(data.hot_starts, stop))
+    _fetch(sequences.cold.places, get(data.cold_starts, s), get(data.cold_starts, s + 1))
+    for own in (sequences.hot, sequences.cold):
+        _fetch(own.cells, get(own.starts, s), get(own.starts, s + 1))
     _fetch(sequences.marginals, first * width, stop * width)
     _fetch(sequences.pairs, s * sequences.pairs.shape[1], (s + 1) * sequences.pairs.shape[1])
 
@@ -166,25 +219,25 @@ def sweep(
     tables: Tables,
     chain: Chain,
     work: Workspace,
-    changes: Change,
+    room: Room,
     lanes: Lanes,
 ) -> None:
     """Visit the chunk's sequences in turn, and update its copy of the tables."""
     data, notes, width = sequences.data, sequences.notes, len(chain.bias)
-    transitions, change = _own_transitions(chain, chunk), own_change(changes, chunk)
+    transitions, hot, cold = _own_transitions(chain, room, chunk), sequences.hot, sequences.cold
+    rows, row_cells, cold_sums = room.rows[chunk], room.row_cells[chunk], room.cold[chunk]
     u, table, n_cells = tables.unshrunk[chunk], tables.weights[chunk], len(transitions.potentials)
     channel = Channel(data, chain.bias, table, tables.weights, None)
-    moves, rows, height = transitions.scores, change.rows, n_cells // width
+    moves, height = transitions.scores, n_cells // width
     pairs, n_fixed_rows = view(rows, 0, (1, n_cells)), height + 2 + data.dense.shape[1]
     for n in range(get(visits.cuts, chunk), get(visits.cuts, chunk + 1)):
-        _fetch_ahead(sequences, visits.order, n, table)
+        if visits.gain > 0:
+            _fetch_ahead(sequences, visits.order, n, table)
         s = get(visits.order, n)
         first, length = get(data.starts, s), get(data.starts, s + 1) - get(data.starts, s)
 
-        for p in range(0, len(moves), panel_size(lanes)):
-            learnt = load(table, len(table) - len(moves) + p, lanes)
-            store(moves, p, load(chain.fixed, p, lanes) + learnt)
-        scaled.derive_potentials(transitions, lanes)
+        if visits.gain > 0 or n == get(visits.cuts, chunk):
+            _set_transitions(transitions, chain.fixed, table, room, chunk, lanes)
         scores = scratch(work.rows, SCORES, get(work.bounds, chunk), length)
         emission_scores(channel, s, 1.0, scores, lanes)
         _add_scaled(scores, 0, view(moves, n_cells, (1, width)), width, 1.0, lanes)
@@ -194,7 +247,13 @@ def sweep(
         trellis = own_trellis(work, chunk, length)
         loss = scaled.forward(scores, view(moves, 0, (1, n_cells)), transitions, trellis, lanes)
         loss -= _gold_score(view(sequences.labels, first, (length,)), scores, moves)
-        scaled.backward(1.0, transitions, trellis, lanes)
+        is_exact, weight = (
+            scaled.backward(1.0, transitions, trellis, lanes),
+            get(notes, (s, WEIGHT)),
+        )
+        if visits.gain == 0:
+            put(notes, (s, LOSS), weight * loss if is_exact else math.nan)
+            continue
         _add_products(trellis.alpha, trellis.carry[1:length], rows[:height], lanes)
         for p in range(0, n_cells, panel_size(lanes)):
             expected = load(pairs, (0, p), lanes) * load(transitions.potentials, p, lanes)
@@ -207,16 +266,20 @@ def sweep(
         _add_scaled(rows, n_cells, deltas, width, 1.0, lanes)
         _add_scaled(rows, n_cells + width, deltas[length - 1 :], width, 1.0, lanes)
         _add_products(data.dense[first:], deltas, rows[height + 2 : n_fixed_rows], lanes)
-        n_rows = collect(change, data, s, deltas, n_fixed_rows, u, lanes)
+        collect_hot(rows[n_fixed_rows:], data, hot.places, first, deltas, u, lanes)
+        collect_cold(cold_sums, data, cold.places, s, deltas, u)
+        hot_cells = _cells_of(hot, s)
+        for k in range(len(hot_cells)):
+            put(row_cells, n_fixed_rows + k, get(hot_cells, k))
+        in_use = view(row_cells, 0, (n_fixed_rows + len(hot_cells),))
+        change = Change(rows, in_use, cold_sums, _cells_of(cold, s))
 
-        weight = get(notes, (s, WEIGHT))
         gain = visits.gain * weight
-        cold = data.cold_cells[get(data.cold_starts, s) : get(data.cold_starts, s + 1)]
-        square = square_norm(change, n_rows, cold, u, tables.threshold, gain, lanes)
+        square = square_norm(change, u, tables.threshold, gain, lanes)
         rate = (slope + _TINY) / (slope + _TINY + gain * square / _OVERSTEP)
         _add_scaled(mu, 0, deltas, deltas.size, rate, lanes)
         _add_scaled(sequences.pairs, s * n_cells, pairs, n_cells, rate, lanes)
-        apply(change, n_rows, cold, tables, chunk, rate * gain, lanes)
+        apply(change, u, table, tables.threshold, rate * gain, lanes)
         put(notes, (s, LOSS), weight * loss)
         put(notes, (s, GAP), weight * slope / 2)
         put(notes, (s, RATE), rate)

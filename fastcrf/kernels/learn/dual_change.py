@@ -6,7 +6,7 @@ The step's length depends on the norm of these sums, so they are collected befor
 from typing import NamedTuple
 
 from fastcrf.core.arrays import Array
-from fastcrf.jit.decorators import inline_step, step
+from fastcrf.jit.decorators import kernel, step
 from fastcrf.jit.primitives import (
     Lanes,
     above,
@@ -22,100 +22,109 @@ from fastcrf.jit.primitives import (
     view,
     zeros,
 )
-from fastcrf.kernels.learn.dual_tables import Tables, shrunk
+from fastcrf.kernels.learn.dual_tables import shrunk
 from fastcrf.kernels.learn.potentials import Packed
 
 
+class Distinct(NamedTuple):
+    """The cells of the table that each sequence's hot or cold entries name, without repeats."""
+
+    starts: Array  # per sequence, in `cells`
+    cells: Array
+    places: Array  # per entry: which of its sequence's cells it names
+
+
 class Change(NamedTuple):
-    """Scratch, with one more axis in front for the chunks. Between steps all sums are 0."""
+    """One chunk's sums for one sequence. Between steps they are all 0."""
 
-    rows: Array  # (rows, width): transitions, starts, ends, dense attributes, then the hot ones met
+    rows: Array  # (rows, width): transitions, starts, ends, dense attributes, then the hot ones
     row_cells: Array  # where each row is in the table
-    row_of: Array  # per 8 cells of the table: the row of the hot attribute that starts there, or 0
-    cold_sums: Array  # per cell of the table
-    cold: Array  # per cold entry of the sequence: its weight's sum if it is the first, or else 0
+    cold: Array
+    cold_cells: Array
 
 
-@inline_step
-def own_change(change: Change, chunk: int) -> Change:
-    rows, row_cells, row_of, cold_sums, cold = change
-    return Change(rows[chunk], row_cells[chunk], row_of[chunk], cold_sums[chunk], cold[chunk])
+@kernel
+def find_distinct(starts: Array, cells: Array, latest: Array, out: Distinct) -> None:
+    """Fill `out` from each sequence's run of `cells`. `latest` has a 0 per cell of the table."""
+    count = 0
+    for s in range(len(starts) - 1):
+        first = count
+        for k in range(starts[s], starts[s + 1]):
+            cell = get(cells, k)
+            number = get(latest, cell) + 0  # from 1, in `out.cells`
+            put(out.cells, count, cell)
+            is_new = number <= first  # no branch: it could not be predicted
+            count += is_new
+            number += is_new * (count - number)
+            put(latest, cell, number)
+            put(out.places, k, number - 1 - first)
+        out.starts[s + 1] = count
 
 
 @step
-def collect(
-    change: Change, data: Packed, s: int, deltas: Array, n_rows: int, ahead: Array, lanes: Lanes
-) -> int:
-    """Sum value * deltas for the hot and cold attributes of sequence s. Return the rows in use.
-
-    Their cells of the table `ahead` are fetched meanwhile.
-    """
-    rows, first, flat = change.rows, get(data.starts, s), view(deltas, 0, (deltas.size,))
+def collect_hot(
+    rows: Array, data: Packed, places: Array, first: int, deltas: Array, ahead: Array, lanes: Lanes
+) -> None:
+    """Sum value * deltas for the tokens from `first` on. Fetch their rows of `ahead` meanwhile."""
     for t in range(len(deltas)):
-        for k in range(get(data.hot_starts, first + t), get(data.hot_starts, first + t + 1)):
-            cell = get(data.hot_cells, k)
-            prefetch(ahead, cell, lanes)
-            row = get(change.row_of, cell >> 3)
-            is_new = row == 0  # no branch: it could not be predicted
-            row += is_new * n_rows
-            put(change.row_of, cell >> 3, row)
-            put(change.row_cells, n_rows, cell)
-            n_rows += is_new
-            value = get(data.hot_values, k) if len(data.hot_values) else as_item(rows, 1)
-            for p in range(0, rows.shape[1], panel_size(lanes)):
-                term = value * load(deltas, (t, p), lanes)
-                store(rows, (row, p), load(rows, (row, p), lanes) + term)
+        start, stop = get(data.hot_starts, first + t), get(data.hot_starts, first + t + 1)
+        for p in range(0, rows.shape[1], panel_size(lanes)):
+            delta = load(deltas, (t, p), lanes)
+            for k in range(start, stop):
+                prefetch(ahead, get(data.hot_cells, k) + p, lanes)
+                term = get(data.hot_values, k) * delta if len(data.hot_values) else delta
+                place = get(places, k), p
+                store(rows, place, load(rows, place, lanes) + term)
+
+
+@step
+def collect_cold(
+    sums: Array, data: Packed, places: Array, s: int, deltas: Array, ahead: Array
+) -> None:
+    flat = view(deltas, 0, (deltas.size,))
     for k in range(get(data.cold_starts, s), get(data.cold_starts, s + 1)):
-        cell, term = get(data.cold_cells, k), get(flat, get(data.cold_targets, k))
-        prefetch(ahead, cell, (0,))
+        prefetch(ahead, get(data.cold_cells, k), (0,))
+        term = get(flat, get(data.cold_targets, k))
         if len(data.cold_values):
             term *= get(data.cold_values, k)
-        put(change.cold_sums, cell, get(change.cold_sums, cell) + term)
-    return n_rows
+        put(sums, get(places, k), get(sums, get(places, k)) + term)
 
 
 @step
-def square_norm(
-    change: Change, n_rows: int, cells: Array, u: Array, threshold: float, gain: float, lanes: Lanes
-) -> float:
-    """Return the sum of squares, over the weights that a whole step would leave outside ±threshold.
+def square_norm(change: Change, u: Array, threshold: float, gain: float, lanes: Lanes) -> float:
+    """Return the sum of squares, over the weights that a whole step would leave beyond L1's reach.
 
-    One that L1 holds at zero adds no curvature. `cells` are those of the sequence's cold entries.
+    One that L1 holds at zero adds no curvature.
     """
     least, factor = as_item(u, threshold if threshold > 0 else -1), as_item(u, gain)
     zero = squares = zeros(u, lanes)
-    for row in range(n_rows):
+    for row in range(len(change.row_cells)):
         for p in range(0, change.rows.shape[1], panel_size(lanes)):
             panel = load(change.rows, (row, p), lanes)
             end = load(u, get(change.row_cells, row) + p, lanes) - factor * panel
             squares += panel * panel * above(maximum(end, zero - end), zero + least)
     square = total(squares)
-    for k in range(len(cells)):
-        cell = get(cells, k)
-        term = get(change.cold_sums, cell)
-        put(change.cold_sums, cell, 0)
-        put(change.cold, k, term)
-        square += term * term * as_item(u, abs(get(u, cell) - factor * term) > least)
+    for k in range(len(change.cold_cells)):
+        term = get(change.cold, k)
+        end = get(u, get(change.cold_cells, k)) - factor * term
+        square += term * term * as_item(u, abs(end) > least)
     return float(square)
 
 
 @step
-def apply(
-    change: Change, n_rows: int, cells: Array, tables: Tables, chunk: int, gain: float, lanes: Lanes
-) -> None:
-    """After `square_norm`, take gain * the sums off the chunk's tables, and clear them."""
-    u, w = tables.unshrunk[chunk], tables.weights[chunk]
-    threshold, factor, zero = as_item(u, tables.threshold), as_item(u, gain), zeros(u, lanes)
-    for row in range(n_rows):
+def apply(change: Change, u: Array, w: Array, threshold: float, gain: float, lanes: Lanes) -> None:
+    """Take gain * the sums off u, bring w up to date, and clear the sums."""
+    limit, factor, zero = as_item(u, threshold), as_item(u, gain), zeros(u, lanes)
+    for row in range(len(change.row_cells)):
         start = get(change.row_cells, row)
-        put(change.row_of, start >> 3, 0)
         for p in range(0, change.rows.shape[1], panel_size(lanes)):
             panel = load(u, start + p, lanes) - factor * load(change.rows, (row, p), lanes)
             store(change.rows, (row, p), zero)
             store(u, start + p, panel)
-            store(w, start + p, shrunk(panel, threshold, zero))
-    for k in range(len(cells)):
-        cell = get(cells, k)
+            store(w, start + p, shrunk(panel, limit, zero))
+    for k in range(len(change.cold_cells)):
+        cell = get(change.cold_cells, k)
         moved = get(u, cell) - factor * get(change.cold, k)
+        put(change.cold, k, 0)
         put(u, cell, moved)
-        put(w, cell, moved - min(max(moved, -threshold), threshold))
+        put(w, cell, moved - min(max(moved, -limit), limit))

@@ -14,8 +14,18 @@ import numpy as np
 from fastcrf.core.arrays import Array, aligned_zeros, round_up, starts_of
 from fastcrf.jit.threads import balanced_cuts
 from fastcrf.kernels.chain.workspace import make_workspace
-from fastcrf.kernels.learn.dual import GAP, LOSS, RATE, WEIGHT, Chain, Sequences, Visits, sweep
-from fastcrf.kernels.learn.dual_change import Change
+from fastcrf.kernels.learn.dual import (
+    GAP,
+    LOSS,
+    RATE,
+    WEIGHT,
+    Chain,
+    Room,
+    Sequences,
+    Visits,
+    sweep,
+)
+from fastcrf.kernels.learn.dual_change import Distinct, find_distinct
 from fastcrf.kernels.learn.dual_tables import BLOCK, Pull, Tables, merge
 from fastcrf.kernels.learn.scatter_gather import gather
 from fastcrf.train.problem.problem import Problem
@@ -42,6 +52,12 @@ def first_ease(problem: Problem, n_chunks: int) -> float:
     return min(1.0, float(4 * problem.settings.c2 / (square * n_chunks)) ** (2 / 3))
 
 
+def _distinct(starts: Array, cells: Array, table_size: int) -> Distinct:
+    found = Distinct(np.zeros_like(starts), *np.zeros((2, len(cells)), np.uint32))
+    find_distinct(starts, cells, np.zeros(table_size, np.uint32), found)
+    return found
+
+
 def _at_the_labels(problem: Problem) -> Sequences:
     """Return the dual point that stands for weights of 0."""
     topology, (part,) = problem.shape.topology, problem.parts
@@ -55,7 +71,25 @@ def _at_the_labels(problem: Problem) -> Sequences:
     notes = aligned_zeros((len(lengths), 4), np.float64)
     notes[:, WEIGHT] = gold.weights
     notes[:, LOSS] = notes[:, GAP] = gold.weights * lengths * math.log(topology.n_states)
-    return Sequences(data, gold.states, marginals, pairs, notes)
+    size = problem.plan.layouts[0].size
+    hot = _distinct(data.hot_starts[data.starts], data.hot_cells, size)
+    cold = _distinct(data.cold_starts, data.cold_cells, size)
+    return Sequences(data, hot, cold, gold.states, marginals, pairs, notes)
+
+
+def _new_room(sequences: Sequences, fixed_rows: Array, n_chunks: int) -> Room:
+    n_hot, n_cold = (int(np.diff(own.starts).max()) for own in (sequences.hot, sequences.cold))
+    n_rows, width = round_up(len(fixed_rows) + n_hot, 16), sequences.marginals.shape[1]
+    row_cells = aligned_zeros((n_chunks, n_rows), np.uint32)
+    row_cells[:, : len(fixed_rows)] = fixed_rows
+    return Room(
+        aligned_zeros((n_chunks, 3, (width + 2) * width), np.float32),
+        aligned_zeros((n_chunks, 8), np.float64),
+        aligned_zeros((n_chunks, n_rows, width), np.float32),
+        row_cells,
+        aligned_zeros((n_chunks, round_up(n_cold, 16)), np.float32),
+        np.arange(width, dtype=np.int32),
+    )
 
 
 class DualAscent:
@@ -81,37 +115,28 @@ class DualAscent:
 
         transitions = topology.new_transitions()
         self._chain = Chain(
-            problem.plan.state_bias(),
-            topology.fixed.astype(np.float32),
-            transitions,
-            aligned_zeros((n_chunks, 4, n_chain), np.float32),
-            aligned_zeros((n_chunks, 8), np.float64),
+            problem.plan.state_bias(), topology.fixed.astype(np.float32), transitions
         )
         longest = [self._lengths.max()] * n_chunks
         self._work = make_workspace(longest, np.zeros(0, np.int64), transitions)
-        fixed_rows = np.append(
-            np.arange(size - n_chain, size, width), np.arange(layout.n_dense) * width
-        )
-        self._changes = self._new_changes(fixed_rows, width)
-
-    def _new_changes(self, fixed_rows: Array, width: int) -> Change:
-        data, (n_chunks, size) = self._sequences.data, self._table.shape
-        n_hot, n_cold = np.diff(data.hot_starts[data.starts]).max(), np.diff(data.cold_starts).max()
-        n_rows = round_up(len(fixed_rows) + int(min(n_hot, size // width)) + 1, 16)
-        row_cells = aligned_zeros((n_chunks, n_rows), np.uint32)
-        row_cells[:, : len(fixed_rows)] = fixed_rows
-        return Change(
-            aligned_zeros((n_chunks, n_rows, width), np.float32),
-            row_cells,
-            aligned_zeros((n_chunks, size // 8), np.int32),
-            aligned_zeros((n_chunks, size), np.float32),
-            aligned_zeros((n_chunks, round_up(int(n_cold), 16)), np.float32),
-        )
+        fixed_rows = np.arange(size - n_chain, size, width), np.arange(layout.n_dense) * width
+        self._room = _new_room(self._sequences, np.concatenate(fixed_rows), n_chunks)
 
     def weights(self) -> Array:
         """Return the optimiser's vector. The next call overwrites it."""
         gather(1, self._table[:1], self._cells_of, self._weights)
         return self._weights
+
+    def exact_loss(self) -> float:
+        """Return the penalised loss of the weights, or NaN if some sequence needs log space."""
+        order, weights = np.flatnonzero(self._lengths), self.weights().astype(np.float64)
+        self._sweep(
+            Visits(order, balanced_cuts(starts_of(self._lengths[order]), self._n_chunks), 0.0)
+        )
+        penalty = (
+            self._settings.c1 * np.abs(weights).sum() + self._settings.c2 * np.square(weights).sum()
+        )
+        return float(self._sequences.notes[:, LOSS].sum() + penalty)
 
     def rounds(self, per_pass: int) -> Iterator[Estimate]:
         """Go on for ever, in rounds that each visit about 1 / per_pass of the tokens."""
@@ -139,16 +164,19 @@ class DualAscent:
             hands = np.split(shuffled, cuts[1:-1])
         return [random.permutation(np.repeat(hand, counts[hand])) for hand in hands]
 
+    def _tables(self) -> Tables:
+        threshold = self._ease * self._settings.c1 / (2 * self._settings.c2)
+        return Tables(self._unshrunk, self._table, threshold)
+
+    def _sweep(self, visits: Visits) -> None:
+        scratch = self._chain, self._work, self._room
+        sweep(self._n_chunks, visits, self._sequences, self._tables(), *scratch, self._lanes)
+
     def _round(self, orders: Sequence[Array], share: float) -> Estimate:
         c1, c2, ease, n_chunks = self._settings.c1, self._settings.c2, self._ease, self._n_chunks
-        tables, notes = (
-            Tables(self._unshrunk, self._table, ease * c1 / (2 * c2)),
-            self._sequences.notes,
-        )
-        order, cuts = np.concatenate(orders), starts_of(list(map(len, orders)))
-        visits = Visits(order, cuts, n_chunks * ease / (2 * c2))
-        scratch = self._chain, self._work, self._changes
-        sweep(n_chunks, visits, self._sequences, tables, *scratch, self._lanes)
+        order, notes = np.concatenate(orders), self._sequences.notes
+        self._sweep(Visits(order, starts_of(list(map(len, orders))), n_chunks * ease / (2 * c2)))
+        tables = self._tables()
 
         rate = np.average(notes[order, RATE], weights=self._lengths[order]) if len(order) else 1.0
         lead = rate / (_BALANCE * ease**_BALANCE_POWER)

@@ -21,7 +21,7 @@ _LEAST_SEQUENCES = 200
 _LEAST_WEIGHTS = 256  # without L1, L-BFGS settles fewer in some 30 iterations
 _LONGEST = 300  # the length of the mean token's sequence. Its tokens all share one rate
 _LEAST_EASE = 0.015  # below it, the anchor is too slow: c2 is tiny, or values are large
-_LEAST_PASSES = 6  # that max_iterations must leave room for, to repay setting up
+_LEAST_PASSES = 5  # that max_iterations must leave room for, to repay setting up
 _MOST_ROUNDS = 8  # per pass
 _MOST_CHUNKS = 4  # each one more shortens the steps
 _TOKENS_PER_CHUNK = 20_000
@@ -29,7 +29,6 @@ _FREE_BYTES, _BYTES_PER_ENTRY, _MOST_BYTES = 64 << 20, 48, 4 << 30  # for the du
 
 _PATIENCE = 3  # the gap must halve in this many passes, over the root of the first ease
 _LEAST_GAP = 1e-6  # of the loss: what float32 can still tell
-_AGREEMENT = 1e-3  # of an estimated loss with the exact one, if its gap is to be believed
 
 # Given a start and a state, yields as `lbfgs.minimise` does.
 Finisher = Callable[[Array, State], Iterator[Iteration]]
@@ -61,8 +60,8 @@ def choose_pace(problem: Problem, n_threads: int) -> Pace | None:
     lengths = np.diff(problem.parts[0].tokens.sequence_starts)
     n_tokens = int(lengths.sum())
     n_chunks = max(1, min(n_threads, _MOST_CHUNKS, n_tokens // _TOKENS_PER_CHUNK))
-    # Beside its tokens, a visit pays for the transitions. L-BFGS also gains from more threads.
-    cost = 2.3 + (6 + topology.width / 3) * len(lengths) / n_tokens
+    # A pass, in evaluations: those share the transitions among sequences, and fill narrow vectors.
+    cost = 2.4 + 16 / topology.width + (6 + topology.width / 3) * len(lengths) / n_tokens
     rounds = math.ceil(cost * (min(n_threads, n_tokens / 2000) / n_chunks) ** 0.5)
     state_bytes = 4 * (n_tokens * topology.width + len(lengths) * topology.n_cells)
     room = min(_FREE_BYTES + _BYTES_PER_ENTRY * chosen.totals.entries.sum(), _MOST_BYTES)
@@ -85,34 +84,33 @@ def _is_close(estimate: Estimate, settings: Settings) -> bool:
     return estimate.gap <= max(max(settings.delta / 3, _LEAST_GAP) * estimate.loss, by_epsilon)
 
 
-class _End(NamedTuple):
-    """The last round."""
+def _ascend(
+    problem: Problem, pace: Pace, n_done: int
+) -> Generator[Iteration, None, tuple[int, Array] | None]:
+    """Yield the rounds after the first `n_done`, the last of them with its exact loss.
 
-    number: int
-    weights: Array
-    estimate: Estimate
-    is_cut_short: bool = False  # by max_iterations alone
-
-
-def _ascend(problem: Problem, pace: Pace, n_done: int) -> Generator[Iteration, None, _End]:
-    """Yield the rounds after the first `n_done`, but for the last. Returning frees the state."""
+    If L-BFGS is to go on, the last round's number and weights are returned instead.
+    """
     settings, ascent, gaps = problem.settings, DualAscent(problem, pace.n_chunks), list[float]()
-    rounds = ascent.rounds(pace.rounds_per_pass)
     lag = math.ceil(_PATIENCE * pace.rounds_per_pass / first_ease(problem, pace.n_chunks) ** 0.5)
-    while True:
-        estimate, number = next(rounds), len(gaps) + 1
+    for number, estimate in enumerate(ascent.rounds(pace.rounds_per_pass), 1):
         if not math.isfinite(estimate.loss + estimate.gap):
-            return _End(number, problem.zeros(), estimate)
+            return number, problem.zeros()
         gaps.append(estimate.gap)
+        is_close = _is_close(estimate, settings)
         has_slowed = number > lag and 2 * min(gaps[-lag:]) > min(gaps[:-lag])
-        if has_slowed or _is_close(estimate, settings):
-            return _End(number, ascent.weights(), estimate)
+        if has_slowed or (is_close and not settings.stops_on_bound):
+            return number, ascent.weights()
         if number > n_done:
-            weights, state = ascent.weights(), {"dual": [number, *pace]}
-            if number == settings.max_iterations:
-                return _End(number, weights, estimate, is_cut_short=True)
+            is_last = is_close or number == settings.max_iterations
+            loss, weights = ascent.exact_loss() if is_last else estimate.loss, ascent.weights()
+            if math.isnan(loss):
+                return number, weights
             norm, active = estimate.weight_norm, int(np.count_nonzero(weights))
-            yield Iteration(weights, estimate.loss, number, norm, active, state, "dual")
+            yield Iteration(weights, loss, number, norm, active, {"dual": [number, *pace]}, "dual")
+        if is_close:
+            break
+    return None
 
 
 def start_with_dual(
@@ -121,22 +119,16 @@ def start_with_dual(
     """Yield the start unless some rounds are done, then the other rounds, then those of `finish`.
 
     The dual variables are too many for a checkpoint. It holds the number of rounds done, and they
-    are repeated. The last round's loss is exact.
+    are repeated.
     """
     if not n_done:
         yield Iteration(problem.zeros(), math.inf, 0, 0.0, 0, {}, "dual")
-    number, weights, estimate, is_cut_short = yield from _ascend(problem, pace, n_done)
-    state = {"dual": [number, *pace]}
-    iterations = continued(finish(weights, {}), state)
-    last = next(iterations)._replace(solver="dual")
-    is_done = is_cut_short or (
-        problem.settings.stops_on_bound
-        and _is_close(estimate, problem.settings)
-        and abs(last.loss - estimate.loss) <= _AGREEMENT * last.loss
-    )
-    if number > n_done:
-        yield last._replace(state=state) if is_done else last
-    if not is_done:
+    if rest := (yield from _ascend(problem, pace, n_done)):  # which frees the dual variables
+        number, weights = rest
+        iterations = continued(finish(weights, {}), {"dual": [number, *pace]})
+        start = next(iterations)
+        if number > n_done:
+            yield start._replace(solver="dual")
         yield from iterations
 
 
