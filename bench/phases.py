@@ -10,30 +10,38 @@ from fastcrf import CRF, Corpus
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import make_settings
+from fastcrf.train.solvers.dual import DualAscent
+from fastcrf.train.solvers.stiffness import stiffness_of
 
 
 def _phases(name: str, data: Path) -> Rows:
     (X, y), params = WORKLOADS[name].load(data, True), WORKLOADS[name].params
-    CRF(**params | {"max_iterations": 1}).fit(X, y)
     crf, corpus = CRF(n_jobs=2, **params), Corpus.build(X, y)
     make_problem = functools.partial(Problem, corpus, None, make_settings(params))
     problem = make_problem()
     make_objective = functools.partial(Likelihood, problem.plan, problem.parts, problem.allocate)
+    make_ascent = functools.partial(DualAscent, problem, stiffness_of(problem))
     weights, gradient = problem.zeros() + 0.01, problem.zeros()
     rows = {
-        "whole fit, s": seconds(lambda: crf.fit(X, y)),
+        "whole fit, s": seconds(lambda: crf.fit(X, y), 2),
         "hashing, s": seconds(lambda: Corpus.build(X, y), 3),
         "counting and choosing weights, s": seconds(make_problem, 3),
-        "bundling and packing, s": seconds(lambda: make_objective(2), 3),
+        "packing for dual ascent, s": seconds(lambda: make_ascent(2), 3),
         "optimising, s": crf.history_[-1]["seconds"] - crf.history_[0]["seconds"],
         "building the model, s": seconds(lambda: problem.weights_of(weights).without_zeros(), 3),
-        "evaluations": crf.history_[-1]["evaluations"],
+        "iterations": crf.n_iter_,
+        "of which dual": sum(record["solver"] == "dual" for record in crf.history_),
     }
+    for n_threads in (1, 2):
+        passes = make_ascent(n_threads).rounds(1)
+        times = sorted(seconds(passes.__next__) for _ in range(7))
+        rows[f"a dual pass, {n_threads} thread{'s' * (n_threads > 1)}, ms"] = 1e3 * times[3]
+    rows["bundling and packing for L-BFGS, s"] = seconds(lambda: make_objective(2), 3)
 
     objectives = [make_objective(1, may_bundle=False), make_objective(1), make_objective(2)]
     calls = [functools.partial(objective, weights, gradient) for objective in objectives]
-    times = [[1e3 * seconds(call) for call in calls] for _ in range(61)]  # in turn, to share noise
-    alone, one, two = (sorted(own) for own in zip(*times, strict=True))
+    in_turn = [[1e3 * seconds(call) for call in calls] for _ in range(61)]  # to share the noise
+    alone, one, two = (sorted(own) for own in zip(*in_turn, strict=True))
     return rows | {
         "loss and gradient, 1 thread, without bundles, ms": alone[30],
         "loss and gradient, 1 thread, ms": one[30],

@@ -1,4 +1,4 @@
-"""Stochastic dual coordinate ascent on a first-order chain (Shalev-Shwartz and Zhang, 2013).
+"""Stochastic dual coordinate ascent on a first-order chain, after Shalev-Shwartz and Zhang.
 
 Each sequence keeps marginals mu, which start at its labels and give the expected counts that
 `dual_tables` turns into weights. A visit works out the model's marginals nu, and moves mu by
@@ -275,11 +275,11 @@ def sweep(
         change = Change(rows, in_use, cold_sums, _cells_of(cold, s))
 
         gain = visits.gain * weight
-        square = square_norm(change, u, tables.threshold, gain, lanes)
+        square = square_norm(change, tables, chunk, gain, lanes)
         rate = (slope + _TINY) / (slope + _TINY + gain * square / _OVERSTEP)
         _add_scaled(mu, 0, deltas, deltas.size, rate, lanes)
         _add_scaled(sequences.pairs, s * n_cells, pairs, n_cells, rate, lanes)
-        apply(change, u, table, tables.threshold, rate * gain, lanes)
+        apply(change, tables, chunk, rate * gain, lanes)
         put(notes, (s, LOSS), weight * loss)
         put(notes, (s, GAP), weight * slope / 2)
         put(notes, (s, RATE), rate)

@@ -6,7 +6,8 @@ c2 * (1 / ease - 1) * (w - anchor)^2. With v = observed minus expected counts, t
     w = shrunk(u, ease * c1 / (2 * c2)),    u = ease * v / (2 * c2) + (1 - ease) * anchor.
 
 The pull allows longer dual steps. The anchor follows the weights, so it fades at the optimum: the
-proximal point method, as in Shalev-Shwartz and Zhang (2014).
+proximal point method, as in Shalev-Shwartz and Zhang (2014). An attribute with large values would
+shorten every step, so its weights have only a share of the ease.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import inline_step
 from fastcrf.jit.parallel import chunked, share
-from fastcrf.jit.primitives import get, load, maximum, put, store, total, zeros
+from fastcrf.jit.primitives import Lanes, get, load, maximum, put, store, total, zeros
 
 BLOCK = 256  # a table is a whole number of these; their float32 sums then move to float64
 
@@ -24,7 +25,8 @@ class Tables(NamedTuple):
 
     unshrunk: Array  # (chunks, cells): u, or NaN in a cell that is no weight
     weights: Array  # (chunks, cells): w, or 0 there
-    threshold: float
+    shares: Array  # per cell, of the ease. Empty if all are 1
+    threshold: float  # where the share is 1
 
 
 class Pull(NamedTuple):
@@ -32,6 +34,11 @@ class Pull(NamedTuple):
     follow: float  # the share of the way to the weights that the anchor goes
     ease: float
     new_ease: float
+
+
+@inline_step
+def share_at(shares: Array, cell: int, lanes: Lanes) -> Any:
+    return load(shares, cell, lanes) if len(shares) else zeros(shares, lanes) + 1
 
 
 @inline_step
@@ -44,28 +51,30 @@ def shrunk(panel: Any, threshold: Any, zero: Any) -> Any:
 def merge(chunk: int, tables: Tables, pull: Pull, sums: Array) -> None:
     """Average the copies, move the anchor, and go over to the new ease.
 
-    Adds |w|_1, |w|^2 and |w - anchor|^2 to the chunk's row of `sums`.
+    Adds |w|_1, |w|^2 and |g|^2 / (2 * c2)^2 to the chunk's row of `sums`, where g is the gradient
+    of the pull, in units in which no attribute is large.
     """
     lanes, anchor, n_chunks = (0, 0), pull.anchor, len(tables.weights)
     zero, ratio = zeros(anchor, lanes), pull.new_ease / pull.ease
     first, last = share(chunk, n_chunks, len(anchor) // BLOCK)
     for block in range(first, last):
-        absolute = square = distance = zero
+        absolute = square = force = zero
         for p in range(block * BLOCK, (block + 1) * BLOCK, 16):
             u = zero
             for c in range(n_chunks):
                 u += load(tables.unshrunk, (c, p), lanes) * (1 / n_chunks)
-            old = load(anchor, p, lanes)
-            away = shrunk(u, tables.threshold, zero) - old
+            old, own = load(anchor, p, lanes), share_at(tables.shares, p, lanes)
+            away = shrunk(u, own * tables.threshold, zero) - old
             new = old + pull.follow * away
-            u = new + ratio * (u - old) + pull.new_ease * (old - new)
-            w = shrunk(u, ratio * tables.threshold, zero)
+            u = new + ratio * (u - old) + own * pull.new_ease * (old - new)
+            w = shrunk(u, own * ratio * tables.threshold, zero)
             store(anchor, p, new)
             for c in range(n_chunks):
                 store(tables.unshrunk, (c, p), u)
                 store(tables.weights, (c, p), w)
             absolute += maximum(w, zero - w)
             square += w * w
-            distance += away * away
-        for k, panel in enumerate((absolute, square, distance)):
+            pulled = away * (1 / pull.ease - own)
+            force += pulled * pulled / own
+        for k, panel in enumerate((absolute, square, force)):
             put(sums, (chunk, k), get(sums, (chunk, k)) + total(panel))

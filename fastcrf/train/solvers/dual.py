@@ -30,6 +30,7 @@ from fastcrf.kernels.learn.dual_tables import BLOCK, Pull, Tables, merge
 from fastcrf.kernels.learn.scatter_gather import gather
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.table_layout import in_memory
+from fastcrf.train.solvers.stiffness import Stiffness
 
 _BY_GAP = 0.7  # the share of the work that goes where the gap is; the rest goes round
 _MOST_VISITS = 8  # to one sequence in one pass
@@ -43,13 +44,6 @@ class Estimate(NamedTuple):
     loss: float
     gap: float  # how far that is above the optimum; on text, 3 to 10 times too high
     weight_norm: float
-
-
-def first_ease(problem: Problem, n_chunks: int) -> float:
-    """Guess the balance, from the curvature that a token's features add to the dual."""
-    chosen, weights = problem.weight_set, problem.parts[0].weights
-    square = max(chosen.totals.squares.sum() / chosen.n_tokens, 1) * weights[weights > 0].mean()
-    return min(1.0, float(4 * problem.settings.c2 / (square * n_chunks)) ** (2 / 3))
 
 
 def _distinct(starts: Array, cells: Array, table_size: int) -> Distinct:
@@ -95,12 +89,12 @@ def _new_room(sequences: Sequences, fixed_rows: Array, n_chunks: int) -> Room:
 class DualAscent:
     """Needs c2 > 0, a plain chain in float32, and one part with all its labels known."""
 
-    def __init__(self, problem: Problem, n_chunks: int) -> None:
+    def __init__(self, problem: Problem, stiffness: Stiffness, n_chunks: int) -> None:
         topology, (layout,) = problem.shape.topology, problem.plan.layouts
         self._settings, self._lanes, self._n_chunks = problem.settings, topology.lanes, n_chunks
         self._sequences = _at_the_labels(problem)
         self._lengths = np.diff(self._sequences.data.starts)
-        self._ease, self._weights = first_ease(problem, n_chunks), problem.zeros()
+        self._ease, self._weights = stiffness.first_ease(n_chunks), problem.zeros()
 
         n_chain, width = len(topology.fixed), topology.width
         size = round_up(layout.size + n_chain, BLOCK)
@@ -111,7 +105,10 @@ class DualAscent:
         self._unshrunk[0] = np.nan
         self._unshrunk[0][self._cells_of] = 0
         self._unshrunk[1:] = self._unshrunk[0]
-        self._anchor = aligned_zeros((size,), np.float32)
+        self._anchor, self._shares = aligned_zeros((size,), np.float32), np.zeros(0, np.float32)
+        if stiffness.shares is not None:
+            spread, self._shares = problem.weight_set.states.spread(), np.ones(size, np.float32)
+            self._shares[layout.cells_of] = np.repeat(stiffness.shares, spread)
 
         transitions = topology.new_transitions()
         self._chain = Chain(
@@ -166,7 +163,7 @@ class DualAscent:
 
     def _tables(self) -> Tables:
         threshold = self._ease * self._settings.c1 / (2 * self._settings.c2)
-        return Tables(self._unshrunk, self._table, threshold)
+        return Tables(self._unshrunk, self._table, self._shares, threshold)
 
     def _sweep(self, visits: Visits) -> None:
         scratch = self._chain, self._work, self._room
@@ -183,9 +180,8 @@ class DualAscent:
         self._ease = min(1.0, ease * float(np.clip(lead, 0.5, 2)) ** share)
         sums = np.zeros((n_chunks, 8))
         merge(n_chunks, tables, Pull(self._anchor, share, ease, self._ease), sums)
-        absolute, square, distance = sums.sum(axis=0)[:3].tolist()
+        absolute, square, force = sums.sum(axis=0)[:3].tolist()
         loss, gap = notes[:, LOSS].sum(), notes[:, GAP].sum()
-        # The pull holds back a gradient g = 2 c2 (1 / ease - 1) (w - anchor), worth |g|^2 / (4 c2).
-        pulled = c2 * (1 / ease - 1) ** 2 * distance
+        pulled = c2 * force  # a gradient g that the pull holds back is worth at most |g|^2 / (4 c2)
         penalty = c1 * absolute + c2 * square
         return Estimate(float(loss) + penalty, float(gap) + pulled, math.sqrt(square))

@@ -13,8 +13,9 @@ from fastcrf.core.arrays import Array
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.table_layout import in_memory
 from fastcrf.train.settings import Settings
-from fastcrf.train.solvers.dual import DualAscent, Estimate, first_ease
+from fastcrf.train.solvers.dual import DualAscent, Estimate
 from fastcrf.train.solvers.iteration import Iteration, State
+from fastcrf.train.solvers.stiffness import stiffness_of
 
 _LEAST_TOKENS = 10_000  # less is fitted in a few hundredths of a second anyway
 _LEAST_SEQUENCES = 200
@@ -22,12 +23,13 @@ _LEAST_WEIGHTS = 256  # without L1, L-BFGS settles fewer in some 30 iterations
 _LONGEST = 300  # the length of the mean token's sequence. Its tokens all share one rate
 _LEAST_EASE = 0.015  # below it, the anchor is too slow: c2 is tiny, or values are large
 _LEAST_PASSES = 5  # that max_iterations must leave room for, to repay setting up
-_MOST_ROUNDS = 8  # per pass
+_MOST_ROUNDS = 10  # per pass
 _MOST_CHUNKS = 4  # each one more shortens the steps
-_TOKENS_PER_CHUNK = 20_000
+_TOKENS_PER_THREAD = 20_000
 _FREE_BYTES, _BYTES_PER_ENTRY, _MOST_BYTES = 64 << 20, 48, 4 << 30  # for the dual variables
 
 _PATIENCE = 3  # the gap must halve in this many passes, over the root of the first ease
+_FIRST_PASSES = 2  # not counted: the gap may dip in them, and rise again
 _LEAST_GAP = 1e-6  # of the loss: what float32 can still tell
 
 # Given a start and a state, yields as `lbfgs.minimise` does.
@@ -53,16 +55,18 @@ def _is_plain(problem: Problem) -> bool:
 def choose_pace(problem: Problem, n_threads: int) -> Pace | None:
     """Return how to run the ascent, or None if L-BFGS is better off without it."""
     settings, topology, chosen = problem.settings, problem.shape.topology, problem.weight_set
-    if settings.early_stopping:  # any iteration may be the one kept, and needs its exact loss
+    # With early stopping any iteration may be the one kept, and needs its exact loss.
+    if settings.c2 == 0 or settings.early_stopping:
         return None
     if not (_is_plain(problem) and problem.allocate is in_memory and len(problem.parts) == 1):
         return None
     lengths = np.diff(problem.parts[0].tokens.sequence_starts)
     n_tokens = int(lengths.sum())
-    n_chunks = max(1, min(n_threads, _MOST_CHUNKS, n_tokens // _TOKENS_PER_CHUNK))
     # A pass, in evaluations: those share the transitions among sequences, and fill narrow vectors.
     cost = 2.4 + 16 / topology.width + (6 + topology.width / 3) * len(lengths) / n_tokens
-    rounds = math.ceil(cost * (min(n_threads, n_tokens / 2000) / n_chunks) ** 0.5)
+    n_threads = max(1, min(n_threads, n_tokens // _TOKENS_PER_THREAD))
+    n_chunks = min(n_threads, _MOST_CHUNKS)
+    rounds = math.ceil(cost * n_threads**0.7 / n_chunks**0.5)  # each over its gain from threads
     state_bytes = 4 * (n_tokens * topology.width + len(lengths) * topology.n_cells)
     room = min(_FREE_BYTES + _BYTES_PER_ENTRY * chosen.totals.entries.sum(), _MOST_BYTES)
     pays = (
@@ -73,15 +77,16 @@ def choose_pace(problem: Problem, n_threads: int) -> Pace | None:
         and state_bytes <= room
         and rounds <= _MOST_ROUNDS
         and not 0 < settings.max_iterations < _LEAST_PASSES * rounds
-        and first_ease(problem, 1) >= _LEAST_EASE
+        and stiffness_of(problem).first_ease(1) >= _LEAST_EASE
     )
     return Pace(n_chunks, rounds) if pays else None
 
 
 def _is_close(estimate: Estimate, settings: Settings) -> bool:
-    slope_norm = settings.epsilon * max(1, estimate.weight_norm)
-    by_epsilon = slope_norm * slope_norm / (4 * settings.c2)
-    return estimate.gap <= max(max(settings.delta / 3, _LEAST_GAP) * estimate.loss, by_epsilon)
+    if estimate.gap <= max(settings.delta / 3, _LEAST_GAP) * estimate.loss:
+        return True
+    # A gradient g would bound the gap by |g|^2 / (4 c2).
+    return settings.is_flat(math.sqrt(4 * settings.c2 * estimate.gap), estimate.weight_norm)
 
 
 def _ascend(
@@ -91,15 +96,18 @@ def _ascend(
 
     If L-BFGS is to go on, the last round's number and weights are returned instead.
     """
-    settings, ascent, gaps = problem.settings, DualAscent(problem, pace.n_chunks), list[float]()
-    lag = math.ceil(_PATIENCE * pace.rounds_per_pass / first_ease(problem, pace.n_chunks) ** 0.5)
+    settings, stiffness, gaps = problem.settings, stiffness_of(problem), list[float]()
+    ascent = DualAscent(problem, stiffness, pace.n_chunks)
+    may_finish = settings.stops_on_bound and stiffness.shares is None  # shares hide some of the gap
+    lag = math.ceil(_PATIENCE * pace.rounds_per_pass / stiffness.first_ease(pace.n_chunks) ** 0.5)
     for number, estimate in enumerate(ascent.rounds(pace.rounds_per_pass), 1):
         if not math.isfinite(estimate.loss + estimate.gap):
             return number, problem.zeros()
-        gaps.append(estimate.gap)
+        if number > _FIRST_PASSES * pace.rounds_per_pass:
+            gaps.append(estimate.gap)
         is_close = _is_close(estimate, settings)
-        has_slowed = number > lag and 2 * min(gaps[-lag:]) > min(gaps[:-lag])
-        if has_slowed or (is_close and not settings.stops_on_bound):
+        has_slowed = len(gaps) > lag and 2 * min(gaps[-lag:]) > min(gaps[:-lag])
+        if has_slowed or (is_close and not may_finish):
             return number, ascent.weights()
         if number > n_done:
             is_last = is_close or number == settings.max_iterations

@@ -37,7 +37,9 @@ def random_problem(seed, n_sequences=60, longest=9, n_labels=4, real=False):
     """Return tokens with dense, frequent and rare features. Label 1 never follows label 0."""
     random, X, y = np.random.default_rng(seed), [], []
     for length in random.integers(1, longest, n_sequences, endpoint=True):
-        labels = np.cumsum(random.choice([0, 0, 2, 3], length)) % n_labels
+        labels = (
+            random.integers(n_labels) + random.choice([0, 0, 2, 3], length).cumsum()
+        ) % n_labels
         hints = np.where(random.random(length) < 0.7, labels, random.integers(0, n_labels, length))
         names = [
             ["bias", "a", "b", "c", f"hint{hint}", f"rare{random.zipf(1.4) % 40}", f"only{label}"]
@@ -111,12 +113,17 @@ class Textbook:
     def lowest_loss(self):
         c1, c2, size = self.params.get("c1", 0), self.params.get("c2", 1), self.free.sum()
 
-        def penalised(halves):  # w = above - below, both at least 0, makes |w| smooth
-            w = np.zeros(self.free.shape)
+        sizes = np.ones(self.free.shape)  # SciPy stalls unless the variables have like scales
+        sizes[: self.values.shape[2]] = np.maximum(self.values.max(axis=(0, 1)), 1)[:, None]
+        units = np.tile(1 / sizes[self.free], 2)
+
+        def penalised(scaled):  # w = above - below, both at least 0, makes |w| smooth
+            w, halves = np.zeros(self.free.shape), scaled * units
             w[self.free] = halves[:size] - halves[size:]
             loss, gradient = self(w)
             slope = (gradient + 2 * c2 * w)[self.free]
-            return loss + c1 * halves.sum() + c2 * np.sum(w * w), np.append(slope, -slope) + c1
+            loss += c1 * halves.sum() + c2 * np.sum(w * w)
+            return loss, (np.append(slope, -slope) + c1) * units
 
         bounds, options = [(0, None)] * 2 * size, {"ftol": 1e-11, "maxcor": 30}
         return scipy.optimize.minimize(
@@ -165,6 +172,34 @@ def test_transitions_are_learnt_where_no_token_tells_its_label(forced):
     X, y = [[{"bias": 1.0}] * 4] * 40, [[0, 1, 0, 1], [1, 0, 1, 0]] * 20
     crf = CRF(**EVERY_WEIGHT).fit(X, y)
     assert crf.loss_ == pytest.approx(Textbook(X, y, EVERY_WEIGHT).lowest_loss(), rel=1e-5)
+
+
+@pytest.mark.parametrize("params", [{}, {"c1": 0.5}], ids=str)
+def test_a_column_of_large_values_does_not_slow_it(params, forced):
+    X, y = random_problem(0, 100)
+    plain = CRF(**params).fit(X, y)
+    X = [[token | {"place": 20.0 + 5 * t} for t, token in enumerate(x)] for x in X]
+    crf = CRF(**params).fit(X, y)
+    n_dual, lowest = solvers(crf).count("dual"), Textbook(X, y, params).lowest_loss()
+    assert n_dual < 1.5 * plain.n_iter_
+    assert crf.history_[n_dual - 1]["loss"] == pytest.approx(lowest, rel=3e-5)
+
+
+def test_a_loss_that_needs_log_space_is_left_to_the_objective(forced, monkeypatch):
+    X, y = random_problem(0)
+    expected = CRF(max_iterations=5).fit(X, y)
+    monkeypatch.setattr(dual_start.DualAscent, "exact_loss", lambda _: np.nan)
+    crf = CRF(max_iterations=5).fit(X, y)
+    assert solvers(crf) == ["dual"] * 5 and crf.loss_ == pytest.approx(expected.loss_, rel=1e-6)
+
+
+def test_a_higher_limit_goes_on_from_the_checkpoint(forced, tmp_path):
+    X, y = random_problem(0)
+    crf = CRF(max_iterations=5, checkpoint=tmp_path / "checkpoint").fit(X, y)
+    seconds = crf.history_[0]["seconds"]
+    crf.set_params(max_iterations=9).fit(X, y)
+    assert crf.history_[0]["seconds"] == seconds and solvers(crf) == ["dual"] * 9
+    assert pickle.dumps(crf.model_) == pickle.dumps(CRF(max_iterations=9).fit(X, y).model_)
 
 
 def test_empty_sequences_and_weights_of_zero(forced):
