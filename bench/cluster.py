@@ -1,10 +1,11 @@
 """Two Dask workers on loopback: evaluating against two threads, and encoding against one worker."""
 
 import contextlib
+import itertools
 import statistics
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,16 @@ from bench.corpora import CHUNK_TEMPLATE
 from bench.report import Rows
 from bench.synthetic import growing_text
 from fastcrf import Corpus
+from fastcrf.cli.main import main
 from fastcrf.train.objective.cluster import Cluster
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import make_settings
 
 _N_TOKENS = 2_000_000
+_FILE_TOKENS = 8_000_000  # a file is read several times as fast as Python makes a bag
+_FEW_TOKENS = 200_000
+_N_PARTITIONS = 10
 _N_EVALUATIONS = 15
 
 
@@ -31,10 +36,54 @@ def _seconds(work: Callable[..., Any], *arguments: Any) -> float:
     return time.perf_counter() - began
 
 
-def _encode(client: Client, n_tokens: int, path: Path) -> None:
-    seeds = dask.bag.range(10, npartitions=10)
-    bag = seeds.map_partitions(lambda own: growing_text(n_tokens // 10, seed=min(own)))
-    Corpus.build(bag, path=path, n_features=2**20, template=CHUNK_TEMPLATE, client=client)
+def _sentences(seeds: list[int], n_tokens: int) -> Iterator[Any]:
+    return growing_text(n_tokens // _N_PARTITIONS, seed=seeds[0])
+
+
+def _encode_bag(client: Client, n_tokens: int, folder: Path) -> None:
+    seeds = dask.bag.range(_N_PARTITIONS, npartitions=_N_PARTITIONS)
+    bag = seeds.map_partitions(_sentences, n_tokens)
+    Corpus.build(bag, path=folder / "bag", n_features=2**20, template=CHUNK_TEMPLATE, client=client)
+
+
+def _write_files(folder: Path) -> None:
+    (folder / "template").write_text(CHUNK_TEMPLATE)
+    sentences = [
+        "".join(f"{word} {tag} L{y}\n" for (word, tag), y in zip(*pair, strict=True)) + "\n"
+        for pair in growing_text(_N_TOKENS)
+    ]
+    for n_tokens in (_FEW_TOKENS, _FILE_TOKENS):
+        chosen = itertools.islice(
+            itertools.cycle(sentences), len(sentences) * n_tokens // _N_TOKENS
+        )
+        (folder / f"{n_tokens}.txt").write_text("".join(chosen))
+
+
+def _encode_file(client: Client, n_tokens: int, folder: Path) -> None:
+    flags = [f"--template={folder / 'template'}", f"--scheduler={client.scheduler.address}", "-q"]
+    files = [str(folder / f"{n_tokens}.txt"), "-o", str(folder / "file")]
+    if main(["encode", *files, f"--n-features={2**20}", *flags]):
+        raise RuntimeError("fastcrf encode failed")
+
+
+def _encoding_rows(client: Client, folder: Path) -> Rows:
+    _write_files(folder)
+    kinds = {
+        f"making and encoding a bag of {_N_TOKENS / 1e6:g}M tokens": (_encode_bag, _N_TOKENS),
+        f"encoding one file of {_FILE_TOKENS / 1e6:g}M tokens": (_encode_file, _FILE_TOKENS),
+    }
+    seconds: dict[str, list[float]] = {title: [] for title in kinds}
+    for n_workers in (1, 2):
+        client.cluster.scale(n_workers)
+        client.wait_for_workers(n_workers)
+        for title, (encode, n_tokens) in kinds.items():
+            encode(client, _FEW_TOKENS, folder)  # loads the kernels
+            seconds[title].append(_seconds(encode, client, n_tokens, folder))
+    rows = {}
+    for title, (one, two) in seconds.items():
+        rows[f"{title}: 1 worker, s"], rows[f"{title}: 2 workers, s"] = one, two
+        rows[f"{title}: speed on 2 workers over 1"] = one / two
+    return rows
 
 
 def _evaluation_rows(client: Client, corpus: Corpus) -> Rows:
@@ -71,16 +120,6 @@ def run(_: Path) -> Rows:
         LocalCluster(n_workers=1, threads_per_worker=1, local_directory=folder, **options) as local,
         Client(local) as client,
     ):
-        path, seconds = Path(folder, "corpus"), []
-        for n_workers in (1, 2):
-            local.scale(n_workers)
-            client.wait_for_workers(n_workers)
-            _encode(client, 200_000, path)  # loads the kernels
-            seconds.append(_seconds(_encode, client, _N_TOKENS, path))
-        rows = {
-            "making and encoding on 1 worker, s": seconds[0],
-            "making and encoding on 2 workers, s": seconds[1],
-            "encoding: speed on 2 workers over 1": seconds[0] / seconds[1],
-        }
-        rows |= _evaluation_rows(client, Corpus.open(path))
-    return {f"{_N_TOKENS / 1e6:g}M tokens: {name}": value for name, value in rows.items()}
+        rows = _encoding_rows(client, Path(folder))
+        training = _evaluation_rows(client, Corpus.open(Path(folder, "bag")))
+    return rows | {f"{_N_TOKENS / 1e6:g}M tokens: {name}": row for name, row in training.items()}

@@ -1,11 +1,9 @@
 """fastcrf train"""
 
-import contextlib
 import os
 import sys
 import time
 from argparse import Namespace
-from typing import Any
 
 from fastcrf.cli.check import show
 from fastcrf.cli.inputs import (
@@ -18,9 +16,9 @@ from fastcrf.cli.inputs import (
     training_pieces,
 )
 from fastcrf.cli.labels import label_settings
+from fastcrf.cli.scheduler import connected
 from fastcrf.cli.tune import chosen_settings
 from fastcrf.core.atomic import check_writable
-from fastcrf.core.extras import import_extra
 from fastcrf.core.text_files import is_corpus_folder
 from fastcrf.features.encoded import EncodedCorpus, Schema
 from fastcrf.io import corpus_folder, crfsuite_file, model_file
@@ -54,7 +52,7 @@ def run(args: Namespace) -> None:
         for survey in surveys:
             survey.warn()
 
-    with _client(args.scheduler) as client:
+    with connected(args.scheduler, args.quiet) as client:
         data = _training_data(args, surveys[0])
         schema = data.corpus.schema
         if earlier is not None:
@@ -77,12 +75,6 @@ def run(args: Namespace) -> None:
             f"{time.perf_counter() - began:.1f} s in all.",
             file=sys.stderr,
         )
-
-
-def _client(address: str | None) -> Any:
-    return (
-        import_extra("distributed", "dask").Client(address) if address else contextlib.nullcontext()
-    )
 
 
 def _training_data(args: Namespace, survey: Survey) -> FileCorpus:

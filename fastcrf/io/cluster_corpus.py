@@ -1,14 +1,14 @@
 """Writes a corpus folder with the workers of a Dask cluster.
 
 Each task encodes a stretch of the data to shards, with labels numbered in its own order. The client
-takes the stretches in turn and numbers their labels as one process would have. Shards whose numbers
-differ from those are rewritten, again on the workers. Columns are folded, so they agree already.
+takes the stretches in turn and numbers their labels as one process would have. A second task per
+shard rewrites it if its numbers differ, and flushes it. Columns are folded, so they agree already.
 """
 
 import contextlib
 import functools
 import itertools
-import threading
+import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,7 +25,8 @@ from fastcrf.features.labels import LabelNumbering, Labels
 from fastcrf.features.recipes.base import Recipe
 from fastcrf.features.recipes.factory import recipe_from_spec
 from fastcrf.io import corpus_folder
-from fastcrf.io.roster import POLL_SECONDS, Roster, mismatch, release
+from fastcrf.io.heap import reusing_memory
+from fastcrf.io.roster import Roster, mismatch, release
 
 # Adds a stretch of the data to a builder, yielding after each piece of it.
 Feed = Callable[[Builder], Iterable[Any]]
@@ -35,9 +36,11 @@ Feed = Callable[[Builder], Iterable[Any]]
 class Stretch:
     """What a task has written."""
 
+    worker: str
     digests: dict[Path, str]
     labels: Labels | None
     input_width: int | None
+    findings: Any = None  # whatever else the task tells the client
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Job:
     recipe_spec: Any
     release: str
 
+    @reusing_memory()
     def encode(self, feed: Feed) -> Stretch:
         self._check()
         builder, digests = Builder(self.n_features, recipe_from_spec(self.recipe_spec), 1), {}
@@ -58,19 +62,25 @@ class Job:
                 digests[path] = self._write(path, shard)
             del shard  # before the next one is made
         schema = builder.schema()
-        return Stretch(digests, schema.labels, schema.input_width)
+        worker = import_extra("distributed", "dask").get_worker().address
+        return Stretch(worker, digests, schema.labels, schema.input_width)
 
-    def renumber(self, source: Path, digest: str, new_ids: Array, target: Path) -> str:
-        """Move a shard, giving its labels other numbers. Return its new digest."""
+    def finish(self, source: Path, digest: str, new_ids: Array | None, target: Path) -> str:
+        """Move a shard, with other numbers for its labels, and flush it. Return its digest."""
         self._check()
-        if target.exists():  # this task has been run before, by a worker that was then lost
-            return corpus_folder.stated_digest(target)
-        _, arrays = corpus_folder.map_shard(source, digest)
-        shard = corpus_folder.shard_of(arrays, is_labelled=True)
-        digest = self._write(target, shard._replace(labels=new_ids[shard.labels]))
+        if not target.exists():  # as it does if a worker was lost after running this task
+            if new_ids is None:
+                source.replace(target)
+            else:
+                shard = corpus_folder.shard_of(corpus_folder.map_shard(source, digest)[1], True)
+                self._write(target, shard._replace(labels=new_ids[shard.labels]))
+                del shard
         with contextlib.suppress(OSError):  # the client removes what is left
             source.unlink()
-        return digest
+        import_extra("distributed", "dask").secede()  # the next task need not wait for the disk
+        with open(target, "r+b") as stream:
+            os.fsync(stream.fileno())
+        return digest if new_ids is None else corpus_folder.stated_digest(target)
 
     def _check(self) -> None:
         if release() != self.release:
@@ -82,7 +92,16 @@ class Job:
             )
 
     def _write(self, path: Path, shard: Shard) -> str:
-        digest = corpus_folder.write_shard(path, shard)
+        """Write a shard whole or not at all, without waiting for the disk."""
+        draft = corpus_folder.draft_path(path.parent)
+        try:
+            with open(draft, "xb") as stream:
+                digest = corpus_folder.write_shard(stream, shard)
+            draft.replace(path)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(path.parent)) from None
+        finally:
+            draft.unlink(missing_ok=True)
         if not self.marker.exists():  # Dask cannot stop a task that runs
             path.unlink(missing_ok=True)
             raise RuntimeError("the corpus is no longer wanted")
@@ -93,20 +112,21 @@ def write(
     path: StrPath,
     n_features: int | None,
     recipe: Recipe | None,
-    client: Any,
+    roster: Roster,
     submit: Callable[[Job], list[Any]],
     blame: Callable[[int], str] | None = None,
-) -> None:
-    """Write a corpus. `submit` returns futures of `Job.encode`, in the order of the data.
+) -> list[Any]:
+    """Write a corpus, and return each stretch's findings.
 
-    `blame` names a stretch by its number, for errors that do not say where they are.
+    `submit` returns the futures of the stretches, in the order of the data. `blame` names one by
+    its number, for errors that do not say where they are.
     """
     if n_features is None:
         raise ValueError(
             "encoding on a cluster needs n_features (--n-features), such as 1048576: "
             "workers cannot share a list of names"
         )
-    roster, empty = Roster(client), Builder(n_features, recipe, 1)
+    empty = Builder(n_features, recipe, 1)
     with corpus_folder.writing(path) as writer, contextlib.ExitStack() as stack:
         marker = corpus_folder.draft_path(writer.folder.absolute())
         marker.touch()
@@ -129,6 +149,7 @@ def write(
             writer.add(empty.take())
         labels = tasks.numbering.labels(np.zeros(0, np.int32))
         writer.finish(empty.schema()._replace(labels=labels, input_width=tasks.input_width))
+    return tasks.findings
 
 
 class _Tasks:
@@ -137,9 +158,10 @@ class _Tasks:
     def __init__(self, roster: Roster, job: Job) -> None:
         self.numbering = LabelNumbering()
         self.input_width: int | None = None
+        self.findings: list[Any] = []
         self._roster, self._job = roster, job
         self._futures: list[Any] = []
-        self._digests: dict[Path, Any] = {}  # of the shards in order: a string, or its future
+        self._digests: dict[Path, Any] = {}  # of the shards in order: its future
 
     def started(self, submit: Callable[[Job], list[Any]]) -> list[Any]:
         self._futures = submit(self._job)
@@ -147,7 +169,8 @@ class _Tasks:
         return self._futures.copy()
 
     def take(self, future: Any) -> None:
-        stretch = self._result(future)
+        stretch = self._roster.result(future)
+        self.findings.append(stretch.findings)
         widths = {self.input_width, stretch.input_width} - {None}
         if len(widths) > 1:
             raise ValueError(
@@ -160,32 +183,22 @@ class _Tasks:
         # In the order of `Labels.entries`, so that a negative id finds its place too.
         own = np.r_[: len(stretch.labels.classes), -1 - len(stretch.labels.sets) : 0]
         new_ids = self.numbering.merge(stretch.labels._replace(ids=own))
+        changed = None if np.array_equal(new_ids, own) else new_ids
         for source, digest in stretch.digests.items():
-            if np.array_equal(new_ids, own):
-                self._digests[source] = digest
-                continue
             target = corpus_folder.draft_path(source.parent)
-            self._digests[target] = self._roster.client.submit(  # soon, while it is in a cache
-                self._job.renumber, source, digest, new_ids, target, priority=1, pure=False
+            finish = functools.partial(self._job.finish, source, digest, changed, target)
+            # Soon, and where it was written: it is still in that machine's cache.
+            self._digests[target] = self._roster.client.submit(
+                finish, workers=[stretch.worker], allow_other_workers=True, priority=1, pure=False
             )
             self._futures.append(self._digests[target])
 
     def shards(self) -> Iterator[tuple[Path, str]]:
-        for path, digest in self._digests.items():
-            yield path, digest if isinstance(digest, str) else self._result(digest)
+        return ((path, self._roster.result(future)) for path, future in self._digests.items())
 
     def cancel(self) -> None:
         for future in self._futures:
             future.release()
-
-    def _result(self, future: Any) -> Any:
-        finished = threading.Event()
-        future.add_done_callback(lambda _: finished.set())
-        while not finished.wait(POLL_SECONDS):
-            self._roster.usable()  # raises if there has been no worker for too long
-        result = future.result()
-        future.release()  # or the loss of its worker would have it computed again
-        return result
 
 
 def write_bag(
@@ -201,7 +214,7 @@ def write_bag(
     def submit(job: Job) -> list[Any]:  # mapped, so that a partition is never held whole
         return client.compute(bag.map_partitions(_encode_partition, job).to_delayed())
 
-    write(path, n_features, recipe, client, submit, "partition {} of the bag".format)
+    write(path, n_features, recipe, Roster(client), submit, "partition {} of the bag".format)
 
 
 def _encode_partition(pairs: Iterable[Any], job: Job) -> Stretch:

@@ -10,7 +10,7 @@ import uuid
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -37,15 +37,10 @@ _LITTER = re.compile(r"\..*|Thumbs\.db|desktop\.ini")  # of file browsers and NF
 _TYPES = {"sequence_starts": "<i8", "token_starts": "<i8", "columns": "<i4", "values": "<f8"}
 
 
-def _write(path: Path, kind: container.Format, header: Any, arrays: dict[str, Array]) -> str:
-    with atomic_file(path) as stream:
-        return container.write(stream, kind, container.Contents(kind.version, header, arrays))
-
-
-def write_shard(path: Path, shard: Shard) -> str:
+def write_shard(stream: BinaryIO, shard: Shard) -> str:
     """Write a shard, and return its digest."""
-    labels = {} if shard.labels is None else {"labels": shard.labels}
-    return _write(path, SHARD, {}, shard.tokens._asdict() | labels)
+    arrays = shard.tokens._asdict() | ({} if shard.labels is None else {"labels": shard.labels})
+    return container.write(stream, SHARD, container.Contents(SHARD.version, {}, arrays))
 
 
 class Writer:
@@ -61,7 +56,8 @@ class Writer:
 
     def add(self, shard: Shard) -> None:
         path = self._next_path()
-        self.digests[path.name] = write_shard(path, shard)
+        with atomic_file(path) as stream:
+            self.digests[path.name] = write_shard(stream, shard)
 
     def adopt(self, written: Path, digest: str) -> None:
         """Add a shard that another process wrote in the folder."""
@@ -76,7 +72,8 @@ class Writer:
             "recipe": schema.recipe and schema.recipe.spec,
             "shards": self.digests,
         }
-        _write(self.folder / _MANIFEST_NAME, MANIFEST, header, arrays)
+        with atomic_file(self.folder / _MANIFEST_NAME) as stream:
+            container.write(stream, MANIFEST, container.Contents(MANIFEST.version, header, arrays))
         self.finished = True
 
 

@@ -5,6 +5,7 @@ import concurrent.futures
 import functools
 import hashlib
 import logging
+import threading
 import time
 from collections.abc import Collection, Coroutine
 from pathlib import Path
@@ -12,8 +13,7 @@ from typing import Any
 
 from fastcrf.core.extras import import_extra
 
-POLL_SECONDS = 0.25
-
+_POLL_SECONDS = 0.25
 _PATIENCE = 600  # seconds without a usable worker: a batch queue may take minutes
 _NOTICE_SECONDS = 10  # of such waiting, before it is logged
 _SILENCE = 60  # seconds without a heartbeat, after which a worker counts as gone
@@ -21,6 +21,7 @@ _FIRST_REST = 1.0  # seconds
 _WORK_PER_LOOK = 20  # go on for this many times as long as asking the scheduler takes
 # An adaptive cluster starts a thread for each 5 s of waiting tasks, and takes a new task for 0.5 s.
 _TASKS_PER_THREAD = 10
+_DEMAND = "fastcrf-demand"  # their name, and that of a resource which no worker has
 
 log = logging.getLogger("fastcrf")
 
@@ -67,7 +68,11 @@ class Roster:
         """
         self.close()
         self._demand = self.client.map(
-            int, range(n_threads * _TASKS_PER_THREAD), resources={"fastcrf-demand": 1}, pure=False
+            int,
+            range(n_threads * _TASKS_PER_THREAD),
+            key=_DEMAND,
+            resources={_DEMAND: 1},
+            pure=False,
         )
 
     def close(self) -> None:
@@ -105,13 +110,13 @@ class Roster:
             if now - began > _NOTICE_SECONDS and not has_told:
                 log.warning("waiting up to %g s for a Dask worker. %s", patience, state)
                 has_told = True
-            time.sleep(POLL_SECONDS)
+            time.sleep(_POLL_SECONDS)
 
     def run(self, work: Coroutine[Any, Any, Any], needed: Collection[str]) -> Any:
         """Run a coroutine on the client's event loop, unless a needed worker stops running."""
         future = asyncio.run_coroutine_threadsafe(work, self.client.loop.asyncio_loop)
         try:
-            while not concurrent.futures.wait([future], POLL_SECONDS).done:
+            while not concurrent.futures.wait([future], _POLL_SECONDS).done:
                 self._look()
                 for address in needed:
                     if address not in self._threads:
@@ -119,6 +124,16 @@ class Roster:
             return future.result()
         finally:
             future.cancel()
+
+    def result(self, future: Any) -> Any:
+        """Wait for a task and let go of it, unless there is no worker for too long."""
+        finished = threading.Event()
+        future.add_done_callback(lambda _: finished.set())
+        while not finished.wait(4 * _POLL_SECONDS):
+            self.usable()
+        result = future.result()
+        future.release()  # or the loss of its worker would have it computed again
+        return result
 
     def why_not(self, address: str) -> str:
         return self._idle.get(address, "has left")

@@ -1,3 +1,5 @@
+import gzip
+import json
 import os
 import pickle
 
@@ -6,7 +8,10 @@ import numpy as np
 import pytest
 
 from fastcrf import CRF, Corpus
+from fastcrf.cli import encode
+from fastcrf.cli.main import main
 from fastcrf.io import cluster_corpus, roster
+from fastcrf.io.file_ranges import FileRange
 from tests.clusters import eventually, killer, local_client, running
 from tests.support import tagged_words
 
@@ -104,3 +109,105 @@ def test_a_worker_may_die_while_encoding(client, tmp_path, monkeypatch):
     with killer(client) as kill:
         assert_same(build(PAIRS, tmp_path, client), Corpus.build(*DATA, n_features=999))
     assert len(os.listdir(tmp_path)) == 5 + 1
+
+
+def sentences():
+    """Tagged words with a label that comes late, and one that looks like a slip."""
+    rows = [[(t["rare"] + "é", label) for t, label in zip(*pair, strict=True)] for pair in PAIRS]
+    return [*rows * 4, [("a", "Late")] * 3, *rows, [("b", "l1")], *rows]
+
+
+def written(line, between="\n", top=""):
+    return top + "".join(between.join(line(k, row)) + "\n" for k, row in enumerate(sentences()))
+
+
+def conll(top=""):
+    return written(lambda _, row: [*(f"{word} x {label}" for word, label in row), ""], top=top)
+
+
+def records(**options):
+    pairs = (zip(*row, strict=True) for row in sentences())
+    return [json.dumps({"tokens": x, "labels": y}, **options) for x, y in pairs]
+
+
+def conllu(number, row):
+    lines = (f"{t}\t{w}\t_\t{y}\t_\t_\t0\t_\t_\t_" for t, (w, y) in enumerate(row, 1))
+    return [f"# sent_id = {number}", *lines, ""]
+
+
+FILES = {  # the contents, further flags, and whether the file can be cut
+    "header.txt": (conll("word pos label\n").encode(), [], True),
+    "windows.txt": (conll().replace("\n", "\r\n").encode("utf-8-sig"), [], True),
+    "latin.txt": (conll().encode("latin-1"), ["--encoding", "latin-1"], True),
+    "a.conllu": (written(conllu).encode(), [], True),
+    "a.crfsuite": (
+        written(lambda _, row: [*(f"{y}\tw={w}\tn:0.5" for w, y in row), ""]).encode(),
+        [],
+        True,
+    ),
+    "inline.txt": (written(lambda _, row: map("/".join, row), " ").encode(), [], True),
+    "a.jsonl": ("\n".join(records()).encode(), [], True),
+    "indented.json": ("\n".join(records(indent=0)).encode(), [], True),
+    "array.json": (("[" + ",\n".join(records()) + "]").encode(), [], False),
+    "a.csv": (
+        written(
+            lambda k, row: (f"{k},{w},{y}" for w, y in row), top="sentence,word,label\n"
+        ).encode(),
+        [],
+        False,
+    ),
+    "wide.txt": (conll().encode("utf-16"), [], False),
+    "a.txt.gz": (gzip.compress(conll().encode()), [], False),
+}
+
+
+@pytest.fixture
+def encode_both_ways(client, tmp_path, monkeypatch, capsys):
+    """Encode in one process and on the cluster. Return each one's exit status and messages."""
+    monkeypatch.setattr(encode, "_RANGE_BYTES", (25_000, 25_000))
+
+    def both(*arguments):
+        for name, more in (("here", []), ("there", ["--scheduler", client.scheduler.address])):
+            folder = str(tmp_path / name)
+            status = main(["encode", *map(str, arguments), "-o", folder, "--n-features=999", *more])
+            yield status, capsys.readouterr().err.replace(folder, "")
+
+    return both
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_files_encode_as_in_one_process(encode_both_ways, tmp_path, name):
+    contents, flags, can_be_cut = FILES[name]
+    (tmp_path / name).write_bytes(contents)
+    here, there = encode_both_ways(tmp_path / name, *flags)
+    assert here == there and here[0] == 0 and "the label 'l1'" in here[1]
+    assert_same(Corpus.open(tmp_path / "there"), Corpus.open(tmp_path / "here"))
+    assert (len(os.listdir(tmp_path / "there")) > 3) == can_be_cut
+
+
+def test_several_files_keep_their_order(encode_both_ways, tmp_path):
+    texts = {"empty": "", "first": "a B-X\nb I-X\n\nc O\n" * 9, "second": "d I-Y\ne ?\n\nf O\n" * 9}
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text)
+    here, there = encode_both_ways(*(tmp_path / name for name in texts), "--partial")
+    assert here == there and here[0] == 0
+    assert_same(Corpus.open(tmp_path / "there"), Corpus.open(tmp_path / "here"))
+
+
+@pytest.mark.parametrize("fault", [b"a b c d e\r\n", b"\xff x L0\r\n"])
+def test_an_error_deep_in_a_file_names_its_line(encode_both_ways, tmp_path, fault):
+    good = FILES["windows.txt"][0]
+    (tmp_path / "data").write_bytes(good + fault + good)
+    here, there = encode_both_ways(tmp_path / "data")
+    assert here == there and f"data, line {len(good.splitlines()) + 1}: " in there[1]
+    assert not (tmp_path / "there" / "manifest").exists()
+
+
+def test_workers_need_a_file_that_they_see(tmp_path, capsys):
+    assert main(["encode", "-", "-o", str(tmp_path), "--scheduler", "inproc://unused"]) == 1
+    assert "cannot read standard input" in capsys.readouterr().err
+    (tmp_path / "data").write_text("a A")
+    file = FileRange.whole(str(tmp_path / "data"))
+    (tmp_path / "data").write_text("another A")
+    with pytest.raises(ValueError, match=r"a worker does not see .*data as the client does"):
+        file.check()
