@@ -5,8 +5,14 @@ import os
 import signal
 import time
 
+import dask
 from distributed import Client, LocalCluster
 from distributed.core import Status
+
+_PATIENT = {  # on a loaded machine, a killed worker's replacement may take its time
+    "distributed.deploy.lost-worker-timeout": "1h",
+    "distributed.comm.timeouts.connect": "300s",
+}
 
 
 @contextlib.contextmanager
@@ -18,6 +24,7 @@ def local_client(n_workers, **options):
         "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     }
     with (
+        dask.config.set(_PATIENT),
         LocalCluster(n_workers=n_workers, **options) as local,
         Client(local, timeout=300, set_as_default=False) as client,
     ):
@@ -50,6 +57,8 @@ def set_paused(client, address, is_paused):
 @contextlib.contextmanager
 def killer(client):
     """Yield a function that kills a worker, once. In the end, wait for its replacement."""
+    nannies = client.cluster.workers.values()  # one that is still starting would not start again
+    eventually(lambda: all(nanny.process.status == Status.running for nanny in nannies))
     pids, killed = client.run(os.getpid), []
 
     def kill(address):

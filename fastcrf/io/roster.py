@@ -92,11 +92,7 @@ class Roster:
             self._look()
             self._check_releases()
             now = time.monotonic()
-            found = {
-                address: n_threads
-                for address, n_threads in self._threads.items()
-                if address in self._checked and now >= self._rests.get(address, (0, 0))[1]
-            }
+            found = {a: self._threads[a] for a in self._rested() if a in self._checked}
             if found:
                 self._has_begun = True
                 return found
@@ -138,6 +134,10 @@ class Roster:
     def why_not(self, address: str) -> str:
         return self._idle.get(address, "has left")
 
+    def _rested(self) -> list[str]:
+        now = time.monotonic()
+        return [address for address in self._threads if now >= self._rests.get(address, (0, 0))[1]]
+
     def _look(self) -> None:
         if (began := time.monotonic()) < self._next_look:
             return
@@ -170,7 +170,7 @@ class Roster:
         async def ask() -> Any:
             return await self.client.run(release_there, workers=new, on_error="return")
 
-        if not (new := sorted(self._threads.keys() - self._checked - self._strangers.keys())):
+        if not (new := sorted({*self._rested()} - self._checked - self._strangers.keys())):
             return
         try:
             answers = self.run(ask(), new)
@@ -179,7 +179,9 @@ class Roster:
         for address, theirs in answers.items():
             if theirs == release():
                 self._checked.add(address)
-            elif not isinstance(theirs, OSError):  # which says that it could not be reached
+            elif isinstance(theirs, OSError):  # it could not be reached
+                self.rest(address)
+            else:
                 self._strangers[address] = mismatch(f"the worker {address}", theirs, release())
                 if not self._has_begun:
                     raise self._strangers[address]

@@ -98,6 +98,7 @@ def test_a_task_checks_its_folder_and_its_release(tmp_path):
         cluster_corpus.Job(tmp_path, 9, None, "fastcrf 0").encode(None)
 
 
+@pytest.mark.exhaustive
 def test_a_worker_may_die_while_encoding(client, tmp_path, monkeypatch):
     take, victim = cluster_corpus._Tasks.take, running(client)[0]
 

@@ -154,7 +154,8 @@ def test_a_file_browsers_litter_does_not_block_a_rebuild(folder):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sets a limit on open files")
-def test_two_thousand_shards_need_few_descriptors(tmp_path):
+@pytest.mark.parametrize("n_shards", [300, pytest.param(2000, marks=pytest.mark.exhaustive)])
+def test_many_shards_need_few_descriptors(tmp_path, n_shards):
     code = f"""
         import os, resource
         from fastcrf import CRF, Corpus
@@ -164,10 +165,10 @@ def test_two_thousand_shards_need_few_descriptors(tmp_path):
         resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
         building.SHARD_BYTES = building._PIECE_TOKENS = 1
         os.fsync = lambda _: None
-        data = tagged_words(2000)
+        data = tagged_words({n_shards})
         Corpus.build(*data, {str(tmp_path)!r})
         corpora = Corpus.open({str(tmp_path)!r}), Corpus.build(*data)
         print(*(CRF(max_iterations=2).fit(corpus).loss_ for corpus in corpora))
     """
     on_disk, in_memory = map(float, run_python(code).split())
-    assert len(os.listdir(tmp_path)) > 2000 and on_disk == pytest.approx(in_memory, rel=1e-4)
+    assert len(os.listdir(tmp_path)) > n_shards and on_disk == pytest.approx(in_memory, rel=1e-4)

@@ -29,7 +29,6 @@ _TOKENS_PER_THREAD = 1 << 19  # that an adaptive cluster is sized for
 _MOST_THREADS = 512  # that it is asked for
 _SHARES_PER_ROUND = 16  # of counting; workers that have come join in the next
 _SPARE_LOSSES = 10  # one step may lose every worker, and so many more
-_CONNECT_SECONDS = 10
 
 T = TypeVar("T")
 
@@ -40,7 +39,6 @@ class _Member:
 
     address: str
     lease: Any  # a future
-    is_direct: bool  # or it is reached through the scheduler
     hand: list[int] = field(default_factory=list)  # the shares dealt to it
     held: set[int] = field(default_factory=set)  # those that it has been sent
     counted: list[int] = field(default_factory=list)  # those in its counts, now or soon
@@ -59,6 +57,7 @@ class Cluster:
         self._members: dict[str, _Member] = {}
         self._shares: list[Share] = []
         self._plan: PackingPlan | None = None
+        self._is_direct = client.direct_to_workers is not False  # or by way of the scheduler
         self._serials = itertools.count()
         self._threads: dict[str, int] = {}  # of the workers at the last deal
 
@@ -175,14 +174,15 @@ class Cluster:
             await client.run(open_station, key, workers=[address])
         except Exception as error:  # Dask has many ways to say that a worker has gone
             raise Lost(address, f"could not be set up ({error!r})") from None
-        is_direct = client.direct_to_workers is not False
         try:
-            if is_direct:
-                await asyncio.wait_for(client.rpc(address).ping(), _CONNECT_SECONDS)
-        except (OSError, asyncio.TimeoutError):  # not the built-in TimeoutError before 3.11
-            log.warning("the Dask worker %s is reached through the scheduler", address)
-            is_direct = False
-        self._members[address] = _Member(address, leases[key], is_direct)
+            if self._is_direct:
+                await client.rpc(address).ping()
+        except OSError as error:
+            if self._members and self._is_direct:  # others answer, so the fault is this one's
+                raise Lost(address, f"cannot be reached ({error!r})") from None
+            log.warning("%s cannot be reached, so all data goes through the scheduler", address)
+            self._is_direct = False
+        self._members[address] = _Member(address, leases[key])
 
     def _deliver(self, wanted: dict[str, list[int]]) -> None:
         """See that workers hold these shares: from the corpus's folder, or else sent whole."""
@@ -207,7 +207,7 @@ class Cluster:
         return self._roster.run(work, [stop.address for stop in route])
 
     def _send(self, address: str, message: dict[str, Any]) -> Any:
-        if self._members[address].is_direct:
+        if self._is_direct:
             return getattr(self._client.rpc(address), relay.OPERATION)(**message)
         return self._client.scheduler.proxy(worker=address, msg=message | {"op": relay.OPERATION})
 

@@ -39,8 +39,9 @@ def shared_client():
 
 
 @pytest.fixture
-def client(shared_client):
+def client(shared_client, monkeypatch):
     """However a test's fit ends, the workers must be left with nothing."""
+    monkeypatch.setattr(roster, "_SILENCE", 600)  # a loaded machine may stall
     eventually(lambda: len(running(shared_client)) == 2)
     yield shared_client
     eventually(lambda: not holdings(shared_client))
@@ -139,6 +140,20 @@ def test_a_client_that_cannot_reach_the_workers(client, same_loss):
         assert not {*running(client)} & {*distant.rpc.available}
 
 
+def test_a_firewall_before_the_workers_is_noticed(client, same_loss, monkeypatch, caplog):
+    connect, workers = client.rpc.connect, running(client)
+
+    async def refusing(address, **options):
+        if address in workers:
+            raise ConnectionRefusedError
+        return await connect(address, **options)
+
+    monkeypatch.setattr(client.rpc, "connect", refusing)
+    assert CRF().fit(*DATA, client=client).loss_ == same_loss
+    assert "goes through the scheduler" in caplog.text
+
+
+@pytest.mark.exhaustive
 def test_a_late_worker_does_its_part(client, same_loss, monkeypatch):
     def join():
         client.cluster.scale(3)
@@ -163,8 +178,10 @@ def test_a_late_worker_does_its_part(client, same_loss, monkeypatch):
     ("step", "n_before"),
     [
         ("take", 5),
+        pytest.param("count", 0, marks=pytest.mark.exhaustive),
+        pytest.param("total", 0, marks=pytest.mark.exhaustive),
+        pytest.param("pack", 0, marks=pytest.mark.exhaustive),
         ("evaluate", 3),
-        *(pytest.param(s, 0, marks=pytest.mark.exhaustive) for s in ("count", "total", "pack")),
     ],
 )
 def test_a_killed_workers_shares_go_to_others(client, same_loss, monkeypatch, step, n_before):
@@ -238,6 +255,7 @@ def test_a_worker_may_retire(same_loss, monkeypatch):
         assert routes[-1] == [staying]
 
 
+@pytest.mark.exhaustive
 def test_an_adaptive_cluster_grows_from_zero_and_shrinks_again(same_loss, monkeypatch):
     monkeypatch.setattr("fastcrf.train.objective.cluster._TOKENS_PER_THREAD", 2000)
     with local_client(0) as client:
@@ -368,7 +386,8 @@ def test_workers_hold_the_corpus_until_the_fit_is_interrupted(client, folder, mo
     eventually(lambda: kept and not holdings(client))
 
 
-@pytest.mark.parametrize("name", ["SIGTERM", pytest.param("SIGKILL", marks=pytest.mark.exhaustive)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
 def test_a_killed_client_leaves_nothing(client, folder, name):
     code = f"""if True:
         import signal, distributed, fastcrf.train.objective.cluster as module
