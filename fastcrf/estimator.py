@@ -11,9 +11,11 @@ from fastcrf.base import Estimator
 from fastcrf.compat.parameters import check_parameters
 from fastcrf.core.atomic import StrPath, check_writable
 from fastcrf.model import Model, load
+from fastcrf.predict.predictor import weights_of
 from fastcrf.train.fitter import Fitter
 from fastcrf.train.loop import Outcome
 from fastcrf.train.problem.problem import Problem
+from fastcrf.train.stream import Stream
 
 
 class CRF(Estimator):
@@ -46,8 +48,10 @@ class CRF(Estimator):
         mean loss per sequence is below it; for them the default is 0.
     period, delta : int and float, default 10 and 1e-5 (1e-6 for l2sgd)
         Stop when the loss fell by less than `delta`, relatively, over `period` iterations.
+        With c2 > 0 and none of `epsilon`, `period` and `delta` given, lbfgs also stops as soon as
+        the gradient shows that it is at the optimum.
     max_linesearch : int, default 20
-        The most evaluations in one lbfgs iteration.
+        The most evaluations in one lbfgs iteration; three times as many on ill-scaled values.
     calibration_eta, calibration_rate : float, default 0.1 and 2
         The first step size that l2sgd tries, and the factor between tries.
     calibration_samples, calibration_candidates, calibration_max_trials : int, default 1000, 10, 20
@@ -61,7 +65,8 @@ class CRF(Estimator):
     verbose : bool, default False
         Show a progress bar on stderr.
     model_filename : str or path, optional
-        `fit` writes the model there in CRFsuite's format. Before a fit, it is read from there.
+        `fit` and `partial_fit` write the model there in CRFsuite's format, and warn if that fails.
+        Before a fit, it is read from there.
     keep_tempfiles : bool, default False
         Leave the file that ``modelfile.name`` makes when the model is gone.
     linesearch
@@ -99,7 +104,8 @@ class CRF(Estimator):
     order : int, default 1
         How many labels before it a label depends on.
     checkpoint : str or path, optional
-        Save progress to this file, and go on from it if it is there.
+        Save progress to this file, and go on from it if it is there. A higher `max_iterations`
+        extends the fit.
     hogwild : bool, default False
         Run l2sgd on `n_jobs` threads that share the weights. Results then vary from run to run.
 
@@ -117,7 +123,9 @@ class CRF(Estimator):
         With feature functions, the weight of each.
     history_ : list of dicts
         Per iteration: "iteration", "loss", "evaluations", "weight_norm", "active_weights",
-        "sequences", and "seconds" since the start.
+        "sequences", and "seconds" since the start. With lbfgs, "solver" says what made the
+        iteration: "dual", "lbfgs" or "careful". The loss of a "dual" one is an estimate, but for
+        the last.
         With `X_dev`, also "dev_loss", "dev_accuracy",
         "dev_sequence_accuracy" and "dev_counts": per label in `classes_`, [right, predicted, true].
     """
@@ -216,29 +224,60 @@ class CRF(Estimator):
         self.checkpoint = checkpoint
 
     def partial_fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> "CRF":
-        """Learn from one more batch, by one pass of SGD, whatever `algorithm` says.
+        """Learn from one more batch of any size, by one pass over it, whatever `algorithm` says.
 
         A batch may bring new attributes and labels. With `n_features`, memory stays bounded.
-        `loss_` is the loss met on this batch. The arguments are those of `fit`.
+        There is no learning rate: a weight moves less the more it has been moved, and `c2` limits
+        its first steps. `loss_` is the loss met on this batch, without the penalties.
+        The arguments are those of `fit`.
 
         Returns
         -------
         self
         """
-        earlier = self._builder.weights if self.__sklearn_is_fitted__() else None
-        fitter, history = (
-            Fitter(self._params() | {"algorithm": "l2sgd"}),
-            vars(self).get("history_", []),
-        )
-        self._adopt(fitter.fit_batch((X, y), sample_weight, earlier, history))
+        fitter = Fitter(self._params() | {"algorithm": "l2sgd"})
+        stream, history = self._current_stream(), vars(self).get("history_", [])
+        if stream is None:
+            earlier = self._builder.weights if self.__sklearn_is_fitted__() else None
+            stream = Stream(earlier, history[-1].get("sequences") if history else None)
+        record = fitter.fit_batch(stream, (X, y), sample_weight, history, self._check)
+        self.__dict__.pop("model_", None)  # it is made when it is next used
+        self._stream, self.n_weights_, self.loss_ = stream, stream.n_weights, record["loss"]
+        self.history_ = [*history, record]
+        self.n_iter_ = self.best_iteration_ = len(self.history_)
+        self._write_model_file()
         return self
+
+    def _current_stream(self) -> Stream | None:
+        """Return what `partial_fit` has learnt, unless another model has taken its place."""
+        stream, model = vars(self).get("_stream"), vars(self).get("model_")
+        is_replaced = stream and model and weights_of(model) is not stream.weights_if_made
+        return None if is_replaced else stream
 
     @functools.cached_property
     def model_(self) -> Model:  # type: ignore[override]
-        # Reached only before a fit, which sets the attribute.
+        # Not reached after `fit`, which sets the attribute.
+        if (stream := self._current_stream()) is not None:
+            return Model(stream.weights(), self.n_jobs)
         if self.model_filename is None or not os.path.exists(self.model_filename):
             raise NotFittedError("this CRF is not fitted yet; call fit first")
         return load(self.model_filename, n_jobs=self.n_jobs)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_stream" in vars(self) or super().__sklearn_is_fitted__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        stream, state = self._current_stream(), super().__getstate__()
+        state["attributes"].pop("_stream", None)
+        if stream is not None:
+            state["attributes"]["model_"], state["stream"] = self.model_, stream.state()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "stream" in state:
+            self._stream = Stream(self._builder.weights)
+            self._stream.restore(state["stream"])
 
     def _params(self) -> dict[str, Any]:
         check_parameters(params := super()._params())
@@ -251,6 +290,7 @@ class CRF(Estimator):
 
     def _adopt(self, outcome: Outcome) -> None:
         super()._adopt(outcome)
+        self.__dict__.pop("_stream", None)
         self._write_model_file()
 
     def _write_model_file(self) -> None:

@@ -53,7 +53,7 @@ class Labels(NamedTuple):
     def check_rule_out(self, classes: Sequence[Label], name: str = "y") -> None:
         """Refuse candidates that every path through these classes fits."""
         has_only_candidates = self.sets and self.ids.min(initial=0) < -1 and self.ids.max() < 0
-        if has_only_candidates and self.permitted(classes).all(axis=1)[self.ids].all():
+        if has_only_candidates and self.permitted(classes)[np.unique(self.ids)].all():
             raise ValueError(f"{name} rules out no label at any token. {_ONE_LABEL_EACH}")
 
 

@@ -27,8 +27,8 @@ from fastcrf.train.problem.segments import segment_labels
 from fastcrf.train.progress import progress_bar
 from fastcrf.train.settings import make_settings
 from fastcrf.train.solvers.choice import Resources
-from fastcrf.train.solvers.iteration import Record
-from fastcrf.train.stream import learn_batch
+from fastcrf.train.solvers.iteration import Record, record_of
+from fastcrf.train.stream import Stream
 
 
 class Fitter:
@@ -99,17 +99,19 @@ class Fitter:
 
     def fit_batch(
         self,
+        stream: Stream,
         data: tuple[Any, Any],
         sample_weight: Any,
-        earlier: Weights | None,
         history: list[Record],
-    ) -> Outcome:
-        began = time.perf_counter()
-        outcome = learn_batch(
-            self.corpus(*data), sample_weight, self.settings, earlier, history, self.seed
-        )
-        outcome.history[-1]["seconds"] += time.perf_counter() - began
-        return outcome
+        check: Callable[[Problem], None],
+    ) -> Record:
+        """Teach the stream one more batch, and return the record that follows `history`."""
+        began, batch, number = time.perf_counter(), self.corpus(*data), len(history) + 1
+        result = stream.learn(batch, sample_weight, self.settings, check, self.seed, number)
+        last = history[-1] if history else {"seconds": 0.0, "sequences": 0}
+        seconds = last["seconds"] + time.perf_counter() - began
+        totals = {"sequences": last["sequences"] + len(batch), "seconds": seconds}
+        return record_of(number, result) | totals
 
     def corpus(self, X: Any, y: Any) -> EncodedCorpus:
         recipe = self._recipe

@@ -38,6 +38,8 @@ def iterations_to_optimum(
     if is_sequel:
         for last in iterations_of(problem, start, state, resources):
             yield last
+        if list(state if last is None else last.state) == ["dual"]:  # it ended on its own gap
+            return
         if last is not None and _is_certainly_near(last, settings.c2):
             return
         start, state = start if last is None else last.weights, {}

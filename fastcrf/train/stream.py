@@ -1,112 +1,239 @@
-"""partial_fit: one pass of SGD over a batch, going on from the model so far."""
+"""partial_fit: one pass over a batch, going on from the model so far.
 
-import math
+A batch becomes a small problem of its own, in only the columns that it has. So a call costs what
+the batch touches, and the whole model is put together only when it is asked for.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from fastcrf.core.arrays import Array, starts_of
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.labels import LabelNumbering
 from fastcrf.features.recipes.token_table import padded_text
-from fastcrf.features.vocabulary import Vocabulary
-from fastcrf.kernels.learn.sgd import Schedule
+from fastcrf.features.vocabulary import Columns, FoldedColumns, Vocabulary
 from fastcrf.lattice.weights import Weights
-from fastcrf.train.loop import Outcome
+from fastcrf.train.belief_store import BeliefStore
 from fastcrf.train.problem.counts import Counts, union
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.problem import Problem, count_here
 from fastcrf.train.problem.shape import ModelShape
-from fastcrf.train.problem.warm_start import starting_vector
 from fastcrf.train.settings import Settings
-from fastcrf.train.solvers.iteration import record_of, shuffled
-from fastcrf.train.solvers.sgd import Descent
+from fastcrf.train.solvers.iteration import Iteration, shuffled
+from fastcrf.train.solvers.online_newton import Belief, pass_once
 
-_STEADY_SEQUENCES = 2000  # the step size also falls as 1 / sqrt(1 + sequences seen / this)
+_STATE_VERSION = 1
+_PAIR_BASE = 4096  # an edge's label here is from * this + to, so that new labels do not move it
+_FLOAT32_VALUE = 1e3  # beside larger values, rounding a weight to float32 could spoil the model
+# A trained model keeps no precisions. These stand in: small steps for weights that were seen often.
+_PRECISION_PER_LABEL, _PRECISION_PER_SEQUENCE, _MOST_SEQUENCES = 4.0, 0.5, 1000
+_FEW_ATTRIBUTES = 100  # so few may well all have been seen with every label
+_FIRST_ORDER = "partial_fit needs a first-order chain; use fit, with warm_start"
 
 
-def _joined(batch: EncodedCorpus, earlier: Weights) -> EncodedCorpus:
-    """Return the batch in the model's columns and labels, followed by its own new ones."""
-    batch.check_recipe(earlier.recipe)
-    columns, own, labels = earlier.columns, batch.schema.columns, batch.labels
-    if earlier.input_width not in (None, batch.schema.input_width or earlier.input_width):
-        raise ValueError(
-            f"the batch has {batch.schema.input_width} input columns, and the model "
-            f"{earlier.input_width}"
+class Stream:
+    """All that `partial_fit` has learnt. It starts from nothing, or from a trained model.
+
+    For each weight it has a row of (weight, precision, paid): see `solvers.online_newton`.
+    """
+
+    def __init__(self, earlier: Weights | None, n_sequences: int | None = None) -> None:
+        """`n_sequences` is how many the earlier model was trained on, if that is known."""
+        if earlier is not None and earlier.space.slots is not None:
+            raise ValueError(_FIRST_ORDER)
+        self.weights_if_made = self._outline = earlier  # the outline has all but the numbers
+        self._columns: Columns = Vocabulary()
+        states, edges, chain = Pairs.none(0), Pairs.none(0), np.zeros(0)
+        if earlier is not None:
+            self._columns, states, chain = _own_copy(earlier.columns), earlier.states, earlier.chain
+            edges = _rebased(earlier.edges or edges, len(earlier.classes), _PAIR_BASE)
+        of_common = _PRECISION_PER_SEQUENCE * min(n_sequences or _MOST_SEQUENCES, _MOST_SEQUENCES)
+        n_labels = len(earlier.classes) if earlier else 0
+        self._states = _believed(states, n_labels, of_common)
+        self._edges = _believed(edges, n_labels**2, of_common)
+        self._chain = np.column_stack((chain, of_common / 2 * (chain != 0), 0 * chain))
+        self._sums = _sums(np.concatenate((states.values, edges.values, chain)))
+        self._n_chain_weights = int(np.count_nonzero(chain))
+
+    @property
+    def n_weights(self) -> int:
+        return self._states.size + self._edges.size + self._n_chain_weights
+
+    def weights(self) -> Weights:
+        """Put the model together. It shares nothing that a later batch changes."""
+        if self.weights_if_made is None:
+            assert self._outline is not None
+            states, edges = (p._replace(values=p.values[:, 0]) for p in self._all_pairs())
+            edges = _rebased(edges, _PAIR_BASE, len(self._outline.classes))
+            whole = replace(self._outline, columns=self._columns, states=states, edges=edges)
+            whole = replace(whole, chain=self._chain[:, 0].copy()).without_zeros()
+            if whole.columns is self._columns:
+                whole = replace(whole, columns=_own_copy(self._columns))
+            self.weights_if_made = whole
+        return self.weights_if_made
+
+    def learn(
+        self,
+        batch: EncodedCorpus,
+        sample_weight: Any,
+        settings: Settings,
+        check: Callable[[Problem], None],
+        seed: int,
+        number: int,
+    ) -> Iteration:
+        """Learn from the batch with this number. After an error, the model is as it was."""
+        outline, whole = self._outline, self._columns
+        if outline is None:
+            own = batch.schema.columns
+            whole = Vocabulary() if isinstance(own, Vocabulary) else own
+        else:
+            batch = _in_labels_of(outline, batch)
+        batch, columns = _in_own_columns(batch, whole)
+        old_states, old_edges = self._states.take(columns), self._edges.take(columns)
+
+        def count(parts: list[Part], shape: ModelShape) -> Counts:
+            """Count the batch, and count the model's weights as seen too."""
+            if self._edges.size and shape.edge_columns is None:
+                raise ValueError("the model has edge weights; pass the edge_features it had")
+            counts, n_labels = count_here(parts, shape), len(shape.labels.classes)
+            seen = old_states, _rebased(old_edges, _PAIR_BASE, n_labels)
+            states, edges = (pairs._replace(values=np.ones(pairs.size)) for pairs in seen)
+            return counts._replace(
+                states=union(states, counts.states), edges=union(edges, counts.edges)
+            )
+
+        own_settings = _settings_for(batch, settings)
+        problem = Problem(batch, sample_weight, own_settings, count, outline is not None)
+        check(problem)
+        chosen, n_labels = problem.weight_set, len(problem.shape.labels.classes)
+        new_edges = _rebased(chosen.edges, n_labels, _PAIR_BASE)
+        chain = _widened_chain(self._chain, len(outline.classes) if outline else 0, n_labels)
+        parts = _spread_over(old_states, chosen.states), _spread_over(old_edges, new_edges)
+        before = np.concatenate((*parts, chain[chosen.chain]))
+        orders = shuffled([len(part.weights) for part in problem.parts], seed, number)
+        belief, loss = pass_once(problem, Belief(*before.T), orders)
+        if not (
+            np.isfinite(loss) and np.isfinite(after := np.column_stack(belief).astype(float)).all()
+        ):
+            raise ValueError(
+                "the batch's feature values are too large to learn from; scale them down"
+            )
+
+        states, edges, chain[chosen.chain] = chosen.sections(after)
+        width = batch.schema.input_width or (outline.input_width if outline else None)
+        shaped = replace(
+            problem.weights_of(belief.weights), dtype=settings.dtype, input_width=width
         )
-    if isinstance(columns, Vocabulary) and isinstance(own, Vocabulary):
-        columns = columns.copy()
-        columns.add(own.names._replace(text=padded_text(own.names.text)))
-    numbering, batch = LabelNumbering(earlier.classes), batch.in_columns(columns)
+        self._states.put(columns, chosen.states._replace(values=states))
+        self._edges.put(columns, new_edges._replace(values=edges))
+        self._chain, self._outline, self._columns, self.weights_if_made = chain, shaped, whole, None
+        self._n_chain_weights = len(chosen.chain)
+        self._sums = self._sums + _sums(after[:, 0]) - _sums(before[:, 0])
+        square, active = np.maximum(self._sums, 0).tolist()
+        return Iteration(belief.weights, loss, number, square**0.5, int(active), {})
+
+    def state(self) -> dict[str, Any]:
+        """Return what a pickle needs beside the model, as plain arrays."""
+        columns = self._columns
+        names = tuple(columns.names) if isinstance(columns, Vocabulary) else None
+        pairs = list(map(tuple, self._all_pairs()))
+        return {"version": _STATE_VERSION, "names": names, "pairs": pairs, "chain": self._chain}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Take up the state that was saved with the model that this stream was made from."""
+        if state["version"] > _STATE_VERSION:
+            raise ValueError("this estimator was pickled by a newer fastcrf; upgrade to read it")
+        if state["names"] is not None:
+            self._columns = Vocabulary(*map(np.array, state["names"]))
+        self._states, self._edges = (BeliefStore(Pairs(*own)) for own in state["pairs"])
+        self._chain = np.array(state["chain"])
+
+    def _all_pairs(self) -> list[Pairs]:
+        return [store.take(np.arange(self._columns.size)) for store in (self._states, self._edges)]
+
+
+def _own_copy(columns: Columns) -> Columns:
+    return columns.copy() if isinstance(columns, Vocabulary) else columns
+
+
+def _sums(weights: Array) -> Array:
+    return np.array([np.square(weights).sum(), np.count_nonzero(weights)])
+
+
+def _believed(pairs: Pairs, n_labels: int, of_common: float) -> BeliefStore:
+    """An attribute that was seen with many labels was seen often, and with all, very often.
+
+    With `all_possible_states` each has a weight for every label, but a rare one few above 0.
+    """
+    n_seen = spread = pairs.spread()
+    if np.count_nonzero(spread) > _FEW_ATTRIBUTES and np.all(spread % n_labels == 0):
+        n_positive = np.diff(starts_of(pairs.values > 0)[pairs.starts])
+        n_seen = np.clip(2 * n_positive, 1, n_labels)
+    n_further = np.repeat(n_seen - 1, spread)
+    share = n_further / max(n_labels - 1, 3)  # two labels are too few to tell by
+    precision = _PRECISION_PER_LABEL * n_further**2 + of_common * share**4
+    return BeliefStore(
+        pairs._replace(values=np.column_stack((pairs.values, precision, 0 * precision)))
+    )
+
+
+def _rebased(edges: Pairs, old: int, new: int) -> Pairs:
+    """Renumber pairs of labels from `from * old + to` to `from * new + to`."""
+    return edges._replace(labels=edges.labels // old * new + edges.labels % old)
+
+
+def _spread_over(old: Pairs, new: Pairs) -> Array:
+    """Return the old rows at their places among the new pairs, and zeros elsewhere."""
+    rows, places = np.zeros((new.size, 3)), new.find(old.columns(), old.labels)
+    rows[places[places >= 0]] = old.values[places >= 0]
+    return rows
+
+
+def _widened_chain(chain: Array, n_old: int, n_new: int) -> Array:
+    """Add labels to rows that lie as transitions by [from, to], then starts, then ends."""
+    wider, old = np.zeros((n_new + 2, n_new, 3)), chain.reshape(n_old + 2, n_old, 3)
+    wider[:n_old, :n_old], wider[n_new:, :n_old] = old[:n_old], old[n_old:]
+    return wider.reshape(-1, 3)
+
+
+def _in_labels_of(model: Weights, batch: EncodedCorpus) -> EncodedCorpus:
+    """Check the batch against the model, and number its new labels after the model's."""
+    batch.check_recipe(model.recipe)
+    if model.input_width not in (None, width := batch.schema.input_width or model.input_width):
+        raise ValueError(f"the batch has {width} input columns, and the model {model.input_width}")
+    numbering, labels = LabelNumbering(model.classes), batch.labels
     return batch if labels is None else batch.with_labels(numbering.labels(numbering.merge(labels)))
 
 
-def _counts_with(earlier: Weights, parts: list[Part], shape: ModelShape) -> Counts:
-    """Count a batch, and count the model's weights as seen too."""
-    counts, n_old, n_new = (
-        count_here(parts, shape),
-        len(earlier.classes),
-        len(shape.labels.classes),
-    )
-
-    def seen(old: Pairs | None, new: Pairs) -> Pairs:
-        return (
-            new
-            if old is None
-            else union(old.widened(shape.n_columns)._replace(values=np.ones(old.size)), new)
-        )
-
-    edges = earlier.edges and earlier.edges._replace(
-        labels=earlier.edges.labels // n_old * n_new + earlier.edges.labels % n_old
-    )
-    return counts._replace(
-        states=seen(earlier.states, counts.states), edges=seen(edges, counts.edges)
-    )
+def _in_own_columns(batch: EncodedCorpus, whole: Columns) -> tuple[EncodedCorpus, Array]:
+    """Return the batch in only the columns that it has, and their numbers in the whole model."""
+    own = batch.schema.columns
+    if isinstance(own, Vocabulary) and isinstance(whole, Vocabulary):
+        return batch, whole.add(own.names._replace(text=padded_text(own.names.text)))
+    batch = batch.in_columns(whole)
+    signed = [shard.tokens.columns for shard in batch.shards]
+    used = np.unique(np.concatenate([np.maximum(columns, ~columns) for columns in signed]))
+    shards = []
+    for shard, columns in zip(batch.shards, signed, strict=True):
+        places = np.searchsorted(used, np.maximum(columns, ~columns)).astype(np.int32)
+        tokens = shard.tokens._replace(columns=np.where(columns < 0, ~places, places))
+        shards.append(shard._replace(tokens=tokens))
+    schema = batch.schema._replace(columns=FoldedColumns(len(used)))
+    return replace(batch, shards=shards, schema=schema), used
 
 
-def learn_batch(
-    batch: EncodedCorpus,
-    sample_weight: Any,
-    settings: Settings,
-    earlier: Weights | None,
-    history: list[dict[str, Any]],
-    seed: int,
-) -> Outcome:
-    """The penalties are spread over all sequences seen so far, as if those were the corpus."""
-    if settings.order > 1 or (earlier and earlier.space.slots is not None):
-        raise ValueError("partial_fit needs a first-order chain; use fit, with warm_start")
+def _settings_for(batch: EncodedCorpus, settings: Settings) -> Settings:
+    """What one batch lacks, the next may have: keep all it brings, and learn every transition."""
+    if settings.order > 1:
+        raise ValueError(_FIRST_ORDER)
     if isinstance(settings.class_weight, str):
         raise ValueError("partial_fit cannot balance labels that it has yet to see; pass a dict")
-    # What one batch lacks, the next may have: so keep all it brings, and learn every transition.
-    settings = replace(settings, min_freq=0.0, is_stream=True)
-    if earlier is None:
-        problem = Problem(batch, sample_weight, settings)
-        start = problem.zeros()
-    else:
-        problem = Problem(
-            _joined(batch, earlier),
-            sample_weight,
-            settings,
-            lambda *given: _counts_with(earlier, *given),
-            keeps_labels=True,
-        )
-        start = starting_vector(problem, earlier)
-
-    last = history[-1] if history else {}
-    seen, descent = last.get("sequences", 0), Descent(problem, np.ones(problem.columns.size), 1)
-    total = seen + len(problem.corpus)
-    share = 0 if earlier and not seen else 1 / total  # a loaded model's corpus is unknown
-    schedule = Schedule(0.0, 2 * settings.c2 * share, settings.c1 * share, 0, 1)
-    # Calibrate until a batch has been seen that is large enough to tell by.
-    is_settled = "eta" in last and seen >= settings.calibration_samples
-    eta = last["eta"] if is_settled else descent.calibrate(start, schedule, seed)
-    descent.load({"tables": start})
-    rate = eta / (1 + eta * schedule.shrinkage * seen) / math.sqrt(1 + seen / _STEADY_SEQUENCES)
-    result = descent.run(
-        shuffled(descent.sizes, seed, len(history) + 1), schedule._replace(eta=rate)
+    values = [shard.tokens.values for shard in batch.shards]
+    is_large = any(np.abs(own).max(initial=0) >= _FLOAT32_VALUE for own in values)
+    return replace(
+        settings, min_freq=0.0, is_stream=True, dtype="float64" if is_large else settings.dtype
     )
-    record = record_of(len(history) + 1, result._replace(evaluations=len(history) + 1))
-    record |= {"seconds": last.get("seconds", 0.0), "sequences": total, "eta": eta}
-    weights = problem.weights_of(result.weights).without_zeros()
-    return Outcome(weights, result.loss, [*history, record], len(history) + 1, result.weights)

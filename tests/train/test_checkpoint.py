@@ -5,13 +5,16 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from fastcrf import CRF, load
+from fastcrf import CRF, Model, load
+from fastcrf.io import container
+from fastcrf.predict.predictor import weights_of
 from fastcrf.train import checkpoint
-from tests.support import GOLDEN, ROOT, tagged_words
+from tests.support import GOLDEN, ROOT, model_with, tagged_words
 
 DEV = tagged_words(30, seed=1)
 
@@ -75,6 +78,29 @@ def test_golden_checkpoints_resume(algorithm, tmp_path):
     )
     assert resumed.history_[0]["seconds"] == 1234  # so it did not start afresh
     np.testing.assert_allclose(resumed.predict_proba(X)[0], unbroken.predict_proba(X)[0], atol=0.02)
+
+
+def test_a_golden_warm_and_careful_checkpoint_is_extended(tmp_path):
+    X, y = [[{"a": 1e6}, {"b": 1}, {"a": 2, "c": 1}], [{"b": 1}]], [["p", "q", "q"], ["p"]]
+    path = shutil.copy(GOLDEN / "checkpoint-careful-2", tmp_path)
+    with pytest.raises(ValueError, match="the start was weights"):
+        CRF(checkpoint=path).fit(X, y)
+    crf = CRF(warm_start=True, checkpoint=path)
+    crf.model_ = Model(replace(weights_of(model_with(np.eye(2))), classes=("p", "q")))
+    assert crf.fit(X, y).history_[0]["seconds"] == 1234
+    assert crf.loss_ == pytest.approx(CRF().fit(X, y).loss_, rel=1e-4)
+
+
+def test_a_released_checkpoint_that_met_its_limit_is_extended(words, tmp_path):
+    path = tmp_path / "checkpoint"
+    first = CRF(max_iterations=3, checkpoint=path).fit(*words).history_
+    _, header, arrays = container.decode(checkpoint.FORMAT, path.read_bytes(), "")
+    del header["identity"]["the start"]
+    released = container.Contents(1, header | {"finished": True}, {"best": arrays["best"]})
+    path.write_bytes(container.encode(checkpoint.FORMAT, released))
+    crf = CRF(checkpoint=path).fit(*words)
+    assert crf.history_[:3] == first
+    assert crf.loss_ == pytest.approx(CRF().fit(*words).loss_, rel=1e-5)
 
 
 def without_times(crf):

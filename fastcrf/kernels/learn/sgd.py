@@ -67,28 +67,40 @@ def _pay_touched(channel: Channel | None, s: int, paid: Array, owed: float) -> N
             _pay(table, paid, data.cold_cells[k] + 0, data.cold_cells[k] + 1, owed)
 
 
+@step
+def set_transitions(job: Job, chain: Chain, scale: float, lanes: Lanes) -> None:
+    """Make the job's transitions those of scale * the chain's table."""
+    scores, links = job.transitions.scores, chain.links
+    for cell in range(len(scores)):
+        put(scores, cell, get(chain.fixed, cell))
+    for k in range(len(links)):
+        weight, cell = get(links, (k, 0)), get(links, (k, 1))
+        put(scores, cell, get(scores, cell) + scale * get(chain.table, weight))
+    derive_potentials(job.transitions, lanes)
+
+
+@step
+def add_chain_sums(job: Job, chain: Chain, out: Array) -> None:
+    """Add the job's sum for each cell to the weights that are part of that cell."""
+    for k in range(len(chain.links)):
+        weight, cell = get(chain.links, (k, 0)), get(chain.links, (k, 1))
+        put(out, weight, get(out, weight) + get(job.chain_sums, (0, cell)))
+
+
 @kernel
 def descend(
     job: Job, chain: Chain, paid: Paid, order: Array, schedule: Schedule, lanes: Lanes
 ) -> float:
     """Update the tables once per sequence in `order`. Return the sum of the losses met."""
-    eta, scores, links, loss = schedule.eta, job.transitions.scores, chain.links, 0.0
+    eta, loss = schedule.eta, 0.0
     for n in range(len(order)):
         s, age = order[n], schedule.updates_done + n * schedule.stride
         scale = 1 / (1 + eta * schedule.shrinkage * age)
-        for cell in range(len(scores)):
-            put(scores, cell, get(chain.fixed, cell))
-        for k in range(len(links)):
-            weight, cell = get(links, (k, 0)), get(links, (k, 1))
-            put(scores, cell, get(scores, cell) + scale * get(chain.table, weight))
-        derive_potentials(job.transitions, lanes)
-
+        set_transitions(job, chain, scale, lanes)
         clear(job.chain_sums)
         loss += add_sequence(job, 0, s, scale, -eta, lanes)
         flush_pairs(job, 0)
-        for k in range(len(links)):
-            weight, cell = get(links, (k, 0)), get(links, (k, 1))
-            put(chain.table, weight, get(chain.table, weight) + get(job.chain_sums, (0, cell)))
+        add_chain_sums(job, chain, chain.table)
         if schedule.sparsity > 0:
             owed = eta * schedule.sparsity * (age + 1)
             _pay_touched(job.states, s, paid.states, owed)

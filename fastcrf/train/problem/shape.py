@@ -1,7 +1,7 @@
 """A model's shape, settled from the settings and the labels before any feature is counted."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,13 +56,16 @@ def model_shape(
     assert labels is not None
     labels.check_rule_out(labels.classes)
     is_partial, recipe = bool(labels.ids.min() < 0), schema.recipe
+    initial, class_weight = settings.initial, settings.class_weight
+    if settings.is_stream:  # they may name labels that are still to come
+        initial, class_weight = (_of_labels(part, labels) for part in (initial, class_weight))
     structure = Structure(
-        fixed_scores(settings.constraints, settings.initial, labels.classes),
+        fixed_scores(settings.constraints, initial, labels.classes),
         _ngrams(labels, corpus.starts, settings, is_partial) if settings.order > 1 else None,
         max_length,
         scores_segments=recipe is not None and recipe.spec["kind"] == "segments",
     )
-    state_columns, edge_columns = _column_roles(schema, settings.edge_features)
+    state_columns, edge_columns = _column_roles(schema, settings)
     _check_combination(
         settings, structure, edge_columns is not None, is_partial, bool(recipe and recipe.functions)
     )
@@ -82,8 +85,14 @@ def model_shape(
         edge_columns,
         recipe is None or recipe.has_transitions,
         is_partial,
-        label_offsets(settings.class_weight, labels),
+        label_offsets(class_weight, labels),
     )
+
+
+def _of_labels(by_label: Any, labels: Labels) -> Any:
+    if not isinstance(by_label, Mapping):
+        return by_label
+    return {label: value for label, value in by_label.items() if label in labels.classes}
 
 
 def _check_combination(
@@ -108,10 +117,8 @@ def _check_combination(
             )
 
 
-def _column_roles(
-    schema: Schema, edge_features: bool | Sequence[str]
-) -> tuple[Array | None, Array | None]:
-    columns, recipe = schema.columns, schema.recipe
+def _column_roles(schema: Schema, settings: Settings) -> tuple[Array | None, Array | None]:
+    columns, recipe, edge_features = schema.columns, schema.recipe, settings.edge_features
     if recipe is not None and recipe.spec["kind"] == "functions":  # their weights are not counted
         none = np.zeros(columns.size, bool)
         return none, none if function_attributes(recipe)[1] else None
@@ -125,7 +132,7 @@ def _column_roles(
             "pass edge_features=True"
         )
     for prefix in asked:
-        if not columns.start_with([prefix]).any():
+        if not (settings.is_stream or columns.start_with([prefix]).any()):
             raise ValueError(
                 f"edge_features has {prefix!r}, and no attribute's name starts with that"
             )

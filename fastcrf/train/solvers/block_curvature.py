@@ -41,6 +41,11 @@ class Measurement(NamedTuple):
     lasting: Array
 
 
+def triangle_of(*roots: Array) -> Array:
+    """Return the R for which R'R is the sum of A'A over these matrices."""
+    return np.asarray(np.linalg.qr(np.vstack(roots), "r"))
+
+
 class Block:
     """The stiff columns, and the places of their state weights in the optimiser's vector."""
 
@@ -60,7 +65,7 @@ class Block:
         for values, marginals, weights in self._pieces(parameters):
             doubt = weights * np.sort(marginals)[:, :-1].sum(axis=1)  # 1 - max p, in all its digits
             root = _hessian_root(values, marginals * np.sqrt(weights)[:, np.newaxis], doubt)
-            triangle = np.linalg.qr(np.vstack((triangle, root[:, self._cells])), "r")
+            triangle = triangle_of(triangle, root[:, self._cells])
             for own, by_doubt, by_curve in zip(values.T, doubts, curves, strict=True):
                 exponents = np.clip(_N_EXPONENTS // 2 - np.frexp(own)[1], 0, _N_EXPONENTS - 1)
                 by_doubt += np.bincount(exponents, doubt * (own != 0), _N_EXPONENTS)
@@ -123,7 +128,7 @@ def _hessian_root(values: Array, marginals: Array, doubt: Array) -> Array:
     (n_tokens, n_columns), n_labels = values.shape, marginals.shape[1]
     doubted = values * np.sqrt(doubt)[:, np.newaxis]
     ridge = np.diag(_ROUNDING * np.abs(doubted).max(axis=0) + 1e-100)
-    colouring = np.linalg.qr(np.vstack((doubted, ridge)), "r")
+    colouring = triangle_of(doubted, ridge)
     white = values @ np.linalg.inv(colouring) * (doubt > 0)[:, np.newaxis]
     products = (white[:, :, np.newaxis] * marginals[:, np.newaxis]).reshape(n_tokens, -1)
     hessian = -(products.T @ products).reshape(n_columns, n_labels, n_columns, n_labels)

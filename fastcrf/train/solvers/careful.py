@@ -17,7 +17,7 @@ from fastcrf.train.objective.likelihood import Objective
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.value_scales import ValueScales, curvatures, per_weight
 from fastcrf.train.settings import Settings
-from fastcrf.train.solvers.block_curvature import Block
+from fastcrf.train.solvers.block_curvature import Block, triangle_of
 from fastcrf.train.solvers.iteration import Iteration, State, has_stalled, measured
 from fastcrf.train.solvers.wolfe import Trial, search_line
 
@@ -71,7 +71,7 @@ class Metric:
         penalty = 2 * c2 + c1 / np.hypot(weights[self.places], self.rounding)
         ridge = np.diag(np.sqrt(penalty + 1e-9 * self._floor))
         if len(ridge):
-            self.root = np.linalg.inv(np.linalg.qr(np.vstack((triangle, ridge)), "r"))
+            self.root = np.linalg.inv(triangle_of(triangle, ridge))
         self._lasting = lasting + penalty + self._floor
 
     def times(self, vector: Array, gamma: float) -> Array:

@@ -11,13 +11,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from fastcrf.core.arrays import Array
-from fastcrf.kernels.learn.sgd import Chain, Paid, Schedule, descend, pay_penalty
+from fastcrf.kernels.learn.sgd import Paid, Schedule, descend, pay_penalty
 from fastcrf.train.problem.gold import Part
-from fastcrf.train.problem.packing_plan import Store
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.table_layout import Allocator
 from fastcrf.train.problem.value_scales import per_weight, value_scales
 from fastcrf.train.solvers.iteration import Iteration, State, has_stalled, measured, shuffled
+from fastcrf.train.solvers.online_tables import OnlineTables
 
 _MOST_SAMPLE_PASSES = 10
 _LARGEST_RMS, _LARGEST_VALUE = 3.0, 24.0  # of a column that is left as it is
@@ -43,57 +43,27 @@ class Descent:
     """The weights in the kernels' layout, and passes over them. Threads share the tables."""
 
     def __init__(self, problem: Problem, divisors: Array, n_threads: int) -> None:
-        self._divisors = divisors
-        plan, topology = problem.plan, problem.shape.topology
-        self._problem, self._lanes, chosen = problem, topology.lanes, problem.weight_set
-        stores = []
-        for layout in plan.layouts:
-            table, exists = layout.new_tables(2)
-            exists[layout.cells_of] = 1
-            stores.append(Store(table, table[np.newaxis], exists))
-        links = topology.links[np.isin(topology.links[:, 0], chosen.chain)]
-        links[:, 0] = np.searchsorted(chosen.chain, links[:, 0])
-        chain_table = np.zeros(len(chosen.chain), topology.dtype)
-        self._chain = Chain(
-            chain_table, links.astype(np.int32), topology.fixed.astype(topology.dtype)
-        )
-
-        # States, edges and chain: each table, and where the vector's weights are in it.
-        none = np.zeros(0, topology.dtype)
-        self._tables = [stores[0].table, stores[1].table if stores[1:] else none, chain_table]
-        places = [*(layout.cells_of for layout in plan.layouts), np.zeros(0, int)][:2]
-        self._places = [*places, np.arange(len(chain_table))]
-        self._paid = Paid(
-            *(np.zeros_like(t) if problem.settings.c1 else none for t in self._tables)
-        )
+        self._problem, self._divisors, self._lanes = problem, divisors, problem.shape.topology.lanes
         parts = (_divided(part, divisors, problem.allocate) for part in problem.parts)
-        data = [plan.pack(part, problem.allocate) for part in parts]
-        self._jobs = [
-            plan.jobs(data, stores, topology.new_transitions(), plan.new_sums(1))
-            for _ in range(n_threads)
-        ]
+        self._layout = layout = OnlineTables(problem, parts)
+        self._tables, self._chain = layout.weights, layout.chain
+        none = np.zeros(0, problem.shape.dtype)
+        self._paid = Paid(*(layout.new_tables() if problem.settings.c1 else [none] * 3))
+        self._named = {"tables": self._tables} | (
+            {"paid": list(self._paid)} if problem.settings.c1 else {}
+        )
+        self._jobs = [layout.jobs(self._tables) for _ in range(n_threads)]
         self.sizes = [len(part.weights) for part in problem.parts]
 
     def load(self, state: State) -> None:
-        for tables, name in ((self._tables, "tables"), (self._paid, "paid")):
-            vector = state.get(name, np.zeros(self._problem.weight_set.size))
-            for table, places, own in zip(
-                tables, self._places, self._problem.weight_set.sections(vector), strict=True
-            ):
-                table.fill(0)  # a trial that diverged leaves NaN behind
-                if len(table):
-                    table[places] = own
+        """This also clears the NaN that a trial leaves if it diverges."""
+        for name, tables in self._named.items():
+            self._layout.write(state.get(name, np.zeros(self._problem.weight_set.size)), tables)
         for jobs in self._jobs:
             jobs[0].work.pending.fill(0)
 
     def state(self) -> State:
-        named = {"tables": self._tables} | (
-            {"paid": self._paid} if self._problem.settings.c1 else {}
-        )
-        return {
-            name: np.concatenate(list(map(np.take, tables, self._places)))
-            for name, tables in named.items()
-        }
+        return {name: self._layout.read(tables) for name, tables in self._named.items()}
 
     def run(self, orders: Iterable[tuple[int, Array]], schedule: Schedule) -> Iteration:
         """Make a pass. The loss is the sum of those met on the way, plus the pass's penalties."""
