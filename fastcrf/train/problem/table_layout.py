@@ -96,18 +96,14 @@ class TableLayout:
     def write(self, weights: Array, table: Array, buffers: Array) -> None:
         """Put the weights in a table, and clear its gradient buffers, with a thread for each."""
         scatter(len(buffers), weights, self.cells_of, table, buffers)
-        if len(self._relative_rows):
-            make_relative(self._relative_rows, self.width, weights, self.cells_of, table)
-        if len(self._merged_rows):
-            add_merged_rows(self._merged_rows, self.width, table)
+        make_relative(self._relative_rows, self.width, weights, self.cells_of, table)
+        add_merged_rows(self._merged_rows, self.width, table)
 
     def read(self, buffers: Array, gradient: Array) -> None:
         """Sum the buffers into each weight's gradient."""
-        if len(self._merged_rows):
-            share_out_merged_rows(len(buffers), self._merged_rows, self.width, buffers)
+        share_out_merged_rows(len(buffers), self._merged_rows, self.width, buffers)
         gather(len(buffers), buffers, self.cells_of, gradient)
-        if len(self._relative_rows):
-            restore_references(self._relative_rows, self.width, buffers, gradient)
+        restore_references(self._relative_rows, self.width, buffers, gradient)
 
     def pack(self, tokens: Tokens, entries: Array, allocate: Allocator) -> Packed:
         """Pack tokens that have so many non-zero entries in each column."""
