@@ -1,7 +1,7 @@
 """Products with the transitions of any lattice, on a bundle of 16 sequences.
 
-A line is one state's numbers in all 16 sequences. A tile is up to five states that receive from
-much the same senders, so that a sender's line is loaded once for five multiply-adds. A dense matrix
+A line is one state's numbers in all 16 sequences. A tile is four or five states that receive from
+much the same senders, so that a sender's line is loaded once for them all. A dense matrix
 is all tiles, and so is a higher order. A state that shares too few senders has a tile to itself.
 """
 
@@ -23,7 +23,7 @@ class Tiles(NamedTuple):
 
     n_wide: int  # the tiles after these have one receiver
     starts: Array  # per tile, in entries
-    receivers: Array  # (tiles, 5), padded with the number of states
+    receivers: Array  # (tiles, 5), padded with the number of states, and last with -1
     senders: Array  # per entry
     cells: Array  # (entries, 5): of each edge's score, or -1 where there is no edge
     potentials: Array  # (entries, 5): M, or 0
@@ -49,18 +49,21 @@ def product(source: Array, tiles: Tiles, floor: Any, out: Array) -> None:
     _, starts, receivers, senders, _, potentials = tiles
     for tile in range(tiles.n_wide):
         s0 = s1 = s2 = s3 = s4 = floor
+        is_full = get(receivers, (tile, 4)) >= 0
         for k in range(get(starts, tile), get(starts, tile + 1)):
             line = load(source, (get(senders, k), 0), LINE)
             s0 += get(potentials, (k, 0)) * line
             s1 += get(potentials, (k, 1)) * line
             s2 += get(potentials, (k, 2)) * line
             s3 += get(potentials, (k, 3)) * line
-            s4 += get(potentials, (k, 4)) * line
+            if is_full:
+                s4 += get(potentials, (k, 4)) * line
         store(out, (get(receivers, (tile, 0)), 0), s0)
         store(out, (get(receivers, (tile, 1)), 0), s1)
         store(out, (get(receivers, (tile, 2)), 0), s2)
         store(out, (get(receivers, (tile, 3)), 0), s3)
-        store(out, (get(receivers, (tile, 4)), 0), s4)
+        if is_full:
+            store(out, (get(receivers, (tile, 4)), 0), s4)
     for tile in range(tiles.n_wide, len(receivers)):
         sums = floor
         for k in range(get(starts, tile), get(starts, tile + 1)):
@@ -87,10 +90,11 @@ def add_pairs(alpha: Array, carry: Array, first: int, last: int, into: Tiles, ou
                     b = load(alpha, (t - 1, i1, lane), _HALF)
                     c0, c1 = load(carry, (t, j0, lane), _HALF), load(carry, (t, j1, lane), _HALF)
                     c2, c3 = load(carry, (t, j2, lane), _HALF), load(carry, (t, j3, lane), _HALF)
-                    c4 = load(carry, (t, j4, lane), _HALF)
                     a0, a1, a2, a3 = a0 + a * c0, a1 + a * c1, a2 + a * c2, a3 + a * c3
                     b0, b1, b2, b3 = b0 + b * c0, b1 + b * c1, b2 + b * c2, b3 + b * c3
-                    a4, b4 = a4 + a * c4, b4 + b * c4
+                    if j4 >= 0:
+                        c4 = load(carry, (t, j4, lane), _HALF)
+                        a4, b4 = a4 + a * c4, b4 + b * c4
             _add_five(out, k, (a0, a1, a2, a3, a4))
             _add_five(out, k + 1 if k + 1 < stop else len(senders), (b0, b1, b2, b3, b4))
     for tile in range(into.n_wide, len(receivers)):

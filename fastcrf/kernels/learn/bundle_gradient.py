@@ -18,6 +18,7 @@ from fastcrf.kernels.chain.scaled import SAFE_RISK
 from fastcrf.kernels.chain.tiles import BUNDLE, add_pairs, flush_pairs
 from fastcrf.kernels.chain.varying_edges import VaryingEdges
 from fastcrf.kernels.learn import unsafe_lane
+from fastcrf.kernels.learn.arranging import Observed
 from fastcrf.kernels.learn.potentials import Channel, add_expected_counts, emission_scores
 from fastcrf.kernels.learn.unsafe_lane import LogSpace
 from fastcrf.kernels.linear import add_rows
@@ -33,19 +34,11 @@ class Bundles(NamedTuple):
 
     cuts: Array  # per chunk, in bundles
     starts: Array  # per bundle, in steps
-    rows: Array  # int32 (steps, 16): 1 + a token's place in its bundle, or 0 past the end
+    rows: Array  # as in `Seating`
     lengths: Array  # float32 (bundles, 16)
     weights: Array  # float32 (2, bundles, 16): as they are, and negated
     first_partial: int  # from this bundle on, labels are masks on a second pass
     kinds: Array  # int32 (their steps, 16): each token's row of masks
-
-
-class Observed(NamedTuple):
-    """The scores that the labels pick."""
-
-    starts: Array  # per bundle
-    cells: Array  # row * width + column
-    weights: Array
 
 
 class Features(NamedTuple):

@@ -86,6 +86,19 @@ def merge(chunk: int, n_chunks: int, tokens: Tokens, pairs: Round, merged: Merge
 
 
 @kernel
+def count_unmerged(tokens: Tokens, costs: Array, counts: Array) -> None:
+    """Count as `merge` does, where there is nothing to merge."""
+    for t in range(counts.shape[1]):
+        n_hot = n_cold = 0
+        for k in range(get(tokens.token_starts, t), get(tokens.token_starts, t + 1)):
+            column = get(tokens.columns, k)
+            cost = get(costs, max(column, ~column)) * (column >= 0)
+            n_hot, n_cold = n_hot + (cost == HOT), n_cold + max(cost, 0)
+        put(counts, (0, t), n_hot)
+        put(counts, (1, t), n_cold)
+
+
+@kernel
 def add_merged_rows(merged: Array, width: int, table: Array) -> None:
     """Fill the rows of merged attributes. merged[n] is where one starts, and its two parts."""
     for n in range(len(merged)):

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, starts_of, take_runs
+from fastcrf.core.arrays import Array, starts_of
 from fastcrf.jit.threads import balanced_cuts
 from fastcrf.kernels.chain.lockstep import Groups
 from fastcrf.kernels.chain.tiles import BUNDLE, PAIR_LANES
-from fastcrf.kernels.learn.bundle_gradient import Bundles, Observed
+from fastcrf.kernels.learn.arranging import Observed, Seating, list_observed, seat
+from fastcrf.kernels.learn.bundle_gradient import Bundles
 from fastcrf.kernels.learn.potentials import Packed
 from fastcrf.train.problem.gold import Part, gold_of
 from fastcrf.train.problem.packing_plan import PackingPlan
@@ -16,6 +17,7 @@ from fastcrf.train.problem.table_layout import Allocator, TableLayout
 
 _MOST_CELLS = 1 << 22  # of one bundle's scores, or of its pair sums
 _FREE_SLOTS = 4096  # padding that costs too little to count
+_MOST_BINS = 64  # tokens with more hot attributes than this are not sorted
 _WEIGHT_RANGE = 1e9  # of sequences, either way from 1: beta times more could leave float32
 
 
@@ -64,14 +66,38 @@ def suits_bundles(plan: PackingPlan, parts: list[Part]) -> bool:
     return bool(cells <= _MOST_CELLS and BUNDLE * steps.sum() <= 2 * n_tokens + _FREE_SLOTS)
 
 
+def _seated(part: Part, order: Array, lengths: Array, hot_counts: Array) -> Seating:
+    firsts = np.zeros_like(lengths)
+    firsts.flat[: len(order)] = part.tokens.sequence_starts[order]
+    step_starts, token_starts = starts_of(lengths.max(axis=1)), starts_of(lengths.sum(axis=1))
+    rows, tokens = (
+        np.zeros((step_starts[-1], BUNDLE), np.int32),
+        np.empty(token_starts[-1], np.int64),
+    )
+    seating = Seating(firsts, lengths, step_starts, token_starts, rows, tokens)
+    seat(hot_counts, np.zeros(min(hot_counts.max(initial=0) + 1, _MOST_BINS), np.int64), seating)
+    return seating
+
+
+def _mask_rows(part: Part, seating: Seating, first_partial: int, n_kinds: int) -> Array:
+    """Return the kind of label at each step of the partial bundles. The last kind is "unknown"."""
+    steps = np.diff(seating.step_starts[first_partial:])
+    rows, firsts = (
+        seating.rows[seating.step_starts[first_partial] :],
+        seating.token_starts[first_partial:-1],
+    )
+    tokens = seating.tokens[np.repeat(firsts, steps)[:, np.newaxis] + rows - 1]
+    return np.where(rows > 0, part.labels[tokens] % n_kinds, n_kinds - 1).astype(np.int32)
+
+
 def _observed(
-    columns: Columns, keys: Array, rows: Array, weights: Array, starts: Array
+    columns: Columns, keys: Array, weights: Array, tokens: Array, starts: Array
 ) -> Observed:
     """Return what tokens pick that are in these states, or came by the edges with these cells."""
-    token_starts, picks = take_runs(columns.picked.starts, keys)
-    counts = np.diff(token_starts)
-    cells = np.repeat(rows * columns.layout.width, counts) + columns.picked.members[picks]
-    return Observed(token_starts[starts], cells.astype(np.uint32), np.repeat(weights, counts))
+    most = starts[-1] * np.diff(columns.picked.starts).max()
+    out = Observed(np.zeros_like(starts), np.empty(most, np.uint32), np.empty(most, np.float32))
+    list_observed(tokens, starts, keys, weights, columns.picked, columns.layout.width, out)
+    return Observed(out.starts, out.cells[: out.starts[-1]], out.weights[: out.starts[-1]])
 
 
 def _kept(arrays: list[Array], allocate: Allocator) -> list[Array]:
@@ -92,62 +118,51 @@ def bundled(
 ) -> BundledPart:
     """Pack a part, and add to `transitions` the count of each cell that its full labels take."""
     order, lengths, first_partial = _by_length(part)
-    starts, tokens = take_runs(part.tokens.sequence_starts, order)
-    step_starts, token_starts = starts_of(lengths.max(axis=1)), starts_of(lengths.sum(axis=1))
+    merged = [columns.layout.merges.apply(part.tokens, n_chunks) for columns in kinds]
+    seating = _seated(part, order, lengths, merged[0].counts[0])
     weights = np.zeros(lengths.shape, np.float32)
     weights.flat[: len(order)] = part.weights[order]
-    sizes, bundle_sizes = np.diff(starts), np.diff(token_starts)
-    bundle, lane = np.divmod(np.arange(len(order)), BUNDLE)
-    slots = np.repeat((step_starts[bundle] - starts[:-1]) * BUNDLE + lane, sizes)
-    slots += np.arange(0, len(tokens) * BUNDLE, BUNDLE)
 
-    # Loops over a token's attributes end where the processor expects if like counts come together.
-    merged = [columns.layout.merges.apply(part.tokens, n_chunks) for columns in kinds]
-    counts = merged[0].counts[0][tokens].astype(np.int64)
-    counts += np.repeat(np.arange(len(lengths)) * (counts.max(initial=0) + 1), bundle_sizes)
-    by_count = np.argsort(counts.astype(np.min_scalar_type(counts.max(initial=0))), kind="stable")
-    rows = np.zeros(int(step_starts[-1]) * BUNDLE, np.int32)
-    rows[slots[by_count]] = np.arange(1, len(tokens) + 1) - np.repeat(
-        token_starts[:-1], bundle_sizes
+    # The labels count only in the bundles that take no second pass.
+    topology, gold, starts = (
+        plan.shape.topology,
+        gold_of(part, plan.shape),
+        part.tokens.sequence_starts,
     )
-
-    n_full, masked = token_starts[first_partial], step_starts[first_partial] * BUNDLE
-    n_kinds = len(plan.shape.labels.entries())
-    mask_rows = np.full(len(rows) - masked, n_kinds - 1, np.int32)  # the last kind is "unknown"
-    mask_rows[slots[n_full:] - masked] = part.labels[tokens[n_full:]] % n_kinds
-
-    topology, gold, full = plan.shape.topology, gold_of(part, plan.shape), tokens[:n_full]
-    shares = np.repeat(weights.flat[: len(order)], sizes)[:n_full]
-    own_starts = starts[: min(first_partial * BUNDLE, len(order)) + 1]
-    states, cells = gold.states[full], gold.cells[full]
-    cells[own_starts[:-1]] = topology.n_cells + states[own_starts[:-1]]
-    ends = topology.n_cells + topology.width + states[own_starts[1:] - 1]
-    transitions += np.bincount(cells, shares, len(transitions))
-    transitions += np.bincount(ends, shares[own_starts[:-1]], len(transitions))
-
+    full, shares = order[: first_partial * BUNDLE], np.zeros(len(part.weights), np.float32)
+    shares[full] = part.weights[full]
+    per_token, cells = np.repeat(shares, np.diff(starts)), gold.cells
+    cells[starts[full]] = topology.n_cells + gold.states[starts[full]]
+    ends = topology.n_cells + topology.width + gold.states[starts[full + 1] - 1]
+    transitions += np.bincount(cells, per_token, len(transitions))
+    transitions += np.bincount(ends, shares[full], len(transitions))
+    full_starts = np.minimum(seating.token_starts, seating.token_starts[first_partial])
     observed = [
-        _observed(columns, keys, rows[slots[:n_full]], shares, np.minimum(token_starts, n_full))
-        for columns, keys in zip(kinds, (states, cells), strict=False)
+        _observed(columns, keys, per_token, seating.tokens, full_starts)
+        for columns, keys in zip(kinds, (gold.states, cells), strict=False)
     ]
+
     passes = 1 + (np.arange(len(lengths)) >= first_partial)
-    cuts = balanced_cuts(starts_of(bundle_sizes + passes * BUNDLE * np.diff(step_starts)), n_chunks)
-    token_starts, *kept = _kept(
+    work = starts_of(lengths.sum(axis=1) + passes * BUNDLE * lengths.max(axis=1))
+    token_starts, step_starts, rows, sizes, both_ways, mask_rows, *lists = _kept(
         [
-            token_starts,
-            step_starts,
-            rows.reshape(-1, BUNDLE),
+            seating.token_starts,
+            seating.step_starts,
+            seating.rows,
             lengths.astype(np.float32),
             np.stack((weights, -weights)),
-            mask_rows.reshape(-1, BUNDLE),
+            _mask_rows(part, seating, first_partial, len(plan.shape.labels.entries())),
             *(array for own in observed for array in own),
         ],
         allocate,
     )
     channels = [
         (
-            columns.layout.pack_merged(own, tokens[by_count], token_starts, allocate, n_chunks),
-            Observed(*kept[5 + 3 * k : 8 + 3 * k]),
+            columns.layout.pack_merged(own, seating.tokens, token_starts, allocate, n_chunks),
+            Observed(*lists[3 * k : 3 * k + 3]),
         )
         for k, (columns, own) in enumerate(zip(kinds, merged, strict=True))
     ]
-    return BundledPart(Bundles(cuts, *kept[:4], first_partial, kept[4]), channels)
+    cuts = balanced_cuts(work, n_chunks)
+    bundles = Bundles(cuts, step_starts, rows, sizes, both_ways, first_partial, mask_rows)
+    return BundledPart(bundles, channels)

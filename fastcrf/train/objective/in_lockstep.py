@@ -23,13 +23,14 @@ from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan, Store
 from fastcrf.train.problem.table_layout import Allocator
 
-_SAMPLE_RUNS, _RUN_TOKENS = 32, 1024
+_RUN_TOKENS, _FEWEST_RUNS, _MOST_RUNS = 1024, 4, 32
 
 
 def _sample(parts: list[Part]) -> Tokens:
-    """Return runs of tokens from all over the data."""
+    """Return about an eighth of the tokens, in runs from all over the data."""
     runs = [(part, first) for part in parts for first in range(0, len(part.labels), _RUN_TOKENS)]
-    picks = np.linspace(0, len(runs) - 1, min(len(runs), _SAMPLE_RUNS)).astype(int)
+    count = min(max(len(runs) // 8, _FEWEST_RUNS), _MOST_RUNS, len(runs))
+    picks = np.linspace(0, len(runs) - 1, count).astype(int)
     return concatenated(
         [
             slice_tokens(part.tokens, first, min(first + _RUN_TOKENS, len(part.labels)))

@@ -12,6 +12,7 @@ from fastcrf.kernels.chain.transitions import CELL, OTHER, OWNER, Edges
 from fastcrf.lattice.topology import Topology
 
 _LONE_COST = 2.5  # of an edge outside a wide tile, in multiply-adds
+_ENTRY_COST = 0.25  # of a sender to a wide tile, beyond its multiply-adds
 
 
 def _groups(lists: Sequence[Sequence[int]]) -> Groups:
@@ -22,16 +23,23 @@ def _groups(lists: Sequence[Sequence[int]]) -> Groups:
 def _choose_tiles(senders: list[list[int]]) -> tuple[list[list[int]], list[list[int]]]:
     """Return the receivers of each wide tile, and those that do better alone."""
     order = sorted(range(len(senders)), key=lambda j: (-len(senders[j]), senders[j]))
-    wide, lone, place = [], [], 0
+    costs, sizes = (
+        [0.0] * (len(order) + 1),
+        [1] * len(order),
+    )  # of the best tiling from each place on
+    for place in reversed(range(len(order))):
+        union = set(senders[order[place]])
+        costs[place] = _LONE_COST * len(union) + costs[place + 1]
+        for size, j in enumerate(order[place + 1 : place + TILE], 2):
+            if senders[j] != senders[order[place]]:
+                union.update(senders[j])
+            cost = (max(size, TILE - 1) + _ENTRY_COST) * len(union) + costs[place + size]
+            if cost <= costs[place]:
+                costs[place], sizes[place] = cost, size
+    wide, lone, place = list[list[int]](), list[list[int]](), 0
     while place < len(order):
-        union, n_edges, best, best_saving = set[int](), 0, 1, 0.0
-        for size, j in enumerate(order[place : place + TILE], 1):
-            union.update(senders[j])
-            n_edges += len(senders[j])
-            if (saving := _LONE_COST * n_edges - TILE * len(union)) >= best_saving:
-                best, best_saving = size, saving
-        (wide if best > 1 else lone).append(order[place : place + best])
-        place += best
+        (wide if sizes[place] > 1 else lone).append(order[place : place + sizes[place]])
+        place += sizes[place]
     return wide, sorted(lone)
 
 
@@ -50,6 +58,7 @@ def tiled(edges: Edges, left_out: Array) -> Tiles:
     keys, entries = np.unique(tiles * n_states + table[:, OTHER], return_inverse=True)
     cells = np.full((len(keys), TILE), -1, np.int32)
     cells[entries, columns] = table[:, CELL]
+    receivers[receivers[:, -1] == n_states, -1] = -1
     return Tiles(
         len(wide),
         np.searchsorted(keys, np.arange(len(receivers) + 1) * n_states).astype(np.int64),

@@ -4,12 +4,24 @@ import numpy as np
 
 from fastcrf.core.arrays import Array
 from fastcrf.core.tokens import Tokens
-from fastcrf.kernels.learn.merging import HOT, LEFT, MERGED, RIGHT, VOTES, Merged, Round, merge
+from fastcrf.kernels.learn.merging import (
+    HOT,
+    LEFT,
+    MERGED,
+    RIGHT,
+    VOTES,
+    Merged,
+    Round,
+    count_unmerged,
+    merge,
+)
 
 _MOST_ROUNDS = 2  # a third would take about 75 evaluations to repay
 _MOST_SLOTS = 1 << 14  # so that the tables stay in cache
 _FEWEST_VOTES = 6  # a merged row costs about three uses to keep up, and room in the cache
-_LEAST_GAIN = 0.08  # of the hot entries: a round that merges fewer does not repay its time
+_LEAST_GAIN = (
+    0.18  # of the hot entries and cold weights: a round that merges fewer does not repay its time
+)
 
 
 def _one_round(tokens: Tokens, pairs: Round, in_place: bool, n_threads: int = 1) -> Merged:
@@ -36,10 +48,10 @@ class Merges:
                 sample = _one_round(sample, last, False).tokens
             n_slots = min(1 << len(sample.token_starts).bit_length(), _MOST_SLOTS)
             table = np.zeros((n_slots, 4), np.int32)
-            n_hot = _one_round(sample, Round(self._costs, table, True), False).counts[0].sum()
+            n_added = _one_round(sample, Round(self._costs, table, True), False).counts.sum()
             chosen = np.flatnonzero(table[:, VOTES] >= _FEWEST_VOTES)
             chosen = chosen[np.argsort(-table[chosen, VOTES], kind="stable")]
-            if table[chosen, VOTES].sum() <= _LEAST_GAIN * n_hot:
+            if table[chosen, VOTES].sum() <= _LEAST_GAIN * n_added:
                 break
             table[chosen, MERGED] = len(self._costs) + np.arange(len(chosen))
             self.parts = np.concatenate((self.parts, table[chosen][:, [LEFT, RIGHT]]))
@@ -48,8 +60,11 @@ class Merges:
 
     def apply(self, tokens: Tokens, n_threads: int) -> Merged:
         """Return the tokens with their pairs merged, and the sizes that packing them takes."""
-        first, *rest = self._tables or [np.zeros((1, 4), np.int32)]
-        merged = _one_round(tokens, Round(self._costs, first, False), False, n_threads)
-        for table in rest:
-            merged = _one_round(merged.tokens, Round(self._costs, table, False), True, n_threads)
+        merged = Merged(tokens, np.empty((2, len(tokens.token_starts) - 1), np.int32))
+        if not self._tables:
+            count_unmerged(tokens, self._costs, merged.counts)
+        for turn, table in enumerate(self._tables):
+            merged = _one_round(
+                merged.tokens, Round(self._costs, table, False), turn > 0, n_threads
+            )
         return merged
