@@ -40,9 +40,10 @@ class Chain(NamedTuple):
     out_of: Tiles
     ends: Array  # (2, states): the potentials of starting and of ending there
     tops: Array  # the scores taken out of the potentials of the start, the end and the edges
-    states: Groups  # of each emitter
+    emitters: Array  # per state
     slots: Groups  # of each emitter, as columns of the scores
-    emitters: Groups  # of each column; no groups if emitter e just has column e, or else scores 0
+    sums_slots: bool  # if not, emitter e has just column e, or scores 0 for lack of one
+    states: Groups  # of each column; no groups if each emitter is one state with one column
     masks: Array  # (kinds of label, a multiple of 8): 0 for the emitters that fit, or -inf
 
 
@@ -90,14 +91,14 @@ def forward(
     scores: Array, bundle: Bundle, chain: Chain, edges: VaryingEdges | None, lines: Lines
 ) -> None:
     """Fill prior, alpha, E, m and the top scores."""
-    starts, states = chain.states
-    n_emitters, n_slots = len(starts) - 1, len(chain.emitters.starts) - 1
+    emitters, n_emitters = chain.emitters, len(chain.slots.starts) - 1
+    n_columns = len(chain.states.starts) - 1 or n_emitters
     zero = zeros(scores, LINE)
     mass = zero + 1
     for t in range(len(bundle.rows)):
         prior, alpha, emitted = _at(lines.carry, t), _at(lines.alpha, t), _at(lines.emitted, t)
         own, picks, taken = _at(lines.spare, SLOT_SCORES), _picks(bundle.rows, t), zero
-        to_lines(scores, picks, n_slots or n_emitters, own)
+        to_lines(scores, picks, n_columns, own)
         if t > 0:
             before, floor = _at(lines.alpha, t - 1), FLOOR * mass
             product(before, chain.into, floor, prior)
@@ -105,10 +106,10 @@ def forward(
                 taken = varying_edges.exponentiate(edges, bundle.chunk, t, picks)
                 varying_edges.complete_product(edges, bundle.chunk, t, before, OTHER, floor, prior)
         else:
-            for j in range(len(states)):
+            for j in range(len(emitters)):
                 store(prior, (j, 0), zero + get(chain.ends, (0, j)))
 
-        if n_slots:
+        if chain.sums_slots:
             _sum_groups(own, chain.slots, _at(lines.spare, SCORES))
             own = _at(lines.spare, SCORES)
         if bundle.turn:
@@ -122,12 +123,11 @@ def forward(
 
         scale, mass = 1 / mass, zero
         for e in range(n_emitters):
-            potential = scale * exp(load(own, (e, 0), LINE) - top)
-            store(emitted, (e, 0), potential)
-            for k in range(get(starts, e), get(starts, e + 1)):
-                line = potential * load(prior, (get(states, k), 0), LINE)
-                store(alpha, (get(states, k), 0), line)
-                mass += line
+            store(emitted, (e, 0), scale * exp(load(own, (e, 0), LINE) - top))
+        for j in range(len(emitters)):
+            line = load(prior, (j, 0), LINE) * load(emitted, (get(emitters, j), 0), LINE)
+            store(alpha, (j, 0), line)
+            mass += line
         store(alpha, (len(alpha) - 1, 0), mass)
         store(emitted, (len(emitted) - 1, 0), top + taken)
 
@@ -140,15 +140,14 @@ def backward(
 
     Past a sequence's end, beta is 0. At its end, m becomes sum(alpha * the end's potentials).
     """
-    starts, states = chain.states
-    n_emitters, n_slots = len(starts) - 1, len(chain.emitters.starts) - 1
+    emitters, n_sums = chain.emitters, len(chain.states.starts) - 1
     outgoing, last = _at(lines.spare, OUTGOING), lines.alpha.shape[1] - 1
     length, weight = load(bundle.lengths, 0, LINE), load(bundle.weights, 0, LINE)
     zero = risk = correction = was_live = zeros(out, LINE)
     shortest = get(bundle.lengths, 0)
     for lane in range(BUNDLE):
         shortest = min(shortest, get(bundle.lengths, lane))
-    for j in range(len(states)):
+    for j in range(len(emitters)):
         store(outgoing, (j, 0), zero)
     for t in range(len(bundle.rows) - 1, -1, -1):
         alpha, carry, emitted = _at(lines.alpha, t), _at(lines.carry, t), _at(lines.emitted, t)
@@ -156,35 +155,33 @@ def backward(
         is_live = above(length, t)
         if t + 1 >= shortest:
             is_end, mass, closing = is_live - was_live, load(alpha, (last, 0), LINE), zero
-            for j in range(len(states)):
+            for j in range(len(emitters)):
                 closing += get(chain.ends, (1, j)) * load(alpha, (j, 0), LINE)
             store(alpha, (last, 0), is_end * closing + (1 - is_end) * mass)
             at_end = is_end * weight / (closing + (1 - is_end))
             risk += at_end * mass
-            for j in range(len(states)):
+            for j in range(len(emitters)):
                 beta = correction * load(outgoing, (j, 0), LINE)
                 store(outgoing, (j, 0), beta + get(chain.ends, (1, j)) * at_end)
             correction = zero + 1
 
         own, sums, carried, exposed = _at(lines.spare, MARGINALS), 1 - is_live, zero, zero
-        for e in range(n_emitters):
-            potential, reached = load(emitted, (e, 0), LINE), zero
-            for k in range(get(starts, e), get(starts, e + 1)):
-                place = get(states, k), 0
-                beta = correction * load(outgoing, place, LINE)
-                reached += beta * load(carry, place, LINE)
-                store(carry, place, beta * potential)
-                carried += beta * potential
-            store(own, (e, 0), reached * potential)
+        for j in range(len(emitters)):
+            potential = load(emitted, (get(emitters, j), 0), LINE)
+            beta = correction * load(outgoing, (j, 0), LINE)
+            reached = beta * load(carry, (j, 0), LINE)
+            store(carry, (j, 0), beta * potential)
+            store(own, (j if n_sums else get(emitters, j), 0), reached * potential)
+            carried += beta * potential
             sums += reached * potential
             exposed += reached
         mass = load(before, (last, 0), LINE) if t > 0 else zero + 1
         risk += exposed / mass + carried * mass
         correction, was_live = weight / sums, is_live  # rounding would make the sums drift
-        if n_slots:
-            _sum_groups(own, chain.emitters, _at(lines.spare, SLOT_MARGINALS))
+        if n_sums:
+            _sum_groups(own, chain.states, _at(lines.spare, SLOT_MARGINALS))
             own = _at(lines.spare, SLOT_MARGINALS)
-        to_rows(out, picks, n_slots or n_emitters, own)
+        to_rows(out, picks, n_sums or len(emitters), own)
 
         if t > 0:
             floor = FLOOR * carried

@@ -28,31 +28,28 @@ class LogSpace(NamedTuple):
 
 @step
 def _state_scores(scores: Array, bundle: Bundle, lane: int, chain: Chain, out: Array) -> None:
-    slots, states = chain.slots, chain.states
+    starts, columns = chain.slots
     for t in range(len(out)):
-        row = get(bundle.rows, (t, lane))
-        for e in range(len(states.starts) - 1):
+        for j in range(len(chain.emitters)):
+            e = get(chain.emitters, j)
             score = get(chain.masks, (get(bundle.kinds, (t, lane)), e)) if bundle.turn else 0.0
-            for k in range(get(slots.starts, e), get(slots.starts, e + 1)):
-                score += get(scores, (row, get(slots.members, k)))
-            for k in range(get(states.starts, e), get(states.starts, e + 1)):
-                put(out, (t, get(states.members, k)), score)
+            for k in range(get(starts, e), get(starts, e + 1)):
+                score += get(scores, (get(bundle.rows, (t, lane)), get(columns, k)))
+            put(out, (t, j), score)
 
 
 @step
 def _slot_marginals(marginals: Array, bundle: Bundle, lane: int, chain: Chain, out: Array) -> None:
-    slots, states = chain.slots, chain.states
+    starts, columns = chain.slots
     for t in range(len(marginals)):
         row = get(bundle.rows, (t, lane))
         for column in range(out.shape[1]):
             put(out, (row, column), 0)
-        for e in range(len(states.starts) - 1):
-            mass = 0.0
-            for k in range(get(states.starts, e), get(states.starts, e + 1)):
-                mass += get(marginals, (t, get(states.members, k)))
-            for k in range(get(slots.starts, e), get(slots.starts, e + 1)):
-                place = row, get(slots.members, k)
-                put(out, place, get(out, place) + mass)
+        for j in range(len(chain.emitters)):
+            e = get(chain.emitters, j)
+            for k in range(get(starts, e), get(starts, e + 1)):
+                place = row, get(columns, k)
+                put(out, place, get(out, place) + get(marginals, (t, j)))
 
 
 @step

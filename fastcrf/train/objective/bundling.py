@@ -17,6 +17,7 @@ from fastcrf.train.problem.table_layout import Allocator, TableLayout
 
 _MOST_CELLS = 1 << 22  # of one bundle's scores, or of its pair sums
 _FREE_SLOTS = 4096  # padding that costs too little to count
+_SLACK_FOR_STATES = 2  # on both: one by one, orders and segments are much slower than a plain chain
 _MOST_BINS = 64  # tokens with more hot attributes than this are not sorted
 _WEIGHT_RANGE = 1e9  # of sequences, either way from 1: beta times more could leave float32
 
@@ -63,7 +64,9 @@ def suits_bundles(plan: PackingPlan, parts: list[Part]) -> bool:
         len(topology.into.table) * PAIR_LANES,
     )
     n_tokens = sum(len(part.labels) for part in parts)
-    return bool(cells <= _MOST_CELLS and BUNDLE * steps.sum() <= 2 * n_tokens + _FREE_SLOTS)
+    slack = 1 if topology.slots is None else _SLACK_FOR_STATES
+    is_filled = BUNDLE * steps.sum() <= 2 * slack * n_tokens + _FREE_SLOTS
+    return bool(is_filled and cells <= slack * _MOST_CELLS)
 
 
 def _seated(part: Part, order: Array, lengths: Array, hot_counts: Array) -> Seating:

@@ -128,7 +128,7 @@ class InLockstep:
                 np.zeros((n_chunks, edge_width)),
             )
         # Odd numbers of lines, so that the same line of successive steps falls in other cache sets.
-        n_states, n_emitters = topology.n_states, len(self._chain.states.starts) - 1
+        n_states, n_emitters = topology.n_states, len(self._chain.slots.starts) - 1
         self._lines = Lines(
             room(n_steps, n_states + 1 | 1, BUNDLE),
             room(n_steps, n_states + 1 | 1, BUNDLE),

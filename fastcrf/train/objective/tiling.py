@@ -89,28 +89,28 @@ def tiled_chain(
     bools per kind of label. The cells in `varying` get no tiles.
     """
     starts, slots = slots_of_states(topology)
-    by_columns: dict[tuple[int, ...], list[int]] = {}
-    for state, (first, last) in enumerate(pairwise(starts.tolist())):
-        by_columns.setdefault(tuple(columns[slots[first:last]].tolist()), []).append(state)
-    emitters = sorted(by_columns)
-    of_column: list[list[int]] = []
-    if not has_one_slot_each(topology):
-        of_column = [[] for _ in columns]
-        for emitter, own in enumerate(emitters):
-            for column in own:
-                of_column[column].append(emitter)
+    of_state = [tuple(columns[slots[a:b]].tolist()) for a, b in pairwise(starts.tolist())]
+    numbers = {own: number for number, own in enumerate(sorted(set(of_state)))}
+    emitters = np.array([numbers[own] for own in of_state], np.int32)
+    of_column: list[list[int]] = [[] for _ in columns]
+    for state, own in enumerate(of_state):
+        for column in own:
+            of_column[column].append(state)
+    sums_slots = not has_one_slot_each(topology)
 
-    labels = topology.state_labels[[by_columns[own][0] for own in emitters]]
-    masks = np.zeros((len(permitted), round_up(len(emitters), 8)), np.float32)
-    masks[:, : len(emitters)][~permitted[:, labels]] = -np.inf
+    labels = np.zeros(len(numbers), np.int32)
+    labels[emitters] = topology.state_labels
+    masks = np.zeros((len(permitted), round_up(len(numbers), 8)), np.float32)
+    masks[:, : len(numbers)][~permitted[:, labels]] = -np.inf
     return Chain(
         tiled(topology.into, varying),
         tiled(topology.out_of, varying),
         np.zeros((2, topology.n_states), np.float32),
         np.zeros(3),
-        _groups([by_columns[own] for own in emitters]),
-        _groups([[column for column in own if column < width] for own in emitters]),
-        _groups(of_column),
+        emitters,
+        _groups([[column for column in own if column < width] for own in numbers]),
+        sums_slots,
+        _groups(of_column[:width] if sums_slots or len(numbers) < len(emitters) else []),
         masks,
     )
 

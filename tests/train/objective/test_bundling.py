@@ -4,6 +4,8 @@ import itertools
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from fastcrf import CRF, Corpus, SemiCRF
@@ -15,12 +17,12 @@ from fastcrf.train.settings import make_settings
 from tests.support import tagged_words
 
 
-def compare(X, y, weights=None, scale=1.0, n_threads=2, path=None, **params):
+def compare(X, y, weights=None, scale=1.0, n_threads=2, path=None, may_bundle=True, **params):
     """Check the float32 loss and gradient, and return the objective that gave them."""
     corpus, results = Corpus.build(X, y, path), []
     for dtype in ("f8", "f4"):
         problem = Problem(corpus, weights, make_settings(params | {"dtype": dtype}))
-        objective = Likelihood(problem.plan, problem.parts, problem.allocate, n_threads)
+        objective = Likelihood(problem.plan, problem.parts, problem.allocate, n_threads, may_bundle)
         vector = np.random.default_rng(0).normal(0, scale, problem.n_parameters).astype("f4")
         gradient = problem.zeros()
         with np.errstate(all="ignore"):  # what one evaluation leaves must not reach the next
@@ -122,6 +124,26 @@ def test_every_kind_of_model_is_bundled_and_leaves_only_when_unsafe(name, scale)
     objective = compare(X, y, np.linspace(0.5, 2, 150), scale, **estimator._params())
     n_passes = 150 * (2 if hidden else 1)
     assert n_unsafe(objective) == 0 if scale < 1 else 0 < n_unsafe(objective) < n_passes
+
+
+@pytest.mark.parametrize("name", ["order 2, partial", "segments", "some edges, partial"])
+@pytest.mark.parametrize("scale", [0.5, 12])
+def test_uneven_data_would_get_the_same_one_by_one(name, scale):
+    estimator, hidden = MODELS[name]
+    compare(*entities(60, 2, hidden), scale=scale, may_bundle=False, **estimator._params())
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.data())
+def test_odd_corpora(data):
+    estimator, hidden = data.draw(st.sampled_from(list(MODELS.values())))
+    X, y = entities(data.draw(st.integers(2, 70)), data.draw(st.sampled_from([1, 2, 4, 8])), hidden)
+    longest, bare = data.draw(st.sampled_from([1, 2, 11])), data.draw(st.sampled_from([2, 3, 99]))
+    X = [[token if s % bare else {} for token in x[:longest]] for s, x in enumerate(X)]
+    X, y = [[], *X, []], [[], *(row[:longest] for row in y), []]
+    weights = np.resize([1, 3, 0.01, 0, 1], len(X))
+    scale = data.draw(st.sampled_from([0, 1, 30]))
+    compare(X, y, weights, scale, **estimator._params())
 
 
 def test_a_reference_label_halves_the_rows_of_nine_labels():
