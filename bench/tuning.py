@@ -37,7 +37,13 @@ def run(data: Path) -> dict[str, Rows]:
         }
 
     random_search = RandomizedSearchCV(
-        CRF(**others), _PENALTIES, n_iter=50, cv=3, scoring=scorers.span_f1, random_state=0
+        CRF(n_jobs=1, **others),
+        _PENALTIES,
+        n_iter=50,
+        cv=3,
+        scoring=scorers.span_f1,
+        random_state=0,
+        n_jobs=-1,
     )
     return {
         "CRFCV": column(CRFCV(**others), X),
