@@ -1,4 +1,5 @@
 import pickle
+import shutil
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from scipy.special import logsumexp
 
 from fastcrf import CRF, Corpus
 from fastcrf.train.solvers import choice, dual_start
-from tests.support import tagged_words
+from tests.support import GOLDEN, tagged_words
 from tests.train.test_checkpoint import interrupted_at
 
 EVERY_WEIGHT = {"all_possible_states": True, "all_possible_transitions": True}
@@ -265,3 +266,10 @@ def test_resuming_anywhere_gives_the_same_bits(params, forced, tmp_path, monkeyp
     assert [r | {"seconds": 0} for r in crf.history_] == [
         r | {"seconds": 0} for r in unbroken.history_
     ]
+
+
+def test_the_golden_checkpoint_resumes(tmp_path):
+    X, y = [[["a"], ["b"], ["a", "c"]], [["b"], ["c"]]] * 8, [["p", "q", "q"], ["p", "q"]] * 8
+    crf = CRF(checkpoint=shutil.copy(GOLDEN / "checkpoint-dual-2", tmp_path)).fit(X, y)
+    assert solvers(crf)[:5] == ["dual"] * 5  # four are stored; afresh, so few tokens get none
+    assert crf.loss_ == pytest.approx(CRF().fit(X, y).loss_, rel=1e-5)
