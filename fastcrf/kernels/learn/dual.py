@@ -51,6 +51,8 @@ from fastcrf.kernels.linear import add_outer_products, exponentiate
 
 WEIGHT, LOSS, GAP, RATE = range(4)  # in `Sequences.notes`
 
+PAIR_STEPS = 65535  # even steps in a count's root all have the same divergence
+
 _OVERSTEP = 1.25  # the rises leave out some of G
 _TINY = 1e-9
 _FETCHED = 2048  # cells of an array that are fetched ahead, at most
@@ -64,7 +66,7 @@ class Sequences(NamedTuple):
     cold: Distinct
     labels: Array
     marginals: Array  # (tokens, width): mu
-    pairs: Array  # (sequences, cells): mu's expected count of each transition
+    pairs: Array  # uint16 (sequences, cells): PAIR_STEPS * sqrt(mu's count of the pair / length)
     notes: Array  # (sequences, 4): the sample weight; the loss, gap and rate of the last visit
 
 
@@ -79,7 +81,7 @@ class Chain(NamedTuple):
 class Room(NamedTuple):
     """Scratch beside the workspace. All but the last have a row per chunk."""
 
-    matrices: Array  # (chunks, 3, (width + 2) * width): scores, potentials, and those transposed
+    matrices: Array  # (chunks, 4, (width + 2) * width): scores, M, M transposed, and mu's pairs
     tops: Array
     rows: Array  # these three as in `Change`
     row_cells: Array
@@ -131,7 +133,7 @@ def _cells_of(distinct: Distinct, s: int) -> tuple[Array]:
 
 @step
 def _fetch(array: Array, first: int, last: int) -> None:
-    for k in range(first, min(last, first + _FETCHED), 16):
+    for k in range(first, min(last, first + _FETCHED), 64 // array.itemsize):
         prefetch(array, k, (0,))
 
 
@@ -203,6 +205,31 @@ def _subtract(new: Array, old: Array, lanes: Lanes) -> float:
 
 
 @step
+def _unpack_pairs(stored: Array, length: int, counts: Array) -> None:
+    unit = as_item(counts, length / PAIR_STEPS**2)
+    for k in range(len(stored)):
+        root = as_item(counts, get(stored, k))
+        put(counts, (0, k), unit * root * root)
+
+
+@step
+def _move_pairs(stored: Array, length: int, counts: Array, deltas: Array, rate: float) -> None:
+    """Store counts + rate * deltas. The deltas take on the rounding, so that it cannot add up."""
+    unit, per_unit = (
+        as_item(counts, length / PAIR_STEPS**2),
+        as_item(counts, PAIR_STEPS**2 / length),
+    )
+    factor, inverse = as_item(counts, rate), as_item(counts, 1 / rate)
+    zero, half, most = as_item(counts, 0), as_item(counts, 0.5), as_item(counts, length)
+    for k in range(len(stored)):
+        moved = get(counts, (0, k)) + factor * get(deltas, (0, k))
+        steps = as_item(stored, math.sqrt(per_unit * min(max(moved, zero), most)) + half)
+        put(stored, k, steps)
+        root = as_item(counts, steps)
+        put(deltas, (0, k), (unit * root * root - get(counts, (0, k))) * inverse)
+
+
+@step
 def _gold_score(labels: Array, scores: Array, moves: Array) -> float:
     score = 0.0 + get(scores, (0, get(labels, 0)))
     for t in range(1, len(scores)):
@@ -230,6 +257,7 @@ def sweep(
     channel = Channel(data, chain.bias, table, tables.weights, None)
     moves, height = transitions.scores, n_cells // width
     pairs, n_fixed_rows = view(rows, 0, (1, n_cells)), height + 2 + data.dense.shape[1]
+    mu_pairs = view(room.matrices[chunk, 3], 0, (1, n_cells))
     for n in range(get(visits.cuts, chunk), get(visits.cuts, chunk + 1)):
         if visits.gain > 0:
             _fetch_ahead(sequences, visits.order, n, table)
@@ -261,7 +289,8 @@ def sweep(
 
         # The transitions' mean divergence is also at most G. It counts if no token's moves.
         deltas, mu = trellis.marginals, view(sequences.marginals, first * width, (length, width))
-        slope = _subtract(pairs, view(sequences.pairs, s * n_cells, (1, n_cells)), lanes) / length
+        _unpack_pairs(sequences.pairs[s], length, mu_pairs)
+        slope = _subtract(pairs, mu_pairs, lanes) / length
         slope = max(slope, _subtract(deltas, mu, lanes))
         _add_scaled(rows, n_cells, deltas, width, 1.0, lanes)
         _add_scaled(rows, n_cells + width, deltas[length - 1 :], width, 1.0, lanes)
@@ -278,7 +307,7 @@ def sweep(
         square = square_norm(change, tables, chunk, gain, lanes)
         rate = (slope + _TINY) / (slope + _TINY + gain * square / _OVERSTEP)
         _add_scaled(mu, 0, deltas, deltas.size, rate, lanes)
-        _add_scaled(sequences.pairs, s * n_cells, pairs, n_cells, rate, lanes)
+        _move_pairs(sequences.pairs[s], length, mu_pairs, pairs, rate)
         apply(change, tables, chunk, rate * gain, lanes)
         put(notes, (s, LOSS), weight * loss)
         put(notes, (s, GAP), weight * slope / 2)

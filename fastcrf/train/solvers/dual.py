@@ -17,6 +17,7 @@ from fastcrf.kernels.chain.workspace import make_workspace
 from fastcrf.kernels.learn.dual import (
     GAP,
     LOSS,
+    PAIR_STEPS,
     RATE,
     WEIGHT,
     Chain,
@@ -27,6 +28,7 @@ from fastcrf.kernels.learn.dual import (
 )
 from fastcrf.kernels.learn.dual_change import Distinct, find_distinct
 from fastcrf.kernels.learn.dual_tables import BLOCK, Pull, Tables, merge
+from fastcrf.kernels.learn.gradient import Gold
 from fastcrf.kernels.learn.scatter_gather import gather
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.table_layout import in_memory
@@ -52,23 +54,36 @@ def _distinct(starts: Array, cells: Array, table_size: int) -> Distinct:
     return found
 
 
-def _at_the_labels(problem: Problem) -> Sequences:
-    """Return the dual point that stands for weights of 0."""
+def _gold_pairs(starts: Array, gold: Gold, n_cells: int) -> tuple[Array, Array]:
+    """Return `Sequences.pairs` for these steps, and per cell what its rounding left out."""
+    lengths = np.diff(starts)
+    places = np.repeat(np.arange(len(lengths)) * n_cells, lengths) + gold.cells
+    places, counts = np.unique(np.delete(places, starts[:-1][lengths > 0]), return_counts=True)
+    units = lengths[places // n_cells] / PAIR_STEPS**2
+    pairs, roots = (
+        aligned_zeros((len(lengths), n_cells), np.uint16),
+        np.rint(np.sqrt(counts / units)),
+    )
+    pairs.reshape(-1)[places] = roots
+    left_out = gold.weights[places // n_cells] * (counts - units * roots * roots)
+    return pairs, np.bincount(places % n_cells, left_out, n_cells)
+
+
+def _at_the_labels(problem: Problem) -> tuple[Sequences, Array]:
+    """Return the first dual point, and its observed minus expected count per cell of the chain."""
     topology, (part,) = problem.shape.topology, problem.parts
     _, (data,), gold = problem.plan.pack(part, in_memory)
     lengths, n_tokens = np.diff(data.starts), len(gold.states)
     marginals = aligned_zeros((n_tokens, topology.width), np.float32)
     marginals.reshape(-1)[np.arange(n_tokens) * topology.width + gold.states] = 1
-    pairs = aligned_zeros((len(lengths), topology.n_cells), np.float32)
-    cells = np.repeat(np.arange(len(lengths)) * topology.n_cells, lengths) + gold.cells
-    np.add.at(pairs.reshape(-1), np.delete(cells, data.starts[:-1][lengths > 0]), np.float32(1))
+    pairs, rounding = _gold_pairs(data.starts, gold, topology.n_cells)
     notes = aligned_zeros((len(lengths), 4), np.float64)
     notes[:, WEIGHT] = gold.weights
     notes[:, LOSS] = notes[:, GAP] = gold.weights * lengths * math.log(topology.n_states)
     size = problem.plan.layouts[0].size
     hot = _distinct(data.hot_starts[data.starts], data.hot_cells, size)
     cold = _distinct(data.cold_starts, data.cold_cells, size)
-    return Sequences(data, hot, cold, gold.states, marginals, pairs, notes)
+    return Sequences(data, hot, cold, gold.states, marginals, pairs, notes), rounding
 
 
 def _new_room(sequences: Sequences, fixed_rows: Array, n_chunks: int) -> Room:
@@ -77,7 +92,7 @@ def _new_room(sequences: Sequences, fixed_rows: Array, n_chunks: int) -> Room:
     row_cells = aligned_zeros((n_chunks, n_rows), np.uint32)
     row_cells[:, : len(fixed_rows)] = fixed_rows
     return Room(
-        aligned_zeros((n_chunks, 3, (width + 2) * width), np.float32),
+        aligned_zeros((n_chunks, 4, (width + 2) * width), np.float32),
         aligned_zeros((n_chunks, 8), np.float64),
         aligned_zeros((n_chunks, n_rows, width), np.float32),
         row_cells,
@@ -92,7 +107,7 @@ class DualAscent:
     def __init__(self, problem: Problem, stiffness: Stiffness, n_chunks: int) -> None:
         topology, (layout,) = problem.shape.topology, problem.plan.layouts
         self._settings, self._lanes, self._n_chunks = problem.settings, topology.lanes, n_chunks
-        self._sequences = _at_the_labels(problem)
+        self._sequences, rounding = _at_the_labels(problem)
         self._lengths = np.diff(self._sequences.data.starts)
         self._ease, self._weights = stiffness.first_ease(n_chunks), problem.zeros()
 
@@ -104,6 +119,8 @@ class DualAscent:
         self._unshrunk, self._table = aligned_zeros((2, n_chunks, size), np.float32)
         self._unshrunk[0] = np.nan
         self._unshrunk[0][self._cells_of] = 0
+        gain = self._ease / (2 * problem.settings.c2)
+        self._unshrunk[0, size - n_chain :][: topology.n_cells] += gain * rounding
         self._unshrunk[1:] = self._unshrunk[0]
         self._anchor, self._shares = aligned_zeros((size,), np.float32), np.zeros(0, np.float32)
         if stiffness.shares is not None:

@@ -26,7 +26,7 @@ _LEAST_PASSES = 5  # that max_iterations must leave room for, to repay setting u
 _MOST_ROUNDS = 10  # per pass
 _MOST_CHUNKS = 4  # each one more shortens the steps
 _TOKENS_PER_THREAD = 20_000
-_FREE_BYTES, _BYTES_PER_ENTRY, _MOST_BYTES = 64 << 20, 48, 4 << 30  # for the dual variables
+_FREE_BYTES, _BYTES_PER_ENTRY, _MOST_BYTES = 32 << 20, 48, 4 << 30  # for the dual variables
 
 _PATIENCE = 3  # the gap must halve in this many passes, over the root of the first ease
 _FIRST_PASSES = 2  # not counted: the gap may dip in them, and rise again
@@ -67,7 +67,7 @@ def choose_pace(problem: Problem, n_threads: int) -> Pace | None:
     n_threads = max(1, min(n_threads, n_tokens // _TOKENS_PER_THREAD))
     n_chunks = min(n_threads, _MOST_CHUNKS)
     rounds = math.ceil(cost * n_threads**0.7 / n_chunks**0.5)  # each over its gain from threads
-    state_bytes = 4 * (n_tokens * topology.width + len(lengths) * topology.n_cells)
+    state_bytes = 4 * n_tokens * topology.width + 2 * len(lengths) * topology.n_cells
     room = min(_FREE_BYTES + _BYTES_PER_ENTRY * chosen.totals.entries.sum(), _MOST_BYTES)
     pays = (
         n_tokens >= _LEAST_TOKENS
