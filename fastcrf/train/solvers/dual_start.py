@@ -23,7 +23,7 @@ _LEAST_WEIGHTS = 256  # without L1, L-BFGS settles fewer in some 30 iterations
 _LONGEST = 300  # the length of the mean token's sequence. Its tokens all share one rate
 _LEAST_EASE = 0.015  # below it, the anchor is too slow: c2 is tiny, or values are large
 _LEAST_PASSES = 5  # that max_iterations must leave room for, to repay setting up
-_MOST_ROUNDS = 10  # per pass
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 10  # per pass
 _MOST_CHUNKS = 4  # each one more shortens the steps
 _TOKENS_PER_THREAD = 20_000
 _FREE_BYTES, _BYTES_PER_ENTRY, _MOST_BYTES = 32 << 20, 48, 4 << 30  # for the dual variables
@@ -38,7 +38,7 @@ Finisher = Callable[[Array, State], Iterator[Iteration]]
 
 class Pace(NamedTuple):
     n_chunks: int
-    rounds_per_pass: int  # a round is an iteration, and takes about as long as one of L-BFGS
+    rounds_per_pass: int  # a round is an iteration: under a limit, about as long as one of L-BFGS
 
 
 def _is_plain(problem: Problem) -> bool:
@@ -79,7 +79,7 @@ def choose_pace(problem: Problem, n_threads: int) -> Pace | None:
         and not 0 < settings.max_iterations < _LEAST_PASSES * rounds
         and stiffness_of(problem).first_ease(1) >= _LEAST_EASE
     )
-    return Pace(n_chunks, rounds) if pays else None
+    return Pace(n_chunks, rounds if settings.max_iterations else _LEAST_ROUNDS) if pays else None
 
 
 def _is_close(estimate: Estimate, settings: Settings) -> bool:
