@@ -9,13 +9,12 @@ import numpy as np
 from fastcrf.core.arrays import Array
 from fastcrf.train.objective.likelihood import Objective, tied
 from fastcrf.train.problem.problem import Problem
-from fastcrf.train.problem.value_scales import per_weight, value_scales
+from fastcrf.train.problem.value_scales import is_wild, per_weight, value_scales
 from fastcrf.train.settings import MARGIN_ALGORITHMS, Settings
 from fastcrf.train.solvers.careful import CarefulDescent, Metric
 from fastcrf.train.solvers.choice import Resources, iterations_of
 from fastcrf.train.solvers.iteration import Iteration, State
 
-_WILD_VALUE = 1e3  # from this size on, the usual L-BFGS may waste all of `max_iterations`
 _CERTAIN_GAP = 1e-3  # of the loss
 _WARNING_SLACK = 10.0
 
@@ -33,8 +32,9 @@ def iterations_to_optimum(
         yield from iterations_of(problem, start, state, resources)
         return
     scales = value_scales(problem)
-    is_wild = settings.algorithm == "lbfgs" and scales.peak.max(initial=0) >= _WILD_VALUE
-    is_sequel = "careful" not in state and (bool(state) or not is_wild)
+    # On wild values the usual L-BFGS could waste all of `max_iterations`.
+    starts_carefully = settings.algorithm == "lbfgs" and is_wild(scales)
+    is_sequel = "careful" not in state and (bool(state) or not starts_carefully)
     if is_sequel:
         for last in iterations_of(problem, start, state, resources):
             yield last

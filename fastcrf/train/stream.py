@@ -22,13 +22,13 @@ from fastcrf.train.problem.counts import Counts, union
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.problem import Problem, count_here
 from fastcrf.train.problem.shape import ModelShape
+from fastcrf.train.problem.value_scales import WILD_VALUE
 from fastcrf.train.settings import Settings
 from fastcrf.train.solvers.iteration import Iteration, shuffled
 from fastcrf.train.solvers.online_newton import Belief, pass_once
 
 _STATE_VERSION = 1
 _PAIR_BASE = 4096  # an edge's label here is from * this + to, so that new labels do not move it
-_FLOAT32_VALUE = 1e3  # beside larger values, rounding a weight to float32 could spoil the model
 # A trained model keeps no precisions. These stand in: small steps for weights that were seen often.
 _PRECISION_PER_LABEL, _PRECISION_PER_SEQUENCE, _MOST_SEQUENCES = 4.0, 0.5, 1000
 _FEW_ATTRIBUTES = 100  # so few may well all have been seen with every label
@@ -233,7 +233,7 @@ def _settings_for(batch: EncodedCorpus, settings: Settings) -> Settings:
     if isinstance(settings.class_weight, str):
         raise ValueError("partial_fit cannot balance labels that it has yet to see; pass a dict")
     values = [shard.tokens.values for shard in batch.shards]
-    is_large = any(np.abs(own).max(initial=0) >= _FLOAT32_VALUE for own in values)
+    is_large = any(np.abs(own).max(initial=0) >= WILD_VALUE for own in values)
     return replace(
         settings, min_freq=0.0, is_stream=True, dtype="float64" if is_large else settings.dtype
     )

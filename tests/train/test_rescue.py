@@ -8,7 +8,7 @@ import scipy.optimize
 from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
 
-from fastcrf import CRF, load
+from fastcrf import CRF, SemiCRF, load
 
 N_LABELS, LENGTH = 3, 10
 
@@ -167,6 +167,22 @@ def test_any_scale_offset_outlier_or_twin_comes_near_or_warns(seed):
             warnings.simplefilter("always", ConvergenceWarning)
             loss = CRF(algorithm, c2=c2).fit(*as_sequences(columns, labels)).loss_
         assert loss <= best * (1 + tolerance) or caught[0].category is ConvergenceWarning
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["missing at the low end", "timestamps of a day"])
+def test_segments_learn_from_outliers_and_timestamps(name):
+    X, y = as_sequences(*case(name))
+    y = [[["O", "B-a", "B-b"][label] for label in row] for row in y]
+    assert SemiCRF().fit(X, y).score(X, y) > CRF().fit(X, y).score(X, y) - 0.03 > 0.8
+
+
+def test_tiny_values_without_a_penalty():
+    signal, labels = signal_and_labels(np.random.default_rng(0), 300)
+    best = optimum({"f": signal}, labels, 0.0)
+    for values in (signal * 1e-8, 1 + signal * 1e-4):
+        crf = CRF(c2=0).fit(*as_sequences({"f": values}, labels))
+        assert crf.loss_ == pytest.approx(best, rel=1e-3)
 
 
 def test_a_few_passes_of_sgd_bear_a_large_value():

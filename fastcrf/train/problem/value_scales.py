@@ -8,6 +8,7 @@ from fastcrf.core.arrays import Array
 from fastcrf.kernels.learn.counting import measure_columns
 from fastcrf.train.problem.problem import Problem
 
+WILD_VALUE = 1e3
 _VARIANCE = 0.1  # of a token's label under a trained model: p * (1 - p), roughly
 
 
@@ -30,6 +31,11 @@ def value_scales(problem: Problem) -> ValueScales:
     rms = np.where(squares > 0, np.sqrt(squares / np.maximum(entries, 1)), 1)
     power_mean = np.divide(entries, inverse_roots, out=np.ones(len(rms)), where=entries > 0) ** 2
     return ValueScales(peak, rms, np.minimum(power_mean, rms))
+
+
+def is_wild(scales: ValueScales) -> bool:
+    """Say if some value is so large that float32 and a diagonal preconditioner may both fail."""
+    return bool(scales.peak.max(initial=0) >= WILD_VALUE)
 
 
 def per_weight(problem: Problem, by_column: Array, of_chain: float) -> Array:

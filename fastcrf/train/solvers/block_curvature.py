@@ -53,8 +53,12 @@ class Block:
         self._problem, self._n_threads = problem, n_threads
         self._n_labels, states = len(problem.shape.labels.classes), problem.weight_set.states
         self._columns = _stiff_columns(problem, scales)
-        starts, self.places = take_runs(states.starts, self._columns)
-        self._owners = np.repeat(np.arange(len(self._columns)), np.diff(starts))
+        starts, places = take_runs(states.starts, self._columns)
+        # For segments, the first slots stand in for the labels: H then fits the values, but only
+        # roughly the marginals.
+        of_labels = states.labels[places] < self._n_labels
+        self.places = places[of_labels]
+        self._owners = np.repeat(np.arange(len(self._columns)), np.diff(starts))[of_labels]
         self._cells = self._owners * self._n_labels + states.labels[self.places]
 
     def measure(self, parameters: Array, loss: float) -> Measurement:
@@ -105,13 +109,13 @@ class Block:
 
 
 def _stiff_columns(problem: Problem, scales: ValueScales) -> Array:
-    """Return the columns of the block: none for segments and tied weights, which H does not fit."""
+    """Return the columns of the block: none for tied weights, which H does not fit."""
     chosen, n_labels = problem.weight_set, len(problem.shape.labels.classes)
     has_weights, c2 = chosen.states.spread() > 0, problem.settings.c2
     is_real = has_weights & ((scales.peak != 1) | (scales.rms != 1))
     stiff = np.flatnonzero(is_real)
     stiff = stiff[problem.mean_weight * scales.peak[stiff] ** 2 >= _STIFFNESS * c2]
-    if not len(stiff) or chosen.ties is not None or problem.settings.is_segmented:
+    if not len(stiff) or chosen.ties is not None:
         return stiff[:0]
     stiff = stiff[np.argsort(-np.abs(np.log(scales.peak[stiff])), kind="stable")]
     bias = np.flatnonzero(has_weights & ~is_real & (chosen.totals.entries == chosen.n_tokens))

@@ -15,7 +15,7 @@ import numpy as np
 from fastcrf.core.arrays import Array
 from fastcrf.train.objective.likelihood import Objective
 from fastcrf.train.problem.problem import Problem
-from fastcrf.train.problem.value_scales import ValueScales, curvatures, per_weight
+from fastcrf.train.problem.value_scales import ValueScales, curvatures, is_wild, per_weight
 from fastcrf.train.settings import Settings
 from fastcrf.train.solvers.block_curvature import Block, triangle_of
 from fastcrf.train.solvers.iteration import Iteration, State, has_stalled, measured
@@ -29,6 +29,7 @@ _FLOAT32_TRIALS = 6  # a line search that needs so many has met rounding, or an 
 _ROUNDED_SCORE = 1e-4  # the part of a typical score over which |w| is rounded
 # Shares of the loss that may be left. Beside the block the estimate is rough, and errs high.
 _BLOCK_GAP, _REST_GAP = 1e-4, 1e-2
+_NO_LOSS = 1e-3  # so low a loss leaves nothing to gain
 
 
 class Gap(NamedTuple):
@@ -62,6 +63,8 @@ class Metric:
         sizes = per_weight(problem, scales.typical, 1)[self.places]
         self.rounding = _ROUNDED_SCORE / np.maximum(sizes, 1)
         self._floor = 1e-3 * np.minimum(self._typical, counted)[self.places]
+        self._no_loss = _NO_LOSS * problem.mean_weight
+        self.is_wild = is_wild(scales)
         self.root, self._lasting = np.zeros((len(self.places),) * 2), self._floor
 
     def measure(self, weights: Array, loss: float) -> None:
@@ -87,8 +90,8 @@ class Metric:
         in_block = max(float(np.square(own @ self.root).sum()) / 2, float(by_diagonal.sum()))
         if in_block:
             parts = by_diagonal + 1e-300
-            shares[self.places] = in_block * parts / parts.sum()
-        if loss <= 0 or not len(shares):
+            shares[self.places] = in_block * (parts / parts.sum())
+        if loss <= self._no_loss or not len(shares):
             return Gap(0.0, 0.0, 0)
         return Gap(in_block / loss, in_rest / loss, int(shares.argmax()))
 
@@ -147,27 +150,30 @@ class CarefulDescent:
             yield iteration()
         while True:
             slope = self._slope(here)
-            is_flat = settings.is_flat(_norm(slope), _norm(here.weights))
+            # The default epsilon is not loosened by the huge weights that tiny values need.
+            size = _norm(here.weights) if settings.has_chosen_epsilon else 1.0
+            is_flat, is_block_alone = settings.is_flat(_norm(slope), size), False
             is_stalled = has_failed or is_flat or has_stalled(losses, settings)
-            if is_stalled and self._dtype == "float32":
-                self._use("float64")
-                here, has_failed, age = self._trial(here.weights), False, _MEASURING_PERIOD
-                losses[:] = [loss + here.loss - losses[-1] for loss in losses]
-                self._pairs.clear()
-                yield iteration()
-                continue
             if is_stalled or age >= _MEASURING_PERIOD:
                 metric.measure(here.weights, here.loss)
                 age = 0
-            stalls, is_block_alone = stalls + 1 if is_stalled else 0, False
+            stalls = stalls + 1 if is_stalled else 0
             if is_stalled:
-                gap = metric.gap(slope, here.loss)
-                is_asked_to = is_flat and settings.has_chosen_epsilon
+                gap, is_exact = metric.gap(slope, here.loss), self._dtype == "float64"
                 is_near = gap.is_within(settings.delta)
                 # On an outlier's tail, Newton's steps gain next to nothing, and keep falling short.
                 may_be_on_tail = len(metric.places) and (stalls <= _TAIL_PROBES or here.length > 1)
-                if is_asked_to or stalls > _PATIENCE or (is_near and not may_be_on_tail):
+                is_sure = not metric.is_wild or (is_exact and not may_be_on_tail)
+                is_asked_to = is_flat and settings.has_chosen_epsilon
+                if is_asked_to or stalls > _PATIENCE or (is_near and is_sure):
                     return gap
+                if not is_exact:
+                    self._use("float64")
+                    here, has_failed, stalls = self._trial(here.weights), False, 0
+                    losses[:] = [loss + here.loss - losses[-1] for loss in losses]
+                    self._pairs.clear()
+                    yield iteration()
+                    continue
                 is_stuck = has_failed and stalls % 2 == 1
                 is_block_alone = is_near or (gap.in_block > gap.in_rest and not is_stuck)
             before, found = self._evaluations, self._step(here, slope, is_block_alone)
