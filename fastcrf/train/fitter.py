@@ -20,7 +20,6 @@ from fastcrf.lattice.weights import Weights
 from fastcrf.train.checkpoint import Checkpoint
 from fastcrf.train.holdout import Holdout
 from fastcrf.train.loop import FitContext, Outcome, train
-from fastcrf.train.objective.cluster import Cluster
 from fastcrf.train.objective.likelihood import Likelihood, Objective
 from fastcrf.train.problem.problem import Problem, count_here
 from fastcrf.train.problem.segments import segment_labels
@@ -68,9 +67,11 @@ class Fitter:
         if client is not None and self.settings.algorithm != "lbfgs":
             raise ValueError("only algorithm='lbfgs' can train on a cluster")
         with contextlib.ExitStack() as stack:
-            cluster = (
-                None if client is None else stack.enter_context(contextlib.closing(Cluster(client)))
-            )
+            cluster = None
+            if client is not None:
+                from fastcrf.train.objective.cluster import Cluster  # late: it brings in asyncio
+
+                cluster = stack.enter_context(contextlib.closing(Cluster(client)))
             count = count_here if cluster is None else cluster.count
             problem = Problem(self.corpus(*data), sample_weight, self.settings, count)
             held_out, checkpoint = self.dev_corpus(*dev, problem.corpus.schema.recipe), None
