@@ -3,11 +3,12 @@ import os
 import pickle
 
 import numpy as np
+import psutil
 import pytest
 
 from fastcrf import CRF, Corpus
 from fastcrf.features import building
-from fastcrf.io import container, corpus_folder
+from fastcrf.io import container, corpus_folder, scratch
 from tests.support import GOLDEN, run_python, tagged_words
 
 DATA = tagged_words(150)
@@ -153,9 +154,15 @@ def test_a_file_browsers_litter_does_not_block_a_rebuild(folder):
     assert (folder / ".DS_Store").read_text() == "kept" and len(os.listdir(folder)) == 4
 
 
+def test_shards_and_scratch_files_are_not_kept_open(folder):
+    corpus, (room,) = Corpus.open(folder), scratch.on_disk(folder, [(9, np.int32)])
+    assert not [file for file in psutil.Process().open_files() if str(folder) in file.path]
+    assert corpus.y == DATA[1] and room.tolist() == [0] * 9
+
+
 @pytest.mark.skipif(os.name != "posix", reason="sets a limit on open files")
-@pytest.mark.parametrize("n_shards", [300, pytest.param(2000, marks=pytest.mark.exhaustive)])
-def test_many_shards_need_few_descriptors(tmp_path, n_shards):
+@pytest.mark.exhaustive
+def test_two_thousand_shards_need_few_descriptors(tmp_path):
     code = f"""
         import os, resource
         from fastcrf import CRF, Corpus
@@ -165,10 +172,10 @@ def test_many_shards_need_few_descriptors(tmp_path, n_shards):
         resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
         building.SHARD_BYTES = building._PIECE_TOKENS = 1
         os.fsync = lambda _: None
-        data = tagged_words({n_shards})
+        data = tagged_words(2000)
         Corpus.build(*data, {str(tmp_path)!r})
         corpora = Corpus.open({str(tmp_path)!r}), Corpus.build(*data)
         print(*(CRF(max_iterations=2).fit(corpus).loss_ for corpus in corpora))
     """
     on_disk, in_memory = map(float, run_python(code).split())
-    assert len(os.listdir(tmp_path)) > n_shards and on_disk == pytest.approx(in_memory, rel=1e-4)
+    assert len(os.listdir(tmp_path)) > 2000 and on_disk == pytest.approx(in_memory, rel=1e-4)

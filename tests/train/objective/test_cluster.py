@@ -177,7 +177,7 @@ def test_a_late_worker_does_its_part(client, same_loss, monkeypatch):
 @pytest.mark.parametrize(
     ("step", "n_before"),
     [
-        ("take", 5),
+        pytest.param("take", 5, marks=pytest.mark.exhaustive),
         pytest.param("count", 0, marks=pytest.mark.exhaustive),
         pytest.param("total", 0, marks=pytest.mark.exhaustive),
         pytest.param("pack", 0, marks=pytest.mark.exhaustive),
@@ -342,6 +342,7 @@ def test_a_shared_corpus_does_not_pass_through_client_or_scheduler(client, tmp_p
         CRF(max_iterations=2).fit(corpus, client=client)
         return sum(sizes)
 
+    CRF(max_iterations=1).fit(*DATA, client=client)  # or heartbeats would add up while it compiles
     corpus = repeated(tmp_path / "corpus", 3)
     on_disk = sum(path.stat().st_size for path in (tmp_path / "corpus").iterdir())
     monkeypatch.setattr(tcp, "to_frames", sending)
