@@ -21,8 +21,12 @@ from fastcrf.jit.signatures import (
 )
 from fastcrf.jit.steps import Step
 
-_OBJECT, _WORD = ctypes.py_object, ctypes.c_int64
-_ENTRY = ctypes.PYFUNCTYPE(_OBJECT, _OBJECT, _OBJECT, _WORD, _WORD)
+_ADDRESS, _OBJECT = ctypes.c_void_p, ctypes.py_object
+_new_builtin = ctypes.PYFUNCTYPE(_OBJECT, _ADDRESS, _OBJECT, _ADDRESS)(
+    ("PyCFunction_NewEx", ctypes.pythonapi)
+)
+_allocate = ctypes.PYFUNCTYPE(_ADDRESS, ctypes.c_size_t)(("PyMem_Malloc", ctypes.pythonapi))
+_METH_FASTCALL = 0x80
 
 _lock = threading.RLock()  # held while code is loaded or compiled
 
@@ -78,6 +82,14 @@ def address_of(unit: Unit) -> int:
         return address
 
 
+def _builtin(address: int, known: Any) -> Any:
+    """Make an entry a built-in function: a call through ctypes would cost most of a microsecond."""
+    memory = _allocate(40)  # a PyMethodDef and its name. It must outlive the function: never freed.
+    ctypes.memmove(memory + 32, b"kernel\0", 7)
+    (_ADDRESS * 4).from_address(memory)[:] = memory + 32, address, _METH_FASTCALL, None
+    return _new_builtin(memory, known, None)
+
+
 class Kernel:
     """Threads may share it."""
 
@@ -117,6 +129,5 @@ class Kernel:
                     repr((mode.name, signature)),
                     lambda objects, *where: objects.compile_kernel(step, mode, signature, *where),
                 )
-                entry = _ENTRY(address_of(unit))
-                self._entries[signature] = functools.partial(entry, known_objects(signature))
+                self._entries[signature] = _builtin(address_of(unit), known_objects(signature))
             return self._entries[signature]

@@ -65,7 +65,8 @@ def _engine() -> Any:
 
 
 def _in_python(symbol: str) -> int | None:
-    return ctypes.cast(getattr(ctypes.pythonapi, symbol, None), ctypes.c_void_p).value
+    found = getattr(ctypes.pythonapi, symbol, None)
+    return None if found is None else ctypes.cast(found, ctypes.c_void_p).value
 
 
 def link(code: ObjectCode, elsewhere: Callable[[str], int | None]) -> int | None:

@@ -1,10 +1,11 @@
 """The types of a kernel's arguments, and the C function that its machine code is:
 
-    PyObject *entry(PyObject *known, PyObject *arguments, int64 launcher, int64 n_chunks)
+    PyObject *entry(PyObject *known, PyObject **given, Py_ssize_t three)
 
-It checks and unpacks the tuple of arguments itself, through CPython's stable API and the fields
-that every NumPy array has, so it depends on no version of Python, NumPy or Numba. `known` holds
-the objects that it compares with or returns.
+Python calls it as a built-in function of (arguments, launcher, n_chunks). It checks and unpacks the
+tuple of arguments itself, through CPython's stable API and the fields that every NumPy array has,
+so it depends on no version of Python, NumPy or Numba. `known` holds the objects that it compares
+with or returns.
 """
 
 import enum

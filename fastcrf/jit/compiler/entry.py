@@ -100,9 +100,13 @@ class _Entry:
     def __init__(self, module: Any, name: str, signature: Signature) -> None:
         self._context, self._objects = cpu_target.target_context, known_objects(signature)
         self._is_such_an_array = _emit_array_test(module)
-        function = ir.Function(module, ir.FunctionType(WORD, [WORD] * 4), name)
-        self._known, self.arguments, self.launcher, self.n_chunks = function.args
+        function = ir.Function(module, ir.FunctionType(WORD, [WORD] * 3), name)
+        self._known, given, _ = function.args
         self.builder = ir.IRBuilder(function.append_basic_block())
+        self.arguments, *numbers = (_field(self.builder, given, at) for at in (0, 8, 16))
+        self.launcher, self.n_chunks = (
+            _call(self.builder, "PyLong_AsLongLong", WORD, number) for number in numbers
+        )
         self._ndarray, self._wrong_types = self.known(np.ndarray), function.append_basic_block()
         with self.builder.goto_block(self._wrong_types):
             self.builder.ret(self.owned(WRONG_TYPES))

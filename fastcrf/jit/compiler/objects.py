@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import gc
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +11,7 @@ from numba.core import codegen, config
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 
+from fastcrf.core.collector import collector_paused
 from fastcrf.jit.compiler.entry import emit_entry, numba_type
 from fastcrf.jit.compiler.launcher import launch
 from fastcrf.jit.compiler.translation import IrLibrary, translate
@@ -34,18 +34,14 @@ def _codegen(target: Target) -> Any:
 
 @contextlib.contextmanager
 def _compiling() -> Iterator[None]:
-    # Compiling makes millions of objects, and each collection would visit the user's data too.
     # NUMBA_DISABLE_JIT cannot be honoured: kernels are made of primitives that Python cannot run.
-    with global_compiler_lock:
+    with global_compiler_lock, collector_paused():
         config.reload_config()
-        was_collecting, was_disabled, config.DISABLE_JIT = gc.isenabled(), config.DISABLE_JIT, False
-        gc.disable()
+        was_disabled, config.DISABLE_JIT = config.DISABLE_JIT, False
         try:
             yield
         finally:
             config.DISABLE_JIT = was_disabled
-            if was_collecting:
-                gc.enable()
 
 
 def _keep_only(module: Any, entry: str) -> None:

@@ -73,7 +73,10 @@ def type_of(callee: Step | Primitive | CFunction) -> Any:
         module = importlib.import_module(f"fastcrf.jit.compiler.{callee.module}")
         cpu_target.target_context.refresh()  # takes in what that module has registered
         return cpu_target.typing_context.resolve_value_type(getattr(module, callee.name))
+    return _type_of_step(callee)
 
+
+def _type_of_step(callee: Step) -> Any:
     class Typing(AbstractTemplate):
         key = callee
 
