@@ -11,6 +11,7 @@ from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate
 from numba.extending import lower_builtin, models, register_model
 
+from fastcrf.jit.compiler.loops import with_counted_loops
 from fastcrf.jit.steps import CFunction, Primitive, Step
 from fastcrf.jit.waiting import check_ctrl_c
 
@@ -116,5 +117,5 @@ def _translate(step: Step, argument_types: tuple[Any, ...]) -> Any:
     typing, target = cpu_target.typing_context, cpu_target.target_context
     library = IrLibrary(target.codegen(), step.function.__qualname__)
     return compiler.compile_extra(
-        typing, target, step.function, argument_types, None, flags, {}, library
+        typing, target, with_counted_loops(step.function), argument_types, None, flags, {}, library
     )
