@@ -122,7 +122,8 @@ def blocks_in(stream: Any, name: str, encoding: str | None, line: int = 1) -> It
             rest += tail
     except UnicodeError as error:
         if isinstance(error, UnicodeDecodeError):
-            line += _lines_before(error)
+            # The LF of a CRLF that two reads have cut apart is no further line.
+            line += _lines_before(error) - (after_cr and error.object.startswith(b"\n"))
             error = UnicodeError(f"the text is not valid {error.encoding.upper()}")
         raise ValueError(f"{name}, line {line}: {error}; {_MEND}") from None
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
