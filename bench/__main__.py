@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -15,26 +16,31 @@ from fastcrf.core.atomic import write_atomically
 # Further sections, each a module here with a `run(data)`, and whether it needs the corpora.
 SECTIONS = {
     "first_run": True,
+    "lbfgs_to_loss": True,
     "phases": True,
-    "vector_width": True,
-    "sgd_to_loss": True,
     "command_line": True,
     "extensions": True,
-    "torch_layer": False,
-    "long_sequence": False,
+    "python_crfsuite": True,
+    "tuning": True,
+    "vector_width": True,
+    "sgd_to_loss": True,
+    "cluster": False,
     "scale": False,
+    "growth": False,
+    "long_sequence": False,
+    "torch_layer": False,
 }
+DEFAULT = [*MAIN, "first_run", "lbfgs_to_loss", "phases", "command_line"]
 
 
 def run_workload(name: str, data: Path) -> dict[str, Any]:
     def run(library: str, n_jobs: int | None) -> Any:
-        print(f"{name}: {library}, n_jobs={n_jobs}", file=sys.stderr)
         return in_new_process("bench.measure", library, name, str(data), n_jobs)
 
     return {
-        "sklearn_crfsuite": run("sklearn_crfsuite", None),
-        "fastcrf, 2 threads": run("fastcrf", 2),
-        "fastcrf, 1 thread": run("fastcrf", 1),
+        report.PEER: run("sklearn_crfsuite", None),
+        report.TWO_THREADS: run("fastcrf", 2),
+        report.ONE_THREAD: run("fastcrf", 1),
     }
 
 
@@ -47,7 +53,7 @@ def main() -> None:
     parser.add_argument("--chart", type=Path, help="draw the ratios to this image file")
     args = parser.parse_args()
     has_data = args.data and all((args.data / f"conll{year}").is_dir() for year in (2000, 2002))
-    names = args.names or (MAIN if has_data else ["synthetic"])
+    names = args.names or (DEFAULT if has_data else ["synthetic"])
     if names == ["all"]:
         names = [name for name, needed in needs_data.items() if has_data or not needed]
     for name in names:
@@ -62,13 +68,17 @@ def main() -> None:
     print(", ".join(f"{key} {value}" for key, value in results["hardware"].items()), end="\n\n")
     data = (args.data or Path()).resolve()
     for name in names:
+        print(f"{time.strftime('%X')} {name}", file=sys.stderr)
         if name in SECTIONS:
             rows = results["sections"][name] = in_new_process("bench.section", name, str(data))
             print(report.section_table(name, rows), end="\n\n", flush=True)
         else:
-            runs = results["workloads"][name] = run_workload(name, data)
-            print(report.workload_table(name, runs), end="\n\n", flush=True)
+            results["workloads"][name] = run_workload(name, data)
         write_atomically(args.json, json.dumps(results, indent=1).encode())
+    for is_main in (True, False):
+        own = {n: runs for n, runs in results["workloads"].items() if (n in MAIN) == is_main}
+        if own:
+            print(report.workloads_table(own, by_column=is_main), end="\n\n")
     if args.chart:
         chart.draw(results, args.chart)
 

@@ -5,25 +5,18 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from bench.report import PEER, TWO_THREADS
 from bench.workloads import MAIN
 
-# title: our figure, the peer's, and 1 if more is better or -1 if less
-_BARS = {
-    "fit": ("fit_seconds", "fit_seconds", -1),
-    "predict": ("predict_per_second", "predict_per_second", 1),
-    "marginals (as arrays)": ("predict_proba_per_second", "predict_marginals_per_second", 1),
-}
+_BARS = {"fit": "fit_seconds", "predict": "predict_ms", "predict_marginals": "predict_marginals_ms"}
 
 
 def draw(results: dict[str, Any], path: Path) -> None:
     workloads = results["workloads"]
     names = [name for name in MAIN if name in workloads] or list(workloads)
     ax = Figure(figsize=(7, 2.6), layout="constrained").subplots()
-    for place, (title, (ours, theirs, better)) in enumerate(_BARS.items()):
-        runs = (workloads[name] for name in names)
-        ratios = [
-            (r["fastcrf, 2 threads"][ours] / r["sklearn_crfsuite"][theirs]) ** better for r in runs
-        ]
+    for place, (title, key) in enumerate(_BARS.items()):
+        ratios = [workloads[n][PEER][key] / workloads[n][TWO_THREADS][key] for n in names]
         bars = ax.bar(
             [k + 0.27 * (place - 1) for k in range(len(names))], ratios, 0.25, label=title
         )

@@ -1,5 +1,6 @@
 """One library on one workload. The harness runs this in a fresh process and reads its JSON."""
 
+import functools
 import json
 import os
 import statistics
@@ -14,7 +15,8 @@ from bench.memory import PeakMemory
 from bench.synthetic import vectors_as_dicts
 from bench.workloads import WORKLOADS, held_out_score
 
-_MOST_FITS, _ENOUGH_SECONDS = 5, 15
+_MOST_FITS, _ENOUGH_SECONDS = 5, 5
+_MOST_PREDICTIONS, _PREDICTING_SECONDS = 20, 1.5
 
 
 def seconds(action: Callable[[], Any], repeats: int = 1) -> float:
@@ -63,30 +65,28 @@ def measure(library: str, name: str, data: Path, n_jobs: int | None) -> dict[str
         X, X_test = vectors_as_dicts(X), vectors_as_dicts(X_test)
     CRF = __import__(library).CRF
 
-    # A small fit with every label loads the kernels: Numba's fixed cost, in time and memory.
-    # With a cold cache, this is also where they compile.
+    # A small fit with every label pays the fixed costs, which `first_run` measures.
     labels = sorted({label for sequence in y for label in sequence})
     copies = 200 if library == "fastcrf" else 1
     few = [X[0][:1] * len(labels)] * copies, [labels] * copies
     small = CRF(**params | {"max_iterations": 1})
-    start_up = seconds(lambda: small.fit(*few).predict(few[0]))
+    small.fit(*few).predict(few[0])
 
     crf, memory = CRF(**params), PeakMemory()
     fits = [(seconds(lambda: crf.fit(X, y)), _training_figures(crf, library))]
-    figures = {"start_up_seconds": start_up, "fit_memory_mb": memory.megabytes()}
+    figures = {"fit_memory_mb": memory.megabytes()}
     while len(fits) < _MOST_FITS and sum(own for own, _ in fits) < _ENOUGH_SECONDS:
         fits.append((seconds(lambda: crf.fit(X, y)), _training_figures(crf, library)))
     figures["fit_seconds"] = statistics.median_high(own for own, _ in fits)
     figures |= dict(fits)[figures["fit_seconds"]]
     figures["score"] = held_out_score(workload.metric, y_test, crf.predict(X_test))
 
-    n_tokens = sum(map(len, X_test))
-    for method in ("predict", "predict_marginals", "predict_proba"):
-        if library == "fastcrf" or method != "predict_proba":
-            call = getattr(crf, method)
-            figures[f"{method}_per_second"] = n_tokens / seconds(lambda f=call: f(X_test), 3)
+    for method in ("predict", "predict_marginals"):
+        call = functools.partial(getattr(crf, method), X_test)
+        repeats = min(int(_PREDICTING_SECONDS / seconds(call)), _MOST_PREDICTIONS)
+        figures[f"{method}_ms"] = 1e3 * seconds(call, max(repeats, 2))
     sentence = max(X_test, key=len)[:10]
-    figures["single_seconds"] = seconds(lambda: crf.predict_single(sentence), 2000)
+    figures["single_us"] = 1e6 * seconds(lambda: crf.predict_single(sentence), 2000)
     return figures
 
 

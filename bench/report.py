@@ -11,23 +11,19 @@ from fastcrf.jit.threads import usable_cores
 Figures = dict[str, Any]
 Rows = dict[str, float]
 
-_MARGINALS = "predict_marginals_per_second"
+PEER, TWO_THREADS, ONE_THREAD = "sklearn_crfsuite", "fastcrf, 2 threads", "fastcrf, 1 thread"
 
-# (title, our figure, the peer's figure, format, 1 if more is better, -1 if less, 0 for no ratio)
-_ROWS = [
-    ("fit, s", "fit_seconds", None, ".2f", -1),
-    ("loading kernels, once per process, s", "start_up_seconds", None, ".2f", 0),
-    ("peak memory of fit beyond its input, MB", "fit_memory_mb", None, ".0f", -1),
-    ("weights", "weights", None, ",", 0),
-    ("evaluations", "evaluations", None, ",", 0),
-    ("per evaluation, ms", "evaluation_ms", None, ".1f", -1),
-    ("final loss", "loss", None, ".3f", 0),
-    ("test score", "score", None, ".4f", 0),
-    ("predict, tokens/s", "predict_per_second", None, ",.0f", 1),
-    ("predict_marginals, tokens/s", _MARGINALS, None, ",.0f", 1),
-    ("predict_proba, tokens/s", "predict_proba_per_second", _MARGINALS, ",.0f", 1),
-    ("predict_single on 10 tokens, µs", "single_us", None, ".0f", -1),
-]  # fmt: skip
+# title: our run, the figure, its format, and whether to show the peer's over ours
+_FIGURES = {
+    "`fit`, s": (TWO_THREADS, "fit_seconds", ".2f", True),
+    "`fit` on one thread, s": (ONE_THREAD, "fit_seconds", ".2f", True),
+    "final loss": (TWO_THREADS, "loss", ",.1f", False),
+    "test score": (TWO_THREADS, "score", ".4f", False),
+    "memory of `fit`, MB": (TWO_THREADS, "fit_memory_mb", ".0f", False),
+    "`predict`, ms": (TWO_THREADS, "predict_ms", ".1f", True),
+    "`predict_marginals`, ms": (TWO_THREADS, "predict_marginals_ms", ".0f", True),
+    "`predict_single`, µs": (TWO_THREADS, "single_us", ".1f", True),
+}
 
 
 def hardware() -> Figures:
@@ -64,26 +60,17 @@ def section_table(name: str, rows: Rows | dict[str, Rows]) -> str:
     return table([f"`{name}`", *columns], body)
 
 
-def _derived(figures: Figures) -> Figures:
-    return figures | {
-        "evaluation_ms": 1e3 * figures["optimiser_seconds"] / figures["evaluations"],
-        "single_us": 1e6 * figures["single_seconds"],
-    }
+def _cells(runs: dict[str, Figures]) -> list[str]:
+    cells = []
+    for run, key, style, has_ratio in _FIGURES.values():
+        theirs, ours = runs[PEER][key], runs[run][key]
+        ratio = f" **{theirs / ours:.1f}x**" if has_ratio else ""
+        cells.append(f"{theirs:{style}} → {ours:{style}}{ratio}")
+    return cells
 
 
-def workload_table(name: str, runs: dict[str, Figures]) -> str:
-    """Show every figure of one workload. Ratios above 1 favour fastcrf."""
-    peer = _derived(runs["sklearn_crfsuite"])
-    ours = {title: _derived(run) for title, run in runs.items() if title != "sklearn_crfsuite"}
-    rows = []
-    for title, key, peer_key, style, better in _ROWS:
-        theirs = peer[peer_key or key]
-        if theirs is None:
-            continue
-        row = [title, format(theirs, style)]
-        for run in ours.values():
-            shown = better and theirs > 0 and run[key] > 0
-            ratio = f" ({(run[key] / theirs) ** better:.1f}x)" if shown else ""
-            row.append(format(run[key], style) + ratio)
-        rows.append(row)
-    return table([f"`{name}`", "sklearn-crfsuite", *ours], rows)
+def workloads_table(workloads: dict[str, dict[str, Figures]], by_column: bool) -> str:
+    """Show each figure as the peer's, ours, and how many times sooner that is."""
+    rows = [["", *_FIGURES], *([f"`{name}`", *_cells(runs)] for name, runs in workloads.items())]
+    header, *body = map(list, zip(*rows, strict=True)) if by_column else rows
+    return table(header, body)

@@ -55,6 +55,7 @@ WORKLOADS = {
     "chunk": Workload(_CHUNK, {"c2": 1.0}, "span F1"),
     "pos": Workload(_corpus(*_CONLL2000, corpora.spelling_features, 1), {"c2": 1.0}),
     "ner": Workload(_corpus(*_CONLL2002, corpora.tagged_features, 2), _ELASTIC_NET, "span F1"),
+    "ner-l2": Workload(_corpus(*_CONLL2002, corpora.tagged_features, 2), {"c2": 1.0}, "span F1"),
     "chunk-l2sgd": Workload(_CHUNK, {"algorithm": "l2sgd", "max_iterations": 30}, "span F1"),
     **{
         f"chunk-{name}": Workload(_CHUNK, {"max_iterations": 30, **params}, "span F1")
