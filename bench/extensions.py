@@ -20,7 +20,10 @@ def run(data: Path) -> Rows:
         for title, model in models.items():
             model.set_params(**workload.params | {"max_iterations": 1}).fit(X, y)  # compiles
             model.set_params(**{"max_iterations": None} | workload.params)
-            rows[f"`{name}`, {title}: fit, s"] = seconds(lambda m=model, d=(X, y): m.fit(*d))
+            took = rows[f"`{name}`, {title}: fit, s"] = seconds(lambda m=model, d=(X, y): m.fit(*d))
+            if title != "plain":
+                plain = rows[f"`{name}`, plain: fit, s"]
+                rows[f"`{name}`, {title}: fit over the plain one"] = took / plain
             last = model.history_[-1]
             rows[f"`{name}`, {title}: per evaluation, ms"] = (
                 1e3 * last["seconds"] / last["evaluations"]

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastcrf.core.arrays import Array, aligned_zeros, round_up, starts_of
 from fastcrf.core.tokens import Tokens, concatenated, slice_tokens
-from fastcrf.jit.primitives import FLOOR, choose_lanes
+from fastcrf.jit.primitives import choose_lanes
 from fastcrf.kernels.chain.lockstep import N_SPARES, Groups, Lines
 from fastcrf.kernels.chain.tiles import BUNDLE, PAIR_LANES, TILE
 from fastcrf.kernels.chain.transitions import CELL, OTHER, OWNER
@@ -161,7 +161,7 @@ class InLockstep:
         """Add to the stores' buffers. Return the loss, and the gradient of each cell's score."""
         chain, edges, sums, scores = self._chain, self._edges, self._sums, self._logs.scores
         scores[:] = self._topology.scores_of(chain_weights)
-        set_potentials(chain, scores, self._topology.n_cells, FLOOR)
+        set_potentials(chain, scores, self._topology.n_cells)
         sums.totals.fill(0)
         sums.cells.fill(0)
         if edges is not None:

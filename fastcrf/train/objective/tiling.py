@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from fastcrf.core.arrays import Array, round_up, starts_of
+from fastcrf.jit.primitives import FLOOR
 from fastcrf.kernels.chain.lockstep import Chain, Groups
 from fastcrf.kernels.chain.tiles import TILE, Tiles
 from fastcrf.kernels.chain.transitions import CELL, OTHER, OWNER, Edges
@@ -76,7 +77,7 @@ def slots_of_states(topology: Topology) -> Groups:
 
 
 def has_one_slot_each(topology: Topology) -> bool:
-    """Say if every state has one slot, and every slot a state."""
+    """Say if every state has one slot, so that a shift of all slots shifts all states alike."""
     return topology.slots is None or len(topology.slots) == topology.n_states
 
 
@@ -115,13 +116,13 @@ def tiled_chain(
     )
 
 
-def set_potentials(chain: Chain, scores: Array, n_cells: int, floor: float) -> None:
+def set_potentials(chain: Chain, scores: Array, n_cells: int) -> None:
     """Make a chain's potentials from the scores of the cells, starts and ends."""
     ends = scores[n_cells:].reshape(2, -1)[:, : chain.ends.shape[1]]
     chain.tops[:] = *ends.max(axis=1), scores[:n_cells].max()
     chain.tops[chain.tops == -np.inf] = 0  # no edge is allowed
-    chain.ends[:] = np.maximum(np.exp(ends - chain.tops[:2, np.newaxis]), floor)
+    chain.ends[:] = np.maximum(np.exp(ends - chain.tops[:2, np.newaxis]), FLOOR)
     potentials = np.zeros(n_cells + 1, np.float32)
-    potentials[:-1] = np.maximum(np.exp(scores[:n_cells] - chain.tops[2]), floor)
+    potentials[:-1] = np.maximum(np.exp(scores[:n_cells] - chain.tops[2]), FLOOR)
     for tiles in (chain.into, chain.out_of):
         np.take(potentials, tiles.cells, out=tiles.potentials, mode="wrap")
