@@ -4,7 +4,7 @@ One compiled kernel serves every number of labels, order and kind of label; only
 another. The labels' own transitions never change, so the caller takes them off the sums.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -218,7 +218,7 @@ def sum_bundles(
 
 @step
 def _finish_edges(
-    features: Features, edges: VaryingEdges, chunk: int, b: int, is_partial: bool
+    features: Any, edges: VaryingEdges, chunk: int, b: int, is_partial: bool
 ) -> float:
     """Add the gradient of the varying edges and their features, and return the labels' score."""
     starts = features.channel.data.starts

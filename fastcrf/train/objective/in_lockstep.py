@@ -49,7 +49,7 @@ def _state_columns(plan: PackingPlan, sample: Tokens) -> tuple[Columns, Array]:
     columns = np.arange(len(topology.slot_names), dtype=np.int32)
     lanes, width = choose_lanes(max(len(columns) - has_one_slot_each(topology), 1), np.float32)
     if width < len(columns):
-        reference = np.bincount(pairs.labels, minlength=len(columns)).argmin()
+        reference = int(np.bincount(pairs.labels, minlength=len(columns)).argmin())
         columns[[reference, width]] = width, reference
         pairs = pairs._replace(labels=columns[pairs.labels])
     starts, slots = slots_of_states(topology)
