@@ -86,7 +86,7 @@ def _builtin(address: int, known: Any) -> Any:
     """Make an entry a built-in function: a call through ctypes would cost most of a microsecond."""
     memory = _allocate(40)  # a PyMethodDef and its name. It must outlive the function: never freed.
     ctypes.memmove(memory + 32, b"kernel\0", 7)
-    (_ADDRESS * 4).from_address(memory)[:] = memory + 32, address, _METH_FASTCALL, None
+    (_ADDRESS * 4).from_address(memory)[:] = [memory + 32, address, _METH_FASTCALL, None]
     return _new_builtin(memory, known, None)
 
 
