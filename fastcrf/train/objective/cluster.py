@@ -18,7 +18,7 @@ import numpy as np
 from fastcrf.core.arrays import Array
 from fastcrf.io.roster import Lost, Roster, log
 from fastcrf.train.objective import relay
-from fastcrf.train.objective.shares import Share, by_reference, cut_shares, deal
+from fastcrf.train.objective.dealing import Share, by_reference, cut_shares, deal
 from fastcrf.train.objective.station import open_station
 from fastcrf.train.problem.counts import Counts, add_counts
 from fastcrf.train.problem.gold import Part

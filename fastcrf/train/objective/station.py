@@ -23,8 +23,8 @@ from fastcrf.io.roster import Lost, log
 from fastcrf.io.scratch import on_disk
 from fastcrf.jit.threads import thread_count
 from fastcrf.train.objective import relay
+from fastcrf.train.objective.dealing import Share, settled
 from fastcrf.train.objective.likelihood import Likelihood
-from fastcrf.train.objective.shares import Share, settled
 from fastcrf.train.problem.counts import Counts, add_counts
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan

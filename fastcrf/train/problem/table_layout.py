@@ -13,7 +13,7 @@ from fastcrf.kernels.learn.merging import HOT, Merged, add_merged_rows, share_ou
 from fastcrf.kernels.learn.packing import Placement, pack
 from fastcrf.kernels.learn.potentials import AHEAD, Packed
 from fastcrf.kernels.learn.scatter_gather import gather, make_relative, restore_references, scatter
-from fastcrf.train.problem.merges import Merges
+from fastcrf.train.problem.merged_columns import Merges
 
 _MIN_DENSE = 4  # fewer attributes do not repay a matrix product
 _MAX_CELLS = 2**32  # packed offsets are 32 bits

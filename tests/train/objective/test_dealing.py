@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from fastcrf.core.arrays import starts_of
 from fastcrf.core.tokens import Tokens, concatenated
 from fastcrf.io.mapping import file_behind
-from fastcrf.train.objective.shares import cut_shares, deal, settled
+from fastcrf.train.objective.dealing import cut_shares, deal, settled
 from fastcrf.train.problem.gold import Part
 
 
