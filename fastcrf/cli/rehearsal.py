@@ -24,6 +24,7 @@ from fastcrf.lattice.weights import Weights, plain_chain
 from fastcrf.model import Model
 from fastcrf.predict.predictor import weights_of
 from fastcrf.train.fitter import Fitter
+from fastcrf.train.stream import Stream
 from fastcrf.utils import flatten
 
 ANY_COUNT = range(1, 100)  # of labels: more bring no new row size
@@ -82,6 +83,7 @@ def fit_others(n_labels: int) -> None:
     for params in _OTHER_FITS:
         tag_with(_fit(params | {"max_iterations": 2}, X, y))
     _fit({"max_iterations": 2}, X, [[None, *row[1:]] for row in y])
+    Fitter({"algorithm": "l2sgd"}).fit_batch(Stream(None), (X, y), None, [], lambda _: None)
 
 
 def tag_plain(n_labels: int) -> None:
