@@ -107,7 +107,7 @@ def _even_cuts(counts: Array, n_runs: int) -> list[int]:
 def _indices(split: Any, number: int, n_sequences: int) -> tuple[Array, Array]:
     everything = np.arange(n_sequences)
     try:
-        train, test = (everything[list(side)].reshape(len(side) and -1) for side in split)
+        train, test = (everything[list(side)].ravel() for side in split)
     except (TypeError, ValueError, IndexError):
         raise ValueError(
             f"fold {number} of cv is not a pair (train, test) of indices below {n_sequences}"
