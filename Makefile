@@ -20,7 +20,7 @@ PYTEST := OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2
 # Kernels check no bounds, so the tests run with the checks compiled in. Those on the public corpora
 # run without them, as users do.
 test: lint
-	NUMBA_BOUNDSCHECK=1 NUMBA_OPT=1 $(PYTEST) --dist loadfile -m "not corpus"
+	NUMBA_BOUNDSCHECK=1 NUMBA_OPT=1 $(PYTEST) --dist loadfile -m "not corpus and not exhaustive"
 	$(PYTEST) -m "corpus and not exhaustive"
 
 test-all: lint

@@ -84,8 +84,8 @@ def short_is_long(monkeypatch):
 
 def random_problem(kind, dtype, scale=1):
     estimator, y, _ = kind
-    session = Fitter(estimator._params() | {"dtype": dtype})
-    problem = Problem(session.corpus(X, y), [1, 2, 0.5, 1, 1], session.settings)
+    fitter = Fitter(estimator._params() | {"dtype": dtype})
+    problem = Problem(fitter.corpus(X, y), [1, 2, 0.5, 1, 1], fitter.settings)
     vector = np.random.default_rng(1).normal(size=problem.n_parameters) * scale
     return problem, vector.astype(np.float32).astype(dtype)
 
