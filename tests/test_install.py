@@ -122,22 +122,22 @@ def test_unfit_shipped_code_is_compiled_again_with_the_same_results(site, tmp_pa
     if harm == "deleted":
         shutil.rmtree(folder.parent)
     elif harm == "damaged":
-        for path in folder.glob("decoding.*"):
+        for path in folder.glob("tagging.*"):
             data = bytearray(path.read_bytes())
             data[len(data) // 2] ^= 1
             path.write_bytes(data)
     elif harm == "stale":
-        with open(copy / "fastcrf/kernels/chain/decoding.py", "a") as source:
+        with open(copy / "fastcrf/kernels/predict/tagging.py", "a") as source:
             source.write("# changed\n")
     else:
         folder.rename(folder.with_name("pwr9"))
         for path in folder.with_name("pwr9").iterdir():  # spare all but one kernel the compiling
-            if not path.name.startswith("decoding."):
+            if not path.name.startswith("tagging."):
                 (tmp_path / "cache/fastcrf").mkdir(parents=True, exist_ok=True)
                 path.rename(tmp_path / "cache/fastcrf" / path.name)
     done = user.runs("python", TAG_A_SENTENCE)
     assert done.stdout == expected
-    assert list(tmp_path.glob("cache/fastcrf/decoding.*"))
+    assert list(tmp_path.glob("cache/fastcrf/tagging.*"))
     assert done.stderr in ("", NOTICE + "\n")
 
 

@@ -83,6 +83,7 @@ def fit_others(n_labels: int) -> None:
     for params in _OTHER_FITS:
         tag_with(_fit(params | {"max_iterations": 2}, X, y))
     _fit({"max_iterations": 2}, X, [[None, *row[1:]] for row in y])
+    tag_with(_fit({"features": "text", "max_iterations": 2}, y, y))
     Fitter({"algorithm": "l2sgd"}).fit_batch(Stream(None), (X, y), None, [], lambda _: None)
 
 
