@@ -4,6 +4,7 @@ They are the kernels that `fastcrf.cli.rehearsal` calls. Each process compiles f
 what it needs to go on, and then the same for any other target.
 """
 
+import gc
 import multiprocessing
 import os
 import shutil
@@ -20,6 +21,7 @@ def _rehearse(work: Callable[[], None], other_levels: list[str], out: Path) -> N
     from fastcrf.jit import dispatch, store, waiting
     from fastcrf.jit.linking import Target
 
+    gc.disable()  # the compiler's objects stay in use, and are many
     waiting.silence()
     work()
     while dispatch.compiled:

@@ -29,6 +29,7 @@ from fastcrf.utils import flatten
 
 ANY_COUNT = range(1, 100)  # of labels: more bring no new row size
 
+_MOST_UNEVEN_LABELS = 16  # to ship: each further row size would add 2 s to an install
 _OTHER_FITS: list[dict[str, Any]] = [
     {"algorithm": "l2sgd", "c1": 0.1},
     {"algorithm": "ap"},
@@ -70,16 +71,23 @@ def _fit(params: dict[str, Any], X: Any, y: Any) -> Model:
         return Model(Fitter({"max_iterations": 30, "n_jobs": 1} | params).fit((X, y)).weights)
 
 
+def _fit_unevenly(X: list[Any], y: list[Any]) -> None:
+    """Fit sequences too unlike in length to bundle."""
+    _fit({"max_iterations": 2}, [flatten(X), X[0]], [flatten(y), y[0]])
+
+
 def fit_plain(n_labels: int) -> None:
     X, y = _data(n_labels, 400)  # enough for dual passes
     _fit({"c1": 0.1}, X, y)
     _fit({"c2": 0.0, "constraints": "BIO", "max_iterations": 2}, X, y)
     _fit({"max_iterations": 2}, [[{"size": 9.0 * k} for k in range(40)]] * 9, y[:9])
-    _fit({"max_iterations": 2}, [flatten(X), X[0]], [flatten(y), y[0]])  # too uneven to bundle
+    if n_labels <= _MOST_UNEVEN_LABELS:
+        _fit_unevenly(X, y)
 
 
 def fit_others(n_labels: int) -> None:
     X, y = _data(n_labels, 100)
+    _fit_unevenly(X, y)
     for params in _OTHER_FITS:
         tag_with(_fit(params | {"max_iterations": 2}, X, y))
     _fit({"max_iterations": 2}, X, [[None, *row[1:]] for row in y])
