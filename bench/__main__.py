@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -66,14 +67,17 @@ def main() -> None:
 
     results: dict[str, Any] = {"hardware": report.hardware(), "workloads": {}, "sections": {}}
     print(", ".join(f"{key} {value}" for key, value in results["hardware"].items()), end="\n\n")
-    data = (args.data or Path()).resolve()
+    data, failed = (args.data or Path()).resolve(), []
     for name in names:
         print(f"{time.strftime('%X')} {name}", file=sys.stderr)
-        if name in SECTIONS:
-            rows = results["sections"][name] = in_new_process("bench.section", name, str(data))
-            print(report.section_table(name, rows), end="\n\n", flush=True)
-        else:
-            results["workloads"][name] = run_workload(name, data)
+        try:
+            if name in SECTIONS:
+                rows = results["sections"][name] = in_new_process("bench.section", name, str(data))
+                print(report.section_table(name, rows), end="\n\n", flush=True)
+            else:
+                results["workloads"][name] = run_workload(name, data)
+        except subprocess.CalledProcessError:  # it has said why; keep the rest of a long run
+            failed.append(name)
         write_atomically(args.json, json.dumps(results, indent=1).encode())
     for is_main in (True, False):
         own = {n: runs for n, runs in results["workloads"].items() if (n in MAIN) == is_main}
@@ -81,6 +85,8 @@ def main() -> None:
             print(report.workloads_table(own, by_column=is_main), end="\n\n")
     if args.chart:
         chart.draw(results, args.chart)
+    if failed:
+        sys.exit(f"these failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":
