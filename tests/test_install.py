@@ -107,7 +107,7 @@ def test_plain_models_of_any_size_compile_nothing(site, tmp_path):
 
 def test_tagging_imports_no_compiler_and_no_scikit_learn(site, tmp_path):
     code = f"""{TAG_A_SENTENCE}
-fastcrf.load({str(GOLDEN / "text-1.fcrf")!r}).predict_spans
+fastcrf.load({str(GOLDEN / "text-1.fcrf")!r}).predict_spans([[("The", "DT"), ("café", "NN")]])
 print(*sorted({{"numba", "scipy", "sklearn"}} & set(sys.modules)), end="!")
 """
     assert Newcomer(site, tmp_path).runs("python", code).stdout.endswith("\n!")

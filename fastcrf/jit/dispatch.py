@@ -1,5 +1,6 @@
 """Calls a kernel's machine code for its arguments' types, which is loaded or else compiled."""
 
+import contextlib
 import ctypes
 import functools
 import importlib
@@ -52,7 +53,7 @@ class Unit(NamedTuple):
         return store.file_name(self.name, self.source, self.variant, target)
 
     def compile(self, target: Target) -> ObjectCode:
-        entry = self.file_name(target).replace("-", "_").replace(".", "_")
+        entry = f"{self.name}.{store.digest(self.variant.encode())}".replace(".", "_")
         return self.make(_compiler(), entry, target)
 
 
@@ -70,15 +71,18 @@ def _in_numba(symbol: str) -> int | None:
 def address_of(unit: Unit) -> int:
     """Load the unit's code, compiling it if there is none that serves."""
     with _lock, waiting.deferring_ctrl_c():
-        name = unit.file_name(target := store.active_target())
-        if (code := store.read(name)) and (address := link(code, _in_numba)):
+        target, name = store.active_target(), None
+        with contextlib.suppress(OSError):  # a frozen program has no source to name its code by
+            name = unit.file_name(target)
+        if name and (code := store.read(name)) and (address := link(code, _in_numba)):
             return address
         with waiting.explained():
             code = unit.compile(target)
         if not (address := link(code, _in_numba)):
             raise RuntimeError(f"kernel {unit.name} needs one of {code.needs}, which is missing")
         compiled.append(unit)
-        store.cache(name, code)
+        if name:
+            store.cache(name, code)
         return address
 
 

@@ -28,14 +28,14 @@ _SHAPE_ALL_CODE = ("decorators", "parallel", "primitives", "signatures", "steps"
 _UNUSED_SECONDS = 86400  # two versions of fastcrf may share a cache: spare each other's new files
 
 
-def _digest(data: bytes) -> str:
+def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
 @functools.cache
 def _compiler_digest() -> str:
     paths = sorted(path for pattern in _SHAPE_ALL_CODE for path in _JIT.glob(pattern + ".py"))
-    return _digest(b"".join(map(Path.read_bytes, paths)))
+    return digest(b"".join(map(Path.read_bytes, paths)))
 
 
 @functools.cache
@@ -50,11 +50,11 @@ def _source_digest(path: Path) -> str:
         else:
             imported.append(place.with_suffix(".py"))
     others = "".join(_source_digest(other) for other in imported if other.parent != _JIT)
-    return _digest(source + (others + _compiler_digest()).encode())
+    return digest(source + (others + _compiler_digest()).encode())
 
 
 def folder_name(target: Target) -> str:
-    return target.cpu + (f"-{_digest(target.features.encode())}" if target.features else "")
+    return target.cpu + (f"-{digest(target.features.encode())}" if target.features else "")
 
 
 @functools.cache
@@ -68,7 +68,7 @@ def file_name(name: str, source: Path, variant: str, target: Target) -> str:
     """Name the code of a function in a source file. `variant` is all else that shapes it."""
     switches = [os.environ.get(f"NUMBA_{switch}") for switch in ("BOUNDSCHECK", "OPT")]
     build = sys.platform, platform.machine(), object.__basicsize__, target, switches, variant
-    return f"{name}-{_source_digest(source)}-{_digest(repr(build).encode())}.kernel"
+    return f"{name}-{_source_digest(source)}-{digest(repr(build).encode())}.kernel"
 
 
 def _cache_folders() -> list[Path]:
@@ -77,7 +77,7 @@ def _cache_folders() -> list[Path]:
     user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     if not user.is_absolute():  # no home
         return [_JIT / "__pycache__"]
-    return [_JIT / "__pycache__", user / "fastcrf" / _digest(os.fsencode(_PACKAGE))]
+    return [_JIT / "__pycache__", user / "fastcrf" / digest(os.fsencode(_PACKAGE))]
 
 
 def writable_folder() -> Path | None:
@@ -96,7 +96,7 @@ def read(name: str) -> ObjectCode | None:
     for folder in (SHIPPED / folder_name(active_target()), *_cache_folders()):
         with contextlib.suppress(OSError):
             checksum, _, payload = (folder / name).read_bytes().partition(b"\n")
-            if checksum == _digest(name.encode() + payload).encode():
+            if checksum == digest(name.encode() + payload).encode():
                 symbols, _, data = payload.partition(b"\n")
                 entry, *needs = symbols.decode().split()
                 return ObjectCode(entry, needs, data)
@@ -107,7 +107,7 @@ def write(path: Path, code: ObjectCode) -> None:
     from fastcrf.core.atomic import write_atomically
 
     payload = " ".join([code.entry, *code.needs]).encode() + b"\n" + code.data
-    write_atomically(path, _digest(path.name.encode() + payload).encode() + b"\n" + payload)
+    write_atomically(path, digest(path.name.encode() + payload).encode() + b"\n" + payload)
 
 
 def cache(name: str, code: ObjectCode) -> None:

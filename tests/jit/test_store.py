@@ -1,3 +1,4 @@
+import compileall
 import os
 import shutil
 
@@ -53,4 +54,12 @@ def test_predicting_works_with_nowhere_to_write_and_without_scikit_learn(install
     """
     nowhere = {"HOME": str(install / "home"), "XDG_CACHE_HOME": "", "NUMBA_CACHE_DIR": ""}
     assert run_python(code, install, **nowhere) == "DET NOUN False"
+    assert not list(install.rglob("*.kernel"))
+
+
+def test_a_program_without_its_source_compiles_and_keeps_nothing(install):
+    compileall.compile_dir(install / "fastcrf", quiet=1, legacy=True)
+    for path in list(install.rglob("*.py")):
+        path.unlink()
+    assert run_python(HASH_A_NAME, install, NUMBA_CACHE_DIR="") == run_python(HASH_A_NAME)
     assert not list(install.rglob("*.kernel"))
