@@ -1,12 +1,17 @@
-"""An evaluation on `chunk` by the shipped code, and by code compiled on the spot."""
+"""An evaluation of `chunk` on one thread, by the shipped code and by code compiled on the spot."""
 
-import json
-import sys
+import contextlib
+import functools
+import multiprocessing
+import os
+import statistics
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from llvmlite import binding
 
-from bench.measure import in_new_process, seconds
+from bench.measure import seconds
 from bench.report import Rows
 from bench.workloads import WORKLOADS
 from fastcrf import Corpus
@@ -16,25 +21,30 @@ from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import Settings
 
 
-def _evaluation_ms(data: Path) -> float:
+@functools.cache
+def _evaluation(data: Path, target: Target | None) -> Callable[[], float]:
+    if target is not None:
+        os.environ.update(NUMBA_CPU_NAME=target.cpu, NUMBA_CPU_FEATURES=target.features)
     problem = Problem(Corpus.build(*WORKLOADS["chunk"].load(data, True)), None, Settings())
-    objective = Likelihood(problem.plan, problem.parts, problem.allocate, 2)
-    weights, gradient = problem.zeros() + 0.01, problem.zeros()
-    return 1e3 * seconds(lambda: objective(weights, gradient), 100)
+    objective = Likelihood(problem.plan, problem.parts, problem.allocate, 1)
+    return functools.partial(objective, problem.zeros() + 0.01, problem.zeros())
+
+
+def _milliseconds(data: Path, target: Target | None) -> float:
+    return 1e3 * seconds(_evaluation(data, target), 2)
 
 
 def run(data: Path) -> Rows:
-    host = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    targets = {"compiled on the spot for this very processor": host}
+    host = Target(binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten())
+    targets = {"shipped": None, "compiled on the spot for this very processor": host}
     if Target("x86-64-v3") in supported_targets():
-        targets["AVX2 only"] = "x86-64-v3", ""
-    return {"shipped, ms": _evaluation_ms(data)} | {
-        f"{title}, ms": in_new_process(
-            "bench.vector_width", str(data), NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features
-        )
-        for title, (name, features) in targets.items()
-    }
-
-
-if __name__ == "__main__":
-    print(_evaluation_ms(Path(*json.loads(sys.argv[1]))))
+        targets["AVX2 only"] = Target("x86-64-v3")
+    with contextlib.ExitStack() as stack:
+        spawn = multiprocessing.get_context("spawn")
+        sides = [(stack.enter_context(ProcessPoolExecutor(1, spawn)), t) for t in targets.values()]
+        rounds = [  # in turn, to share the noise
+            [own.submit(_milliseconds, data, target).result() for own, target in sides]
+            for _ in range(51)
+        ]
+    medians = map(statistics.median, zip(*rounds, strict=True))
+    return {f"{title}, ms": median for title, median in zip(targets, medians, strict=True)}
