@@ -124,7 +124,7 @@ class Corpus(CorpusFace):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["version"] > _PICKLE_VERSION:
             raise ValueError("this Corpus was pickled by a newer fastcrf; upgrade to read it")
-        # Copies: joblib hands over read-only maps, for which Numba would compile anew.
+        # Copies: joblib hands over read-only maps of temporary files.
         shards = [
             Shard(Tokens(*map(np.array, tokens)), None if ids is None else np.array(ids))
             for tokens, ids in state["shards"]
