@@ -64,6 +64,7 @@ class Overridable(Predictor):
         rows = self.predict(X)
         starts, weights = starts_of(list(map(len, rows))), builder_of(self).weights
         predicted, gold = encode_labels(rows, starts, name="predict(X)"), encode_labels(y, starts)
+        gold.check_rule_out(weights.classes)
         if weights.structure.max_length is not None:
             gold = as_segments_write_them(gold, starts, weights.classes, weights.input_scheme)
         right, labelled = Known(gold, starts, predicted.classes).right(predicted.ids)

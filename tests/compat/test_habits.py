@@ -195,3 +195,15 @@ def test_the_tagger_of_a_model_that_they_lack(params, words):
         expected = np.exp(crf.log_likelihood(X[:1], [labels])[0])
         assert crf.tagger_.probability(labels) == pytest.approx(expected, rel=1e-4)
     assert crf.tagger_.info().header == {} and not hasattr(crf, "modelfile")
+
+
+def test_an_overridden_predict_is_not_scored_on_labels_that_rule_nothing_out():
+    class Own(fastcrf.CRF):
+        def predict_single(self, xseq):
+            return super().predict_single(xseq)
+
+    X, y = [[["a"], ["b"]]], [[0, 1]]
+    crf = Own(c2=0.01).fit(X, y)
+    assert crf.score(X, y) == 1
+    with pytest.raises(ValueError, match="rule"):
+        crf.score(X, [[[1, 0], [0, 1]]])
