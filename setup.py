@@ -19,6 +19,15 @@ CHOICE = os.environ.get("FASTCRF_PRECOMPILE") or "native"
 if CHOICE not in ("native", "release", "0"):
     sys.exit(f"FASTCRF_PRECOMPILE must be native, release or 0, not {CHOICE!r}")
 
+# Run with the folder that holds the built package, and the choice.
+PRECOMPILE = """
+import sys
+sys.path.insert(0, sys.argv[1])
+from fastcrf.cli.main import main
+from fastcrf.precompile.build import ship_kernels
+ship_kernels(sys.argv[2], main)
+"""
+
 
 class BuildWithKernels(build_py):
     def run(self) -> None:
@@ -29,7 +38,7 @@ class BuildWithKernels(build_py):
         super().run()
         if CHOICE == "0":
             return
-        command = [sys.executable, "-B", ROOT / "tools/precompile.py", built, CHOICE]
+        command = [sys.executable, "-B", "-c", PRECOMPILE, built, CHOICE]
         if subprocess.run(command, check=CHOICE == "release").returncode:
             self.warn("the kernels could not be compiled now; they will be on first use")
 

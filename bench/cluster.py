@@ -18,7 +18,7 @@ from bench.report import Rows
 from bench.synthetic import growing_text
 from fastcrf import Corpus
 from fastcrf.cli.main import main
-from fastcrf.train.objective.cluster import Cluster
+from fastcrf.distributed.cluster import Cluster
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import make_settings

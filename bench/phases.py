@@ -10,8 +10,8 @@ from fastcrf import CRF, Corpus
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import make_settings
+from fastcrf.train.solvers.conditioning import stiffness_of
 from fastcrf.train.solvers.dual import DualAscent
-from fastcrf.train.solvers.stiffness import stiffness_of
 
 
 def _phases(name: str, data: Path) -> Rows:
@@ -36,14 +36,14 @@ def _phases(name: str, data: Path) -> Rows:
         passes = make_ascent(n_threads).rounds(1)
         times = sorted(seconds(passes.__next__) for _ in range(7))
         rows[f"a dual pass, {n_threads} thread{'s' * (n_threads > 1)}, ms"] = 1e3 * times[3]
-    rows["bundling and packing for L-BFGS, s"] = seconds(lambda: make_objective(2), 3)
+    rows["batching and packing for L-BFGS, s"] = seconds(lambda: make_objective(2), 3)
 
-    objectives = [make_objective(1, may_bundle=False), make_objective(1), make_objective(2)]
+    objectives = [make_objective(1, may_batch=False), make_objective(1), make_objective(2)]
     calls = [functools.partial(objective, weights, gradient) for objective in objectives]
     in_turn = [[1e3 * seconds(call) for call in calls] for _ in range(61)]  # to share the noise
     alone, one, two = (sorted(own) for own in zip(*in_turn, strict=True))
     return rows | {
-        "loss and gradient, 1 thread, without bundles, ms": alone[30],
+        "loss and gradient, 1 thread, without batches, ms": alone[30],
         "loss and gradient, 1 thread, ms": one[30],
         "loss and gradient, 2 threads, ms": two[30],
         "1 thread over 2": one[30] / two[30],

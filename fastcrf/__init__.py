@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from fastcrf.core.spans import relabel
     from fastcrf.corpus import Corpus
     from fastcrf.estimator import CRF
-    from fastcrf.io.reading import read
+    from fastcrf.io.data.reading import read
     from fastcrf.model import Model, load
     from fastcrf.results import Span
     from fastcrf.semi import SemiCRF
@@ -42,7 +42,7 @@ _HOMES = {
     "SemiCRF": "semi",
     "Span": "results",
     "load": "model",
-    "read": "io.reading",
+    "read": "io.data.reading",
     "relabel": "core.spans",
 }
 _NEEDING_EXTRAS = ("plot", "torch")

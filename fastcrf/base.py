@@ -6,11 +6,13 @@ from typing import Any, TypeVar
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
+from fastcrf import pycrfsuite
 from fastcrf.compat.attributes import CrfsuiteAttributes
-from fastcrf.compat.eli5_weights import register_with_eli5
+from fastcrf.compat.eli5_weights import Eli5Support
 from fastcrf.compat.overrides import Overridable
 from fastcrf.compat.parameters import with_numbers_parsed
 from fastcrf.compat.unpickling import complete_alias, translated
+from fastcrf.distributed.connection import cluster_of
 from fastcrf.features.labels import Label
 from fastcrf.model import Model
 from fastcrf.predict.lattice_builder import LatticeBuilder
@@ -24,17 +26,12 @@ _PICKLE_VERSION = 1
 Self = TypeVar("Self", bound="Estimator")
 
 
-class Estimator(Overridable, CrfsuiteAttributes, BaseEstimator):
+class Estimator(Overridable, CrfsuiteAttributes, Eli5Support, BaseEstimator):
     warm_start: bool
 
-    # Unpickling gets to one of these two before it looks for any other class.
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        complete_alias()
-
     def __new__(cls: type[Self], *args: Any, **kwargs: Any) -> Self:
-        complete_alias()
+        # Unpickling makes the estimator before it looks for the classes of its attributes.
+        complete_alias(pycrfsuite)
         return super().__new__(cls)
 
     def fit(
@@ -72,7 +69,8 @@ class Estimator(Overridable, CrfsuiteAttributes, BaseEstimator):
         earlier = (
             self._builder.weights if self.warm_start and self.__sklearn_is_fitted__() else None
         )
-        self._adopt(fitter.fit((X, y), (X_dev, y_dev), sample_weight, earlier, self._check, client))
+        data, dev, cluster = (X, y), (X_dev, y_dev), cluster_of(client)
+        self._adopt(fitter.fit(data, dev, sample_weight, earlier, self._check, cluster))
         return self
 
     @property
@@ -111,9 +109,11 @@ class Estimator(Overridable, CrfsuiteAttributes, BaseEstimator):
         """Refuse a problem before the work starts."""
 
     def _adopt(self, outcome: Outcome) -> None:
-        recipe, fitted = outcome.weights.recipe, dict[str, Any]()
-        if recipe is not None and recipe.spec["kind"] == "functions":
-            fitted["function_weights_"] = outcome.parameters[: len(recipe.functions)].astype(float)
+        extractor, fitted = outcome.weights.extractor, dict[str, Any]()
+        if extractor is not None and extractor.spec["kind"] == "functions":
+            fitted["function_weights_"] = outcome.parameters[: len(extractor.functions)].astype(
+                float
+            )
         self.__dict__.update(  # in one step, so that Ctrl-C cannot leave half of it
             fitted,
             model_=Model(outcome.weights, self.n_jobs),
@@ -151,6 +151,3 @@ class Estimator(Overridable, CrfsuiteAttributes, BaseEstimator):
             raise ValueError("this estimator was pickled by a newer fastcrf; upgrade to read it")
         self._own_class().__init__(self)  # parameters added since then get their defaults
         self.__dict__.update(state["attributes"])
-
-
-register_with_eli5(Estimator)

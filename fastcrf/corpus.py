@@ -10,10 +10,10 @@ from fastcrf.core.atomic import StrPath
 from fastcrf.core.tokens import Tokens
 from fastcrf.features.building import Builder, as_corpus, in_pieces
 from fastcrf.features.encoded import CorpusFace, EncodedCorpus, Schema, Shard
+from fastcrf.features.extractors.factory import choose_extractor, extractor_from_spec
 from fastcrf.features.labels import Label, Labels
-from fastcrf.features.recipes.factory import choose_recipe, recipe_from_spec
 from fastcrf.features.vocabulary import FoldedColumns, Vocabulary
-from fastcrf.io import corpus_folder
+from fastcrf.io.stored import corpus_folder
 from fastcrf.jit.threads import thread_count
 
 _PICKLE_VERSION = 1
@@ -65,17 +65,17 @@ class Corpus(CorpusFace):
         -------
         Corpus
         """
-        recipe, n_threads = choose_recipe(features, template), thread_count(None)
+        extractor, n_threads = choose_extractor(features, template), thread_count(None)
         if client is not None:
-            from fastcrf.io import cluster_corpus  # late: it imports asyncio
+            from fastcrf.distributed import corpus_writer  # late: it imports asyncio
 
             if y is not None or path is None:
                 raise ValueError("with a client, give a path, and put the labels in the bag, not y")
-            cluster_corpus.write_bag(path, X, n_features, recipe, client)
+            corpus_writer.write_bag(path, X, n_features, extractor, client)
         elif path is None:
-            return Corpus(as_corpus(X, y, n_features, recipe, n_threads))
+            return Corpus(as_corpus(X, y, n_features, extractor, n_threads))
         else:
-            builder = Builder(n_features, recipe, n_threads)
+            builder = Builder(n_features, extractor, n_threads)
             corpus_folder.write(path, builder, starmap(builder.add, in_pieces(X, y)))
         return cls(corpus_folder.read(path, is_fresh=True))
 
@@ -111,14 +111,14 @@ class Corpus(CorpusFace):
         return Corpus(self._encoded.take(np.atleast_1d(np.arange(len(self))[key])))
 
     def __getstate__(self) -> dict[str, Any]:
-        columns, labels, width, recipe = self._encoded.schema
+        columns, labels, width, extractor = self._encoded.schema
         return {
             "version": _PICKLE_VERSION,
             "shards": [(tuple(shard.tokens), shard.labels) for shard in self._encoded.shards],
             "columns": tuple(columns.names) if isinstance(columns, Vocabulary) else columns.size,
             "labels": labels and (labels.classes, labels.sets),
             "input_width": width,
-            "recipe": recipe and recipe.spec,
+            "recipe": extractor and extractor.spec,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -136,6 +136,6 @@ class Corpus(CorpusFace):
             else Vocabulary(*map(np.array, columns)),
             labels and Labels(labels[0], np.zeros(0, np.int32), labels[1]),
             state["input_width"],
-            recipe_from_spec(state["recipe"]),
+            extractor_from_spec(state["recipe"]),
         )
         self._encoded = EncodedCorpus(shards, schema)

@@ -1,7 +1,9 @@
 """The linear-chain estimator. Pickles refer to this module by name: do not move it."""
 
 import functools
+import importlib
 import os
+import sys
 import warnings
 from typing import Any
 
@@ -304,3 +306,9 @@ class CRF(Estimator):
                 "and the file does not: write it with to_crfsuite or save",
                 stacklevel=4,
             )
+
+
+if __name__ != "fastcrf.estimator":
+    # With fastcrf aliased as sklearn_crfsuite, unpickling runs this file under that name too.
+    # Hand it the real module, or there would be two classes named CRF.
+    sys.modules[__name__] = importlib.import_module("fastcrf.estimator")

@@ -13,6 +13,10 @@ score per kind of span, in sorted order. A score with nothing to divide by is 0.
 from itertools import chain
 from typing import Any
 
+from fastcrf.core.accuracy import Agreement
+from fastcrf.core.errors import (
+    SequenceValueError,
+)
 from fastcrf.core.span_scores import SpanCounts, count_spans
 from fastcrf.core.spans import scheme_name, spans_in
 from fastcrf.core.spelling import spelling_of
@@ -39,9 +43,8 @@ def _aligned(y_true: Any, y_pred: Any) -> tuple[list[list[Any]], list[list[Any]]
         raise ValueError(f"y_true has {len(true)} sequences but y_pred has {len(predicted)}")
     for s, (gold, guess) in enumerate(zip(true, predicted, strict=True)):
         if len(gold) != len(guess):
-            raise ValueError(
-                f"sequence {s} has {len(gold)} labels in y_true, {len(guess)} in y_pred"
-            )
+            problem = f"has {len(gold)} labels in y_true, {len(guess)} in y_pred"
+            raise SequenceValueError(s, None, problem, separator=" ")
     return true, predicted
 
 
@@ -52,8 +55,23 @@ def _flat(name: str, y_true: Any, y_pred: Any, **options: Any) -> Any:
 
 
 def flat_accuracy_score(y_true: Any, y_pred: Any) -> float:
-    """Return the share of tokens with the right label."""
-    return _flat("accuracy_score", y_true, y_pred)
+    """Return the share of tokens with the right label.
+
+    As in `CRF.score`, a true label of None is left out, and a set stands for any of its labels.
+    """
+    true, predicted = _aligned(y_true, y_pred)
+    true_kinds, predicted_kinds = (_are_strings(y) for y in (true, predicted))
+    if true_kinds and predicted_kinds and true_kinds.isdisjoint(predicted_kinds):
+        raise ValueError(
+            "one of y_true and y_pred holds strings, and the other numbers; convert one"
+        )
+    return Agreement.of_lists(true, predicted).token_accuracy()
+
+
+def _are_strings(y: list[list[Any]]) -> set[bool]:
+    """Return {True} if all labels are strings, {False} if none is, and both for a mixture."""
+    types = set(map(type, chain.from_iterable(y))) - {type(None), set, frozenset}
+    return {issubclass(kind, str) for kind in types}
 
 
 def flat_precision_score(y_true: Any, y_pred: Any, **kwargs: Any) -> Any:
@@ -82,9 +100,11 @@ def flat_classification_report(y_true: Any, y_pred: Any, labels: Any = None, **k
 
 
 def sequence_accuracy_score(y_true: Any, y_pred: Any) -> float:
-    """Return the share of sequences with every label right."""
-    true, predicted = _aligned(y_true, y_pred)
-    return sum(map(list.__eq__, true, predicted)) / max(len(true), 1)
+    """Return the share of sequences with every label right.
+
+    A sequence whose true labels are all None is left out.
+    """
+    return Agreement.of_lists(*_aligned(y_true, y_pred)).sequence_accuracy()
 
 
 def _span_counts(y_true: Any, y_pred: Any, scheme: Any) -> SpanCounts:

@@ -6,7 +6,7 @@ from typing import Any
 
 from fastcrf.core.atomic import StrPath
 from fastcrf.features.labels import Label
-from fastcrf.io import crfsuite_file, model_file
+from fastcrf.io.stored import crfsuite_file, model_file
 from fastcrf.jit.threads import check_n_jobs
 from fastcrf.lattice.weights import Weights
 from fastcrf.predict.lattice_builder import LatticeBuilder
@@ -39,7 +39,7 @@ class Model(Predictor):
     def __getstate__(self) -> dict[str, Any]:
         # A pickle holds the model file, and so shares its version and its promise.
         weights = self._builder.weights
-        functions = weights.recipe.functions if weights.recipe else ()
+        functions = weights.extractor.functions if weights.extractor else ()
         return {"file": model_file.encode(weights), "functions": functions, "n_jobs": self.n_jobs}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -78,7 +78,7 @@ def load(path: StrPath, features: Any = None, *, n_jobs: int | None = None) -> M
 def model_from(data: bytes, source: str, features: Any = None, n_jobs: int | None = None) -> Model:
     """Open the contents of a file as `load` does. Errors name `source`."""
     if not data.startswith((model_file.FORMAT.magic, crfsuite_file.MAGIC)):
-        from fastcrf.io import pickled_estimator  # late: it is rare, and slows the start
+        from fastcrf.io.stored import pickled_estimator  # late: it is rare, and slows the start
 
         if pickled_estimator.is_one(data):
             data = pickled_estimator.model_bytes(data, source)

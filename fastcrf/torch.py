@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastcrf.compat.torch_operators import Inputs, LogLikelihood
 from fastcrf.core.arrays import split_runs
 from fastcrf.core.checks import check_count
 from fastcrf.core.extras import import_extra
 from fastcrf.lattice.constraints import fixed_scores
+from fastcrf.torch_operators import Inputs, LogLikelihood
 
 if TYPE_CHECKING:
     import torch

@@ -7,6 +7,7 @@ from typing import Any
 
 from fastcrf.base import Estimator
 from fastcrf.corpus import Corpus
+from fastcrf.distributed.connection import cluster_of
 from fastcrf.estimator import CRF
 from fastcrf.features.labels import sequence_weights
 from fastcrf.lattice.weights import Weights
@@ -156,11 +157,12 @@ class CRFCV(Estimator):
             params["scoring"] = Measure("score", self._call_scorer)
         search = Search(params)
         corpus = search.fitter.corpus(X, y)
-        dev = search.fitter.dev_corpus(X_dev, y_dev, corpus.schema.recipe)
+        dev = search.fitter.dev_corpus(X_dev, y_dev, corpus.schema.extractor)
         weights = sequence_weights(sample_weight, len(corpus))
-        found = search.run(corpus, weights, dev, groups, client)
+        cluster = cluster_of(client)
+        found = search.run(corpus, weights, dev, groups, cluster)
         fitter = Fitter(params | HASHED | found.params)
-        self._adopt(fitter.fit((corpus, None), (dev, None), weights, client=client))
+        self._adopt(fitter.fit((corpus, None), (dev, None), weights, cluster=cluster))
         self.__dict__.update(
             best_params_=found.params, best_score_=found.score, cv_results_=found.table
         )

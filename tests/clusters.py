@@ -4,6 +4,7 @@ import contextlib
 import os
 import signal
 import time
+from unittest import mock
 
 import dask
 from distributed import Client, LocalCluster
@@ -24,6 +25,8 @@ def local_client(n_workers, **options):
         "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     }
     with (
+        # Dask sets OMP_NUM_THREADS=1 and more in this process, for its workers to inherit.
+        mock.patch.dict(os.environ),
         dask.config.set(_PATIENT),
         LocalCluster(n_workers=n_workers, **options) as local,
         Client(local, timeout=300, set_as_default=False) as client,

@@ -27,6 +27,14 @@ def pytest_itemcollected(item):
         item.add_marker("corpus")
 
 
+@pytest.fixture(autouse=True)
+def keeps_the_thread_limit():
+    """Fail a test that leaves OMP_NUM_THREADS changed: later fits would use other threads."""
+    before = os.environ.get("OMP_NUM_THREADS")
+    yield
+    assert os.environ.get("OMP_NUM_THREADS") == before
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     if "FASTCRF_DATA" not in os.environ:

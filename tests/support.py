@@ -107,10 +107,10 @@ def run_python(code, cwd=ROOT, **environment):
     return done.stdout.strip()
 
 
-def attribute_names(recipe, X):
-    """Return the names that a recipe makes, per sequence and token."""
+def attribute_names(extractor, X):
+    """Return the names that a feature extractor makes, per sequence and token."""
     sequences = []
-    for buffer in Encoder(recipe).batches(X):
+    for buffer in Encoder(extractor).batches(X):
         text, starts = buffer.names()
         names = [name.decode() for name in split_runs(text.tobytes(), starts)]
         tokens = buffer.tokens(np.zeros(len(names)))

@@ -1,10 +1,13 @@
 """Runs the examples of the README and the manual."""
 
 import importlib
+import io
 import random
 import re
 import runpy
 import shlex
+import subprocess
+import sys
 
 import matplotlib
 import pytest
@@ -37,8 +40,13 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for language, code in blocks(page):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
-        for line in re.findall("^fastcrf (.*)", code, re.MULTILINE) if language == "sh" else ():
-            assert main(shlex.split(line, comments=True)) == 0
+        commands = re.findall(r"^(?:([^#\n]*) \| )?fastcrf (.*)", code, re.MULTILINE)
+        for producer, arguments in commands if language == "sh" else ():
+            piped = subprocess.run(producer, shell=True, check=True, capture_output=True).stdout
+            monkeypatch.setattr(
+                sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(piped)))
+            )
+            assert main(shlex.split(arguments, comments=True)) == 0
 
 
 def test_the_api_page_lists_every_public_name():

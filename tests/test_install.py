@@ -79,8 +79,14 @@ def test_the_readme_compiles_nothing(site, tmp_path):
     user = Newcomer(site, tmp_path)
     examples = re.findall(r"^```(python|sh)\n(.*?)^```", README, re.MULTILINE | re.DOTALL)
     assert {language for language, _ in examples} == {"python", "sh"}
-    for example in examples:
-        user.runs(*example)
+    printed = {language: user.runs(language, code).stdout for language, code in examples}
+    (shown,) = re.findall(r"^```text\n(.*?)^```", README, re.MULTILINE | re.DOTALL)
+    expected = [line.split("\t") for line in shown.splitlines()]
+    tagged = [line.split("\t") for line in printed["sh"].rstrip().splitlines()[-len(expected) :]]
+    assert [row[:2] for row in tagged] == [row[:2] for row in expected]  # of the piped command
+    assert [float(row[2]) for row in tagged] == pytest.approx(
+        [float(row[2]) for row in expected], abs=1e-3
+    )
     assert user.runs("python", "import fastcrf; print(fastcrf.__file__)").stdout.startswith(
         str(site)
     )

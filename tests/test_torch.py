@@ -243,15 +243,15 @@ def test_a_scaler_skips_a_step_that_overflowed(overflow, dtype):
     optimiser, scaler = torch.optim.SGD(layer.parameters(), 0.1), torch.amp.GradScaler("cpu")
     before, spoilt = layer.transitions.detach().clone(), emissions.to(dtype, copy=True)
     spoilt[0, 1, tags[0, 1]] = overflow
-    for scores, moves in ((spoilt, False), (emissions.to(dtype), True)):
+    for scores, transition_scores in ((spoilt, False), (emissions.to(dtype), True)):
         optimiser.zero_grad()
         with torch.autocast("cpu", torch.half):
             values = layer(scores, tags, mask, "none")
-        assert values.isfinite().tolist() == [True, moves, True]
+        assert values.isfinite().tolist() == [True, transition_scores, True]
         scaler.scale(-values.sum()).backward()
         scaler.step(optimiser)
         scaler.update()
-        assert torch.equal(layer.transitions, before) != moves
+        assert torch.equal(layer.transitions, before) != transition_scores
 
 
 def test_decoding_goes_on_after_an_overflow():

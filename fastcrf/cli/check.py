@@ -8,7 +8,7 @@ from typing import TextIO
 from fastcrf.cli.inputs import pieces_of, prepared, request_for, surveyed, with_names
 from fastcrf.core.text_files import display_name
 from fastcrf.explain.markup import printable
-from fastcrf.io.survey import Survey, label_text
+from fastcrf.io.data.survey import Survey, label_text
 
 _MOST_LABELS = 100
 

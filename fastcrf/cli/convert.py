@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from fastcrf.io import crfsuite_file
+from fastcrf.io.stored import crfsuite_file
 from fastcrf.model import load
 
 

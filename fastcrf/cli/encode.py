@@ -9,15 +9,16 @@ from typing import Any
 
 from fastcrf.cli.check import show
 from fastcrf.cli.inputs import Piece, add_pieces, pieces_like, surveyed, training_pieces
-from fastcrf.cli.scheduler import connected
+from fastcrf.distributed import corpus_writer
+from fastcrf.distributed.connection import connected
+from fastcrf.distributed.corpus_writer import EncodingJob, Stretch
+from fastcrf.distributed.worker_pool import WorkerPool
 from fastcrf.features.building import Builder
+from fastcrf.features.extractors.base import FeatureExtractor
 from fastcrf.features.labels import Labels
-from fastcrf.features.recipes.base import Recipe
-from fastcrf.io import cluster_corpus, corpus_folder
-from fastcrf.io.cluster_corpus import Job, Stretch
-from fastcrf.io.file_ranges import FileRange
-from fastcrf.io.roster import Roster
-from fastcrf.io.survey import Survey
+from fastcrf.io.data.file_ranges import FileRange
+from fastcrf.io.data.survey import Survey
+from fastcrf.io.stored import corpus_folder
 from fastcrf.jit.threads import thread_count
 
 _RANGE_BYTES = 1 << 20, 16 << 20  # of a file, for one task: at least, and at most
@@ -37,8 +38,8 @@ def run(args: Namespace) -> None:
 
 
 def _here(args: Namespace, survey: Survey) -> None:
-    recipe, pieces = training_pieces(args, survey)
-    builder = Builder(args.n_features, recipe, thread_count(args.n_jobs))
+    extractor, pieces = training_pieces(args, survey)
+    builder = Builder(args.n_features, extractor, thread_count(args.n_jobs))
     corpus_folder.write(args.output, builder, add_pieces(builder, _unweighted(pieces)))
 
 
@@ -46,49 +47,51 @@ def _on_cluster(args: Namespace, survey: Survey) -> None:
     if "-" in args.data:
         raise ValueError("workers cannot read standard input; save it to a file that they see")
     files = list(map(FileRange.whole, args.data))
-    recipe, pieces = training_pieces(args)
+    extractor, pieces = training_pieces(args)
     first_labels = next(pieces).gold().without_ids()
 
-    def submit(job: Job) -> list[Any]:
+    def submit(job: EncodingJob) -> list[Any]:
         n_ranges = max(_FEWEST_RANGES, _RANGES_PER_THREAD * sum(client.nthreads().values()))
         least, most = _RANGE_BYTES
         n_bytes = min(max(sum(file.size for file in files) // n_ranges, least), most)
         ranges = [
             own
             for name, file in zip(args.data, files, strict=True)
-            for own in _ranges(name, file, n_bytes, recipe, args)
+            for own in _ranges(name, file, n_bytes, extractor, args)
         ]
         encode = functools.partial(_encode, job, args, first_labels)
-        return client.map(encode, ranges, _first_lines(ranges, roster), pure=False)
+        return client.map(encode, ranges, _first_lines(ranges, worker_pool), pure=False)
 
     with connected(args.scheduler, args.quiet) as client:
-        roster = Roster(client)
-        for later in cluster_corpus.write(args.output, args.n_features, recipe, roster, submit):
+        worker_pool = WorkerPool(client)
+        for later in corpus_writer.write(
+            args.output, args.n_features, extractor, worker_pool, submit
+        ):
             survey.extend(later)
 
 
-def _first_lines(ranges: list[FileRange], roster: Roster) -> list[int]:
+def _first_lines(ranges: list[FileRange], worker_pool: WorkerPool) -> list[int]:
     """Have the workers count lines, so that messages name the right ones."""
     followed = [own for own in ranges if own.stop < own.size]
-    futures = roster.client.map(FileRange.n_lines, followed, pure=False)
+    futures = worker_pool.client.map(FileRange.n_lines, followed, pure=False)
     if futures:
-        roster.usable()  # refuses workers with another release
-    counts, lines = map(roster.result, futures), list[int]()
+        worker_pool.usable()  # refuses workers with another release
+    counts, lines = map(worker_pool.result, futures), list[int]()
     for own in ranges:
         lines.append(lines[-1] + next(counts) if own.start else 1)
     return lines
 
 
 def _ranges(
-    name: str, file: FileRange, n_bytes: int, recipe: Recipe | None, args: Namespace
+    name: str, file: FileRange, n_bytes: int, extractor: FeatureExtractor | None, args: Namespace
 ) -> list[FileRange]:
-    if file.size <= n_bytes or (first := next(pieces_like(recipe, [name], args), None)) is None:
+    if file.size <= n_bytes or (first := next(pieces_like(extractor, [name], args), None)) is None:
         return [file]
     return file.cut(first.batch.layout.format, args.encoding, n_bytes)
 
 
 def _encode(
-    job: Job, args: Namespace, first_labels: Labels, own: FileRange, first_line: int
+    job: EncodingJob, args: Namespace, first_labels: Labels, own: FileRange, first_line: int
 ) -> Stretch:
     """Run on a worker."""
     survey = Survey(args.partial)
@@ -97,7 +100,7 @@ def _encode(
         own.check()
         builder.add([], first_labels)  # so that few shards need their labels numbered again
         blocks = None if own.is_whole else own.blocks(args.encoding, first_line)
-        pieces = pieces_like(builder.encoder.recipe, [own.path], args, blocks)
+        pieces = pieces_like(builder.encoder.extractor, [own.path], args, blocks)
         past_head = (piece for piece in pieces if piece.batch.lines[0] >= first_line)
         return add_pieces(builder, _unweighted(surveyed(past_head, survey)))
 

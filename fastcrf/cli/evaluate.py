@@ -5,18 +5,17 @@ import warnings
 from argparse import Namespace
 from typing import Any, NamedTuple
 
-from fastcrf import metrics
 from fastcrf.cli.inputs import Piece, read_pieces
 from fastcrf.cli.mistakes import Mistakes
+from fastcrf.core.accuracy import Agreement
 from fastcrf.core.arrays import split_runs
 from fastcrf.core.span_scores import SpanCounts, count_spans
 from fastcrf.core.spans import TokenSpan, labels_of, scheme_name, spans_in
 from fastcrf.core.spelling import Spelling, mostly_span_labels, spelling_of
-from fastcrf.io.readers.batch import RawText
-from fastcrf.io.survey import Survey
+from fastcrf.io.data.readers.batch import RawText
+from fastcrf.io.data.survey import Survey
 from fastcrf.model import Model, load
 from fastcrf.predict.predictor import weights_of
-from fastcrf.utils import flatten
 
 
 class _Results(NamedTuple):
@@ -50,12 +49,12 @@ def run(args: Namespace) -> None:
         odd = next(label for label in labels if label not in classes)
         message = f"{odd!r} and many other labels mark no spans, so there are no span scores"
         warnings.warn(f"{results.places[odd]}: {message}", stacklevel=1)
-    flat_gold = flatten(gold)
+    agreement = Agreement.of_lists(gold, predicted)
     scores: dict[str, Any] = {
         "sequences": len(gold),
-        "tokens": len(flat_gold),
-        "accuracy": sum(map(str.__eq__, flat_gold, flatten(predicted))) / len(flat_gold),
-        "sequence_accuracy": metrics.sequence_accuracy_score(gold, predicted),
+        "tokens": sum(map(len, gold)),
+        "accuracy": agreement.token_accuracy(),
+        "sequence_accuracy": agreement.sequence_accuracy(),
     }
     if counts:
         scores |= zip(("precision", "recall", "f1"), counts.scores("micro"), strict=True)

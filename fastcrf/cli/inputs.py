@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -13,26 +12,29 @@ import numpy as np
 
 from fastcrf.cli.labels import first_unnamed, named, partly_known
 from fastcrf.core.arrays import Array, split_runs
+from fastcrf.core.errors import (
+    SequenceError,
+)
 from fastcrf.core.spans import labels_of, scheme_name, spans_in
 from fastcrf.core.spelling import spelling_of
 from fastcrf.core.text_files import Block, display_name, read_blocks, read_text
 from fastcrf.features.building import Builder
 from fastcrf.features.encoded import EncodedCorpus, Schema
+from fastcrf.features.extractors.base import FeatureExtractor, FileLayout, PatternExtractor
+from fastcrf.features.extractors.template import Template
+from fastcrf.features.extractors.text import TextFeatures
+from fastcrf.features.extractors.token_table import Table
 from fastcrf.features.labels import Label, Labels, number_labels
-from fastcrf.features.recipes.base import FileLayout, PatternRecipe, Recipe
-from fastcrf.features.recipes.template import Template
-from fastcrf.features.recipes.text import TextFeatures
-from fastcrf.features.recipes.token_table import Table
 from fastcrf.features.vocabulary import Columns, Vocabulary
-from fastcrf.io.layout.request import Request
-from fastcrf.io.readers.batch import Batch
-from fastcrf.io.readers.detect import batches_of
+from fastcrf.io.data.layout.request import Request
+from fastcrf.io.data.readers.batch import Batch
+from fastcrf.io.data.readers.detect import batches_of
 from fastcrf.jit.threads import thread_count
 from fastcrf.lattice.weights import Weights
 from fastcrf.utils import flatten
 
 if TYPE_CHECKING:
-    from fastcrf.io.survey import Survey
+    from fastcrf.io.data.survey import Survey
 
 MAX_FILE_LABELS = 2000
 
@@ -92,19 +94,20 @@ def _blamed(
 ) -> Iterator[None]:
     try:
         yield
-    except (TypeError, ValueError) as error:
-        place = re.match(r"sequence (\d+)(?:, token (\d+))?:? ", str(error))
-        s = int(place[1]) - first_sequence if place else 0
-        for name, starts, lines in origins() if place else ():
-            if place and s < len(starts) - 1:
-                line = lines[starts[s] + int(place[2] or 0)]
-                raise ValueError(f"{name}, line {line}: {str(error)[place.end() :]}") from None
+    except SequenceError as error:
+        s = error.sequence - first_sequence
+        for name, starts, lines in origins():
+            if s < len(starts) - 1:
+                line = lines[starts[s] + (error.token or 0)]
+                raise ValueError(f"{name}, line {line}: {error.problem}") from None
             s -= len(starts) - 1
+        raise otherwise(str(error)) from None
+    except (TypeError, ValueError) as error:
         raise otherwise(str(error)) from None
 
 
-def request_for(path: str, args: Namespace, recipe: Recipe | None = None) -> Request:
-    """Say how to read a file, by the flags and by the files that a recipe was made for."""
+def request_for(path: str, args: Namespace, extractor: FeatureExtractor | None = None) -> Request:
+    """Say how to read a file, by the flags and by the files that an extractor was made for."""
     flags = vars(args)
     return Request(
         display_name(path),
@@ -113,7 +116,7 @@ def request_for(path: str, args: Namespace, recipe: Recipe | None = None) -> Req
         tuple(flags.get("columns") or ()),
         args.label_column,
         allows_unknown=bool(flags.get("partial") or flags.get("known")),
-        trained=recipe.layout if isinstance(recipe, PatternRecipe) else None,
+        trained=extractor.layout if isinstance(extractor, PatternExtractor) else None,
     )
 
 
@@ -131,8 +134,8 @@ def surveyed(pieces: Iterable[Piece], survey: "Survey") -> Iterator[Piece]:
         yield piece
 
 
-def label_names(args: Namespace, recipe: Recipe | None) -> Sequence[str]:
-    stored = recipe.layout.label_names if isinstance(recipe, PatternRecipe) else ()
+def label_names(args: Namespace, extractor: FeatureExtractor | None) -> Sequence[str]:
+    stored = extractor.layout.label_names if isinstance(extractor, PatternExtractor) else ()
     return vars(args).get("label_names") or stored
 
 
@@ -173,11 +176,11 @@ def read_pieces(
     paths: Iterable[str], args: Namespace, model: Weights | Schema, labelled: bool
 ) -> Iterator[Piece]:
     """Read files for a model or a corpus, laid out as its training files were."""
-    takes_text = isinstance(model.recipe, PatternRecipe)
+    takes_text = isinstance(model.extractor, PatternExtractor)
     classes = model.classes if isinstance(model, Weights) else ()
     trims = not takes_text and _lacks_padded_names(model.columns)
     for path in paths:
-        request = request_for(path, args, model.recipe)
+        request = request_for(path, args, model.extractor)
         n_inputs = request.n_inputs or model.input_width
         request = replace(
             request,
@@ -207,7 +210,7 @@ def read_pieces(
                     f"the model reads {n_inputs} columns, and raw text has only words; "
                     "train one on the words alone, with --columns"
                 )
-            yield with_names(piece, label_names(args, model.recipe))
+            yield with_names(piece, label_names(args, model.extractor))
 
 
 def _lacks_padded_names(columns: Columns) -> bool:
@@ -221,8 +224,8 @@ def _lacks_padded_names(columns: Columns) -> bool:
 
 def training_pieces(
     args: Namespace, survey: "Survey | None" = None
-) -> tuple[Recipe | None, Iterator[Piece]]:
-    """Choose the recipe by the first batch of data, and return it with all batches."""
+) -> tuple[FeatureExtractor | None, Iterator[Piece]]:
+    """Choose the extractor by the first batch of data, and return it with all batches."""
     text = args.template and read_text(args.template, args.encoding)
     wanted = Template(text, args.template).columns_read if args.template else ()
     paths, empty = iter(args.data), list[Piece]()
@@ -232,15 +235,15 @@ def training_pieces(
             if not len(first.batch.lines):
                 empty.append(first)
                 continue
-            recipe = _recipe_for(first, text, args)
-            names = label_names(args, recipe)
+            extractor = _extractor_for(first, text, args)
+            names = label_names(args, extractor)
             own = (with_names(piece, names) for piece in chain(empty, [first], pieces))
-            every = chain(prepared(own, args), _pieces_like(recipe, paths, args))
-            return recipe, _filled(surveyed(every, survey) if survey else every)
+            every = chain(prepared(own, args), _pieces_like(extractor, paths, args))
+            return extractor, _filled(surveyed(every, survey) if survey else every)
     raise ValueError(f"there are no tokens in {', '.join(map(display_name, args.data))}")
 
 
-def _recipe_for(first: Piece, template: str | None, args: Namespace) -> Recipe | None:
+def _extractor_for(first: Piece, template: str | None, args: Namespace) -> FeatureExtractor | None:
     first.gold()
     X, layout = first.batch.X, first.batch.layout
     if not isinstance(X, Table):
@@ -272,33 +275,33 @@ def _filled(pieces: Iterable[Piece]) -> Iterator[Piece]:
 
 
 def _pieces_like(
-    recipe: Recipe | None,
+    extractor: FeatureExtractor | None,
     paths: Iterable[str],
     args: Namespace,
     blocks: Iterable[Block] | None = None,
 ) -> Iterator[Piece]:
-    names = label_names(args, recipe)
+    names = label_names(args, extractor)
     for path in paths:
-        request = replace(request_for(path, args, recipe), takes_attributes=recipe is None)
+        request = replace(request_for(path, args, extractor), takes_attributes=extractor is None)
         yield from prepared((with_names(p, names) for p in pieces_of(path, request, blocks)), args)
 
 
 def pieces_like(
-    recipe: Recipe | None,
+    extractor: FeatureExtractor | None,
     paths: Iterable[str],
     args: Namespace,
     blocks: Iterable[Block] | None = None,
 ) -> Iterator[Piece]:
     """Read more training files, laid out like the first. `blocks` stand for the one path's."""
-    return _filled(_pieces_like(recipe, paths, args, blocks))
+    return _filled(_pieces_like(extractor, paths, args, blocks))
 
 
 def add_pieces(builder: Builder, pieces: Iterable[Piece]) -> Iterator[Piece]:
     """Add labelled pieces to a builder, yielding each when it is in."""
-    recipe, seen = builder.encoder.recipe, set[Label]()
+    extractor, seen = builder.encoder.extractor, set[Label]()
     for piece in _filled(pieces):
         X, labels = piece.batch.X, piece.gold()
-        width = recipe.layout.n_inputs if isinstance(recipe, PatternRecipe) else None
+        width = extractor.layout.n_inputs if isinstance(extractor, PatternExtractor) else None
         if (X.width if isinstance(X, Table) else None) != width:
             raise piece.error("the columns here differ from those of the first training file")
         new = [number for number, label in enumerate(labels.classes) if label not in seen]
@@ -317,9 +320,12 @@ def add_pieces(builder: Builder, pieces: Iterable[Piece]) -> Iterator[Piece]:
 
 
 def read_corpus(
-    pieces: Iterable[Piece], recipe: Recipe | None, n_features: int | None, n_jobs: int | None
+    pieces: Iterable[Piece],
+    extractor: FeatureExtractor | None,
+    n_features: int | None,
+    n_jobs: int | None,
 ) -> FileCorpus:
-    builder, weights = Builder(n_features, recipe, thread_count(n_jobs)), []
+    builder, weights = Builder(n_features, extractor, thread_count(n_jobs)), []
     origins = []
     for piece in add_pieces(builder, pieces):
         weights += piece.batch.sample_weight or [1.0] * (len(piece.starts) - 1)

@@ -24,7 +24,7 @@ def run(args: Namespace) -> None:
             write_atomically(args.html, page)
         return
     lines = [f"{name:20}{value}" for name, value in facts(weights).items()]
-    if weights.recipe and (template := weights.recipe.spec.get("text")):
+    if weights.extractor and (template := weights.extractor.spec.get("text")):
         lines += ["", "template", *(f"  {line}" for line in template.split("\n") if line)]
     lines += ["", "strongest and weakest transitions"]
     for source, target, weight in strongest_transitions(weights, 2 * args.top):

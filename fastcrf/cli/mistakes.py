@@ -9,7 +9,7 @@ import numpy as np
 from fastcrf.cli.inputs import Origin, Piece
 from fastcrf.core.arrays import Array, starts_of
 from fastcrf.explain.markup import printable
-from fastcrf.features.recipes.token_table import Table
+from fastcrf.features.extractors.token_table import Table
 from fastcrf.model import Model
 from fastcrf.utils import flatten
 

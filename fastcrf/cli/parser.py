@@ -6,6 +6,7 @@ import os
 from typing import Any, NoReturn
 
 import fastcrf
+from fastcrf.train.settings import ALGORITHM_FLAGS, MODEL_FLAGS, PARAMETERS, TRAINING_FLAGS
 
 
 def _column(text: str) -> int | str:
@@ -75,49 +76,10 @@ _TRAIN_EXAMPLE = """example:
   fastcrf train train.txt -m model --dev dev.txt --early-stopping --c1 0.1 --c2 0.1
   fastcrf eval -m model test.txt"""
 
-# The estimator's parameters: (type, help). bool makes a flag and its --no- form.
-SETTINGS: dict[str, tuple[Any, str]] = {
-    "algorithm": (str, "lbfgs (the default), l2sgd, ap, pa or arow"),
-    "c1": (float, "the L1 penalty; default 0"),
-    "c2": (float, "the L2 penalty; default 1"),
-    "max_iterations": (int, "the most passes over the data"),
-    "min_freq": (float, "leave out weights seen less often"),
-    "all_possible_states": (bool, "a weight for every attribute with every label"),
-    "all_possible_transitions": (bool, "a weight for every pair of labels"),
-    "num_memories": (int, "past steps that lbfgs keeps"),
-    "epsilon": (float, "stop at this gradient norm (lbfgs) or mean loss (ap, pa, arow)"),
-    "period": (int, "iterations over which --delta is measured"),
-    "delta": (float, "stop when the loss falls by less than this share"),
-    "max_linesearch": (int, "the most evaluations in one lbfgs iteration"),
-    "calibration_eta": (float, "l2sgd: the first step size tried"),
-    "calibration_rate": (float, "l2sgd: the factor between tries"),
-    "calibration_samples": (int, "l2sgd: sequences in a try"),
-    "calibration_candidates": (int, "l2sgd: useful tries in each direction"),
-    "calibration_max_trials": (int, "l2sgd: the most tries"),
-    "pa_type": (int, "pa: 0, 1 or 2"),
-    "c": (float, "pa: aggressiveness"),
-    "error_sensitive": (bool, "pa: a margin that grows with the mistakes"),
-    "averaging": (bool, "pa: average the weights"),
-    "variance": (float, "arow: the initial variance"),
-    "gamma": (float, "arow: the price of changing weights"),
+# The flags for parameters whose values need more than a type to read them: (reader, help).
+_STRUCTURED_FLAGS = {
     "class_weight": (_class_weight, 'balanced, or JSON such as {"O": 0.5}'),
-    "random_state": (int, "seeds the order of sequences"),
-    "dtype": (str, "float32 (the default) or float64"),
     "constraints": (_constraints, _CONSTRAINTS_HELP),
-    "start_end_weights": (bool, "learn weights for the first and the last label"),
-    "initial": (str, "the label that every sequence starts with"),
-    "order": (int, "how many labels before it a label depends on"),
-    "checkpoint": (str, "save progress to this file, and go on from it"),
-    "hogwild": (bool, "l2sgd: use all threads, at the price of results that vary"),
-}
-
-
-# Where train --help lists the settings. Any other is among those of one algorithm.
-_GROUPS = {
-    "the model": "constraints start_end_weights initial order min_freq all_possible_states "
-    "all_possible_transitions",
-    "training": "algorithm c1 c2 class_weight max_iterations epsilon period delta random_state "
-    "dtype checkpoint",
 }
 
 
@@ -208,18 +170,31 @@ def _add_training(train: argparse.ArgumentParser) -> None:
         metavar="PATIENCE",
         help="keep the weights that do best on --dev",
     )
-    groups = {title: train.add_argument_group(title) for title in (*_GROUPS, "for one algorithm")}
-    groups["training"].add_argument(
-        "--warm-start", action="store_true", help="start from the model file"
+    _add_parameters(train)
+
+
+def _add_parameters(train: argparse.ArgumentParser) -> None:
+    """Add a flag for each row of the table of parameters that asks for one."""
+    titles = MODEL_FLAGS, TRAINING_FLAGS, ALGORITHM_FLAGS
+    sections = {title: train.add_argument_group(title) for title in titles}
+    training = sections[TRAINING_FLAGS]
+    training.add_argument("--algorithm", help="lbfgs (the default), l2sgd, ap, pa or arow")
+    for name, row in PARAMETERS.items():
+        if row.flag_section is None:
+            continue
+        reader, summary = _STRUCTURED_FLAGS.get(name, (row.kind, row.help))
+        options: dict[str, Any] = {}
+        if reader is bool:  # a flag and its --no- form
+            options = {"action": argparse.BooleanOptionalAction}
+        elif reader is not Any:
+            options = {"type": reader, "metavar": {int: "N", float: "X"}.get(reader)}
+        flag = "--" + name.replace("_", "-")
+        sections[row.flag_section].add_argument(flag, help=summary, **options)
+    training.add_argument(
+        "--random-state", type=int, metavar="N", help="seeds the order of sequences"
     )
-    for name, (kind, summary) in SETTINGS.items():
-        title = next(
-            (t for t, names in _GROUPS.items() if name in names.split()), "for one algorithm"
-        )
-        how: dict[str, Any] = {"type": kind, "metavar": {int: "N", float: "X"}.get(kind)}
-        if kind is bool:
-            how = {"action": argparse.BooleanOptionalAction}
-        groups[title].add_argument("--" + name.replace("_", "-"), help=summary, **how)
+    training.add_argument("--checkpoint", help="save progress to this file, and go on from it")
+    training.add_argument("--warm-start", action="store_true", help="start from the model file")
 
 
 def make_parser() -> argparse.ArgumentParser:

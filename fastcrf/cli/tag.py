@@ -15,7 +15,7 @@ import numpy as np
 from fastcrf.cli.inputs import Piece, read_pieces
 from fastcrf.cli.labels import partly_known
 from fastcrf.core.arrays import split_runs
-from fastcrf.io.readers.batch import Added, RawText
+from fastcrf.io.data.readers.batch import Added, RawText
 from fastcrf.jit.threads import thread_count
 from fastcrf.lattice.constraints import fixed_scores
 from fastcrf.model import Model, load

@@ -16,13 +16,13 @@ from fastcrf.cli.inputs import (
     training_pieces,
 )
 from fastcrf.cli.labels import label_settings
-from fastcrf.cli.scheduler import connected
 from fastcrf.cli.tune import chosen_settings
 from fastcrf.core.atomic import check_writable
 from fastcrf.core.text_files import is_corpus_folder
+from fastcrf.distributed.connection import cluster_of, connected
 from fastcrf.features.encoded import EncodedCorpus, Schema
-from fastcrf.io import corpus_folder, crfsuite_file, model_file
-from fastcrf.io.survey import Survey
+from fastcrf.io.data.survey import Survey
+from fastcrf.io.stored import corpus_folder, crfsuite_file, model_file
 from fastcrf.model import Model, load
 from fastcrf.predict.predictor import weights_of
 from fastcrf.train.fitter import Fitter
@@ -53,19 +53,19 @@ def run(args: Namespace) -> None:
             survey.warn()
 
     with connected(args.scheduler, args.quiet) as client:
-        data = _training_data(args, surveys[0])
+        data, cluster = _training_data(args, surveys[0]), cluster_of(client)
         schema = data.corpus.schema
         if earlier is not None:
-            data.corpus.check_recipe(earlier.recipe)
+            data.corpus.check_extractor(earlier.extractor)
         dev = _held_out(args, schema, surveys[1]) if args.dev else None
         classes = schema.labels.classes if schema.labels else ()
-        params |= label_settings(args, classes, label_names(args, schema.recipe))
+        params |= label_settings(args, classes, label_names(args, schema.extractor))
         with data.blamed():
             check = None if args.tune else before_training
             if args.tune:
-                params |= chosen_settings(params, data, dev, before_training, client)
+                params |= chosen_settings(params, data, dev, before_training, cluster)
             outcome = Fitter(params).fit(
-                (data.corpus, None), (dev, None), data.weights, earlier, check, client
+                (data.corpus, None), (dev, None), data.weights, earlier, check, cluster
             )
     (Model.to_crfsuite if is_crfsuite else Model.save)(Model(outcome.weights), args.model)
     if not args.quiet:
@@ -85,15 +85,15 @@ def _training_data(args: Namespace, survey: Survey) -> FileCorpus:
                 "an encoded corpus goes alone, and has its features and labels already"
             )
         return FileCorpus(corpus_folder.read(args.data[0]), None, [])
-    recipe, pieces = training_pieces(args, survey)
-    return read_corpus(pieces, recipe, args.n_features, args.n_jobs)
+    extractor, pieces = training_pieces(args, survey)
+    return read_corpus(pieces, extractor, args.n_features, args.n_jobs)
 
 
 def _held_out(args: Namespace, schema: Schema, survey: Survey) -> EncodedCorpus:
     if is_corpus_folder(args.dev):
         return corpus_folder.read(args.dev)
     pieces = prepared(read_pieces([args.dev], args, schema, labelled=True), args)
-    return read_corpus(surveyed(pieces, survey), schema.recipe, None, args.n_jobs).corpus
+    return read_corpus(surveyed(pieces, survey), schema.extractor, None, args.n_jobs).corpus
 
 
 def _check_paths(args: Namespace) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from fastcrf.cli.inputs import FileCorpus
 from fastcrf.features.encoded import EncodedCorpus
+from fastcrf.train.fitter import RemoteData
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.search.search import Search
 
@@ -17,7 +18,7 @@ def chosen_settings(
     data: FileCorpus,
     dev: EncodedCorpus | None,
     check: Callable[[Problem], None],
-    client: Any,
+    cluster: RemoteData | None,
 ) -> dict[str, Any]:
     """Search, and print the best settings as the flags that would give the same model.
 
@@ -25,7 +26,7 @@ def chosen_settings(
     """
     search = Search(params)
     check(Problem(data.corpus, data.weights, search.fitter.settings))
-    found = search.run(data.corpus, data.weights, dev, client=client)
+    found = search.run(data.corpus, data.weights, dev, cluster=cluster)
     if params["verbose"]:
         scores = found.table["mean_test_score"]
         print(

@@ -11,7 +11,7 @@ from fastcrf.compat import dump
 from fastcrf.compat.tagger import Tagger, tagger_of
 from fastcrf.compat.training_log import TrainingLog
 from fastcrf.features.labels import Label
-from fastcrf.io import crfsuite_file, model_file
+from fastcrf.io.stored import crfsuite_file, model_file
 from fastcrf.lattice.weights import Weights
 from fastcrf.model import Model
 from fastcrf.predict.predictor import weights_of

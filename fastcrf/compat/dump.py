@@ -7,7 +7,7 @@ import numpy as np
 
 from fastcrf.features.labels import Label
 from fastcrf.features.vocabulary import Vocabulary
-from fastcrf.io import crfsuite_file
+from fastcrf.io.stored import crfsuite_file
 from fastcrf.lattice.weights import Weights
 
 _HEADER_FIELDS = ("magic", "size", "type", "version", "num_features", "num_labels", "num_attrs")
@@ -27,7 +27,9 @@ def attribute_names(weights: Weights) -> dict[int, str]:
     columns = weights.columns
     if isinstance(columns, Vocabulary):
         return dict(enumerate(columns.strings()))
-    return {c: columns.name(c) for c in np.flatnonzero(weights.states.spread()).tolist()}
+    return {
+        c: columns.name(c) for c in np.flatnonzero(weights.states.nonzeros_per_column()).tolist()
+    }
 
 
 def state_features(weights: Weights, names: dict[int, str]) -> dict[tuple[str, Label], float]:

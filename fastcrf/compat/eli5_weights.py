@@ -1,11 +1,8 @@
 """Makes ``eli5.show_weights`` work on the estimators, without importing eli5 before users do."""
 
-import importlib.util
+import functools
 import re
 import sys
-from collections.abc import Callable
-from importlib.machinery import ModuleSpec
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,47 +11,30 @@ from fastcrf.compat.dump import attribute_names
 from fastcrf.core.spelling import PLAIN
 from fastcrf.predict.predictor import weights_of
 
-_DISPATCHER = "eli5.explain"
+
+class Eli5Support:
+    """Registers an estimator with eli5 at the moment when eli5 is asked about it.
+
+    eli5 picks an explainer with `functools.singledispatch`, and has no hook for other libraries.
+    Importing it to register would add a second to every start, and an import hook would change how
+    the whole process imports. But singledispatch reads ``estimator.__class__`` before it picks, so
+    that is where we register, whichever library was imported first.
+    """
+
+    @property
+    def __class__(self) -> type:
+        if dispatcher := getattr(sys.modules.get("eli5.explain"), "explain_weights", None):
+            _register(dispatcher)
+        return type(self)
+
+    @__class__.setter
+    def __class__(self, new_class: type) -> None:
+        vars(object)["__class__"].__set__(self, new_class)
 
 
-def register_with_eli5(estimator: type) -> None:
-    """Register now if eli5 has been imported, or else when it is."""
-
-    def register(module: ModuleType) -> None:
-        module.explain_weights.register(estimator, explain_weights)
-
-    if hasattr(sys.modules.get(_DISPATCHER), "explain_weights"):
-        register(sys.modules[_DISPATCHER])
-    else:
-        sys.meta_path.insert(0, _AfterImport(_DISPATCHER, register))
-
-
-class _AfterImport:
-    """A finder and loader that lets the others import one module, and then acts on it."""
-
-    def __init__(self, name: str, action: Callable[[ModuleType], None]) -> None:
-        self._name, self._action, self._is_searching = name, action, False
-        self._loader: Any = None
-
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        if name != self._name or self._is_searching:
-            return None
-        self._is_searching = True
-        try:
-            spec: Any = importlib.util.find_spec(name)
-        finally:
-            self._is_searching = False
-        if spec is not None:
-            self._loader, spec.loader = spec.loader, self
-        return spec
-
-    def create_module(self, spec: ModuleSpec) -> ModuleType | None:
-        return self._loader.create_module(spec)
-
-    def exec_module(self, module: Any) -> None:
-        module.__loader__ = module.__spec__.loader = self._loader
-        self._loader.exec_module(module)
-        self._action(module)
+@functools.cache
+def _register(dispatcher: Any) -> None:
+    dispatcher.register(Eli5Support, explain_weights)
 
 
 def explain_weights(

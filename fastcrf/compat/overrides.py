@@ -9,16 +9,13 @@ import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numpy as np
-
 from fastcrf.compat.attributes import views_of
 from fastcrf.compat.tagger import kept, remember_last, tag_with
 from fastcrf.core.arrays import starts_of
 from fastcrf.features.encoded import EncodedCorpus, unwrapped
-from fastcrf.features.labels import Label, encode_labels, sequence_weights
+from fastcrf.features.labels import Label, encode_labels
 from fastcrf.model import Model
-from fastcrf.predict.known import Known, as_segments_write_them
-from fastcrf.predict.predictor import Predictor, builder_of
+from fastcrf.predict.predictor import Predictor, accuracy, builder_of, weights_of
 from fastcrf.results import PerSequence
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -62,16 +59,9 @@ class Overridable(Predictor):
         if not (self._must_call("predict", X) or self._must_call("predict_single", X)):
             return self._having_read(X, super().score(X, y, sample_weight))
         rows = self.predict(X)
-        starts, weights = starts_of(list(map(len, rows))), builder_of(self).weights
+        starts = starts_of(list(map(len, rows)))
         predicted, gold = encode_labels(rows, starts, name="predict(X)"), encode_labels(y, starts)
-        gold.check_rule_out(weights.classes)
-        if weights.structure.max_length is not None:
-            gold = as_segments_write_them(gold, starts, weights.classes, weights.input_scheme)
-        right, labelled = Known(gold, starts, predicted.classes).right(predicted.ids)
-        counts = labelled * np.repeat(sequence_weights(sample_weight, len(rows)), np.diff(starts))
-        if not counts.any():
-            raise ValueError("there are no labelled tokens to score")
-        return float(np.average(right, weights=counts))
+        return accuracy(weights_of(self), gold, predicted, starts, sample_weight)
 
     def _model(self) -> Model:
         try:

@@ -16,7 +16,7 @@ from fastcrf.compat.dump import Info, info_of, text_of
 from fastcrf.compat.items import ItemSequence, decoded_labels
 from fastcrf.core.atomic import StrPath, write_atomically
 from fastcrf.features.labels import Label
-from fastcrf.io import crfsuite_file
+from fastcrf.io.stored import crfsuite_file
 from fastcrf.lattice.lattice import Lattice
 from fastcrf.model import Model, model_from
 from fastcrf.predict.predictor import builder_of, corpus_for, weights_of
@@ -187,8 +187,10 @@ def _path_probability(model: Model, X: Any, labels: list[Any]) -> float | None:
         if not isinstance(lattice, Lattice) or len(lattice.scores) != len(path):
             return [None]
         states = lattice.scores[np.arange(len(path)), path]
-        moves = lattice.moves[0, lattice.topology.cells_of(path[:-1], path[1:])]
-        score = math.fsum(states.tolist() + moves.tolist())
+        transition_scores = lattice.transition_scores[
+            0, lattice.topology.cells_of(path[:-1], path[1:])
+        ]
+        score = math.fsum(states.tolist() + transition_scores.tolist())
         return [math.exp(min(score - lattice.log_z()[0], 0))]
 
     return builder.run(X, infer, 1)[0]

@@ -10,15 +10,19 @@ import numpy as np
 
 from fastcrf.compat.items import ItemSequence, decoded_labels
 from fastcrf.compat.messages import Narrator
-from fastcrf.compat.parameters import PARAMETERS, defaults_of, parse
+from fastcrf.compat.parameters import ESTIMATOR_NAMES, defaults_of, parse
 from fastcrf.compat.training_log import TrainingLog
 from fastcrf.core.atomic import StrPath, check_writable, write_atomically
+from fastcrf.core.errors import (
+    SequenceTypeError,
+)
 from fastcrf.features.building import Builder
 from fastcrf.features.encoded import EncodedCorpus, Shard
-from fastcrf.features.labels import MAX_LABELS, Labels
-from fastcrf.io import crfsuite_file
+from fastcrf.features.labels import MAX_LABELS, Labels, check_label_count
+from fastcrf.io.stored import crfsuite_file
 from fastcrf.train.fitter import Fitter
 from fastcrf.train.problem.problem import Problem
+from fastcrf.train.settings import PARAMETERS, Parameter
 
 
 class _Instances:
@@ -37,14 +41,8 @@ class _Instances:
         labels, numbers, place = decoded_labels(yseq), self._numbers, len(self._groups)
         for position, label in enumerate(labels):
             if not isinstance(label, str):
-                raise TypeError(
-                    f"sequence {place}, token {position}: the label is {label!r}; use a string"
-                )
-        if len(xseq) != len(labels):
-            raise ValueError(
-                f"sequence {place} has {len(xseq)} tokens but {len(labels)} labels; "
-                "give one label per token"
-            )
+                raise SequenceTypeError(place, position, f"the label is {label!r}; use a string")
+        check_label_count(place, len(xseq), len(labels))
         groups = array("q", [group])
         self._builder.add([xseq], None)
         self._labels.extend([numbers.setdefault(label, len(numbers)) for label in labels])
@@ -138,7 +136,7 @@ class Trainer:
 
     def set(self, name: str, value: Any) -> None:
         """Set a parameter to a number, or to its text. None is the default."""
-        kind = PARAMETERS[self._known(name)].kind
+        kind = self._parameter(name).kind
         if value is None:
             self._given.pop(name, None)
         else:
@@ -159,7 +157,7 @@ class Trainer:
 
     def help(self, name: str) -> str:
         """Return what a parameter does."""
-        return PARAMETERS[self._known(name)].help
+        return self._parameter(name).help
 
     def train(self, model: StrPath, holdout: int = -1) -> None:
         """Train on the sequences, with all cores, and write the model atomically.
@@ -171,7 +169,7 @@ class Trainer:
         holdout : int, default -1
             A group to leave out, and to score after each iteration.
         """
-        settings = {PARAMETERS[name].setting: value for name, value in self._given.items()}
+        settings = {ESTIMATOR_NAMES[name]: value for name, value in self._given.items()}
         fitter, path = Fitter(settings | {"algorithm": self._algorithm}), os.fsdecode(model)
         if path:
             check_writable(path)
@@ -229,6 +227,9 @@ class Trainer:
     def on_end(self, log: str) -> None:
         """Called when the model has been written."""
         print(log, end="")
+
+    def _parameter(self, name: str) -> Parameter:
+        return PARAMETERS[ESTIMATOR_NAMES[self._known(name)]]
 
     def _known(self, name: str) -> str:
         if name not in self._defaults:

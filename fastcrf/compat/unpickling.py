@@ -3,7 +3,6 @@
 Such a pickle also names the classes of its model file and of its log, in private modules.
 """
 
-import importlib
 import importlib.util
 import sys
 from pathlib import Path
@@ -11,7 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from fastcrf.compat.training_log import LabelScore
-from fastcrf.io.pickled_estimator import MODEL_BYTES
+from fastcrf.io.stored.pickled_estimator import MODEL_BYTES
 from fastcrf.model import model_from
 
 _THEIRS_ALONE = ("modelfile", "training_log_", "_tagger", "_info_cached", "_sklearn_version")
@@ -21,16 +20,14 @@ class _Fields:
     """Stands for an object of which only the attributes matter."""
 
 
-def complete_alias() -> None:
+def complete_alias(our_pycrfsuite: ModuleType) -> None:
     """If ``sys.modules["sklearn_crfsuite"]`` is fastcrf, supply the other modules too."""
     if sys.modules.get("sklearn_crfsuite") is not sys.modules["fastcrf"]:
         return
-    # Found by the alias alone, the estimator's file would be run again, as a second class.
-    sys.modules["sklearn_crfsuite.estimator"] = importlib.import_module("fastcrf.estimator")
     _supply("sklearn_crfsuite._fileresource", FileResource=_Fields)
     if sys.modules.get("pycrfsuite") is None and importlib.util.find_spec("pycrfsuite") is None:
-        sys.modules["pycrfsuite"] = importlib.import_module("fastcrf.pycrfsuite")
-    if getattr(sys.modules.get("pycrfsuite"), "__name__", None) == "fastcrf.pycrfsuite":
+        sys.modules["pycrfsuite"] = our_pycrfsuite
+    if sys.modules.get("pycrfsuite") is our_pycrfsuite:
         _supply("pycrfsuite._logparser", TrainLogParser=_Fields, LabelScore=LabelScore)
 
 

@@ -27,13 +27,13 @@ class Pairs(NamedTuple):
     def size(self) -> int:
         return len(self.labels)
 
-    def spread(self) -> Array:
+    def nonzeros_per_column(self) -> Array:
         """Return the number of pairs in each column."""
         return np.diff(self.starts)
 
     def columns(self) -> Array:
         """Return each pair's column."""
-        return np.repeat(np.arange(len(self.starts) - 1), self.spread())
+        return np.repeat(np.arange(len(self.starts) - 1), self.nonzeros_per_column())
 
     def find(self, columns: Array, labels: Array) -> Array:
         """Return the place of each (column, label), or -1. A negative column or label has none."""

@@ -4,6 +4,9 @@ from collections.abc import Iterable, Sequence
 from itertools import chain
 from typing import Any
 
+from fastcrf.core.errors import (
+    SequenceValueError,
+)
 from fastcrf.core.spelling import (
     OUTSIDE,
     PLAIN,
@@ -71,9 +74,9 @@ def _mirrored(tag: Tag) -> Tag:
 
 
 def find_spans(
-    labels: Sequence[Any], scheme: str | None = None, spelling: Spelling = PLAIN
+    labels: Sequence[Any], scheme: str | None = None, spelling: Spelling = PLAIN, index: int = 0
 ) -> list[TokenSpan]:
-    """Return the spans of a sequence.
+    """Return the spans of a sequence, which errors call by the number `index`.
 
     Without a scheme, any label but O is in a span, as for conlleval. With one, spans that break it
     are left out, as in seqeval's strict mode.
@@ -82,9 +85,11 @@ def find_spans(
     for position, label in enumerate(labels):
         tag = spelling.tag(label)
         if tag is None or (scheme and not fits(label, scheme, spelling)):
-            raise ValueError(
-                f"token {position}: {label!r} is not a label of {scheme or 'a span scheme'}; "
-                "spans need labels such as B-PER, I-PER and O"
+            raise SequenceValueError(
+                index,
+                position,
+                f"{label!r} is not a label of {scheme or 'a span scheme'}; "
+                "spans need labels such as B-PER, I-PER and O",
             )
         tags.append(tag)
     if scheme in _MIRRORS:
@@ -125,13 +130,8 @@ def spans_in(
     y: Sequence[Sequence[Any]], scheme: str | None = None, spelling: Spelling | None = None
 ) -> list[list[TokenSpan]]:
     """Return the spans of each sequence, by default in the spelling of them all."""
-    spelling, spans = spelling or spelling_of(chain.from_iterable(y)), []
-    for s, labels in enumerate(y):
-        try:
-            spans.append(find_spans(labels, scheme, spelling))
-        except ValueError as error:
-            raise ValueError(f"sequence {s}, {error}") from None
-    return spans
+    spelling = spelling or spelling_of(chain.from_iterable(y))
+    return [find_spans(labels, scheme, spelling, s) for s, labels in enumerate(y)]
 
 
 def _letter(first: bool, last: bool, scheme: str) -> str:

@@ -12,14 +12,16 @@ _LARGEST_MATRIX = 100  # labels; beyond it, only the strongest transitions are l
 def html_report(weights: Weights, title: str, n: int) -> str:
     strongest = strongest_features(weights, n)
     largest = max((abs(weight) for items in strongest.values() for _, weight in items), default=0)
-    moves = [(f"{a} \u2192 {b}", weight) for a, b, weight in strongest_transitions(weights, 2 * n)]
+    transition_scores = [
+        (f"{a} \u2192 {b}", weight) for a, b, weight in strongest_transitions(weights, 2 * n)
+    ]
     body = [
         f"<h1>{markup.text(title)}</h1>",
         markup.table(
             [markup.text(name), markup.text(value)] for name, value in facts(weights).items()
         ),
         "<h2>Transitions</h2>",
-        f"<p>{markup.weighted(moves, np.abs(weights.transitions).max())}</p>",
+        f"<p>{markup.weighted(transition_scores, np.abs(weights.transitions).max())}</p>",
         _matrix(weights) if len(weights.classes) <= _LARGEST_MATRIX else "",
         "<h2>Strongest features</h2>",
         markup.table(

@@ -12,7 +12,7 @@ from fastcrf.lattice.weights import Weights
 
 
 def facts(weights: Weights) -> dict[str, str]:
-    spec = weights.recipe.spec if weights.recipe else {"kind": None}
+    spec = weights.extractor.spec if weights.extractor else {"kind": None}
     kinds = {None: "given with the data", "text": "built in, version {version}"}
     named = isinstance(weights.columns, Vocabulary)
     fixed, ngrams = weights.structure.fixed, weights.structure.ngrams

@@ -10,8 +10,8 @@ import numpy as np
 from fastcrf.core.tokens import Tokens
 from fastcrf.features.encoded import EncodedCorpus, Schema, Shard, unwrapped
 from fastcrf.features.encoder import Encoder, check_collection
+from fastcrf.features.extractors.base import FeatureExtractor
 from fastcrf.features.labels import LabelNumbering, Labels, encode_labels
-from fastcrf.features.recipes.base import Recipe
 from fastcrf.features.vocabulary import MAX_FEATURES, Columns, FoldedColumns, Vocabulary
 
 SHARD_BYTES = 96 << 20
@@ -29,8 +29,10 @@ def make_columns(n_features: Any) -> Columns:
 class Builder:
     """Hashes sequences and keeps their arrays until they are taken."""
 
-    def __init__(self, n_features: int | None, recipe: Recipe | None, n_threads: int) -> None:
-        self.columns, self.encoder = make_columns(n_features), Encoder(recipe)
+    def __init__(
+        self, n_features: int | None, extractor: FeatureExtractor | None, n_threads: int
+    ) -> None:
+        self.columns, self.encoder = make_columns(n_features), Encoder(extractor)
         self._numbering = LabelNumbering()
         self._n_threads, self._labelled = n_threads, False
         self._start_afresh()
@@ -59,7 +61,7 @@ class Builder:
 
     def schema(self) -> Schema:
         labels = self._numbering.labels(np.zeros(0, np.int32)) if self._labelled else None
-        return Schema(self.columns, labels, self.encoder.width, self.encoder.recipe)
+        return Schema(self.columns, labels, self.encoder.width, self.encoder.extractor)
 
     def take(self) -> Shard:
         """Return what was added since the last call."""
@@ -112,15 +114,15 @@ def in_pieces(X: Any, y: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def as_corpus(
-    X: Any, y: Any, n_features: int | None, recipe: Recipe | None, n_threads: int
+    X: Any, y: Any, n_features: int | None, extractor: FeatureExtractor | None, n_threads: int
 ) -> EncodedCorpus:
     """Hash X unless it is a corpus already. Attach y if given, and fold if asked."""
     if not isinstance(corpus := unwrapped(X), EncodedCorpus):
-        builder = Builder(n_features, recipe, n_threads)
+        builder = Builder(n_features, extractor, n_threads)
         builder.add(X, y)
         return builder.corpus()
-    if recipe is not None:
-        corpus.check_recipe(recipe)
+    if extractor is not None:
+        corpus.check_extractor(extractor)
     if n_features is not None:
         corpus = corpus.in_columns(make_columns(n_features))
     return corpus if y is None else corpus.with_labels(encode_labels(y, corpus.starts))

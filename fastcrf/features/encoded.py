@@ -10,8 +10,8 @@ import numpy as np
 
 from fastcrf.core.arrays import Array, split_runs, starts_of
 from fastcrf.core.tokens import Tokens, concatenated, renumbered, take_sequences
+from fastcrf.features.extractors.base import FeatureExtractor
 from fastcrf.features.labels import Labels, number_labels
-from fastcrf.features.recipes.base import Recipe
 from fastcrf.features.vocabulary import Columns, FoldedColumns, Vocabulary
 
 
@@ -32,7 +32,7 @@ class Schema(NamedTuple):
     columns: Columns
     labels: Labels | None  # without ids
     input_width: int | None
-    recipe: Recipe | None
+    extractor: FeatureExtractor | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +60,10 @@ class EncodedCorpus:
         n_columns = self.schema.columns.size
         return f"{len(self):,} sequences, {self.starts[-1]:,} tokens, {n_columns:,} attributes"
 
-    def check_recipe(self, recipe: Recipe | None) -> None:
+    def check_extractor(self, extractor: FeatureExtractor | None) -> None:
         """Refuse a model whose attributes are made in another way."""
-        own = self.schema.recipe
-        if (own and own.definition) != (recipe and recipe.definition):
+        own = self.schema.extractor
+        if (own and own.definition) != (extractor and extractor.definition):
             raise ValueError(
                 "the corpus was built with other features or another template than the model's; "
                 "build it again with the same, or pass the sequences themselves"

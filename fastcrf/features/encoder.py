@@ -4,12 +4,15 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from itertools import chain
 from typing import Any
 
+from fastcrf.core.errors import (
+    SequenceValueError,
+)
 from fastcrf.features import cpython
 from fastcrf.features.buffer import NameBuffer
 from fastcrf.features.dict_reader import FULL, UNUSUAL, make_scratch, read_sequences
+from fastcrf.features.extractors.base import FeatureExtractor
 from fastcrf.features.matrices import append_matrix, is_matrix
 from fastcrf.features.plain import append_sequence
-from fastcrf.features.recipes.base import Recipe
 
 _BATCH_ENTRIES = 1 << 17
 
@@ -32,21 +35,24 @@ class Encoder:
     """
 
     def __init__(
-        self, recipe: Recipe | None = None, width: int | None = None, keeps_zeros: bool = True
+        self,
+        extractor: FeatureExtractor | None = None,
+        width: int | None = None,
+        keeps_zeros: bool = True,
     ) -> None:
-        self.recipe, self.width, self._keeps_zeros = recipe, width, keeps_zeros
+        self.extractor, self.width, self._keeps_zeros = extractor, width, keeps_zeros
         self.n_read = 0  # sequences
 
     def batches(self, X: Any) -> Iterator[NameBuffer]:
         """Yield the same buffer again and again, each time holding the next sequences."""
         if type(X) is not list:
             check_collection(X, "X")
-        recipe = self.recipe
-        if recipe is None:
+        extractor = self.extractor
+        if extractor is None:
             yield from self.filled(lambda buffer: self._fill(X, buffer))
         else:
             yield from self.filled(
-                lambda buffer: recipe.fill(X, buffer, self.n_read, self.see_width)
+                lambda buffer: extractor.fill(X, buffer, self.n_read, self.see_width)
             )
 
     def filled(self, fill: Callable[[NameBuffer], Iterator[None]]) -> Iterator[NameBuffer]:
@@ -87,19 +93,27 @@ class Encoder:
         elif type(sequence).__name__ == "ItemSequence" and not isinstance(sequence, Iterable):
             sequence = sequence.items()  # python-crfsuite's
         if is_matrix(sequence):
-            self.see_width(int(sequence.shape[1]), f"sequence {index} is a matrix with")
+            self.see_width(int(sequence.shape[1]), index)
             append_matrix(buffer, sequence, index)
         else:
             append_sequence(buffer, sequence, index)
 
-    def see_width(self, width: int, subject: str = "the tokens have") -> None:
-        """Note how many columns the input has, or refuse it."""
+    def see_width(self, width: int, matrix_index: int | None = None) -> None:
+        """Note how many columns the input has, or refuse it.
+
+        If the input is a matrix, the error names it as the sequence `matrix_index`.
+        """
         if self.width is None:
             self.width = width
         if width != self.width:
-            raise ValueError(
-                f"{subject} {width} column{'s' * (width != 1)}, but {self.width} are expected; "
+            problem = (
+                f"{width} column{'s' * (width != 1)}, but {self.width} are expected; "
                 "give the same inputs as in training"
+            )
+            if matrix_index is None:
+                raise ValueError(f"the tokens have {problem}")
+            raise SequenceValueError(
+                matrix_index, None, f"is a matrix with {problem}", separator=" "
             )
 
 

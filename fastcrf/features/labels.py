@@ -7,7 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastcrf.core.accuracy import Agreement
 from fastcrf.core.arrays import Array, locate, starts_of
+from fastcrf.core.errors import (
+    SequenceTypeError,
+    SequenceValueError,
+)
 from fastcrf.features.encoder import check_collection
 
 Label = str | int
@@ -50,6 +55,10 @@ class Labels(NamedTuple):
         rows[-1] = True
         return rows
 
+    def compared_with(self, predicted: Array, classes: Sequence[Label], starts: Array) -> Agreement:
+        """Compare these labels with predictions, which are numbers in some other classes."""
+        return Agreement(self.ids != -1, ~self.permitted(classes)[self.ids, predicted], starts)
+
     def check_rule_out(self, classes: Sequence[Label], name: str = "y") -> None:
         """Refuse candidates that every path through these classes fits."""
         has_only_candidates = self.sets and self.ids.min(initial=0) < -1 and self.ids.max() < 0
@@ -87,11 +96,14 @@ class LabelNumbering:
         return Labels(tuple(self.numbers), ids, tuple(self._sets))
 
 
-def _as_list(labels: Any, where: str) -> Sequence[Any]:
+def _as_list(labels: Any, sequence: int, name: str) -> Sequence[Any]:
     if isinstance(labels, (bytes, Mapping, Set)) or not isinstance(labels, Iterable):
-        raise TypeError(
-            f"{where} is a {type(labels).__name__}, not a list of labels; "
-            "give one list per sequence, with one label per token"
+        raise SequenceTypeError(
+            sequence,
+            None,
+            f"of {name} is a {type(labels).__name__}, not a list of labels; "
+            "give one list per sequence, with one label per token",
+            separator=" ",
         )
     return list(labels)
 
@@ -105,16 +117,13 @@ def _check_lengths(lengths: list[int], starts: Array, first: int, name: str) -> 
     differing = np.flatnonzero(starts_of(lengths) != starts)
     if len(differing):
         s = int(differing[0]) - 1
-        raise ValueError(
-            f"sequence {first + s} has {starts[s + 1] - starts[s]} tokens but {lengths[s]} labels; "
-            "give one label per token"
-        )
+        check_label_count(first + s, starts[s + 1] - starts[s], lengths[s])
 
 
-def place(starts: Array, token: int, first: int = 0) -> str:
-    """Name a token for an error message."""
-    sequence, position = locate(starts, token)
-    return f"sequence {first + sequence}, token {position}"
+def check_label_count(sequence: int, n_tokens: int, n_labels: int) -> None:
+    if n_tokens != n_labels:
+        problem = f"has {n_tokens} tokens but {n_labels} labels; give one label per token"
+        raise SequenceValueError(sequence, None, problem, separator=" ")
 
 
 def encode_labels(y: Any, starts: Array, first: int = 0, name: str = "y") -> Labels:
@@ -128,7 +137,7 @@ def encode_labels(y: Any, starts: Array, first: int = 0, name: str = "y") -> Lab
         if labels is None:  # nothing is known of this sequence
             labels = [None] * int(np.diff(starts[s : s + 2]).sum())
         elif type(labels) is not list:
-            labels = _as_list(labels, f"sequence {first + s} of {name}")
+            labels = _as_list(labels, first + s, name)
         sequences.append(labels)
     _check_lengths(list(map(len, sequences)), starts, first, name)
     flat = list(chain.from_iterable(sequences))
@@ -139,9 +148,11 @@ def encode_labels(y: Any, starts: Array, first: int = 0, name: str = "y") -> Lab
             if members and all(isinstance(label, _LABEL_TYPES) for label in members):
                 flat[token] = frozenset(members)
             elif not (entry is None or isinstance(entry, _LABEL_TYPES)):
-                raise TypeError(
-                    f"{place(starts, token, first)}: the label is {entry!r}; use a string or an "
-                    "integer, a set of those, or None"
+                sequence, position = locate(starts, token)
+                raise SequenceTypeError(
+                    first + sequence,
+                    position,
+                    f"the label is {entry!r}; use a string or an integer, a set of those, or None",
                 )
         if name == "y" and all(issubclass(kind, (list, tuple)) for kind in kinds):
             message = f"every label in y is a list or tuple. {_ONE_LABEL_EACH}"
@@ -179,8 +190,9 @@ def sequence_weights(sample_weight: Any, n_sequences: int) -> Array:
         )
     unfit = np.flatnonzero(~((weights >= 0) & (weights <= _MAX_SAMPLE_WEIGHT)))
     if len(unfit):
-        raise ValueError(
-            f"sequence {unfit[0]}: sample_weight is {weights[unfit[0]]}; "
-            f"it must be from 0 to {_MAX_SAMPLE_WEIGHT:g}"
+        raise SequenceValueError(
+            unfit[0],
+            None,
+            f"sample_weight is {weights[unfit[0]]}; it must be from 0 to {_MAX_SAMPLE_WEIGHT:g}",
         )
     return weights

@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 
 from fastcrf.core.arrays import Array, locate, starts_of
+from fastcrf.core.errors import (
+    SequenceValueError,
+)
 from fastcrf.features.buffer import MAX_VALUE, NameBuffer
 from fastcrf.jit.decorators import inline_step, kernel
 from fastcrf.kernels.text.hashing import Names
@@ -50,9 +53,11 @@ def append_matrix(buffer: NameBuffer, matrix: Any, index: int) -> None:
         starts, columns, values = matrix.indptr.astype(np.int64), matrix.indices, matrix.data
     unfit = np.flatnonzero(~(np.abs(values) <= MAX_VALUE) | (columns < 0))
     if len(unfit):
-        raise ValueError(
-            f"sequence {index}, token {locate(starts, unfit[0])[0]}: feature {columns[unfit[0]]} "
-            f"is {values[unfit[0]]}; values must be finite and at most {MAX_VALUE:g} in size"
+        raise SequenceValueError(
+            index,
+            locate(starts, unfit[0])[0],
+            f"feature {columns[unfit[0]]} "
+            f"is {values[unfit[0]]}; values must be finite and at most {MAX_VALUE:g} in size",
         )
     names = Names(np.empty(MAX_DIGITS * len(values), np.uint8), np.zeros(len(values) + 1, np.int64))
     _name_columns(np.ascontiguousarray(columns, np.int64), names)

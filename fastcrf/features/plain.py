@@ -13,6 +13,10 @@ from typing import Any
 import numpy as np
 
 from fastcrf.core.arrays import starts_of
+from fastcrf.core.errors import (
+    SequenceTypeError,
+    at_token,
+)
 from fastcrf.features.buffer import MAX_VALUE, NameBuffer
 from fastcrf.kernels.text.hashing import Names
 
@@ -109,17 +113,19 @@ def token_attributes(features: Any) -> list[Attribute]:
 def append_sequence(buffer: NameBuffer, sequence: Any, index: int) -> None:
     """Add a sequence of tokens to the buffer. Errors name the sequence by `index`."""
     if isinstance(sequence, (*_TEXT, Mapping, Set)) or not isinstance(sequence, Iterable):
-        raise TypeError(
-            f"sequence {index} is a {type(sequence).__name__}, not a list of tokens; "
-            "X is a list of sequences, each a list with one dict or list of features per token"
+        raise SequenceTypeError(
+            index,
+            None,
+            f"is a {type(sequence).__name__}, not a list of tokens; "
+            "X is a list of sequences, each a list with one dict or list of features per token",
+            separator=" ",
         )
     tokens = []
     for position, features in enumerate(sequence):
         try:
             tokens.append(token_attributes(features))
         except (TypeError, ValueError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"sequence {index}, token {position}: {error}") from None
+            raise at_token(error, index, position) from None
     append_attributes(buffer, tokens)
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from fastcrf.core.interrupts import deferring_signals
 from fastcrf.jit import store, waiting
 from fastcrf.jit.linking import ObjectCode, Target, link
 from fastcrf.jit.signatures import (
@@ -70,7 +71,8 @@ def _in_numba(symbol: str) -> int | None:
 
 def address_of(unit: Unit) -> int:
     """Load the unit's code, compiling it if there is none that serves."""
-    with _lock, waiting.deferring_ctrl_c():
+    # Raised in one of LLVM's callbacks or destructors, KeyboardInterrupt would be swallowed.
+    with _lock, deferring_signals():
         target, name = store.active_target(), None
         with contextlib.suppress(OSError):  # a frozen program has no source to name its code by
             name = unit.file_name(target)

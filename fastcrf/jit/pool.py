@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from fastcrf.jit import waiting
+from fastcrf.core.interrupts import deferring_signals
 from fastcrf.jit.dispatch import Unit, address_of
 
 _FORKED_WITHOUT_EXEC = 0x40  # among Linux's flags of a process
@@ -78,7 +78,7 @@ def _start_layer(numba: Any) -> None:
 @functools.cache
 def _launcher() -> int:
     """Return the address of the `prange` loop, or 0 if threads cannot be used."""
-    with waiting.deferring_ctrl_c():
+    with deferring_signals():
         numba = importlib.import_module("numba")
         if _layer() is None:
             _start_layer(numba)

@@ -47,4 +47,4 @@ panel_size, narrowed, zeros = _defined_in("simd", "panel_size narrowed zeros")
 load, store, prefetch = _defined_in("simd", "load store prefetch")
 maximum, above, exp, total, largest = _defined_in("simd", "maximum above exp total largest")
 
-rows_to_lines, lines_to_rows = _defined_in("transpose", "rows_to_lines lines_to_rows")
+rows_to_vectors, vectors_to_rows = _defined_in("transpose", "rows_to_vectors vectors_to_rows")

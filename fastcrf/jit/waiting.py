@@ -1,7 +1,6 @@
-"""What a user is owed while a kernel compiles: a word of why, and a Ctrl-C that works."""
+"""Tells the user why they are waiting, when compiling takes long."""
 
 import contextlib
-import signal
 import sys
 import threading
 import time
@@ -13,7 +12,6 @@ NOTICE = (
 )
 
 _patience: float | None = 1.0  # seconds of compiling left before the notice; None after it
-_is_interrupted = False
 
 
 def silence() -> None:
@@ -45,38 +43,3 @@ def explained() -> Iterator[None]:
         timer.join()
         if _patience is not None:
             _patience -= time.monotonic() - began
-
-
-@contextlib.contextmanager
-def deferring_ctrl_c() -> Iterator[None]:
-    """Put Ctrl-C off until the block ends, or calls `check_ctrl_c`.
-
-    Raised in one of LLVM's callbacks or destructors, KeyboardInterrupt would be swallowed.
-    """
-    global _is_interrupted
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or not callable(handler := signal.getsignal(signal.SIGINT)):
-        yield
-        return
-    received: list[int] = []
-
-    def note(number: int, _: object) -> None:
-        global _is_interrupted
-        received.append(number)
-        _is_interrupted = handler is signal.default_int_handler
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        was_interrupted, _is_interrupted = _is_interrupted, False
-        if was_interrupted:
-            raise KeyboardInterrupt from None
-        for number in received:
-            signal.raise_signal(number)
-
-
-def check_ctrl_c() -> None:
-    if _is_interrupted and threading.current_thread() is threading.main_thread():
-        raise KeyboardInterrupt

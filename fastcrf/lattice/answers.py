@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from fastcrf.core.arrays import Array, split_runs
-from fastcrf.core.collector import collector_paused
 from fastcrf.features import cpython
 from fastcrf.jit.decorators import gil_kernel
 from fastcrf.jit.primitives import get
@@ -69,9 +68,8 @@ class Answers:
     def dicts(self, rows: Array, starts: Array) -> list[list[dict[Any, float]]]:
         """Return, for each run of rows with a float64 per label, a list of {label: number}."""
         out: list[Any] = [None] * len(rows)
-        with collector_paused():
-            if not (
-                cpython.AVAILABLE and _write_dicts(id(out), rows, self._addresses, id(self._blank))
-            ):
-                out = [dict(zip(self._classes, row, strict=True)) for row in rows.tolist()]
-            return split_runs(out, starts)
+        if not (
+            cpython.AVAILABLE and _write_dicts(id(out), rows, self._addresses, id(self._blank))
+        ):
+            out = [dict(zip(self._classes, row, strict=True)) for row in rows.tolist()]
+        return split_runs(out, starts)

@@ -48,14 +48,14 @@ def _checked(array: Array, name: str, first_row: int = 0) -> Array:
 def lattice_of(
     emissions: ArrayLike, transitions: ArrayLike, start: Any, end: Any
 ) -> Lattice | LongLattice:
-    emitted, moves = _real(emissions, "emissions"), _real(transitions, "transitions")
+    emitted, transition_scores = _real(emissions, "emissions"), _real(transitions, "transitions")
     if emitted.ndim != 2 or emitted.shape[1] == 0:
         raise ValueError(f"emissions must have the shape (T, L) with L >= 1, not {emitted.shape}")
     n_tokens, n_labels = emitted.shape
     shared, per_step = (n_labels, n_labels), (max(n_tokens - 1, 0), n_labels, n_labels)
-    if moves.shape not in (shared, per_step):
+    if transition_scores.shape not in (shared, per_step):
         raise ValueError(
-            f"transitions must have the shape {shared} or {per_step}, not {moves.shape}"
+            f"transitions must have the shape {shared} or {per_step}, not {transition_scores.shape}"
         )
     ends = np.zeros((2, n_labels))
     for row, name, values in zip(ends, ("start", "end"), (start, end), strict=True):
@@ -71,15 +71,17 @@ def lattice_of(
         scores[:, :n_labels] = _checked(emitted[first:last], "emissions", first)
         scores[: int(first == 0), :n_labels] += ends[0]
         scores[n_tokens - 1 - first :, :n_labels] += ends[1]
-        n_rows = 1 if moves.ndim == 2 else max(last - first, 1)
+        n_rows = 1 if transition_scores.ndim == 2 else max(last - first, 1)
         rows = np.full((n_rows, topology.height, topology.width), -np.inf)
-        if moves.ndim == 2:
-            rows[0, :n_labels, :n_labels] = _checked(moves, "transitions")
+        if transition_scores.ndim == 2:
+            rows[0, :n_labels, :n_labels] = _checked(transition_scores, "transitions")
         else:
-            rows[1:, :n_labels, :n_labels] = _checked(moves[first : last - 1], "transitions", first)
+            rows[1:, :n_labels, :n_labels] = _checked(
+                transition_scores[first : last - 1], "transitions", first
+            )
         starts, cuts = np.array([0, last - first]), np.array([0, 1])
         return Lattice(starts, scores, rows.reshape(n_rows, -1), graph, topology, cuts)
 
-    cells_per_token = topology.width if moves.ndim == 2 else topology.n_cells
+    cells_per_token = topology.width if transition_scores.ndim == 2 else topology.n_cells
     is_long = n_tokens * cells_per_token > long_lattice.LONG_CELLS
     return LongLattice(n_tokens, block) if is_long else block(0, n_tokens)

@@ -7,7 +7,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from fastcrf.core.arrays import Array, split_runs
-from fastcrf.core.collector import collector_paused
+from fastcrf.core.errors import (
+    SequenceValueError,
+)
 from fastcrf.jit.threads import balanced_cuts
 from fastcrf.kernels.chain.decoding import best_paths
 from fastcrf.kernels.chain.inference import Posterior, exact_posteriors, log_pass, scaled_posteriors
@@ -23,18 +25,19 @@ PairRows = Literal["token", "sequence"] | None
 _RANKED_LABELS = 1 << 26  # the most that n-best holds at once, unless one sequence needs more
 
 
-class NoPathError(ValueError):
+class NoPathError(SequenceValueError):
     """Scores of -inf leave no way through a sequence."""
 
-    def __init__(self, sequence: int, token: int) -> None:
-        super().__init__(sequence, token)
-        self.sequence, self.token = sequence, token
+    token: int
 
-    def __str__(self) -> str:
-        return (
-            f"sequence {self.sequence}, token {self.token}: no path is allowed up to here; "
-            "the known labels, the constraints or scores of -inf rule out every one"
+    def __init__(self, sequence: int, token: int) -> None:
+        super().__init__(
+            sequence,
+            token,
+            "no path is allowed up to here; "
+            "the known labels, the constraints or scores of -inf rule out every one",
         )
+        self.args = sequence, token  # which is how pickle calls this constructor
 
 
 def add_ends(scores: Array, starts: Array, ends: Array) -> None:
@@ -53,7 +56,7 @@ class Lattice(NamedTuple):
 
     starts: Array  # of sequences, in rows of `scores`
     scores: Array  # (tokens, width), padded with -inf, with the start and end scores added in
-    moves: Array  # (1 or tokens, cells)
+    transition_scores: Array  # (1 or tokens, cells)
     transitions: Transitions
     topology: Topology
     cuts: Array  # thread c takes sequences cuts[c]:cuts[c + 1]
@@ -68,10 +71,17 @@ class Lattice(NamedTuple):
     def part(self, first: int, last: int) -> "Lattice":
         """Return sequences first..last - 1, with the same memory."""
         own, starts = slice(self.starts[first], self.starts[last]), self.starts[first : last + 1]
-        moves = self.moves[own] if len(self.moves) > 1 else self.moves
+        transition_scores = (
+            self.transition_scores[own]
+            if len(self.transition_scores) > 1
+            else self.transition_scores
+        )
         cuts = balanced_cuts(starts - starts[0], len(self.cuts) - 1)
         return self._replace(
-            starts=starts - starts[0], scores=self.scores[own], moves=moves, cuts=cuts
+            starts=starts - starts[0],
+            scores=self.scores[own],
+            transition_scores=transition_scores,
+            cuts=cuts,
         )
 
     def best_states(self) -> tuple[Array, Array]:
@@ -82,7 +92,7 @@ class Lattice(NamedTuple):
         topology, cuts, scores = (
             self.topology,
             self.cuts,
-            Scores(self.starts, self.scores, self.moves),
+            Scores(self.starts, self.scores, self.transition_scores),
         )
         paths, totals = np.empty(len(self.scores), np.int32), np.empty(len(self.starts) - 1)
         best_paths(len(cuts) - 1, cuts, scores, topology.steps, (paths, totals), topology.lanes)
@@ -102,8 +112,12 @@ class Lattice(NamedTuple):
         gains = np.where(self.scores > -np.inf, self.scores.dtype.type(0), self.scores)
         marginals = self.posterior(marginals=True).marginals
         gains[:, : self.topology.n_states] += marginals[:, self.topology.state_labels]
-        free = np.where(self.moves > -np.inf, self.moves.dtype.type(0), self.moves)
-        return self._replace(scores=gains, moves=free).best_labels()
+        free = np.where(
+            self.transition_scores > -np.inf,
+            self.transition_scores.dtype.type(0),
+            self.transition_scores,
+        )
+        return self._replace(scores=gains, transition_scores=free).best_labels()
 
     def ranked_labels(self, n: int) -> Iterator[tuple[Array, Array]]:
         """Yield each sequence's best paths, (n or fewer, tokens), and their scores.
@@ -117,12 +131,12 @@ class Lattice(NamedTuple):
         best, best_scores = self.best_states()
         for first in range(0, n_sequences, group):
             last = min(first + group, n_sequences)
-            starts, tables, moves, _, topology, cuts = self.part(first, last)
+            starts, tables, transition_scores, _, topology, cuts = self.part(first, last)
             out = Ranking(np.zeros(n * len(tables), np.int32), np.full((last - first, n), -np.inf))
             out.scores[:, 0], n_chunks = best_scores[first:last], len(cuts) - 1
             room = Offers(np.zeros((n_chunks, n)), *np.zeros((3, n_chunks, n), np.int64))
             own = best[self.starts[first] : self.starts[last]]
-            scores = Scores(starts, tables, moves)
+            scores = Scores(starts, tables, transition_scores)
             ranked_paths(n_chunks, cuts, scores, topology.steps, own, out, room)
             counts = np.count_nonzero(out.scores > -np.inf, axis=1).tolist()
             blocks = split_runs(self._labels_of(out.paths), n * starts)
@@ -136,9 +150,8 @@ class Lattice(NamedTuple):
             self.posterior().log_z, self.ranked_labels(n), strict=True
         ):
             probabilities = np.exp(np.minimum(scores - log_z, 0)).tolist()
-            with collector_paused():
-                rows = answers.labels(paths.ravel(), np.arange(len(paths) + 1) * paths.shape[1])
-                results.append(list(zip(rows, probabilities, strict=True)))
+            rows = answers.labels(paths.ravel(), np.arange(len(paths) + 1) * paths.shape[1])
+            results.append(list(zip(rows, probabilities, strict=True)))
         return results
 
     def log_z(self) -> Array:
@@ -207,7 +220,7 @@ class Lattice(NamedTuple):
 
     def _arguments(self, cuts: Array) -> tuple[Scores, Transitions, Workspace]:
         work = make_workspace(longest_per_chunk(self.starts, cuts), cuts, self.transitions)
-        return Scores(self.starts, self.scores, self.moves), self.transitions, work
+        return Scores(self.starts, self.scores, self.transition_scores), self.transitions, work
 
     def _dead_end(self, totals: Array) -> NoPathError:
         """After Viterbi, find the first sequence without a path, and where its table dies out."""

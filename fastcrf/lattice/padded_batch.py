@@ -45,10 +45,15 @@ class PaddedBatch:
         if not chain.max() < np.inf:
             raise ValueError("the transitions hold NaN or +inf; training has diverged")
         transitions = topology.set_weights(topology.new_transitions(), chain)
-        moves, ends = transitions.scores[: topology.n_cells], transitions.scores[topology.n_cells :]
+        transition_scores, ends = (
+            transitions.scores[: topology.n_cells],
+            transitions.scores[topology.n_cells :],
+        )
         add_ends(scores, self.starts, ends.reshape(2, -1))
         cuts = np.array([0, len(mask)])
-        self.lattice = Lattice(self.starts, scores, moves[np.newaxis], transitions, topology, cuts)
+        self.lattice = Lattice(
+            self.starts, scores, transition_scores[np.newaxis], transitions, topology, cuts
+        )
 
     def place(self, token: int) -> str:
         """Name a kept token by its position in the padded batch."""
@@ -87,7 +92,7 @@ class PaddedBatch:
         later = np.flatnonzero(owner[1:] == owner[:-1]) + 1
         pairs = labels[later - 1] * n + labels[later]
         terms = self.lattice.scores[tokens, labels].astype(np.float64)
-        terms[later] += self.lattice.moves[
+        terms[later] += self.lattice.transition_scores[
             0, self.lattice.topology.cells_of(labels[later - 1], labels[later])
         ]
         if terms.min(initial=0) == -np.inf:

@@ -8,8 +8,8 @@ import numpy as np
 from fastcrf.core.arrays import Array, starts_of
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.buffer import MAX_VALUE
+from fastcrf.features.extractors.base import FeatureExtractor
 from fastcrf.features.labels import Label
-from fastcrf.features.recipes.base import Recipe
 from fastcrf.features.vocabulary import Columns, Vocabulary
 from fastcrf.lattice.state_spaces import StateSpace, Structure, state_space
 
@@ -24,7 +24,7 @@ class Weights:
     structure: Structure = field(default_factory=Structure)
     dtype: str = "float32"  # the precision to predict in
     input_width: int | None = None  # the columns of the matrices or raw tokens it was trained on
-    recipe: Recipe | None = None
+    extractor: FeatureExtractor | None = None
     input_scheme: str | None = None  # "IOB1" or "IOE1", if its segments were given in that scheme
 
     @functools.cached_property
@@ -40,10 +40,16 @@ class Weights:
     def without_zeros(self) -> "Weights":
         """Drop the weights that are 0, and the named attributes left without any."""
         parts = [pairs.where(pairs.values != 0) for pairs in (self.states, self.edges) if pairs]
-        columns, used = self.columns, np.flatnonzero(sum(pairs.spread() for pairs in parts))
+        columns, used = (
+            self.columns,
+            np.flatnonzero(sum(pairs.nonzeros_per_column() for pairs in parts)),
+        )
         if isinstance(columns, Vocabulary) and len(used) < columns.size:
             columns = columns.take(used)
-            parts = [pairs._replace(starts=starts_of(pairs.spread()[used])) for pairs in parts]
+            parts = [
+                pairs._replace(starts=starts_of(pairs.nonzeros_per_column()[used]))
+                for pairs in parts
+            ]
         edges = parts[1] if len(parts) > 1 and parts[1].size else None
         return replace(self, columns=columns, states=parts[0], edges=edges)
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from fastcrf.features.recipes.base import PatternRecipe
-from fastcrf.features.recipes.tokeniser import token_bounds
+from fastcrf.features.extractors.base import PatternExtractor
+from fastcrf.features.extractors.tokeniser import token_bounds
 from fastcrf.lattice.weights import Weights
 from fastcrf.results import Span
 
@@ -14,13 +14,13 @@ Bounds = Sequence[tuple[int, int]]  # of each token, in characters
 
 
 def check_takes_words(weights: Weights) -> None:
-    recipe = weights.recipe
-    if not isinstance(recipe, PatternRecipe):
+    extractor = weights.extractor
+    if not isinstance(extractor, PatternExtractor):
         raise ValueError(
             "this model does not make its own features, so it cannot take raw text; "
             "train one with features='text' or a template"
         )
-    if (width := recipe.layout.n_inputs or weights.input_width or 1) > 1:
+    if (width := extractor.layout.n_inputs or weights.input_width or 1) > 1:
         raise ValueError(
             f"this model reads {width} columns, and raw text has only words; "
             "train one on the words alone (see --columns)"

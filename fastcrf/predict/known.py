@@ -7,13 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, take_runs
+from fastcrf.core.accuracy import Agreement
+from fastcrf.core.arrays import Array, locate, take_runs
+from fastcrf.core.errors import (
+    SequenceValueError,
+)
 from fastcrf.core.spans import SegmentLabels, continues
 from fastcrf.core.spelling import OUTSIDE, Tag, are_span_labels, spelling_of
-from fastcrf.features.labels import Label, Labels, number_labels, place
+from fastcrf.features.labels import Label, Labels, number_labels
 from fastcrf.lattice.lattice import Lattice
 from fastcrf.lattice.long_lattice import LongLattice
 from fastcrf.lattice.topology import Topology
+from fastcrf.lattice.weights import Weights
 
 
 class _Writer:
@@ -78,9 +83,16 @@ def as_segments_write_them(
     return written._replace(ids=written.ids[np.argsort(order)][contexts])
 
 
+def as_the_model_writes_them(labels: Labels, starts: Array, model: Weights) -> Labels:
+    """Convert labels for a semi-Markov model. For any other they stay as they are."""
+    if model.structure.max_length is None:
+        return labels
+    return as_segments_write_them(labels, starts, model.classes, model.input_scheme)
+
+
 class Known:
     def __init__(self, labels: Labels, starts: Array, classes: Sequence[Label]) -> None:
-        self.ids, self.starts = labels.ids, starts
+        self.ids, self.starts, self._classes = labels.ids, starts, classes
         self._labels, self.permitted = labels, labels.permitted(classes)
 
     def check(self) -> "Known":
@@ -88,9 +100,10 @@ class Known:
         strange = (self.permitted.sum(axis=1) == 0)[self.ids]
         if strange.any():
             token = int(strange.argmax())
-            raise ValueError(
-                f"{place(self.starts, token)}: the model has no label "
-                f"{self._labels.entries()[self.ids[token]]!r}; its labels are in classes_"
+            raise SequenceValueError(
+                *locate(self.starts, token),
+                "the model has no label "
+                f"{self._labels.entries()[self.ids[token]]!r}; its labels are in classes_",
             )
         return self
 
@@ -107,9 +120,9 @@ class Known:
             lattice.posterior()  # says where
         return np.minimum(self.mask(lattice, indices).log_z() - log_z, 0)
 
-    def right(self, predicted: Array) -> tuple[Array, Array]:
-        """Say for each token if its prediction fits its label, and if it has a label at all."""
-        return self.permitted[self.ids, predicted], self.ids != -1
+    def compared_with(self, predicted: Array) -> Agreement:
+        """Compare the labels with each token's predicted label, a number in the model's classes."""
+        return self._labels.compared_with(predicted, self._classes, self.starts)
 
     def _masks(self, topology: Topology) -> Array:
         return topology.state_masks(self.permitted)

@@ -12,20 +12,20 @@ from fastcrf.core.tokens import Tokens, slice_sequences, slice_tokens, take_sequ
 from fastcrf.features.buffer import NameBuffer
 from fastcrf.features.encoded import EncodedCorpus, unwrapped
 from fastcrf.features.encoder import Encoder, check_collection
-from fastcrf.features.recipes.base import PatternRecipe
-from fastcrf.features.recipes.token_table import Table, tables_of
+from fastcrf.features.extractors.base import PatternExtractor
+from fastcrf.features.extractors.token_table import Table, tables_of
 from fastcrf.features.vocabulary import hashes_of
 from fastcrf.jit.threads import threads_for
-from fastcrf.kernels.predict.shares import Shares
+from fastcrf.kernels.predict.cached_emissions import CachedEmissions
 from fastcrf.lattice import long_lattice
 from fastcrf.lattice.answers import Answers
 from fastcrf.lattice.lattice import Lattice, NoPathError
 from fastcrf.lattice.long_lattice import LongLattice
 from fastcrf.lattice.topology import Topology
 from fastcrf.lattice.weights import Weights
+from fastcrf.predict.emission_cache import EmissionCache, cached_slice
 from fastcrf.predict.quick_tagger import QuickTagger
 from fastcrf.predict.weight_tables import FLOAT32_REACH, Ends, WeightTables
-from fastcrf.predict.word_shares import WordShares, shares_of
 
 _BATCH_CELLS = 1 << 20  # of scores
 _MOST_SHARED_SLOTS = 256  # with more, the shares of one batch's words would take too much memory
@@ -43,7 +43,9 @@ class _Long(NamedTuple):
 
 class _Batch(NamedTuple):
     tokens: Tokens
-    shares: Sequence[Shares] = ()  # of the scores, from attributes that `tokens` leaves out
+    shares: Sequence[
+        CachedEmissions
+    ] = ()  # of the scores, from attributes that `tokens` leaves out
 
 
 class LatticeBuilder:
@@ -58,7 +60,7 @@ class LatticeBuilder:
         )
         self._dtype = weights.dtype if fits_float32 else "float64"
         self._tables: dict[str, WeightTables] = {}
-        self._word_shares = functools.cache(WordShares)
+        self._emission_caches = functools.cache(EmissionCache)
 
     def run(self, X: Any, infer: Inference, n_jobs: int | None, n_done: int = 0) -> list[Any]:
         """Return what `infer` gives for each sequence of X, less the first `n_done` of a list."""
@@ -131,7 +133,7 @@ class LatticeBuilder:
             even = np.searchsorted(starts, np.arange(0, starts[-1], usual))
             for first, last in pairwise(sorted({0, *even, *long, *long + 1, len(starts) - 1})):
                 part = slice_sequences(batch.tokens, first, last)
-                shares = shares_of(batch.shares, starts[first], starts[last])
+                shares = cached_slice(batch.shares, starts[first], starts[last])
                 yield _long_of(part) if first in long else _Batch(part, shares)
 
     def _tokens(
@@ -139,7 +141,7 @@ class LatticeBuilder:
     ) -> Iterator[_Batch | _Long]:
         weights = self.weights
         if isinstance(X := unwrapped(X), EncodedCorpus):
-            X.check_recipe(weights.recipe)
+            X.check_extractor(weights.extractor)
             if weights.input_width not in (
                 None,
                 width := X.schema.input_width or weights.input_width,
@@ -154,7 +156,7 @@ class LatticeBuilder:
                 if len(tokens.sequence_starts) > 1
             )
         elif (
-            weights.recipe is None
+            weights.extractor is None
             and type(X) is list
             and len(X) <= 1000
             and any(_length(x) > longest for x in X)
@@ -164,8 +166,8 @@ class LatticeBuilder:
                     yield _Long(_length(x), functools.partial(self._block_of, x, s))
                 else:
                     yield from map(_Batch, self._encoded([x], s, n_jobs))
-        elif isinstance(weights.recipe, PatternRecipe) and self._keeps_shares:
-            yield from self._with_shares(X, weights.recipe, n_done, n_jobs, longest)
+        elif isinstance(weights.extractor, PatternExtractor) and self._keeps_shares:
+            yield from self._with_shares(X, weights.extractor, n_done, n_jobs, longest)
         else:
             yield from map(_Batch, self._encoded(X, n_done, n_jobs))
 
@@ -178,23 +180,23 @@ class LatticeBuilder:
         return bool(is_small) and is_narrow and weights.edges is None
 
     def _with_shares(
-        self, X: Any, recipe: PatternRecipe, first: int, n_jobs: int | None, longest: int
+        self, X: Any, extractor: PatternExtractor, first: int, n_jobs: int | None, longest: int
     ) -> Iterator[_Batch]:
         def score(buffer: NameBuffer) -> Array:
             return self.tables(self._dtype).slot_scores(self._hashed(buffer, 1))
 
         check_collection(X, "X")
-        see_width = Encoder(recipe, self.weights.input_width).see_width
+        see_width = Encoder(extractor, self.weights.input_width).see_width
         for table in [X] if isinstance(X, Table) else tables_of(X, first):
             if not 0 < np.diff(table.starts).max(initial=0) <= longest:
                 yield from map(_Batch, self._encoded(table, first, n_jobs))
                 continue
-            word_shares = self._word_shares(recipe.patterns(table.width, see_width))
-            for buffer, shares in word_shares.batches(table, score):
+            emission_cache = self._emission_caches(extractor.patterns(table.width, see_width))
+            for buffer, shares in emission_cache.batches(table, score):
                 yield _Batch(self._hashed(buffer, n_jobs), shares)
 
     def _encoded(self, X: Any, first: int, n_jobs: int | None) -> Iterator[Tokens]:
-        encoder = Encoder(self.weights.recipe, self.weights.input_width, keeps_zeros=False)
+        encoder = Encoder(self.weights.extractor, self.weights.input_width, keeps_zeros=False)
         encoder.n_read = first
         return (self._hashed(buffer, n_jobs) for buffer in encoder.batches(X))
 

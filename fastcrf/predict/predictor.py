@@ -13,13 +13,13 @@ from fastcrf.explain.explanation import Explanation, TokenExplanation
 from fastcrf.features.building import as_corpus
 from fastcrf.features.encoded import EncodedCorpus, unwrapped
 from fastcrf.features.labels import Label, Labels, encode_labels, sequence_weights
-from fastcrf.io import crfsuite_file, model_file
+from fastcrf.io.stored import crfsuite_file, model_file
 from fastcrf.jit.threads import thread_count
 from fastcrf.lattice.lattice import Lattice
 from fastcrf.lattice.weights import Weights
 from fastcrf.predict.attribution import rivals, token_texts
 from fastcrf.predict.extraction import extract_spans
-from fastcrf.predict.known import Known, as_segments_write_them
+from fastcrf.predict.known import Known, as_the_model_writes_them
 from fastcrf.predict.lattice_builder import Inference, LatticeBuilder
 from fastcrf.results import PerSequence, Span
 
@@ -59,15 +59,9 @@ class Predictor:
 
     def _labelled(self, X: Any, y: Any, name: str) -> tuple[EncodedCorpus, Known]:
         corpus = corpus_for(self, X)
-        return corpus, self._known(
-            _labels_for(corpus, y, corpus.starts, name), corpus.starts
-        ).check()
-
-    def _known(self, labels: Labels, starts: Array) -> Known:
-        model = self._builder.weights
-        if model.structure.max_length is not None:
-            labels = as_segments_write_them(labels, starts, model.classes, model.input_scheme)
-        return Known(labels, starts, model.classes)
+        weights, starts = self._builder.weights, corpus.starts
+        labels = as_the_model_writes_them(_labels_for(corpus, y, starts, name), starts, weights)
+        return corpus, Known(labels, starts, weights.classes).check()
 
     def predict(self, X: Any, known: Any = None, *, decoding: str = "viterbi") -> list[list[Label]]:
         """Return the most probable labels.
@@ -330,13 +324,8 @@ class Predictor:
         float
         """
         predicted, starts = label_numbers(self, X)
-        labels = _labels_for(X, y, starts, "y")
-        labels.check_rule_out(weights_of(self).classes)
-        right, labelled = self._known(labels, starts).right(predicted)
-        weights = np.repeat(sequence_weights(sample_weight, len(starts) - 1), np.diff(starts))
-        if not weights[labelled].any():
-            raise ValueError("there are no labelled tokens to score")
-        return float(np.average(right, weights=weights * labelled))
+        gold, weights = _labels_for(X, y, starts, "y"), self._builder.weights
+        return accuracy(weights, gold, Labels(weights.classes, predicted), starts, sample_weight)
 
     def save(self, path: StrPath) -> None:
         """Write the model to a file that `fastcrf.load` opens. The write is atomic."""
@@ -366,7 +355,17 @@ def weights_of(model: Predictor) -> Weights:
 
 def corpus_for(model: Predictor, X: Any) -> EncodedCorpus:
     """Hash X as the model would."""
-    return as_corpus(X, None, None, weights_of(model).recipe, thread_count(model.n_jobs))
+    return as_corpus(X, None, None, weights_of(model).extractor, thread_count(model.n_jobs))
+
+
+def accuracy(
+    model: Weights, gold: Labels, predicted: Labels, starts: Array, sample_weight: Any
+) -> float:
+    """Return what `Predictor.score` does, given the predictions."""
+    gold.check_rule_out(model.classes)
+    gold = as_the_model_writes_them(gold, starts, model)
+    agreement = gold.compared_with(predicted.ids, predicted.classes, starts)
+    return agreement.token_accuracy(sequence_weights(sample_weight, len(starts) - 1))
 
 
 def label_numbers(model: Predictor, X: Any, known: Any = None) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ _ENTRIES = 1 << 15  # of a batch, which then stays in one core's cache
 _CELLS_PER_READ = 1000  # Viterbi over this many transitions takes as long as reading a token
 
 
-class _Room:
+class _Workspace:
     """One thread's buffers. Items go through memoryviews, which are quicker than NumPy at that."""
 
     def __init__(self, tagging: Tagging, tables: WeightTables, answers: Answers) -> None:
@@ -69,7 +69,7 @@ class _Room:
         return self._answers.labels(self._paths, self._entries.sequence_starts[: size + 1])
 
 
-class _Job:
+class _BatchQueue:
     """The batches of one X, which threads take in turn."""
 
     def __init__(self, X: list[Any]) -> None:
@@ -77,23 +77,23 @@ class _Job:
         self._parts: dict[int, list[list[Any]]] = {}  # by their first sequence
         self.n_read, self.has_more = 0, True
 
-    def take(self, room: _Room) -> int | None:
+    def take(self, workspace: _Workspace) -> int | None:
         """Read the next batch into the room, and return its first sequence if there is one."""
         with self._lock:
             if not self.has_more:
                 return None
             first = self.n_read
-            if not (room.read(self._X, first) and room.size):
+            if not (workspace.read(self._X, first) and workspace.size):
                 self.has_more = False
-            self.n_read += room.size
+            self.n_read += workspace.size
         return first
 
-    def work(self, room: _Room, first: int | None) -> None:
+    def work(self, workspace: _Workspace, first: int | None) -> None:
         """Tag the batch in the room, and then others until there are none."""
         try:
             while first is not None:
-                part = self._parts[first] = room.tag()
-                first = self.take(room) if len(part) == room.size else None
+                part = self._parts[first] = workspace.tag()
+                first = self.take(workspace) if len(part) == workspace.size else None
         finally:
             self.has_more = False
 
@@ -110,56 +110,56 @@ class QuickTagger:
 
     def __init__(self, weights: Weights, tables: WeightTables, answers: Answers) -> None:
         self._tables, self._answers, topology = tables, answers, tables.topology
-        is_plain = weights.recipe is None and topology.slots is None and not topology.per_step
+        is_plain = weights.extractor is None and topology.slots is None and not topology.per_step
         is_usable = is_plain and cpython.AVAILABLE and topology.dtype == np.float32
         self._tagging = None
         if is_usable and isinstance(weights.columns, Vocabulary):
             self._tagging = tables.tagging._replace(columns_of=weights.columns.index)
             if topology.height:
-                leads = leads_of(tables.moves, topology.n_states, topology.width)
+                leads = leads_of(tables.transition_scores, topology.n_states, topology.width)
                 self._tagging = self._tagging._replace(leads=leads)
-        self._idle: list[_Room] = []
+        self._idle: list[_Workspace] = []
 
     def labels(self, x: Any) -> list[Any] | None:
         """Return one sequence's best labels, or None if it must take the general way."""
         if self._tagging is None:
             return None
-        room = self._room()
-        room.read([x], 0)
-        found = room.tag()
-        self._idle.append(room)
+        workspace = self._workspace()
+        workspace.read([x], 0)
+        found = workspace.tag()
+        self._idle.append(workspace)
         return found[0] if found else None
 
     def first_labels(self, X: list[Any], n_jobs: int | None) -> list[list[Any]]:
         """Return the best labels of X's sequences, up to one that must take the general way."""
         if self._tagging is None:
             return []
-        job, room, helpers = _Job(X), self._room(), []
-        first = job.take(room)
+        queue, workspace, helpers = _BatchQueue(X), self._workspace(), []
+        first = queue.take(workspace)
         try:
-            if job.has_more:
+            if queue.has_more:
                 useful = 2 + self._tables.topology.n_cells // _CELLS_PER_READ
-                for _ in range(min(thread_count(n_jobs), useful, len(X) // job.n_read) - 1):
-                    helper = threading.Thread(target=self._help, args=(job,))
+                for _ in range(min(thread_count(n_jobs), useful, len(X) // queue.n_read) - 1):
+                    helper = threading.Thread(target=self._help, args=(queue,))
                     with contextlib.suppress(RuntimeError):  # no thread is to be had
                         helper.start()
                         helpers.append(helper)
-            job.work(room, first)
+            queue.work(workspace, first)
         finally:
-            job.has_more = False
+            queue.has_more = False
             for helper in helpers:
                 helper.join()
-        self._idle.append(room)
-        return job.labels()
+        self._idle.append(workspace)
+        return queue.labels()
 
-    def _help(self, job: _Job) -> None:
-        room = self._room()
-        job.work(room, job.take(room))
-        self._idle.append(room)
+    def _help(self, queue: _BatchQueue) -> None:
+        workspace = self._workspace()
+        queue.work(workspace, queue.take(workspace))
+        self._idle.append(workspace)
 
-    def _room(self) -> _Room:
+    def _workspace(self) -> _Workspace:
         assert self._tagging is not None
         try:
             return self._idle.pop()
         except IndexError:
-            return _Room(self._tagging, self._tables, self._answers)
+            return _Workspace(self._tagging, self._tables, self._answers)

@@ -51,7 +51,7 @@ def _sweep(lattice: Lattice, best: Array, emissions: Array, forward: bool) -> _S
     others, cells = table[:, OTHER], table[:, CELL]
     owners = np.flatnonzero(np.diff(starts))
     firsts, groups = starts[owners], np.searchsorted(owners, table[:, OWNER])
-    best_cells, moves = topology.cells_of(best[:-1], best[1:]), shared[cells]
+    best_cells, transition_scores = topology.cells_of(best[:-1], best[1:]), shared[cells]
 
     out = _Sweep(np.zeros(emissions.shape, np.int32), *np.zeros((3, *emissions.shape)))
     tokens, ends = range(len(best))[:: 1 if forward else -1], _end_scores(lattice)[int(not forward)]
@@ -60,12 +60,12 @@ def _sweep(lattice: Lattice, best: Array, emissions: Array, forward: bool) -> _S
     for before, t in pairwise(tokens):
         later = max(before, t)
         own = best_cells[later - 1]
-        transitions = out.transitions[before, others] + (shared[own] - moves)
+        transitions = out.transitions[before, others] + (shared[own] - transition_scores)
         features = (out.other_tokens[before] + out.last_edges[before] + emissions[before])[others]
         losses = transitions + features
         if topology.per_step:
-            row = lattice.moves[later]
-            edges = (row[own] - shared[own]) - (row[cells] - moves)
+            row = lattice.transition_scores[later]
+            edges = (row[own] - shared[own]) - (row[cells] - transition_scores)
             losses += edges
         is_least = np.flatnonzero(losses == np.minimum.reduceat(losses, firsts)[groups])
         picks = is_least[np.searchsorted(is_least, firsts)]

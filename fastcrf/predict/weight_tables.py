@@ -10,8 +10,8 @@ from fastcrf.core.pairs import Pairs
 from fastcrf.core.tokens import Tokens
 from fastcrf.jit.threads import balanced_cuts, threads_for
 from fastcrf.kernels.learn.slots import spread_to_states
+from fastcrf.kernels.predict.cached_emissions import CachedEmissions, add_cached_emissions
 from fastcrf.kernels.predict.emissions import PAIRS, ModelTable
-from fastcrf.kernels.predict.shares import Shares, add_shares
 from fastcrf.kernels.predict.tagging import Emissions, Tagging, score_tokens
 from fastcrf.kernels.text.hashing import HashIndex, Names
 from fastcrf.lattice.lattice import Lattice, add_ends
@@ -33,16 +33,16 @@ _WHOLE = Ends()
 
 
 def _model_table(pairs: Pairs, padding: Array) -> ModelTable:
-    spread = pairs.spread()
-    wide = np.flatnonzero((spread > 1) & (16 * spread >= len(padding)))[:_MOST_ROWS]
-    single = np.flatnonzero(spread == 1)
-    heads = np.zeros((len(spread), 2), padding.dtype)
+    nonzeros = pairs.nonzeros_per_column()
+    wide = np.flatnonzero((nonzeros > 1) & (16 * nonzeros >= len(padding)))[:_MOST_ROWS]
+    single = np.flatnonzero(nonzeros == 1)
+    heads = np.zeros((len(nonzeros), 2), padding.dtype)
     heads[:, 0], heads[wide, 0] = PAIRS, np.arange(len(wide))
     heads[single, 0] = -2 - pairs.labels[pairs.starts[single]]
     heads[single, 1] = pairs.values[pairs.starts[single]]
     rows = aligned_zeros((len(wide), len(padding)), padding.dtype)
     _, picks = take_runs(pairs.starts, wide)
-    rows[np.repeat(np.arange(len(wide)), spread[wide]), pairs.labels[picks]] = pairs.values[picks]
+    rows[np.repeat(np.arange(len(wide)), nonzeros[wide]), pairs.labels[picks]] = pairs.values[picks]
     return ModelTable(heads, rows, padding, *pairs)
 
 
@@ -55,7 +55,7 @@ class WeightTables:
         self.topology = topology
         self._transitions = topology.set_weights(topology.new_transitions(), chain)
         shared, ends = np.split(self._transitions.scores, [topology.n_cells])
-        self.moves, self.ends = shared[np.newaxis], ends.reshape(2, -1)
+        self.transition_scores, self.ends = shared[np.newaxis], ends.reshape(2, -1)
         self._has_ends = bool(self.ends[:, : topology.n_states].any())
         self.states = _model_table(states, topology.slot_padding())
         self._edges = edges and _model_table(topology.by_cell(edges), shared)
@@ -65,15 +65,19 @@ class WeightTables:
             no_names,
             hashes,
             HashIndex(numbers, hashes),
-            self.moves,
+            self.transition_scores,
             self.ends,
             topology.steps,
-            self.moves[:0],
+            self.transition_scores[:0],
             numbers,
         )
 
     def lattice(
-        self, tokens: Tokens, n_jobs: int | None, ends: Ends = _WHOLE, shares: Sequence[Shares] = ()
+        self,
+        tokens: Tokens,
+        n_jobs: int | None,
+        ends: Ends = _WHOLE,
+        shares: Sequence[CachedEmissions] = (),
     ) -> tuple[Lattice, Array]:
         """Return the lattice, and the size of the largest term in each sequence."""
         starts, topology = tokens.sequence_starts, self.topology
@@ -81,17 +85,17 @@ class WeightTables:
         cuts = balanced_cuts(starts, threads_for(work, n_jobs))
         scores, peaks = self._score(tokens, self.states, cuts)
         for own in shares:
-            add_shares(own, starts, scores)
+            add_cached_emissions(own, starts, scores)
         if topology.slots is not None:
             slot_scores, scores = scores, np.empty((len(scores), topology.width), scores.dtype)
             spread_to_states(slot_scores, topology.slots, scores)
         if self._has_ends:
             add_ends(scores, starts, np.where(np.array(ends)[:, np.newaxis], self.ends, 0))
-        moves = self.moves
+        transition_scores = self.transition_scores
         if self._edges is not None and len(scores):
-            moves, edge_peaks = self._score(tokens, self._edges, cuts)
+            transition_scores, edge_peaks = self._score(tokens, self._edges, cuts)
             peaks = np.maximum(peaks, edge_peaks)
-        return Lattice(starts, scores, moves, self._transitions, topology, cuts), peaks
+        return Lattice(starts, scores, transition_scores, self._transitions, topology, cuts), peaks
 
     def slot_scores(self, tokens: Tokens) -> Array:
         return self._score(tokens, self.states, balanced_cuts(tokens.sequence_starts, 1))[0]

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import signal
-import threading
 import time
 import warnings
 from collections.abc import Iterator
@@ -15,9 +14,10 @@ import numpy as np
 
 from fastcrf.core.arrays import Array
 from fastcrf.core.atomic import StrPath, atomic_file, check_writable
+from fastcrf.core.interrupts import DeferredSignal, deferring_signals
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.vocabulary import Vocabulary
-from fastcrf.io import container
+from fastcrf.io.stored import container
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import Settings
 from fastcrf.train.solvers.iteration import State
@@ -27,8 +27,14 @@ FORMAT = container.Format("fastcrf checkpoint", b"fastcrfK", 2)
 _WORK_PER_SAVE = 20  # train for this many times as long as a save takes
 _SHORTEST_INTERVAL = 1.0
 _START = "the start"
-# Settings that are no part of a fit's identity, as version 1 lacked them.
-_DERIVED = ("stops_on_bound", "has_chosen_limit", "has_chosen_epsilon", "epsilon_factor")
+# Settings that are no part of a fit's identity: they follow from the others, or have no effect.
+_NOT_IDENTIFYING = (
+    "stops_on_bound",
+    "has_chosen_limit",
+    "has_chosen_epsilon",
+    "epsilon_factor",
+    "linesearch",
+)
 
 
 class Progress(NamedTuple):
@@ -78,13 +84,14 @@ class Checkpoint:
         self._identity = {
             name: _shown(value)
             for name, value in vars(problem.settings).items()
-            if _shown(value) != _shown(defaults[name]) and name not in _DERIVED
+            if _shown(value) != _shown(defaults[name]) and name not in _NOT_IDENTIFYING
         }
         self._identity["data"] = _digest(problem.corpus, *(part.weights for part in problem.parts))
         self._identity["held-out data"] = "none" if dev is None else _digest(dev)
         self._identity["random_state"] = str(seed)
         self._limit = problem.settings.max_iterations * problem.settings.has_chosen_limit
-        self._due, self._signal = 0.0, 0
+        self._due = 0.0
+        self._deferred: DeferredSignal | None = None
         self._failure, self._is_current = "", True
 
     def load(self, start: Array) -> Progress | None:
@@ -161,39 +168,22 @@ class Checkpoint:
 
     def offer(self, progress: Progress) -> None:
         """Save if it is time to. After a signal, save and stop."""
-        if self._signal or time.monotonic() >= self._due:
+        is_stopping = self._deferred is not None and self._deferred.received is not None
+        if is_stopping or time.monotonic() >= self._due:
             self.save(progress)
-        if self._signal:
+        if is_stopping:
             raise _Stopped
 
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:
-        """Put Ctrl-C and SIGTERM off until the iteration ends. A second one acts at once."""
-
-        def restore() -> None:
-            for number, handler in handlers.items():
-                signal.signal(number, handler)
-
-        def note(number: int, _: Any) -> None:
-            self._signal = number
-            restore()
-
-        is_main = threading.current_thread() is threading.main_thread()
-        numbers = [
-            n
-            for n in (signal.SIGINT, signal.SIGTERM)
-            if is_main and signal.getsignal(n) not in (None, signal.SIG_IGN)
-        ]
-        handlers = {number: signal.signal(number, note) for number in numbers}
-        try:
+        """Put Ctrl-C and SIGTERM off until the iteration is saved. A second one acts at once."""
+        signals = signal.SIGINT, signal.SIGTERM
+        with deferring_signals(signals, only_the_first=True) as self._deferred:
             with contextlib.suppress(_Stopped):
                 yield
-        finally:
-            restore()
-        if self._signal:
-            if not self._is_current:
+            if self._deferred.received and not self._is_current:
                 warnings.warn(f"the progress could not be saved: {self._failure}", stacklevel=2)
-            signal.raise_signal(self._signal)
+        if self._deferred.received:  # and the program's own handler has returned
             verb = "holds" if self._is_current else "lacks"
             raise KeyboardInterrupt(f"stopped by a signal; {self._path} {verb} the progress")
 

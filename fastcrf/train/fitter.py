@@ -4,30 +4,50 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 from fastcrf.core.arrays import starts_of
 from fastcrf.core.checks import make_generator
+from fastcrf.core.errors import (
+    with_context,
+)
 from fastcrf.features.building import as_corpus
 from fastcrf.features.encoded import EncodedCorpus, unwrapped
 from fastcrf.features.encoder import check_collection
+from fastcrf.features.extractors.base import FeatureExtractor
+from fastcrf.features.extractors.callables import FeatureFunctions, SegmentFunction
+from fastcrf.features.extractors.factory import choose_extractor
 from fastcrf.features.labels import encode_labels
-from fastcrf.features.recipes.base import Recipe
-from fastcrf.features.recipes.callables import FeatureFunctions, SegmentFunction
-from fastcrf.features.recipes.factory import choose_recipe
 from fastcrf.jit.threads import thread_count
 from fastcrf.lattice.weights import Weights
 from fastcrf.train.checkpoint import Checkpoint
 from fastcrf.train.holdout import Holdout
 from fastcrf.train.loop import FitContext, Outcome, train
 from fastcrf.train.objective.likelihood import Likelihood, Objective
+from fastcrf.train.problem.counts import Counts
+from fastcrf.train.problem.gold import Part
+from fastcrf.train.problem.packing_plan import PackingPlan
 from fastcrf.train.problem.problem import Problem, count_here
 from fastcrf.train.problem.segments import segment_labels
+from fastcrf.train.problem.shape import ModelShape
 from fastcrf.train.progress import progress_bar
 from fastcrf.train.settings import make_settings
 from fastcrf.train.solvers.choice import Resources
 from fastcrf.train.solvers.iteration import Record, record_of
 from fastcrf.train.stream import Stream
+
+
+class RemoteData(Protocol):
+    """Workers that hold the data in other processes. `distributed.cluster.Cluster` is one."""
+
+    def count(self, parts: list[Part], shape: ModelShape) -> Counts:
+        """Hand the data over, and count its features. This starts a fit."""
+
+    def objective(self, plan: PackingPlan) -> Objective:
+        """Return the objective over the data that was counted."""
+
+    def close(self) -> None:
+        """Have the workers drop the data. Another fit may follow."""
 
 
 class Fitter:
@@ -47,7 +67,9 @@ class Fitter:
             raise ValueError(
                 "a list of functions as features goes with CRF alone, and without a template"
             )
-        self._recipe = None if self._functions else choose_recipe(features, params.get("template"))
+        self._extractor = (
+            None if self._functions else choose_extractor(features, params.get("template"))
+        )
         self.seed = int(make_generator(params.get("random_state") or 0).integers(2**62))
 
     def fit(
@@ -57,24 +79,21 @@ class Fitter:
         sample_weight: Any = None,
         earlier: Weights | None = None,
         check: Callable[[Problem], None] | None = None,
-        client: Any = None,
+        cluster: RemoteData | None = None,
         report: Callable[[Record], None] | None = None,
     ) -> Outcome:
         """Train on (X, y). `check` may refuse the problem before the work starts.
 
         `report` gets each iteration's record, in place of the progress bar.
         """
-        if client is not None and self.settings.algorithm != "lbfgs":
+        if cluster is not None and self.settings.algorithm != "lbfgs":
             raise ValueError("only algorithm='lbfgs' can train on a cluster")
         with contextlib.ExitStack() as stack:
-            cluster = None
-            if client is not None:
-                from fastcrf.train.objective.cluster import Cluster  # late: it brings in asyncio
-
-                cluster = stack.enter_context(contextlib.closing(Cluster(client)))
+            if cluster is not None:
+                stack.callback(cluster.close)
             count = count_here if cluster is None else cluster.count
             problem = Problem(self.corpus(*data), sample_weight, self.settings, count)
-            held_out, checkpoint = self.dev_corpus(*dev, problem.corpus.schema.recipe), None
+            held_out, checkpoint = self.dev_corpus(*dev, problem.corpus.schema.extractor), None
             holdout = None if held_out is None else Holdout(held_out, problem, self.n_threads)
             if check is not None:
                 check(problem)
@@ -115,31 +134,32 @@ class Fitter:
         return record_of(number, result) | totals
 
     def corpus(self, X: Any, y: Any) -> EncodedCorpus:
-        recipe = self._recipe
+        extractor = self._extractor
         if self._functions or self._segment_function:
             if isinstance(unwrapped(X), EncodedCorpus):
                 raise ValueError("functions need the sequences themselves, not a Corpus")
             check_collection(y, "y")
             y = [row if row is None else list(row) for row in y]
-            recipe = self._calling_recipe([row or [] for row in y])
-        return as_corpus(X, y, self._params.get("n_features"), recipe, self.n_threads)
+            extractor = self._calling_extractor([row or [] for row in y])
+        return as_corpus(X, y, self._params.get("n_features"), extractor, self.n_threads)
 
-    def _calling_recipe(self, y: list[list[Any]]) -> Recipe:
+    def _calling_extractor(self, y: list[list[Any]]) -> FeatureExtractor:
         """Functions are called per label or per length, so the labels are read first."""
         starts = starts_of(list(map(len, y)))
         labels = encode_labels(y, starts)
         if self._functions:
             return FeatureFunctions(self._functions, labels.classes)
         max_length = segment_labels(labels, starts, self.settings.max_length)[1]
-        return SegmentFunction(self._segment_function, max_length, self._recipe)
+        return SegmentFunction(self._segment_function, max_length, self._extractor)
 
-    def dev_corpus(self, X_dev: Any, y_dev: Any, recipe: Recipe | None) -> EncodedCorpus | None:
+    def dev_corpus(
+        self, X_dev: Any, y_dev: Any, extractor: FeatureExtractor | None
+    ) -> EncodedCorpus | None:
         if X_dev is None and y_dev is None:
             return None
         if X_dev is None or (y_dev is None and not isinstance(unwrapped(X_dev), EncodedCorpus)):
             raise ValueError("pass both X_dev and y_dev, or neither")
         try:
-            return as_corpus(X_dev, y_dev, None, recipe, self.n_threads)
+            return as_corpus(X_dev, y_dev, None, extractor, self.n_threads)
         except (TypeError, ValueError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"in X_dev and y_dev, {error}") from None
+            raise with_context(error, "X_dev and y_dev") from None

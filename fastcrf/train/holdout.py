@@ -44,21 +44,17 @@ class Holdout:
             *LatticeBuilder(weights).run(self.corpus, infer, self._n_threads), strict=True
         )
         predicted = np.concatenate(paths)
-        right, labelled = gold.right(predicted)
-        sequence_of = np.repeat(np.arange(len(paths)), np.diff(gold.starts))
-        mistakes, known = (np.bincount(sequence_of, kind) for kind in (~right, labelled))
+        agreement = gold.compared_with(predicted)
         n_labels, n_ids = len(weights.classes), len(gold.permitted)
-        true = np.bincount(gold.ids[gold.ids >= 0], minlength=n_ids) @ gold.permitted
-        found = [
-            np.bincount(predicted[kept], minlength=n_labels)
-            for kept in (right & labelled, labelled)
-        ]
+        n_true = np.bincount(gold.ids[gold.ids >= 0], minlength=n_ids) @ gold.permitted
+        n_predicted = np.bincount(predicted[agreement.is_labelled], minlength=n_labels)
+        n_right = n_predicted - np.bincount(predicted[agreement.is_wrong], minlength=n_labels)
         return {
             # Sequences that the model cannot produce, as with a new label, add no loss.
             "dev_loss": float(np.sum(losses, where=np.isfinite(losses))),
-            "dev_accuracy": float(right[labelled].mean()),
-            "dev_sequence_accuracy": float(np.mean(mistakes[known > 0] == 0)),
-            "dev_counts": np.column_stack((*found, true)).tolist(),
+            "dev_accuracy": agreement.token_accuracy(),
+            "dev_sequence_accuracy": agreement.sequence_accuracy(),
+            "dev_counts": np.column_stack((n_right, n_predicted, n_true)).tolist(),
         }
 
 

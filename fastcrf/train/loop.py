@@ -12,11 +12,11 @@ import numpy as np
 from fastcrf.core.arrays import Array
 from fastcrf.lattice.weights import Weights
 from fastcrf.train.checkpoint import Checkpoint, Progress
+from fastcrf.train.convergence import iterations_to_optimum
 from fastcrf.train.holdout import Holdout, stale_iterations
 from fastcrf.train.objective.likelihood import Objective
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.warm_start import starting_vector
-from fastcrf.train.rescue import iterations_to_optimum
 from fastcrf.train.settings import Settings
 from fastcrf.train.solvers.choice import Resources
 from fastcrf.train.solvers.iteration import Record, record_of

@@ -1,166 +1,282 @@
-"""Training settings: their defaults, which are CRFsuite's, and their ranges."""
+"""The one table of training parameters: `Settings`, whose fields are its rows.
+
+The estimators' checks, python-crfsuite's `Trainer` and the flags of `fastcrf train` are all made
+from it. The estimators spell their signatures out, as scikit-learn requires.
+"""
 
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastcrf.core.checks import check_count
 
-# Where an algorithm's default differs from the one in `Settings`.
-MARGIN_ALGORITHMS = ("ap", "pa", "arow")
-_MARGIN_DEFAULTS = {"max_iterations": 100, "epsilon": 0.0}
-_ALGORITHM_DEFAULTS: dict[str, dict[str, Any]] = {
-    "lbfgs": {},
-    "l2sgd": {"max_iterations": 1000, "delta": 1e-6},
-    **dict.fromkeys(MARGIN_ALGORITHMS, _MARGIN_DEFAULTS),
-}
-_ALIASES = {"averaged-perceptron": "ap", "passive-aggressive": "pa"}
-_PATIENCE = 10
+# Given a parameter's name and the user's value, returns the value to use, or raises.
+Check = Callable[[str, Any], Any]
 
-# The settings that only some algorithms have.
-_CALIBRATION = [
-    f"calibration_{name}" for name in ("eta", "rate", "samples", "candidates", "max_trials")
-]
-_OWN_SETTINGS = {
-    "lbfgs": ["c1", "c2", "num_memories", "epsilon", "period", "delta", "max_linesearch"],
-    "l2sgd": ["c1", "c2", "period", "delta", "hogwild", *_CALIBRATION],
-    "ap": ["epsilon"],
-    "pa": ["epsilon", "pa_type", "c", "error_sensitive", "averaging"],
-    "arow": ["epsilon", "variance", "gamma"],
-}
+_DEFAULT_PATIENCE = 10  # iterations, for early_stopping=True
+
+# The sections of `fastcrf train --help`.
+MODEL_FLAGS, TRAINING_FLAGS, ALGORITHM_FLAGS = "the model", "training", "for one algorithm"
 
 
-def _at_least(low: float, default: float) -> Any:
-    return field(default=default, metadata={"low": low})
+class Parameter(NamedTuple):
+    """A row of the table, beside its name and its default."""
+
+    kind: Any  # the type of its checked value
+    check: Check
+    help: str
+    flag_section: str | None  # None if it has no flag, or the command line defines that itself
+    crfsuite_name: str | None
 
 
-def _above(low: float, default: float) -> Any:
-    return field(default=default, metadata={"low": low, "open": True})
+def _parameter(
+    default: Any,
+    check: Check,
+    help: str,
+    flag_section: str | None = None,
+    crfsuite_name: str | None = None,
+) -> Any:
+    return field(default=default, metadata={"row": (check, help, flag_section, crfsuite_name)})
 
 
-@dataclass(frozen=True)
-class Settings:
-    algorithm: str = "lbfgs"
-    min_freq: float = _at_least(-math.inf, 0.0)
-    all_possible_states: bool = False
-    all_possible_transitions: bool = False
-    c1: float = _at_least(0, 0.0)
-    c2: float = _at_least(0, 1.0)
-    max_iterations: int = _at_least(0, 0)  # 0 is no limit
-    num_memories: int = _at_least(1, 0)  # the default, 0, lets the trainer choose
-    epsilon: float = _at_least(0, 1e-5)
-    period: int = _at_least(0, 10)  # 0 turns the test of `delta` off
-    delta: float = _at_least(0, 1e-5)
-    max_linesearch: int = _at_least(1, 20)
-    calibration_eta: float = _above(0, 0.1)
-    calibration_rate: float = _above(1, 2.0)
-    calibration_samples: int = _at_least(1, 1000)
-    calibration_candidates: int = _at_least(1, 10)
-    calibration_max_trials: int = _at_least(1, 20)
-    pa_type: int = _at_least(0, 1)
-    c: float = _above(0, 1.0)
-    error_sensitive: bool = True
-    averaging: bool = True
-    variance: float = _above(0, 1.0)
-    gamma: float = _above(0, 1.0)
-    dtype: str = "float32"
-    early_stopping: int = _at_least(0, 0)  # iterations of patience; 0 is off
-    class_weight: Any = None
-    hogwild: bool = False
-    edge_features: bool | tuple[str, ...] = False
-    start_end_weights: bool = False
-    constraints: Any = None
-    initial: Any = None
-    order: int = _at_least(1, 1)
-    # With none of epsilon, period and delta given, a fit may also stop on a bound of what is left.
-    stops_on_bound: bool = False
-    has_chosen_limit: bool = False  # max_iterations is the user's
-    has_chosen_epsilon: bool = False
-    epsilon_factor: float = 1.0  # the default epsilon shrinks with small sample weights
-    is_stream: bool = False
-    is_segmented: bool = False
-    max_length: int | None = None
+def _number(kind: Any, low: float, *, excludes_low: bool = False) -> Check:
+    noun = "an integer" if kind is int else "a number"
+    bound = f"above {low}" if excludes_low else f"of at least {low}"
 
-    def is_flat(self, slope_norm: float, weight_norm: float) -> bool:
-        """The test of `epsilon`."""
-        return slope_norm <= self.epsilon * self.epsilon_factor * max(1, weight_norm)
+    def check(name: str, value: Any) -> Any:
+        if not isinstance(value, numbers.Real):
+            raise TypeError(f"{name} must be {noun}, not {value!r}")
+        is_high_enough = float(value) > low if excludes_low else float(value) >= low
+        if not (math.isfinite(value) and is_high_enough) or (kind(value) != value and kind is int):
+            raise ValueError(f"{name} must be {noun} {bound}, and finite, not {value!r}")
+        return kind(value)
+
+    return check
 
 
-def make_settings(params: Mapping[str, Any]) -> Settings:
-    """Pick the settings out of an estimator's parameters, and check them. None is the default."""
-    algorithm = str(params.get("algorithm") or "lbfgs").lower()
-    algorithm = _ALIASES.get(algorithm, algorithm)
-    if algorithm not in _ALGORITHM_DEFAULTS:
-        known = ", ".join(map(repr, _ALGORITHM_DEFAULTS))
-        raise ValueError(f"algorithm must be one of {known}, not {params['algorithm']!r}")
-    values = dict(_ALGORITHM_DEFAULTS[algorithm])
-    values |= {name: params.get(name) for name in ("class_weight", "constraints", "initial")}
-    values["edge_features"] = _edge_features(params.get("edge_features"))
-    if isinstance(values["constraints"], Iterator):
-        raise TypeError("constraints must be a scheme or a list of pairs, not an iterator")
-    if params.get("max_length") is not None:
-        values["max_length"] = check_count("max_length", params["max_length"])
-    if isinstance(params.get("early_stopping"), (bool, np.bool_)):
-        params = {**params, "early_stopping": _PATIENCE * int(params["early_stopping"])}
-    for setting in fields(Settings):
-        name, value = setting.name, params.get(setting.name)
-        if value is not None and setting.type is bool:
-            values[name] = check_flag(name, value)
-        elif value is not None and setting.metadata:
-            values[name] = _number(name, value, setting.type, setting.metadata)
-    values["stops_on_bound"] = all(params.get(n) is None for n in ("epsilon", "period", "delta"))
-    values["has_chosen_limit"] = params.get("max_iterations") is not None
-    values["has_chosen_epsilon"] = params.get("epsilon") is not None
-    if params.get("dtype") is not None:
-        values["dtype"] = _dtype(params["dtype"])
-    settings = Settings(algorithm, **values)
-    if settings.pa_type > 2:
-        raise ValueError(f"pa_type must be 0, 1 or 2, not {settings.pa_type}")
-    if algorithm in MARGIN_ALGORITHMS and settings.max_iterations == 0:
-        raise ValueError(f"max_iterations must be at least 1 with algorithm={algorithm!r}")
-    for name in sorted(set().union(*_OWN_SETTINGS.values()) - set(_OWN_SETTINGS[algorithm])):
-        if params.get(name):
-            warnings.warn(f"{name} has no effect with algorithm={algorithm!r}", stacklevel=3)
-    return settings
+_POSITIVE, _NON_NEGATIVE = _number(float, 0, excludes_low=True), _number(float, 0)
+_FROM_ZERO, _FROM_ONE = _number(int, 0), _number(int, 1)
 
 
-def check_flag(name: str, value: Any) -> bool:
+def _boolean(name: str, value: Any) -> bool:
     if not isinstance(value, (int, np.integer, np.bool_)) or value not in (0, 1):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
-def _number(name: str, value: Any, kind: Any, limits: Mapping[str, Any]) -> Any:
-    noun = "an integer" if kind is int else "a number"
-    if not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be {noun}, not {value!r}")
-    low, is_open = limits["low"], limits.get("open", False)
-    in_range = math.isfinite(value) and (float(value) > low if is_open else float(value) >= low)
-    if not in_range or (kind(value) != value and kind is int):
-        bound = f"above {low}" if is_open else f"of at least {low}"
-        raise ValueError(f"{name} must be {noun} {bound}, and finite, not {value!r}")
-    return kind(value)
+def _checked_later(name: str, value: Any) -> Any:
+    """Accept a value that can only be checked against the labels, or that has no effect."""
+    return value
 
 
-def _edge_features(value: Any) -> bool | tuple[str, ...]:
-    if value is None or isinstance(value, (bool, np.bool_)):
+def _constraints(name: str, value: Any) -> Any:
+    if isinstance(value, Iterator):  # a second fit would find it empty
+        raise TypeError(f"{name} must be a scheme or a list of pairs, not an iterator")
+    return value
+
+
+def _pa_type(name: str, value: Any) -> int:
+    if (variant := _FROM_ZERO(name, value)) > 2:
+        raise ValueError(f"{name} must be 0, 1 or 2, not {variant}")
+    return variant
+
+
+def _patience(name: str, value: Any) -> int:
+    is_switch = isinstance(value, (bool, np.bool_))
+    return _DEFAULT_PATIENCE * int(value) if is_switch else _FROM_ZERO(name, value)
+
+
+def _prefixes(name: str, value: Any) -> bool | tuple[str, ...]:
+    if isinstance(value, (bool, np.bool_)):
         return bool(value)
-    names = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError(f"edge_features must be True or a list of names or prefixes, not {value!r}")
-    return tuple(sorted(names))
+    is_single = isinstance(value, str) or not isinstance(value, Iterable)
+    prefixes = [value] if is_single else list(value)
+    if not all(isinstance(prefix, str) for prefix in prefixes):
+        raise TypeError(f"{name} must be True or a list of names or prefixes, not {value!r}")
+    return tuple(sorted(prefixes))
 
 
-def _dtype(value: Any) -> str:
-    for name in ("float32", "float64"):
+def _dtype(name: str, value: Any) -> str:
+    for known in ("float32", "float64"):
         try:
-            if np.dtype(value) == name:
-                return name
+            if np.dtype(value) == known:
+                return known
         except TypeError:
             break
-    raise ValueError(f"dtype must be 'float32' or 'float64', not {value!r}")
+    raise ValueError(f"{name} must be 'float32' or 'float64', not {value!r}")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked training parameters. The defaults are CRFsuite's for L-BFGS.
+
+    Checkpoints identify a fit by these names and values, so a field keeps its name and its default.
+    """
+
+    algorithm: str = "lbfgs"
+
+    # fmt: off
+    # name: type = _parameter(
+    #     default, check, help, section of the flags, CRFsuite's name)
+    min_freq: float = _parameter(
+        0.0, _number(float, -math.inf), "leave out weights that are seen less often",
+        MODEL_FLAGS, "feature.minfreq")
+    all_possible_states: bool = _parameter(
+        False, _boolean, "give every attribute a weight for every label",
+        MODEL_FLAGS, "feature.possible_states")
+    all_possible_transitions: bool = _parameter(
+        False, _boolean, "give every pair of labels a weight",
+        MODEL_FLAGS, "feature.possible_transitions")
+    constraints: Any = _parameter(
+        None, _constraints, "the transitions that are allowed", MODEL_FLAGS)
+    start_end_weights: bool = _parameter(
+        False, _boolean, "learn weights for the first and the last label", MODEL_FLAGS)
+    initial: Any = _parameter(
+        None, _checked_later, "the label that every sequence starts with", MODEL_FLAGS)
+    order: int = _parameter(
+        1, _FROM_ONE, "how many labels before it a label depends on", MODEL_FLAGS)
+    edge_features: bool | tuple[str, ...] = _parameter(
+        False, _prefixes, "the attributes that get a weight per pair of labels")
+    is_segmented: bool = _parameter(
+        False, _boolean, "make a semi-Markov model")
+    max_length: int | None = _parameter(
+        None, check_count, "the longest segment of a semi-Markov model")
+
+    c1: float = _parameter(
+        0.0, _NON_NEGATIVE, "the L1 penalty; default 0", TRAINING_FLAGS, "c1")
+    c2: float = _parameter(
+        1.0, _NON_NEGATIVE, "the L2 penalty; default 1", TRAINING_FLAGS, "c2")
+    class_weight: Any = _parameter(
+        None, _checked_later, "a factor on each label's odds", TRAINING_FLAGS)
+    max_iterations: int = _parameter(  # 0 is no limit
+        0, _FROM_ZERO, "the most iterations", TRAINING_FLAGS, "max_iterations")
+    epsilon: float = _parameter(
+        1e-5, _NON_NEGATIVE, "stop at this gradient norm (lbfgs) or mean loss (ap, pa, arow)",
+        TRAINING_FLAGS, "epsilon")
+    period: int = _parameter(  # 0 turns the test of `delta` off
+        10, _FROM_ZERO, "the iterations over which delta is measured", TRAINING_FLAGS, "period")
+    delta: float = _parameter(
+        1e-5, _NON_NEGATIVE, "stop when the loss falls by less than this share",
+        TRAINING_FLAGS, "delta")
+    dtype: str = _parameter(
+        "float32", _dtype, "float32 (the default) or float64", TRAINING_FLAGS)
+    early_stopping: int = _parameter(  # 0 is off
+        0, _patience, "stop after so many iterations without a better held-out score")
+
+    num_memories: int = _parameter(  # 0 lets the solver choose
+        0, _FROM_ONE, "lbfgs: the past steps to keep; unless set, 6 to 24",
+        ALGORITHM_FLAGS, "num_memories")
+    linesearch: str = _parameter(
+        "MoreThuente", _checked_later, "accepted, and without effect", None, "linesearch")
+    max_linesearch: int = _parameter(
+        20, _FROM_ONE, "lbfgs: the most evaluations in one iteration",
+        ALGORITHM_FLAGS, "max_linesearch")
+    calibration_eta: float = _parameter(
+        0.1, _POSITIVE, "l2sgd: the first step size to try", ALGORITHM_FLAGS, "calibration.eta")
+    calibration_rate: float = _parameter(
+        2.0, _number(float, 1, excludes_low=True), "l2sgd: the factor between tries",
+        ALGORITHM_FLAGS, "calibration.rate")
+    calibration_samples: int = _parameter(
+        1000, _FROM_ONE, "l2sgd: the sequences in a try", ALGORITHM_FLAGS, "calibration.samples")
+    calibration_candidates: int = _parameter(
+        10, _FROM_ONE, "l2sgd: the most useful tries in each direction",
+        ALGORITHM_FLAGS, "calibration.candidates")
+    calibration_max_trials: int = _parameter(
+        20, _FROM_ONE, "l2sgd: the most tries", ALGORITHM_FLAGS, "calibration.max_trials")
+    hogwild: bool = _parameter(
+        False, _boolean, "l2sgd: use all threads, at the price of results that vary",
+        ALGORITHM_FLAGS)
+    pa_type: int = _parameter(
+        1, _pa_type, "pa: the variant, 0, 1 or 2", ALGORITHM_FLAGS, "type")
+    c: float = _parameter(
+        1.0, _POSITIVE, "pa: how aggressive the variants 1 and 2 are", ALGORITHM_FLAGS, "c")
+    error_sensitive: bool = _parameter(
+        True, _boolean, "pa: let the margin grow with the mistakes",
+        ALGORITHM_FLAGS, "error_sensitive")
+    averaging: bool = _parameter(
+        True, _boolean, "pa: average the weights over all updates", ALGORITHM_FLAGS, "averaging")
+    variance: float = _parameter(
+        1.0, _POSITIVE, "arow: the initial variance of each weight", ALGORITHM_FLAGS, "variance")
+    gamma: float = _parameter(
+        1.0, _POSITIVE, "arow: the price of changing the weights", ALGORITHM_FLAGS, "gamma")
+    # fmt: on
+
+    # The rest are not the user's to set.
+    stops_on_bound: bool = False  # none of epsilon, period and delta was given: see `make_settings`
+    has_chosen_limit: bool = False  # max_iterations was given
+    has_chosen_epsilon: bool = False
+    epsilon_factor: float = 1.0  # below 1 with small sample weights, which shrink the gradient too
+    is_stream: bool = False  # the data is one batch of `partial_fit`
+
+    def is_flat(self, gradient_norm: float, weight_norm: float) -> bool:
+        """Say if the gradient is small enough to stop, by CRFsuite's test of `epsilon`."""
+        return gradient_norm <= self.epsilon * self.epsilon_factor * max(1, weight_norm)
+
+
+PARAMETERS = {
+    row.name: Parameter(row.type, *row.metadata["row"]) for row in fields(Settings) if row.metadata
+}
+
+
+class Algorithm(NamedTuple):
+    # Its parameters in CRFsuite's order, less those that only shape the model.
+    parameters: tuple[str, ...]
+    defaults: Mapping[str, Any]  # where they differ from those of `Settings`
+
+
+MARGIN_ALGORITHMS = ("ap", "pa", "arow")
+_MARGIN_DEFAULTS = {"max_iterations": 100, "epsilon": 0.0}
+ALGORITHMS = {
+    name: Algorithm(tuple(parameters.split()), defaults)
+    for name, parameters, defaults in [
+        (
+            "lbfgs",
+            "c1 c2 max_iterations num_memories epsilon period delta linesearch max_linesearch",
+            {},
+        ),
+        (
+            "l2sgd",
+            "c1 c2 max_iterations period delta calibration_eta calibration_rate "
+            "calibration_samples calibration_candidates calibration_max_trials hogwild",
+            {"max_iterations": 1000, "delta": 1e-6},
+        ),
+        ("ap", "max_iterations epsilon", _MARGIN_DEFAULTS),
+        ("pa", "pa_type c error_sensitive averaging max_iterations epsilon", _MARGIN_DEFAULTS),
+        ("arow", "variance gamma max_iterations epsilon", _MARGIN_DEFAULTS),
+    ]
+}
+_ALIASES = {"averaged-perceptron": "ap", "passive-aggressive": "pa"}
+
+
+def make_settings(params: Mapping[str, Any]) -> Settings:
+    """Pick the settings out of an estimator's parameters, and check them. None is the default."""
+    algorithm = str(params.get("algorithm") or Settings.algorithm).lower()
+    algorithm = _ALIASES.get(algorithm, algorithm)
+    if algorithm not in ALGORITHMS:
+        known = ", ".join(map(repr, ALGORITHMS))
+        raise ValueError(f"algorithm must be one of {known}, not {params['algorithm']!r}")
+    given = {
+        name: parameter.check(name, params[name])
+        for name, parameter in PARAMETERS.items()
+        if params.get(name) is not None
+    }
+    if algorithm in MARGIN_ALGORITHMS and given.get("max_iterations") == 0:
+        raise ValueError(f"max_iterations must be at least 1 with algorithm={algorithm!r}")
+    of_others = {name for other in ALGORITHMS.values() for name in other.parameters}
+    for name in sorted(of_others - {*ALGORITHMS[algorithm].parameters, "linesearch"}):
+        if given.get(name):
+            warnings.warn(f"{name} has no effect with algorithm={algorithm!r}", stacklevel=3)
+    return Settings(
+        algorithm,
+        **{**ALGORITHMS[algorithm].defaults, **given},
+        # A user who set no stopping rule only wants the optimum. The fit may then stop as soon as a
+        # bound on the remaining loss shows that it is there.
+        stops_on_bound=not given.keys() & {"epsilon", "period", "delta"},
+        has_chosen_limit="max_iterations" in given,
+        has_chosen_epsilon="epsilon" in given,
+    )

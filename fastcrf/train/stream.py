@@ -13,19 +13,19 @@ import numpy as np
 from fastcrf.core.arrays import Array, starts_of
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.encoded import EncodedCorpus
+from fastcrf.features.extractors.token_table import padded_text
 from fastcrf.features.labels import LabelNumbering
-from fastcrf.features.recipes.token_table import padded_text
 from fastcrf.features.vocabulary import Columns, FoldedColumns, Vocabulary
 from fastcrf.lattice.weights import Weights
-from fastcrf.train.belief_store import BeliefStore
 from fastcrf.train.problem.counts import Counts, union
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.problem import Problem, count_here
 from fastcrf.train.problem.shape import ModelShape
-from fastcrf.train.problem.value_scales import WILD_VALUE
+from fastcrf.train.problem.value_scales import ILL_SCALED_VALUE
 from fastcrf.train.settings import Settings
 from fastcrf.train.solvers.iteration import Iteration, shuffled
-from fastcrf.train.solvers.online_newton import Belief, pass_once
+from fastcrf.train.solvers.online_newton import OptimiserState, pass_once
+from fastcrf.train.stream_store import StreamStore
 
 _STATE_VERSION = 1
 _PAIR_BASE = 4096  # an edge's label here is from * this + to, so that new labels do not move it
@@ -53,8 +53,8 @@ class Stream:
             edges = _rebased(earlier.edges or edges, len(earlier.classes), _PAIR_BASE)
         of_common = _PRECISION_PER_SEQUENCE * min(n_sequences or _MOST_SEQUENCES, _MOST_SEQUENCES)
         n_labels = len(earlier.classes) if earlier else 0
-        self._states = _believed(states, n_labels, of_common)
-        self._edges = _believed(edges, n_labels**2, of_common)
+        self._states = _with_guessed_precisions(states, n_labels, of_common)
+        self._edges = _with_guessed_precisions(edges, n_labels**2, of_common)
         self._chain = np.column_stack((chain, of_common / 2 * (chain != 0), 0 * chain))
         self._sums = _sums(np.concatenate((states.values, edges.values, chain)))
         self._n_chain_weights = int(np.count_nonzero(chain))
@@ -115,9 +115,9 @@ class Stream:
         parts = _spread_over(old_states, chosen.states), _spread_over(old_edges, new_edges)
         before = np.concatenate((*parts, chain[chosen.chain]))
         orders = shuffled([len(part.weights) for part in problem.parts], seed, number)
-        belief, loss = pass_once(problem, Belief(*before.T), orders)
+        state, loss = pass_once(problem, OptimiserState(*before.T), orders)
         if not (
-            np.isfinite(loss) and np.isfinite(after := np.column_stack(belief).astype(float)).all()
+            np.isfinite(loss) and np.isfinite(after := np.column_stack(state).astype(float)).all()
         ):
             raise ValueError(
                 "the batch's feature values are too large to learn from; scale them down"
@@ -125,16 +125,14 @@ class Stream:
 
         states, edges, chain[chosen.chain] = chosen.sections(after)
         width = batch.schema.input_width or (outline.input_width if outline else None)
-        shaped = replace(
-            problem.weights_of(belief.weights), dtype=settings.dtype, input_width=width
-        )
+        shaped = replace(problem.weights_of(state.weights), dtype=settings.dtype, input_width=width)
         self._states.put(columns, chosen.states._replace(values=states))
         self._edges.put(columns, new_edges._replace(values=edges))
         self._chain, self._outline, self._columns, self.weights_if_made = chain, shaped, whole, None
         self._n_chain_weights = len(chosen.chain)
         self._sums = self._sums + _sums(after[:, 0]) - _sums(before[:, 0])
         square, active = np.maximum(self._sums, 0).tolist()
-        return Iteration(belief.weights, loss, number, square**0.5, int(active), {})
+        return Iteration(state.weights, loss, number, square**0.5, int(active), {})
 
     def state(self) -> dict[str, Any]:
         """Return what a pickle needs beside the model, as plain arrays."""
@@ -149,7 +147,7 @@ class Stream:
             raise ValueError("this estimator was pickled by a newer fastcrf; upgrade to read it")
         if state["names"] is not None:
             self._columns = Vocabulary(*map(np.array, state["names"]))
-        self._states, self._edges = (BeliefStore(Pairs(*own)) for own in state["pairs"])
+        self._states, self._edges = (StreamStore(Pairs(*own)) for own in state["pairs"])
         self._chain = np.array(state["chain"])
 
     def _all_pairs(self) -> list[Pairs]:
@@ -164,19 +162,19 @@ def _sums(weights: Array) -> Array:
     return np.array([np.square(weights).sum(), np.count_nonzero(weights)])
 
 
-def _believed(pairs: Pairs, n_labels: int, of_common: float) -> BeliefStore:
+def _with_guessed_precisions(pairs: Pairs, n_labels: int, of_common: float) -> StreamStore:
     """An attribute that was seen with many labels was seen often, and with all, very often.
 
     With `all_possible_states` each has a weight for every label, but a rare one few above 0.
     """
-    n_seen = spread = pairs.spread()
-    if np.count_nonzero(spread) > _FEW_ATTRIBUTES and np.all(spread % n_labels == 0):
+    n_seen = nonzeros = pairs.nonzeros_per_column()
+    if np.count_nonzero(nonzeros) > _FEW_ATTRIBUTES and np.all(nonzeros % n_labels == 0):
         n_positive = np.diff(starts_of(pairs.values > 0)[pairs.starts])
         n_seen = np.clip(2 * n_positive, 1, n_labels)
-    n_further = np.repeat(n_seen - 1, spread)
+    n_further = np.repeat(n_seen - 1, nonzeros)
     share = n_further / max(n_labels - 1, 3)  # two labels are too few to tell by
     precision = _PRECISION_PER_LABEL * n_further**2 + of_common * share**4
-    return BeliefStore(
+    return StreamStore(
         pairs._replace(values=np.column_stack((pairs.values, precision, 0 * precision)))
     )
 
@@ -202,7 +200,7 @@ def _widened_chain(chain: Array, n_old: int, n_new: int) -> Array:
 
 def _in_labels_of(model: Weights, batch: EncodedCorpus) -> EncodedCorpus:
     """Check the batch against the model, and number its new labels after the model's."""
-    batch.check_recipe(model.recipe)
+    batch.check_extractor(model.extractor)
     if model.input_width not in (None, width := batch.schema.input_width or model.input_width):
         raise ValueError(f"the batch has {width} input columns, and the model {model.input_width}")
     numbering, labels = LabelNumbering(model.classes), batch.labels
@@ -233,7 +231,7 @@ def _settings_for(batch: EncodedCorpus, settings: Settings) -> Settings:
     if isinstance(settings.class_weight, str):
         raise ValueError("partial_fit cannot balance labels that it has yet to see; pass a dict")
     values = [shard.tokens.values for shard in batch.shards]
-    is_large = any(np.abs(own).max(initial=0) >= WILD_VALUE for own in values)
+    is_large = any(np.abs(own).max(initial=0) >= ILL_SCALED_VALUE for own in values)
     return replace(
         settings, min_freq=0.0, is_stream=True, dtype="float64" if is_large else settings.dtype
     )

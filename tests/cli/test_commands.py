@@ -7,7 +7,7 @@ import pytest
 
 from bench.corpora import CHUNK_TEMPLATE
 from fastcrf import CRF, load, read
-from fastcrf.cli.parser import SETTINGS
+from fastcrf.train.settings import PARAMETERS
 from tests.support import ROOT
 
 EXHAUSTIVE = pytest.mark.exhaustive
@@ -32,7 +32,7 @@ def test_train_tag_and_eval(cli):
 
 
 def test_flags_give_the_estimators_model(cli):
-    assert set(SETTINGS) <= set(CRF().get_params())
+    assert {name for name, row in PARAMETERS.items() if row.flag_section} <= set(CRF().get_params())
     flags = "--c1 0.1 --c2 0.5 --max-iterations 4 --all-possible-transitions --label-column 1"
     cli(f"train train.txt -m m --template t {flags}", t="U:%x[0,0]/%x[0,2]\nB")
     crf = CRF(c1=0.1, c2=0.5, max_iterations=4, all_possible_transitions=True)

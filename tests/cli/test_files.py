@@ -5,8 +5,8 @@ import pytest
 
 from fastcrf import CRF, Model, load, read
 from fastcrf.core.spans import find_spans
-from fastcrf.features.recipes.base import FileLayout
-from fastcrf.features.recipes.text import TextFeatures
+from fastcrf.features.extractors.base import FileLayout
+from fastcrf.features.extractors.text import TextFeatures
 from fastcrf.predict.predictor import weights_of
 from tests.support import GOLDEN
 
@@ -71,9 +71,9 @@ def test_titled_columns_are_matched_by_name(cli):
 
 def test_a_model_of_version_1_takes_columns_by_their_places(cli):
     weights = weights_of(CRF(features="text").fit([[("1", "a"), ("2", "b")]], [["N", "V"]]))
-    Model(replace(weights, recipe=TextFeatures(FileLayout(2, None, version=1)))).save("m")
-    assert "reading" not in weights_of(load("m")).recipe.spec
-    assert weights_of(load(GOLDEN / "text-1.fcrf")).recipe.layout.version == 1
+    Model(replace(weights, extractor=TextFeatures(FileLayout(2, None, version=1)))).save("m")
+    assert "reading" not in weights_of(load("m")).extractor.spec
+    assert weights_of(load(GOLDEN / "text-1.fcrf")).extractor.layout.version == 1
     record = json.loads(cli("tag -m m new --jsonl", new="1 a N\n2 b V\n"))
     assert record["tokens"] == [["1", "a"], ["2", "b"]]
     table = "sentence,word,x,pos,tag_id\n1,1,a,N,7\n1,2,b,V,8\n"

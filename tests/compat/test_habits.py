@@ -187,6 +187,20 @@ def test_eli5_in_either_order_and_without_their_library(first, pair):
     assert run_python(code).split() == [str(bool(first)), "CRF"]
 
 
+def test_importing_the_estimators_changes_no_global_state():
+    code = """
+        import gc, os, signal, sys, warnings, numpy, sklearn.base
+        def state():
+            hooks = sys.meta_path, sys.path_hooks, sys.path, warnings.filters, gc.callbacks
+            handler = signal.getsignal(signal.SIGINT)
+            return *map(list, hooks), dict(os.environ), gc.isenabled(), numpy.geterr(), handler
+        before = state()
+        from fastcrf import CRF, CRFCV, SemiCRF
+        print(state() == before)
+    """
+    assert run_python(code) == "True"
+
+
 @pytest.mark.parametrize("params", [{"start_end_weights": True}, {"initial": "L1"}])
 def test_the_tagger_of_a_model_that_they_lack(params, words):
     (X, y), crf = words, fastcrf.CRF(**params)

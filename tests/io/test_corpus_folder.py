@@ -7,8 +7,9 @@ import psutil
 import pytest
 
 from fastcrf import CRF, Corpus
+from fastcrf.core import scratch
 from fastcrf.features import building
-from fastcrf.io import container, corpus_folder, scratch
+from fastcrf.io.stored import container, corpus_folder
 from tests.support import GOLDEN, run_python, tagged_words
 
 DATA = tagged_words(150)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fastcrf import CRF, load
-from fastcrf.io import container, model_file
+from fastcrf.io.stored import container, model_file
 from tests.support import GOLDEN
 
 

@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 
 import fastcrf
 from fastcrf.cli.main import main
-from fastcrf.io.pickled_estimator import model_bytes
+from fastcrf.io.stored.pickled_estimator import model_bytes
 from tests.support import GOLDEN, run_python
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from fastcrf import read
 from fastcrf.core import text_files as text
-from fastcrf.io.layout import request
+from fastcrf.io.data.layout import request
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*data.*:UserWarning")
 

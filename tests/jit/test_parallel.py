@@ -60,7 +60,7 @@ def test_joblib_workers_share_the_cores():
 
 
 def test_n_jobs(monkeypatch):
-    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)  # a local Dask cluster leaves it at 1
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     cores = usable_cores()
     counts = [thread_count(n) for n in (None, -1, -2, -999, 1, 999)]
     assert counts == [cores, cores, max(1, cores - 1), 1, 1, cores]

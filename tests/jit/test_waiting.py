@@ -3,6 +3,7 @@ import time
 
 import pytest
 
+from fastcrf.core.interrupts import check_ctrl_c, deferring_signals
 from fastcrf.jit import dispatch, waiting
 from fastcrf.jit.compiler import objects, translation
 from fastcrf.jit.decorators import kernel, step
@@ -41,9 +42,9 @@ def test_a_users_own_handler_gets_the_signal_once():
     seen = []
     before = signal.signal(signal.SIGINT, lambda *_: seen.append("handled"))
     try:
-        with waiting.deferring_ctrl_c():
+        with deferring_signals():
             signal.raise_signal(signal.SIGINT)
-            waiting.check_ctrl_c()
+            check_ctrl_c()
             seen.append("finished")
     finally:
         signal.signal(signal.SIGINT, before)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from fastcrf import CRF, Model, load
-from fastcrf.io import container
+from fastcrf.io.stored import container
 from fastcrf.predict.predictor import weights_of
 from fastcrf.train import checkpoint
 from tests.support import GOLDEN, ROOT, model_with, tagged_words

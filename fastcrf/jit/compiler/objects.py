@@ -11,7 +11,6 @@ from numba.core import codegen, config
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 
-from fastcrf.core.collector import collector_paused
 from fastcrf.jit.compiler.entry import emit_entry, numba_type
 from fastcrf.jit.compiler.launcher import launch
 from fastcrf.jit.compiler.translation import IrLibrary, translate
@@ -35,7 +34,7 @@ def _codegen(target: Target) -> Any:
 @contextlib.contextmanager
 def _compiling() -> Iterator[None]:
     # NUMBA_DISABLE_JIT cannot be honoured: kernels are made of primitives that Python cannot run.
-    with global_compiler_lock, collector_paused():
+    with global_compiler_lock:
         config.reload_config()
         was_disabled, config.DISABLE_JIT = config.DISABLE_JIT, False
         try:

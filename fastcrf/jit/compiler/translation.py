@@ -11,9 +11,9 @@ from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate
 from numba.extending import lower_builtin, models, register_model
 
+from fastcrf.core.interrupts import check_ctrl_c
 from fastcrf.jit.compiler.loops import with_counted_loops
 from fastcrf.jit.steps import CFunction, Primitive, Step
-from fastcrf.jit.waiting import check_ctrl_c
 
 _FLAGS = {
     "nopython": True,

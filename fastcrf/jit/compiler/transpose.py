@@ -30,29 +30,31 @@ def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
     return [vectors[k] for k in _RESULTS]
 
 
-def _mover(to_lines: bool) -> Any:
+def _mover(to_vectors: bool) -> Any:
     @intrinsic
-    def move(_: Any, rows: Any, picks: Any, lines: Any, corner: Any) -> Any:
+    def move(_: Any, rows: Any, picks: Any, vectors: Any, corner: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
             def pointer(which: int, reach: int, *index: Any) -> Any:
                 array = signature.args[which], args[which]
                 return item_pointer(context, builder, *array, list(index), reach)
 
             label, lane = (builder.extract_value(args[3], side) for side in range(2))
-            in_rows, in_lines = [], []
+            in_rows, in_vectors = [], []
             for k in map(label.type, range(8)):
                 row = builder.sext(builder.load(pointer(1, 1, builder.add(lane, k))), label.type)
                 in_rows.append(builder.bitcast(pointer(0, 8, row, label), _VECTOR.as_pointer()))
-                line = pointer(2, 8, builder.add(label, k), lane)
-                in_lines.append(builder.bitcast(line, _VECTOR.as_pointer()))
-            sources, targets = (in_rows, in_lines) if to_lines else (in_lines, in_rows)
+                vector = pointer(2, 8, builder.add(label, k), lane)
+                in_vectors.append(builder.bitcast(vector, _VECTOR.as_pointer()))
+            sources, targets = (in_rows, in_vectors) if to_vectors else (in_vectors, in_rows)
             vectors = _transposed(builder, [builder.load(source, align=4) for source in sources])
             for vector, target in zip(vectors, targets, strict=True):
                 builder.store(vector, target, align=4)
 
-        fits = rows.dtype == lines.dtype == types.float32 and picks.dtype == types.int32
+        fits = rows.dtype == vectors.dtype == types.float32 and picks.dtype == types.int32
         return (
-            (types.none(rows, picks, lines, types.UniTuple(types.intp, 2)), emit) if fits else None
+            (types.none(rows, picks, vectors, types.UniTuple(types.intp, 2)), emit)
+            if fits
+            else None
         )
 
     return move
@@ -60,5 +62,5 @@ def _mover(to_lines: bool) -> Any:
 
 # With (rows, picks, lines, corner), these copy between rows[picks[lane], label] and
 # lines[label, lane], for the 8 labels and 8 lanes from corner = (label, lane) on.
-rows_to_lines = _mover(to_lines=True)
-lines_to_rows = _mover(to_lines=False)
+rows_to_vectors = _mover(to_vectors=True)
+vectors_to_rows = _mover(to_vectors=False)

@@ -105,8 +105,13 @@ def scaled_posteriors(
         if first == last:
             out.log_z[s] = 0.0
             continue
-        trellis, moves = own_trellis(work, chunk, last - first), own_rows(scores.moves, first, last)
-        log_z = scaled.forward(scores.emissions[first:last], moves, transitions, trellis, lanes)
+        trellis, transition_scores = (
+            own_trellis(work, chunk, last - first),
+            own_rows(scores.transition_scores, first, last),
+        )
+        log_z = scaled.forward(
+            scores.emissions[first:last], transition_scores, transitions, trellis, lanes
+        )
         if scaled.backward(1.0, transitions, trellis, lanes) and log_z > -math.inf:
             out.log_z[s] = log_z
             _add_marginals(trellis.marginals, out, first)
@@ -130,18 +135,21 @@ def exact_posteriors(
             out.log_z[s] = 0.0
         if not math.isnan(out.log_z[s]):
             continue
-        emissions, moves = scores.emissions[first:last], own_rows(scores.moves, first, last)
+        emissions, transition_scores = (
+            scores.emissions[first:last],
+            own_rows(scores.transition_scores, first, last),
+        )
         trellis = own_log_trellis(work, chunk, last - first)
-        out.log_z[s] = logspace.forward(emissions, moves, transitions.into, trellis)
+        out.log_z[s] = logspace.forward(emissions, transition_scores, transitions.into, trellis)
         if len(out.marginals) + len(out.pairs) and out.log_z[s] > -math.inf:
-            logspace.backward(emissions, moves, transitions.out_of, trellis)
+            logspace.backward(emissions, transition_scores, transitions.out_of, trellis)
             marginals = trellis.beta  # each row is read before it is written
             logspace.token_marginals(1.0, trellis, marginals)
             _add_marginals(marginals, out, first)
             if len(out.pairs):
                 pairs, into = _own_pairs(out, scores.starts, s), transitions.into
                 logspace.add_pair_marginals(
-                    moves, into, trellis, marginals, out.cell_outputs, pairs
+                    transition_scores, into, trellis, marginals, out.cell_outputs, pairs
                 )
 
 
@@ -152,6 +160,6 @@ def log_pass(
     """Leave log alpha or log beta of one non-empty sequence in the workspace, with its shifts."""
     trellis = own_log_trellis(work, chunk, len(scores.emissions))
     if forward:
-        logspace.forward(scores.emissions, scores.moves, transitions.into, trellis)
+        logspace.forward(scores.emissions, scores.transition_scores, transitions.into, trellis)
     else:
-        logspace.backward(scores.emissions, scores.moves, transitions.out_of, trellis)
+        logspace.backward(scores.emissions, scores.transition_scores, transitions.out_of, trellis)

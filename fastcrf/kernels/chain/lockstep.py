@@ -1,4 +1,4 @@
-"""The recursion of `scaled` on a bundle of 16 sequences, one in each lane of a vector.
+"""The recursion of `scaled` on a batch of 16 sequences, one in each lane of a vector.
 
 It is written again because here no step waits for the one before, no lane is padding for labels, no
 sum crosses lanes, and a list of edges is as good as a matrix. In the symbols of `scaled`:
@@ -19,7 +19,7 @@ from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import step, view_step
 from fastcrf.jit.primitives import FLOOR, above, exp, get, load, maximum, store, view, zeros
 from fastcrf.kernels.chain import varying_edges
-from fastcrf.kernels.chain.tiles import BUNDLE, LINE, Tiles, product, to_lines, to_rows
+from fastcrf.kernels.chain.tiles import BATCH_SIZE, VECTOR, Tiles, product, to_rows, to_vectors
 from fastcrf.kernels.chain.transitions import OTHER, OWNER
 from fastcrf.kernels.chain.varying_edges import VaryingEdges
 
@@ -33,7 +33,7 @@ class Groups(NamedTuple):
     members: Array
 
 
-class Chain(NamedTuple):
+class TiledChain(NamedTuple):
     """A lattice, with its potentials."""
 
     into: Tiles
@@ -47,7 +47,7 @@ class Chain(NamedTuple):
     masks: Array  # (kinds of label, a multiple of 8): 0 for the emitters that fit, or -inf
 
 
-class Bundle(NamedTuple):
+class Batch(NamedTuple):
     """Sixteen sequences, and one pass over them."""
 
     chunk: int
@@ -58,8 +58,8 @@ class Bundle(NamedTuple):
     weights: Array  # negative in turn 1
 
 
-class Lines(NamedTuple):
-    """Scratch for one bundle, or with one more axis, for each chunk's."""
+class BatchTrellis(NamedTuple):
+    """Scratch for one batch, or with one more axis, for each chunk's."""
 
     alpha: Array  # (steps, over states, 16). The last line holds m
     carry: Array  # the same shape. It holds prior until `backward`
@@ -68,137 +68,147 @@ class Lines(NamedTuple):
 
 
 @view_step
-def _at(lines: Array, t: int) -> tuple[Array]:
-    return (view(lines, t * lines.shape[1] * BUNDLE, (lines.shape[1], BUNDLE)),)
+def _at(vectors: Array, t: int) -> tuple[Array]:
+    return (view(vectors, t * vectors.shape[1] * BATCH_SIZE, (vectors.shape[1], BATCH_SIZE)),)
 
 
 @view_step
 def _picks(rows: Array, t: int) -> tuple[Array]:
-    return (view(rows, t * BUNDLE, (BUNDLE,)),)
+    return (view(rows, t * BATCH_SIZE, (BATCH_SIZE,)),)
 
 
 @step
 def _sum_groups(source: Array, groups: Groups, out: Array) -> None:
     for g in range(len(groups.starts) - 1):
-        sums = zeros(out, LINE)
+        sums = zeros(out, VECTOR)
         for k in range(get(groups.starts, g), get(groups.starts, g + 1)):
-            sums += load(source, (get(groups.members, k), 0), LINE)
+            sums += load(source, (get(groups.members, k), 0), VECTOR)
         store(out, (g, 0), sums)
 
 
 @step
 def forward(
-    scores: Array, bundle: Bundle, chain: Chain, edges: VaryingEdges | None, lines: Lines
+    scores: Array,
+    batch: Batch,
+    chain: TiledChain,
+    edges: VaryingEdges | None,
+    vectors: BatchTrellis,
 ) -> None:
     """Fill prior, alpha, E, m and the top scores."""
     emitters, n_emitters = chain.emitters, len(chain.slots.starts) - 1
     n_columns = len(chain.states.starts) - 1 or n_emitters
-    zero = zeros(scores, LINE)
+    zero = zeros(scores, VECTOR)
     mass = zero + 1
-    for t in range(len(bundle.rows)):
-        prior, alpha, emitted = _at(lines.carry, t), _at(lines.alpha, t), _at(lines.emitted, t)
-        own, picks, taken = _at(lines.spare, SLOT_SCORES), _picks(bundle.rows, t), zero
-        to_lines(scores, picks, n_columns, own)
+    for t in range(len(batch.rows)):
+        prior, alpha, emitted = (
+            _at(vectors.carry, t),
+            _at(vectors.alpha, t),
+            _at(vectors.emitted, t),
+        )
+        own, picks, taken = _at(vectors.spare, SLOT_SCORES), _picks(batch.rows, t), zero
+        to_vectors(scores, picks, n_columns, own)
         if t > 0:
-            before, floor = _at(lines.alpha, t - 1), FLOOR * mass
+            before, floor = _at(vectors.alpha, t - 1), FLOOR * mass
             product(before, chain.into, floor, prior)
             if edges is not None:
-                taken = varying_edges.exponentiate(edges, bundle.chunk, t, picks)
-                varying_edges.complete_product(edges, bundle.chunk, t, before, OTHER, floor, prior)
+                taken = varying_edges.exponentiate(edges, batch.chunk, t, picks)
+                varying_edges.complete_product(edges, batch.chunk, t, before, OTHER, floor, prior)
         else:
             for j in range(len(emitters)):
                 store(prior, (j, 0), zero + get(chain.ends, (0, j)))
 
         if chain.sums_slots:
-            _sum_groups(own, chain.slots, _at(lines.spare, SCORES))
-            own = _at(lines.spare, SCORES)
-        if bundle.turn:
-            to_lines(chain.masks, _picks(bundle.kinds, t), n_emitters, emitted)
+            _sum_groups(own, chain.slots, _at(vectors.spare, SCORES))
+            own = _at(vectors.spare, SCORES)
+        if batch.turn:
+            to_vectors(chain.masks, _picks(batch.kinds, t), n_emitters, emitted)
             for e in range(n_emitters):
-                store(emitted, (e, 0), load(emitted, (e, 0), LINE) + load(own, (e, 0), LINE))
+                store(emitted, (e, 0), load(emitted, (e, 0), VECTOR) + load(own, (e, 0), VECTOR))
             own = emitted
-        top = load(own, (0, 0), LINE)
+        top = load(own, (0, 0), VECTOR)
         for e in range(1, n_emitters):
-            top = maximum(top, load(own, (e, 0), LINE))
+            top = maximum(top, load(own, (e, 0), VECTOR))
 
         scale, mass = 1 / mass, zero
         for e in range(n_emitters):
-            store(emitted, (e, 0), scale * exp(load(own, (e, 0), LINE) - top))
+            store(emitted, (e, 0), scale * exp(load(own, (e, 0), VECTOR) - top))
         for j in range(len(emitters)):
-            line = load(prior, (j, 0), LINE) * load(emitted, (get(emitters, j), 0), LINE)
-            store(alpha, (j, 0), line)
-            mass += line
+            vector = load(prior, (j, 0), VECTOR) * load(emitted, (get(emitters, j), 0), VECTOR)
+            store(alpha, (j, 0), vector)
+            mass += vector
         store(alpha, (len(alpha) - 1, 0), mass)
         store(emitted, (len(emitted) - 1, 0), top + taken)
 
 
 @step
 def backward(
-    out: Array, bundle: Bundle, chain: Chain, edges: VaryingEdges | None, lines: Lines
+    out: Array, batch: Batch, chain: TiledChain, edges: VaryingEdges | None, vectors: BatchTrellis
 ) -> None:
     """Fill carry, the risk, and the slots' marginals in `out`, all times the weights.
 
     Past a sequence's end, beta is 0. At its end, m becomes sum(alpha * the end's potentials).
     """
     emitters, n_sums = chain.emitters, len(chain.states.starts) - 1
-    outgoing, last = _at(lines.spare, OUTGOING), lines.alpha.shape[1] - 1
-    length, weight = load(bundle.lengths, 0, LINE), load(bundle.weights, 0, LINE)
-    zero = risk = correction = was_live = zeros(out, LINE)
-    shortest = get(bundle.lengths, 0)
-    for lane in range(BUNDLE):
-        shortest = min(shortest, get(bundle.lengths, lane))
+    outgoing, last = _at(vectors.spare, OUTGOING), vectors.alpha.shape[1] - 1
+    length, weight = load(batch.lengths, 0, VECTOR), load(batch.weights, 0, VECTOR)
+    zero = risk = correction = was_live = zeros(out, VECTOR)
+    shortest = get(batch.lengths, 0)
+    for lane in range(BATCH_SIZE):
+        shortest = min(shortest, get(batch.lengths, lane))
     for j in range(len(emitters)):
         store(outgoing, (j, 0), zero)
-    for t in range(len(bundle.rows) - 1, -1, -1):
-        alpha, carry, emitted = _at(lines.alpha, t), _at(lines.carry, t), _at(lines.emitted, t)
-        before, picks = _at(lines.alpha, max(t - 1, 0)), _picks(bundle.rows, t)
+    for t in range(len(batch.rows) - 1, -1, -1):
+        alpha, carry, emitted = (
+            _at(vectors.alpha, t),
+            _at(vectors.carry, t),
+            _at(vectors.emitted, t),
+        )
+        before, picks = _at(vectors.alpha, max(t - 1, 0)), _picks(batch.rows, t)
         is_live = above(length, t)
         if t + 1 >= shortest:
-            is_end, mass, closing = is_live - was_live, load(alpha, (last, 0), LINE), zero
+            is_end, mass, closing = is_live - was_live, load(alpha, (last, 0), VECTOR), zero
             for j in range(len(emitters)):
-                closing += get(chain.ends, (1, j)) * load(alpha, (j, 0), LINE)
+                closing += get(chain.ends, (1, j)) * load(alpha, (j, 0), VECTOR)
             store(alpha, (last, 0), is_end * closing + (1 - is_end) * mass)
             at_end = is_end * weight / (closing + (1 - is_end))
             risk += at_end * mass
             for j in range(len(emitters)):
-                beta = correction * load(outgoing, (j, 0), LINE)
+                beta = correction * load(outgoing, (j, 0), VECTOR)
                 store(outgoing, (j, 0), beta + get(chain.ends, (1, j)) * at_end)
             correction = zero + 1
 
-        own, sums, carried, exposed = _at(lines.spare, MARGINALS), 1 - is_live, zero, zero
+        own, sums, carried, exposed = _at(vectors.spare, MARGINALS), 1 - is_live, zero, zero
         for j in range(len(emitters)):
-            potential = load(emitted, (get(emitters, j), 0), LINE)
-            beta = correction * load(outgoing, (j, 0), LINE)
-            reached = beta * load(carry, (j, 0), LINE)
+            potential = load(emitted, (get(emitters, j), 0), VECTOR)
+            beta = correction * load(outgoing, (j, 0), VECTOR)
+            reached = beta * load(carry, (j, 0), VECTOR)
             store(carry, (j, 0), beta * potential)
             store(own, (j if n_sums else get(emitters, j), 0), reached * potential)
             carried += beta * potential
             sums += reached * potential
             exposed += reached
-        mass = load(before, (last, 0), LINE) if t > 0 else zero + 1
+        mass = load(before, (last, 0), VECTOR) if t > 0 else zero + 1
         risk += exposed / mass + carried * mass
         correction, was_live = weight / sums, is_live  # rounding would make the sums drift
         if n_sums:
-            _sum_groups(own, chain.states, _at(lines.spare, SLOT_MARGINALS))
-            own = _at(lines.spare, SLOT_MARGINALS)
+            _sum_groups(own, chain.states, _at(vectors.spare, SLOT_MARGINALS))
+            own = _at(vectors.spare, SLOT_MARGINALS)
         to_rows(out, picks, n_sums or len(emitters), own)
 
         if t > 0:
             floor = FLOOR * carried
             product(carry, chain.out_of, floor, outgoing)
             if edges is not None:
-                varying_edges.complete_product(
-                    edges, bundle.chunk, t, carry, OWNER, floor, outgoing
-                )
+                varying_edges.complete_product(edges, batch.chunk, t, carry, OWNER, floor, outgoing)
         if edges is not None:
-            varying_edges.write_pairs(edges, bundle.chunk, t, before, carry, picks, bundle.turn)
-    store(lines.spare, (RISK, 0, 0), risk / weight)
+            varying_edges.write_pairs(edges, batch.chunk, t, before, carry, picks, batch.turn)
+    store(vectors.spare, (RISK, 0, 0), risk / weight)
 
 
 @step
-def log_partition(lane: int, length: int, chain: Chain, lines: Lines) -> float:
+def log_partition(lane: int, length: int, chain: TiledChain, vectors: BatchTrellis) -> float:
     """After both passes, return log Z of one sequence."""
-    alpha, emitted = lines.alpha, lines.emitted
+    alpha, emitted = vectors.alpha, vectors.emitted
     log_z = get(chain.tops, 0) + get(chain.tops, 1) + (length - 1) * get(chain.tops, 2)
     masses = 1.0
     for t in range(length):

@@ -42,19 +42,19 @@ def hold(rows: Array, t: int, extra: Array | None, spare: Array) -> tuple[float,
 
 
 @step
-def _share_potentials(moves: Array, potentials: Array) -> None:
-    if len(moves) == 1:
+def _share_potentials(transition_scores: Array, potentials: Array) -> None:
+    if len(transition_scores) == 1:
         top = -1e308
-        for cell in range(moves.shape[1]):
-            top = max(top, get(moves, (0, cell)))
-        for cell in range(moves.shape[1]):
-            put(potentials, cell, math.exp(get(moves, (0, cell)) - top))
+        for cell in range(transition_scores.shape[1]):
+            top = max(top, get(transition_scores, (0, cell)))
+        for cell in range(transition_scores.shape[1]):
+            put(potentials, cell, math.exp(get(transition_scores, (0, cell)) - top))
         potentials[-1] = top
 
 
 @inline_step
 def weigh_edges(
-    edges: Edges, state: int, moves: Array, t: int, trellis: LogTrellis
+    edges: Edges, state: int, transition_scores: Array, t: int, trellis: LogTrellis
 ) -> tuple[float, float]:
     """Set TERMS[n] = exp(held row + score - shift) for the state's n-th edge into token t.
 
@@ -63,18 +63,18 @@ def weigh_edges(
     """
     first, count = get(edges.starts, state), get(edges.starts, state + 1) - get(edges.starts, state)
     spare, table, mass = trellis.spare, edges.table, 0.0
-    if len(moves) == 1:
+    if len(transition_scores) == 1:
         for n in range(count):
             term = get(spare, (LINEAR, get(table, (first + n, OTHER))))
             term *= get(trellis.potentials, get(table, (first + n, CELL)))
             put(spare, (TERMS, n), term)
             mass += term
         if mass > _SAFE_MASS:
-            return mass, get(trellis.potentials, moves.shape[1])
-    top, mass, row = -1e308, 0.0, row_for(moves, t)
+            return mass, get(trellis.potentials, transition_scores.shape[1])
+    top, mass, row = -1e308, 0.0, row_for(transition_scores, t)
     for n in range(count):
         term = get(spare, (LOGS, get(table, (first + n, OTHER))))
-        term += get(moves, (row, get(table, (first + n, CELL))))
+        term += get(transition_scores, (row, get(table, (first + n, CELL))))
         put(spare, (TERMS, n), term)
         top = max(top, term)
     for n in range(count):
@@ -85,25 +85,25 @@ def weigh_edges(
 
 @step
 def _propagate(
-    edges: Edges, moves: Array, t: int, trellis: LogTrellis, out: Array, row: int
+    edges: Edges, transition_scores: Array, t: int, trellis: LogTrellis, out: Array, row: int
 ) -> None:
     """Set out[row, j] = log sum over j's edges of exp(held row + score)."""
     for j in range(out.shape[1]):
-        mass, shift = weigh_edges(edges, j, moves, t, trellis)
+        mass, shift = weigh_edges(edges, j, transition_scores, t, trellis)
         put(out, (row, j), shift + math.log(mass))
 
 
 @step
-def forward(scores: Array, moves: Array, into: Edges, trellis: LogTrellis) -> float:
+def forward(scores: Array, transition_scores: Array, into: Edges, trellis: LogTrellis) -> float:
     """Fill alpha for a non-empty sequence and return log Z.
 
     alpha[t, j] = scores[t, j] + log sum_i exp(alpha[t-1, i] + move(i, j)) - shifts[t].
     """
     alpha, log_z, mass = trellis.alpha, 0.0, 1.0
-    _share_potentials(moves, trellis.potentials)
+    _share_potentials(transition_scores, trellis.potentials)
     for t in range(len(scores)):
         if t > 0:
-            _propagate(into, moves, t, trellis, alpha, t)
+            _propagate(into, transition_scores, t, trellis, alpha, t)
         for j in range(alpha.shape[1]):
             put(alpha, (t, j), get(scores, (t, j)) + (get(alpha, (t, j)) if t > 0 else 0.0))
         trellis.shifts[t] = _subtract_max(alpha, t)
@@ -113,19 +113,19 @@ def forward(scores: Array, moves: Array, into: Edges, trellis: LogTrellis) -> fl
 
 
 @step
-def backward(scores: Array, moves: Array, out_of: Edges, trellis: LogTrellis) -> None:
+def backward(scores: Array, transition_scores: Array, out_of: Edges, trellis: LogTrellis) -> None:
     """Fill beta for a non-empty sequence.
 
     beta[t, i] = log sum_j exp(move(i, j) + scores[t+1, j] + beta[t+1, j]) - shifts[t].
     """
     beta, last = trellis.beta, len(scores) - 1
-    _share_potentials(moves, trellis.potentials)
+    _share_potentials(transition_scores, trellis.potentials)
     for i in range(beta.shape[1]):
         put(beta, (last, i), 0.0)
     trellis.shifts[last] = 0.0
     for t in range(last - 1, -1, -1):
         top, _ = hold(beta, t + 1, scores, trellis.spare)
-        _propagate(out_of, moves, t + 1, trellis, beta, t)
+        _propagate(out_of, transition_scores, t + 1, trellis, beta, t)
         trellis.shifts[t] = top + _subtract_max(beta, t)
 
 
@@ -141,7 +141,7 @@ def token_marginals(weight: float, trellis: LogTrellis, out: Array) -> None:
 
 @step
 def add_pair_marginals(
-    moves: Array,
+    transition_scores: Array,
     into: Edges,
     trellis: LogTrellis,
     marginals: Array,
@@ -157,7 +157,7 @@ def add_pair_marginals(
         for j in range(trellis.alpha.shape[1]):
             if get(marginals, (t, j)) == 0:
                 continue
-            scale = get(marginals, (t, j)) / weigh_edges(into, j, moves, t, trellis)[0]
+            scale = get(marginals, (t, j)) / weigh_edges(into, j, transition_scores, t, trellis)[0]
             for n in range(get(into.starts, j + 1) - get(into.starts, j)):
                 cell = get(into.table, (get(into.starts, j) + n, CELL))
                 if outputs is not None:

@@ -52,9 +52,12 @@ def sample_paths(
         first, last = scores.starts[s], scores.starts[s + 1]
         if first == last:
             continue
-        emissions, moves = scores.emissions[first:last], own_rows(scores.moves, first, last)
+        emissions, transition_scores = (
+            scores.emissions[first:last],
+            own_rows(scores.transition_scores, first, last),
+        )
         trellis = own_log_trellis(work, chunk, last - first)
-        logspace.backward(emissions, moves, edges, trellis)
+        logspace.backward(emissions, transition_scores, edges, trellis)
         spare = trellis.spare
         for t in range(last - first):
             _, mass = hold(trellis.beta, t, emissions, spare)
@@ -63,7 +66,9 @@ def sample_paths(
                     out[first, k] = _pick(spare, LINEAR, spare.shape[1], mass * uniforms[first, k])
                     continue
                 i = out[first + t - 1, k]
-                threshold = weigh_edges(edges, i, moves, t, trellis)[0] * uniforms[first + t, k]
+                threshold = (
+                    weigh_edges(edges, i, transition_scores, t, trellis)[0] * uniforms[first + t, k]
+                )
                 n = _pick(spare, TERMS, edges.starts[i + 1] - edges.starts[i], threshold)
                 out[first + t, k] = edges.table[edges.starts[i] + n, OTHER]
 
@@ -76,7 +81,7 @@ def _surprise(p: float) -> float:
 @step
 def _walk(
     emissions: Array,
-    moves: Array,
+    transition_scores: Array,
     transitions: Transitions,
     trellis: LogTrellis,
     rules: SpanRules,
@@ -89,7 +94,7 @@ def _walk(
     in which the path's present span began at the right token and has gone on since.
     """
     edges, (marginals, alive, _, spare, _) = transitions.out_of, trellis
-    logspace.backward(emissions, moves, edges, trellis)
+    logspace.backward(emissions, transition_scores, edges, trellis)
     entropy = 0.0
     for t in range(len(emissions)):
         _, mass = hold(trellis.beta, t, emissions, spare)
@@ -101,7 +106,7 @@ def _walk(
         for i in range(marginals.shape[1] if t > 0 else 0):
             if marginals[t - 1, i] == 0:
                 continue
-            mass, _ = weigh_edges(edges, i, moves, t, trellis)
+            mass, _ = weigh_edges(edges, i, transition_scores, t, trellis)
             for n in range(edges.starts[i + 1] - edges.starts[i]):
                 j, p = edges.table[edges.starts[i] + n, OTHER], spare[TERMS, n] / mass
                 marginals[t, j] += marginals[t - 1, i] * p
@@ -132,7 +137,10 @@ def entropies_and_spans(
         first, last = scores.starts[s], scores.starts[s + 1]
         if first < last:
             own, trellis = slice(first, last), own_log_trellis(work, chunk, last - first)
-            emissions, moves = scores.emissions[own], own_rows(scores.moves, first, last)
+            emissions, transition_scores = (
+                scores.emissions[own],
+                own_rows(scores.transition_scores, first, last),
+            )
             out[0][s] = _walk(
-                emissions, moves, transitions, trellis, rules, paths[own], out[1][own]
+                emissions, transition_scores, transitions, trellis, rules, paths[own], out[1][own]
             )

@@ -54,12 +54,16 @@ update_potentials = kernel(derive_potentials)
 
 @step
 def forward(
-    scores: Array, moves: Array, transitions: Transitions, trellis: Trellis, lanes: Lanes
+    scores: Array,
+    transition_scores: Array,
+    transitions: Transitions,
+    trellis: Trellis,
+    lanes: Lanes,
 ) -> float:
     """Fill alpha for a non-empty sequence and return log Z."""
     alpha, carry, priors, scales, _ = trellis
     n_tokens, width = scores.shape
-    log_z = forms.prepare(transitions.form, transitions, moves, trellis, lanes)
+    log_z = forms.prepare(transitions.form, transitions, transition_scores, trellis, lanes)
     log_z += exponentiate(scores, carry, 0.0, lanes)
 
     product = 1.0  # of the masses since the last logarithm

@@ -17,7 +17,7 @@ def derive(form: SharedMatrix) -> None:
 
 @inline_step
 def prepare(
-    form: object, transitions: Transitions, moves: Array, trellis: Trellis, lanes: Lanes
+    form: object, transitions: Transitions, transition_scores: Array, trellis: Trellis, lanes: Lanes
 ) -> float:
     return (len(trellis.alpha) - 1) * get(transitions.top, 0)
 

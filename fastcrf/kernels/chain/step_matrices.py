@@ -26,9 +26,13 @@ def _matrix_into(form: StepMatrices, trellis: Trellis, t: int) -> tuple[Array]:
 
 @inline_step
 def prepare(
-    form: StepMatrices, transitions: Transitions, moves: Array, trellis: Trellis, lanes: Lanes
+    form: StepMatrices,
+    transitions: Transitions,
+    transition_scores: Array,
+    trellis: Trellis,
+    lanes: Lanes,
 ) -> float:
-    return exponentiate(moves[1:], trellis.steps[1:], FLOOR, lanes)
+    return exponentiate(transition_scores[1:], trellis.steps[1:], FLOOR, lanes)
 
 
 @inline_step

@@ -1,6 +1,6 @@
-"""Products with the transitions of any lattice, on a bundle of 16 sequences.
+"""Products with the transitions of any lattice, on a batch of 16 sequences.
 
-A line is one state's numbers in all 16 sequences. A tile is four or five states that receive from
+A line is one state's numbers in all 16 sequences. A tile is up to four states that receive from
 much the same senders, so that a sender's line is loaded once for them all. A dense matrix
 is all tiles, and so is a higher order. A state that shares too few senders has a tile to itself.
 """
@@ -9,13 +9,22 @@ from typing import Any, NamedTuple
 
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import step
-from fastcrf.jit.primitives import get, lines_to_rows, load, put, rows_to_lines, store, total, zeros
+from fastcrf.jit.primitives import (
+    get,
+    load,
+    put,
+    rows_to_vectors,
+    store,
+    total,
+    vectors_to_rows,
+    zeros,
+)
 
-BUNDLE = 16  # sequences
-TILE = 5  # states: their sums, a line and a potential fill 13 of AVX2's 16 registers
+BATCH_SIZE = 16  # sequences
+TILE = 4  # states: five were measured to be no faster
 PAIR_LANES = 8  # partial sums kept for each edge
 
-LINE, _HALF = (0, 0), (0,)  # panel sizes
+VECTOR, _HALF = (0, 0), (0,)  # panel sizes
 
 
 class Tiles(NamedTuple):
@@ -23,24 +32,24 @@ class Tiles(NamedTuple):
 
     n_wide: int  # the tiles after these have one receiver
     starts: Array  # per tile, in entries
-    receivers: Array  # (tiles, 5), padded with the number of states, and last with -1
+    receivers: Array  # (tiles, 4), padded with the number of states
     senders: Array  # per entry
-    cells: Array  # (entries, 5): of each edge's score, or -1 where there is no edge
-    potentials: Array  # (entries, 5): M, or 0
+    cells: Array  # (entries, 4): of each edge's score, or -1 where there is no edge
+    potentials: Array  # (entries, 4): M, or 0
 
 
 @step
-def to_lines(rows: Array, picks: Array, count: int, lines: Array) -> None:
+def to_vectors(rows: Array, picks: Array, count: int, vectors: Array) -> None:
     """Set lines[j, lane] = rows[picks[lane], j], for `count` columns and up to 7 more."""
     for block in range(min(count + 7, rows.shape[1]) >> 3 << 1):
-        rows_to_lines(rows, picks, lines, (8 * (block >> 1), 8 * (block & 1)))
+        rows_to_vectors(rows, picks, vectors, (8 * (block >> 1), 8 * (block & 1)))
 
 
 @step
-def to_rows(rows: Array, picks: Array, count: int, lines: Array) -> None:
+def to_rows(rows: Array, picks: Array, count: int, vectors: Array) -> None:
     """Copy the other way."""
     for block in range(min(count + 7, rows.shape[1]) >> 3 << 1):
-        lines_to_rows(rows, picks, lines, (8 * (block >> 1), 8 * (block & 1)))
+        vectors_to_rows(rows, picks, vectors, (8 * (block >> 1), 8 * (block & 1)))
 
 
 @step
@@ -48,26 +57,21 @@ def product(source: Array, tiles: Tiles, floor: Any, out: Array) -> None:
     """Set out[j] = floor + sum_i source[i] * M[i, j]. The line after the states gets anything."""
     _, starts, receivers, senders, _, potentials = tiles
     for tile in range(tiles.n_wide):
-        s0 = s1 = s2 = s3 = s4 = floor
-        is_full = get(receivers, (tile, 4)) >= 0
+        s0 = s1 = s2 = s3 = floor
         for k in range(get(starts, tile), get(starts, tile + 1)):
-            line = load(source, (get(senders, k), 0), LINE)
-            s0 += get(potentials, (k, 0)) * line
-            s1 += get(potentials, (k, 1)) * line
-            s2 += get(potentials, (k, 2)) * line
-            s3 += get(potentials, (k, 3)) * line
-            if is_full:
-                s4 += get(potentials, (k, 4)) * line
+            vector = load(source, (get(senders, k), 0), VECTOR)
+            s0 += get(potentials, (k, 0)) * vector
+            s1 += get(potentials, (k, 1)) * vector
+            s2 += get(potentials, (k, 2)) * vector
+            s3 += get(potentials, (k, 3)) * vector
         store(out, (get(receivers, (tile, 0)), 0), s0)
         store(out, (get(receivers, (tile, 1)), 0), s1)
         store(out, (get(receivers, (tile, 2)), 0), s2)
         store(out, (get(receivers, (tile, 3)), 0), s3)
-        if is_full:
-            store(out, (get(receivers, (tile, 4)), 0), s4)
     for tile in range(tiles.n_wide, len(receivers)):
         sums = floor
         for k in range(get(starts, tile), get(starts, tile + 1)):
-            sums += get(potentials, (k, 0)) * load(source, (get(senders, k), 0), LINE)
+            sums += get(potentials, (k, 0)) * load(source, (get(senders, k), 0), VECTOR)
         store(out, (get(receivers, (tile, 0)), 0), sums)
 
 
@@ -75,28 +79,25 @@ def product(source: Array, tiles: Tiles, floor: Any, out: Array) -> None:
 def add_pairs(alpha: Array, carry: Array, first: int, last: int, into: Tiles, out: Array) -> None:
     """Add sum_t alpha[t-1, i] * carry[t, j] over first <= t < last to each edge's 8 partial sums.
 
-    `out` is (entries + 1, 5, 8). Places without an edge get anything.
+    `out` is (entries + 1, 4, 8). Places without an edge get anything.
     """
     _, starts, receivers, senders, _, _ = into
     for tile in range(into.n_wide):
         j0, j1, j2 = get(receivers, (tile, 0)), get(receivers, (tile, 1)), get(receivers, (tile, 2))
-        j3, j4, stop = get(receivers, (tile, 3)), get(receivers, (tile, 4)), get(starts, tile + 1)
+        j3, stop = get(receivers, (tile, 3)), get(starts, tile + 1)
         for k in range(get(starts, tile), stop, 2):
             i0, i1 = get(senders, k), get(senders, min(k + 1, stop - 1))
-            a0 = a1 = a2 = a3 = a4 = b0 = b1 = b2 = b3 = b4 = zeros(out, _HALF)
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = zeros(out, _HALF)
             for t in range(first, last):
-                for lane in range(0, BUNDLE, PAIR_LANES):
+                for lane in range(0, BATCH_SIZE, PAIR_LANES):
                     a = load(alpha, (t - 1, i0, lane), _HALF)
                     b = load(alpha, (t - 1, i1, lane), _HALF)
                     c0, c1 = load(carry, (t, j0, lane), _HALF), load(carry, (t, j1, lane), _HALF)
                     c2, c3 = load(carry, (t, j2, lane), _HALF), load(carry, (t, j3, lane), _HALF)
                     a0, a1, a2, a3 = a0 + a * c0, a1 + a * c1, a2 + a * c2, a3 + a * c3
                     b0, b1, b2, b3 = b0 + b * c0, b1 + b * c1, b2 + b * c2, b3 + b * c3
-                    if j4 >= 0:
-                        c4 = load(carry, (t, j4, lane), _HALF)
-                        a4, b4 = a4 + a * c4, b4 + b * c4
-            _add_five(out, k, (a0, a1, a2, a3, a4))
-            _add_five(out, k + 1 if k + 1 < stop else len(senders), (b0, b1, b2, b3, b4))
+            _add_to_entry(out, k, (a0, a1, a2, a3))
+            _add_to_entry(out, k + 1 if k + 1 < stop else len(senders), (b0, b1, b2, b3))
     for tile in range(into.n_wide, len(receivers)):
         j = get(receivers, (tile, 0))
         for k in range(get(starts, tile), get(starts, tile + 1)):
@@ -108,7 +109,7 @@ def add_pairs(alpha: Array, carry: Array, first: int, last: int, into: Tiles, ou
 
 
 @step
-def _add_five(out: Array, k: int, sums: tuple[Any, ...]) -> None:
+def _add_to_entry(out: Array, k: int, sums: tuple[Any, ...]) -> None:
     for n in range(TILE):
         store(out, (k, n, 0), load(out, (k, n, 0), _HALF) + sums[n])
 

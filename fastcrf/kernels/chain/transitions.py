@@ -1,7 +1,8 @@
 """The steps that a path may take, and where their scores are.
 
-The scores of one step are a flat row of cells. `moves` is such a row for all steps, or one per
-token, for the step into it. In the dense forms, the step from i to j is cell ``i * width + j``.
+The scores of one step are a flat row of cells. `transition_scores` is one such row for all steps,
+or one per token, for the step into that token. In the dense forms, the step from i to j is the cell
+``i * width + j``.
 """
 
 from typing import NamedTuple
@@ -52,7 +53,7 @@ class Scores(NamedTuple):
 
     starts: Array  # of sequences, in tokens
     emissions: Array  # (tokens, width), with the start and end scores added in
-    moves: Array  # (1 or tokens, cells)
+    transition_scores: Array  # (1 or tokens, cells)
 
 
 @inline_step

@@ -1,4 +1,4 @@
-"""The edges of a bundle whose scores differ from token to token, because they have edge features.
+"""The edges of a batch whose scores differ from token to token, because they have edge features.
 
 They are left out of the tiles, and have a line of potentials per step. Where one of them scores
 above the best shared edge, all that step's potentials are scaled down to match.
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import step
 from fastcrf.jit.primitives import exp, get, load, maximum, store, zeros
-from fastcrf.kernels.chain.tiles import LINE, to_lines, to_rows
+from fastcrf.kernels.chain.tiles import VECTOR, to_rows, to_vectors
 from fastcrf.kernels.chain.transitions import OTHER, OWNER
 
 
@@ -18,21 +18,21 @@ class VaryingEdges(NamedTuple):
     offsets: Array  # per edge: its shared score, less the best shared score
     scores: Array  # (chunks, rows, width): what each token's features add to each edge
     residuals: Array  # (chunks, 2, rows, width): pair marginals, of each of two passes
-    lines: Array  # (chunks, steps, width + 1, 16): M, and last the factor on the shared M
+    vectors: Array  # (chunks, steps, width + 1, 16): M, and last the factor on the shared M
     sums: Array  # (chunks, width) float64: of the pair marginals
 
 
 @step
 def exponentiate(edges: VaryingEdges, chunk: int, t: int, picks: Array) -> Any:
     """Make the potentials of the step into token t, and return the score taken out of them."""
-    lines = edges.lines[chunk][t]
-    to_lines(edges.scores[chunk], picks, len(edges.table), lines)
-    top = zeros(lines, LINE)
+    vectors = edges.vectors[chunk][t]
+    to_vectors(edges.scores[chunk], picks, len(edges.table), vectors)
+    top = zeros(vectors, VECTOR)
     for e in range(len(edges.table)):
-        top = maximum(load(lines, (e, 0), LINE) + get(edges.offsets, e), top)
+        top = maximum(load(vectors, (e, 0), VECTOR) + get(edges.offsets, e), top)
     for e in range(len(edges.table)):
-        store(lines, (e, 0), exp(load(lines, (e, 0), LINE) + get(edges.offsets, e) - top))
-    store(lines, (len(lines) - 1, 0), exp(0 - top))
+        store(vectors, (e, 0), exp(load(vectors, (e, 0), VECTOR) + get(edges.offsets, e) - top))
+    store(vectors, (len(vectors) - 1, 0), exp(0 - top))
     return top
 
 
@@ -41,14 +41,14 @@ def complete_product(
     edges: VaryingEdges, chunk: int, t: int, source: Array, sender: int, floor: Any, out: Array
 ) -> None:
     """Turn a product with the shared M into one with token t's. `sender` is OWNER or OTHER."""
-    lines, table = edges.lines[chunk][t], edges.table
-    factor = load(lines, (len(lines) - 1, 0), LINE)
+    vectors, table = edges.vectors[chunk][t], edges.table
+    factor = load(vectors, (len(vectors) - 1, 0), VECTOR)
     for j in range(len(out)):
-        store(out, (j, 0), factor * load(out, (j, 0), LINE) + floor)
+        store(out, (j, 0), factor * load(out, (j, 0), VECTOR) + floor)
     for e in range(len(table)):
         i, j = get(table, (e, sender)), get(table, (e, OWNER + OTHER - sender))
-        sent = load(source, (i, 0), LINE) * load(lines, (e, 0), LINE)
-        store(out, (j, 0), load(out, (j, 0), LINE) + sent)
+        sent = load(source, (i, 0), VECTOR) * load(vectors, (e, 0), VECTOR)
+        store(out, (j, 0), load(out, (j, 0), VECTOR) + sent)
 
 
 @step
@@ -56,14 +56,18 @@ def write_pairs(
     edges: VaryingEdges, chunk: int, t: int, alpha: Array, carry: Array, picks: Array, turn: int
 ) -> None:
     """Write the pair marginals of the step into t, and put its factor into carry for the tiles."""
-    lines, table = edges.lines[chunk][t], edges.table
+    vectors, table = edges.vectors[chunk][t], edges.table
     for e in range(len(table)):
-        pair = zeros(lines, LINE)
+        pair = zeros(vectors, VECTOR)
         if t > 0:
-            pair = load(lines, (e, 0), LINE) * load(carry, (get(table, (e, OWNER)), 0), LINE)
-            pair *= load(alpha, (get(table, (e, OTHER)), 0), LINE)
-        store(lines, (e, 0), pair)
-    store(lines, (len(table), 0), zeros(lines, LINE))  # the column of forbidden edges
-    to_rows(edges.residuals[chunk][turn], picks, len(table), lines)
+            pair = load(vectors, (e, 0), VECTOR) * load(carry, (get(table, (e, OWNER)), 0), VECTOR)
+            pair *= load(alpha, (get(table, (e, OTHER)), 0), VECTOR)
+        store(vectors, (e, 0), pair)
+    store(vectors, (len(table), 0), zeros(vectors, VECTOR))  # the column of forbidden edges
+    to_rows(edges.residuals[chunk][turn], picks, len(table), vectors)
     for j in range(len(carry) if t > 0 else 0):
-        store(carry, (j, 0), load(carry, (j, 0), LINE) * load(lines, (len(lines) - 1, 0), LINE))
+        store(
+            carry,
+            (j, 0),
+            load(carry, (j, 0), VECTOR) * load(vectors, (len(vectors) - 1, 0), VECTOR),
+        )

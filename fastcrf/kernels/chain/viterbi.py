@@ -35,7 +35,7 @@ class Steps(NamedTuple):
     height: int  # of the dense matrix, or 0 if the cells follow the list of edges
 
 
-def leads_of(moves: Array, n_states: int, width: int) -> Array:
+def leads_of(transition_scores: Array, n_states: int, width: int) -> Array:
     """Return leads[b, i] = max_j (move(i, j) - move(b, j)) for dense moves, or no rows.
 
     A state b that is further ahead of every i than that is the best source of all next states. A
@@ -43,9 +43,9 @@ def leads_of(moves: Array, n_states: int, width: int) -> Array:
     A last row numbers the states from 1.
     """
     if n_states not in _LEAD_STATES:
-        return np.zeros((0, width), moves.dtype)
-    matrix = moves.reshape(-1, width)[:n_states, :n_states]
-    leads = np.zeros((n_states + 1, width), moves.dtype)
+        return np.zeros((0, width), transition_scores.dtype)
+    matrix = transition_scores.reshape(-1, width)[:n_states, :n_states]
+    leads = np.zeros((n_states + 1, width), transition_scores.dtype)
     with np.errstate(invalid="ignore"):  # a step that both are denied gives NaN, which fmax skips
         for b in range(n_states):
             leads[b, :n_states] = np.fmax.reduce(matrix - matrix[b], axis=1, initial=-np.inf)
@@ -69,19 +69,26 @@ def _sole_source(delta: Array, t: int, top: Any, leads: Array, lanes: Lanes) -> 
 
 
 @inline_step
-def best_source(delta: Array, moves: Array, into: Edges, t: int, j: int) -> tuple[int, Any]:
+def best_source(
+    delta: Array, transition_scores: Array, into: Edges, t: int, j: int
+) -> tuple[int, Any]:
     """Return the first state i with the highest delta[t-1, i] + move(i, j), and that score."""
-    row, best, best_score = row_for(moves, t), 0, as_item(delta, -math.inf)
+    row, best, best_score = row_for(transition_scores, t), 0, as_item(delta, -math.inf)
     for e in range(get(into.starts, j), get(into.starts, j + 1)):
         i = get(into.table, (e, OTHER))
-        score = get(delta, (t - 1, i)) + get(moves, (row, get(into.table, (e, CELL))))
+        score = get(delta, (t - 1, i)) + get(transition_scores, (row, get(into.table, (e, CELL))))
         best, best_score = (i, score) if score > best_score else (best, best_score)
     return best, best_score
 
 
 @step
 def led_path(
-    delta: Array, moves: Array, steps: Steps, leads: Array | None, path: Array, lanes: Lanes
+    delta: Array,
+    transition_scores: Array,
+    steps: Steps,
+    leads: Array | None,
+    path: Array,
+    lanes: Lanes,
 ) -> float:
     """Fill `path` and return its score, or -inf if no path is allowed. Ties go to the first state.
 
@@ -98,21 +105,23 @@ def led_path(
             put(path, max(t - 1, 0), sole)
         if leads is not None and sole >= 0:
             for p in range(0, width, panel_size(lanes)):
-                best = top + load(moves, (0, sole * width + p), lanes)
+                best = top + load(transition_scores, (0, sole * width + p), lanes)
                 store(delta, (t, p), load(delta, (t, p), lanes) + (best - top))
         elif t > 0 and steps.height:
-            row = row_for(moves, t)
+            row = row_for(transition_scores, t)
             for p in range(0, width, panel_size(lanes)):
                 even = odd = zeros(delta, lanes) - math.inf
                 for half in range(steps.height >> 1):
                     i, cell = 2 * half, 2 * half * width + p
-                    from_even = get(delta, (t - 1, i)) + load(moves, (row, cell), lanes)
-                    from_odd = get(delta, (t - 1, i + 1)) + load(moves, (row, cell + width), lanes)
+                    from_even = get(delta, (t - 1, i)) + load(transition_scores, (row, cell), lanes)
+                    from_odd = get(delta, (t - 1, i + 1)) + load(
+                        transition_scores, (row, cell + width), lanes
+                    )
                     even, odd = maximum(from_even, even), maximum(from_odd, odd)
                 store(delta, (t, p), load(delta, (t, p), lanes) + (maximum(even, odd) - top))
         elif t > 0:
             for j in range(n_states):
-                best_score = best_source(delta, moves, steps.into, t, j)[1]
+                best_score = best_source(delta, transition_scores, steps.into, t, j)[1]
                 put(delta, (t, j), get(delta, (t, j)) + (best_score - top))
         top = row_max(delta, t, lanes)
         score += top
@@ -125,10 +134,12 @@ def led_path(
         path[n_tokens - 1] = last
     for t in range(n_tokens - 1, 0, -1):  # finding each argmax again beats storing all
         if leads is None or get(path, t - 1) < 0:
-            put(path, t - 1, best_source(delta, moves, steps.into, t, get(path, t))[0])
+            put(path, t - 1, best_source(delta, transition_scores, steps.into, t, get(path, t))[0])
     return score
 
 
 @inline_step
-def best_path(delta: Array, moves: Array, steps: Steps, path: Array, lanes: Lanes) -> float:
-    return led_path(delta, moves, steps, None, path, lanes)
+def best_path(
+    delta: Array, transition_scores: Array, steps: Steps, path: Array, lanes: Lanes
+) -> float:
+    return led_path(delta, transition_scores, steps, None, path, lanes)

@@ -28,7 +28,7 @@ from fastcrf.jit.primitives import (
     panel_size,
     prefetch,
     put,
-    rows_to_lines,
+    rows_to_vectors,
     store,
     total,
     view,
@@ -70,7 +70,7 @@ class Sequences(NamedTuple):
     notes: Array  # (sequences, 4): the sample weight; the loss, gap and rate of the last visit
 
 
-class Chain(NamedTuple):
+class FixedScores(NamedTuple):
     """The scores that are no weights."""
 
     bias: Array  # as `Channel.bias`
@@ -78,7 +78,7 @@ class Chain(NamedTuple):
     transitions: Transitions  # only for its shape and its edges
 
 
-class Room(NamedTuple):
+class DualWorkspace(NamedTuple):
     """Scratch beside the workspace. All but the last have a row per chunk."""
 
     matrices: Array  # (chunks, 4, (width + 2) * width): scores, M, M transposed, and mu's pairs
@@ -89,40 +89,57 @@ class Room(NamedTuple):
     in_order: Array  # int32: 0 to width - 1
 
 
-class Visits(NamedTuple):
+class Sweep(NamedTuple):
     order: Array  # non-empty sequences. None may be in two chunks
     cuts: Array  # chunk c takes order[cuts[c] : cuts[c + 1]]
     gain: float  # what one count adds to `Tables.unshrunk`. With 0, only the losses are noted
 
 
 @inline_step
-def _own_transitions(chain: Chain, room: Room, chunk: int) -> Transitions:
+def _own_transitions(chain: FixedScores, buffers: DualWorkspace, chunk: int) -> Transitions:
     width, n_cells = len(chain.bias), len(chain.transitions.potentials)
-    shape, own = (n_cells // width, width), room.matrices[chunk]
+    shape, own = (n_cells // width, width), buffers.matrices[chunk]
     return Transitions(
         SharedMatrix(view(own[1], 0, shape), view(own[2], 0, shape)),
         chain.transitions.into,
         chain.transitions.out_of,
         view(own[0], 0, (len(chain.fixed),)),
         view(own[1], 0, (n_cells,)),
-        room.tops[chunk],
+        buffers.tops[chunk],
     )
 
 
 @step
 def _set_transitions(
-    transitions: Transitions, fixed: Array, table: Array, room: Room, chunk: int, lanes: Lanes
+    transitions: Transitions,
+    fixed: Array,
+    table: Array,
+    buffers: DualWorkspace,
+    chunk: int,
+    lanes: Lanes,
 ) -> None:
     """As `scaled.derive_potentials`, but with square matrices, which transpose in blocks."""
-    moves, row, width = transitions.scores, (1, len(transitions.potentials)), len(room.in_order)
-    for p in range(0, len(moves), panel_size(lanes)):
-        store(moves, p, load(fixed, p, lanes) + load(table, len(table) - len(moves) + p, lanes))
-    own, height = room.matrices[chunk], len(transitions.potentials) // width
-    put(transitions.top, 0, exponentiate(view(moves, 0, row), view(own[1], 0, row), FLOOR, lanes))
+    transition_scores, row, width = (
+        transitions.scores,
+        (1, len(transitions.potentials)),
+        len(buffers.in_order),
+    )
+    for p in range(0, len(transition_scores), panel_size(lanes)):
+        store(
+            transition_scores,
+            p,
+            load(fixed, p, lanes) + load(table, len(table) - len(transition_scores) + p, lanes),
+        )
+    own, height = buffers.matrices[chunk], len(transitions.potentials) // width
+    put(
+        transitions.top,
+        0,
+        exponentiate(view(transition_scores, 0, row), view(own[1], 0, row), FLOOR, lanes),
+    )
     matrix, transposed = view(own[1], 0, (width, width)), view(own[2], 0, (width, width))
     for i in range(0, height, 8):
         for j in range(0, height, 8):
-            rows_to_lines(matrix, room.in_order, transposed, (j, i))
+            rows_to_vectors(matrix, buffers.in_order, transposed, (j, i))
 
 
 @view_step
@@ -230,34 +247,34 @@ def _move_pairs(stored: Array, length: int, counts: Array, deltas: Array, rate: 
 
 
 @step
-def _gold_score(labels: Array, scores: Array, moves: Array) -> float:
+def _gold_score(labels: Array, scores: Array, transition_scores: Array) -> float:
     score = 0.0 + get(scores, (0, get(labels, 0)))
     for t in range(1, len(scores)):
         score += get(scores, (t, get(labels, t)))
-        score += get(moves, get(labels, t - 1) * scores.shape[1] + get(labels, t))
+        score += get(transition_scores, get(labels, t - 1) * scores.shape[1] + get(labels, t))
     return score
 
 
 @chunked
 def sweep(
     chunk: int,
-    visits: Visits,
+    visits: Sweep,
     sequences: Sequences,
     tables: Tables,
-    chain: Chain,
+    chain: FixedScores,
     work: Workspace,
-    room: Room,
+    buffers: DualWorkspace,
     lanes: Lanes,
 ) -> None:
     """Visit the chunk's sequences in turn, and update its copy of the tables."""
     data, notes, width = sequences.data, sequences.notes, len(chain.bias)
-    transitions, hot, cold = _own_transitions(chain, room, chunk), sequences.hot, sequences.cold
-    rows, row_cells, cold_sums = room.rows[chunk], room.row_cells[chunk], room.cold[chunk]
+    transitions, hot, cold = _own_transitions(chain, buffers, chunk), sequences.hot, sequences.cold
+    rows, row_cells, cold_sums = buffers.rows[chunk], buffers.row_cells[chunk], buffers.cold[chunk]
     u, table, n_cells = tables.unshrunk[chunk], tables.weights[chunk], len(transitions.potentials)
     channel = Channel(data, chain.bias, table, tables.weights, None)
-    moves, height = transitions.scores, n_cells // width
+    transition_scores, height = transitions.scores, n_cells // width
     pairs, n_fixed_rows = view(rows, 0, (1, n_cells)), height + 2 + data.dense.shape[1]
-    mu_pairs = view(room.matrices[chunk, 3], 0, (1, n_cells))
+    mu_pairs = view(buffers.matrices[chunk, 3], 0, (1, n_cells))
     for n in range(get(visits.cuts, chunk), get(visits.cuts, chunk + 1)):
         if visits.gain > 0:
             _fetch_ahead(sequences, visits.order, n, table)
@@ -265,16 +282,18 @@ def sweep(
         first, length = get(data.starts, s), get(data.starts, s + 1) - get(data.starts, s)
 
         if visits.gain > 0 or n == get(visits.cuts, chunk):
-            _set_transitions(transitions, chain.fixed, table, room, chunk, lanes)
+            _set_transitions(transitions, chain.fixed, table, buffers, chunk, lanes)
         scores = scratch(work.rows, SCORES, get(work.bounds, chunk), length)
         emission_scores(channel, s, 1.0, scores, lanes)
-        _add_scaled(scores, 0, view(moves, n_cells, (1, width)), width, 1.0, lanes)
-        ends = view(moves, n_cells + width, (1, width))
+        _add_scaled(scores, 0, view(transition_scores, n_cells, (1, width)), width, 1.0, lanes)
+        ends = view(transition_scores, n_cells + width, (1, width))
         _add_scaled(scores, (length - 1) * width, ends, width, 1.0, lanes)
 
         trellis = own_trellis(work, chunk, length)
-        loss = scaled.forward(scores, view(moves, 0, (1, n_cells)), transitions, trellis, lanes)
-        loss -= _gold_score(view(sequences.labels, first, (length,)), scores, moves)
+        loss = scaled.forward(
+            scores, view(transition_scores, 0, (1, n_cells)), transitions, trellis, lanes
+        )
+        loss -= _gold_score(view(sequences.labels, first, (length,)), scores, transition_scores)
         is_exact, weight = (
             scaled.backward(1.0, transitions, trellis, lanes),
             get(notes, (s, WEIGHT)),

@@ -25,20 +25,20 @@ class Tables(NamedTuple):
 
     unshrunk: Array  # (chunks, cells): u, or NaN in a cell that is no weight
     weights: Array  # (chunks, cells): w, or 0 there
-    shares: Array  # per cell, of the ease. Empty if all are 1
+    factors: Array  # per cell, of the ease. Empty if all are 1
     threshold: float  # where the share is 1
 
 
-class Pull(NamedTuple):
-    anchor: Array
+class ProximalTerm(NamedTuple):
+    centre: Array
     follow: float  # the share of the way to the weights that the anchor goes
-    ease: float
-    new_ease: float
+    scale: float
+    new_scale: float
 
 
 @inline_step
-def share_at(shares: Array, cell: int, lanes: Lanes) -> Any:
-    return load(shares, cell, lanes) if len(shares) else zeros(shares, lanes) + 1
+def factor_at(factors: Array, cell: int, lanes: Lanes) -> Any:
+    return load(factors, cell, lanes) if len(factors) else zeros(factors, lanes) + 1
 
 
 @inline_step
@@ -48,33 +48,33 @@ def shrunk(panel: Any, threshold: Any, zero: Any) -> Any:
 
 
 @chunked
-def merge(chunk: int, tables: Tables, pull: Pull, sums: Array) -> None:
+def merge(chunk: int, tables: Tables, proximal: ProximalTerm, sums: Array) -> None:
     """Average the copies, move the anchor, and go over to the new ease.
 
     Adds |w|_1, |w|^2 and |g|^2 / (2 * c2)^2 to the chunk's row of `sums`, where g is the gradient
     of the pull, in units in which no attribute is large.
     """
-    lanes, anchor, n_chunks = (0, 0), pull.anchor, len(tables.weights)
-    zero, ratio = zeros(anchor, lanes), pull.new_ease / pull.ease
-    first, last = share(chunk, n_chunks, len(anchor) // BLOCK)
+    lanes, centre, n_chunks = (0, 0), proximal.centre, len(tables.weights)
+    zero, ratio = zeros(centre, lanes), proximal.new_scale / proximal.scale
+    first, last = share(chunk, n_chunks, len(centre) // BLOCK)
     for block in range(first, last):
         absolute = square = force = zero
         for p in range(block * BLOCK, (block + 1) * BLOCK, 16):
             u = zero
             for c in range(n_chunks):
                 u += load(tables.unshrunk, (c, p), lanes) * (1 / n_chunks)
-            old, own = load(anchor, p, lanes), share_at(tables.shares, p, lanes)
+            old, own = load(centre, p, lanes), factor_at(tables.factors, p, lanes)
             away = shrunk(u, own * tables.threshold, zero) - old
-            new = old + pull.follow * away
-            u = new + ratio * (u - old) + own * pull.new_ease * (old - new)
+            new = old + proximal.follow * away
+            u = new + ratio * (u - old) + own * proximal.new_scale * (old - new)
             w = shrunk(u, own * ratio * tables.threshold, zero)
-            store(anchor, p, new)
+            store(centre, p, new)
             for c in range(n_chunks):
                 store(tables.unshrunk, (c, p), u)
                 store(tables.weights, (c, p), w)
             absolute += maximum(w, zero - w)
             square += w * w
-            pulled = away * (1 / pull.ease - own)
+            pulled = away * (1 / proximal.scale - own)
             force += pulled * pulled / own
         for k, panel in enumerate((absolute, square, force)):
             put(sums, (chunk, k), get(sums, (chunk, k)) + total(panel))

@@ -44,7 +44,7 @@ class Gold(NamedTuple):
     weights: Array  # per sequence
 
 
-class Job(NamedTuple):
+class GradientJob(NamedTuple):
     """Sequences, the weights to score them by, and one set of sums per chunk."""
 
     states: Channel
@@ -58,13 +58,13 @@ class Job(NamedTuple):
 
 class _Sequence(NamedTuple):
     scores: Array
-    moves: Array
+    transition_scores: Array
     scaled_pairs: Array  # where `forms.add_pairs` adds
     pairs: Array  # where whole pair marginals go
 
 
 @step
-def flush_pairs(job: Job, chunk: int) -> None:
+def flush_pairs(job: GradientJob, chunk: int) -> None:
     """Move a chunk's pending pair sums into its gradient, multiplying by M once for all."""
     for cell in range(job.work.pending.shape[1]):
         expected = get(job.work.pending, (chunk, cell)) * get(job.transitions.potentials, cell)
@@ -73,12 +73,18 @@ def flush_pairs(job: Job, chunk: int) -> None:
 
 
 @step
-def _expect(job: Job, chunk: int, sequence: _Sequence, weight: float, lanes: Lanes) -> float:
+def _expect(
+    job: GradientJob, chunk: int, sequence: _Sequence, weight: float, lanes: Lanes
+) -> float:
     """Return log Z. Leave weight * marginals in the trellis, and add weight * pair marginals."""
-    scores, moves, transitions = sequence.scores, sequence.moves, job.transitions
+    scores, transition_scores, transitions = (
+        sequence.scores,
+        sequence.transition_scores,
+        job.transitions,
+    )
     trellis = own_trellis(job.work, chunk, len(scores))
     if scores.itemsize == 4:
-        log_z = scaled.forward(scores, moves, transitions, trellis, lanes)
+        log_z = scaled.forward(scores, transition_scores, transitions, trellis, lanes)
         if scaled.backward(weight, transitions, trellis, lanes):
             for t in range(1, len(scores), TOKEN_BLOCK):
                 stop, out = min(t + TOKEN_BLOCK, len(scores)), sequence.scaled_pairs
@@ -87,18 +93,18 @@ def _expect(job: Job, chunk: int, sequence: _Sequence, weight: float, lanes: Lan
                     flush_pairs(job, chunk)
             return log_z
     logs = own_log_trellis(job.work, chunk, len(scores))
-    log_z = logspace.forward(scores, moves, transitions.into, logs)
-    logspace.backward(scores, moves, transitions.out_of, logs)
+    log_z = logspace.forward(scores, transition_scores, transitions.into, logs)
+    logspace.backward(scores, transition_scores, transitions.out_of, logs)
     logspace.token_marginals(weight, logs, trellis.marginals)
     logspace.add_pair_marginals(
-        moves, transitions.into, logs, trellis.marginals, None, sequence.pairs
+        transition_scores, transitions.into, logs, trellis.marginals, None, sequence.pairs
     )
     return log_z
 
 
 @inline_step
 def _observe(
-    job: Job,
+    job: GradientJob,
     masks: Array | None,
     chunk: int,
     first: int,
@@ -107,7 +113,7 @@ def _observe(
     lanes: Lanes,
 ) -> float:
     """Take what the labels say off the expected counts, and return the labels' log score."""
-    scores, moves, _, pairs = sequence
+    scores, transition_scores, _, pairs = sequence
     gold, base = job.gold, job.work.bounds[chunk]
     residuals = scratch(job.work.rows, MARGINALS, base, len(scores))
     if masks is not None and gold.states[first] < 0:  # sum over all paths that fit the labels
@@ -127,38 +133,40 @@ def _observe(
         put(residuals, place, get(residuals, place) - weight)
         if t > 0:
             cell = get(gold.cells, first + t)
-            score += get(moves, (row_for(moves, t), cell))
+            score += get(transition_scores, (row_for(transition_scores, t), cell))
             put(pairs, (row_for(pairs, t), cell), get(pairs, (row_for(pairs, t), cell)) - weight)
     return score
 
 
 @inline_step
-def _with_shared_moves(
-    form: object, job: Job, chunk: int, s: int, scale: float, scores: Array, lanes: Lanes
+def _with_shared_transitions(
+    form: object, job: GradientJob, chunk: int, s: int, scale: float, scores: Array, lanes: Lanes
 ) -> _Sequence:
-    own, moves = (
+    own, transition_scores = (
         slice(chunk, chunk + 1),
         view(job.transitions.scores, 0, (1, job.work.pending.shape[1])),
     )
-    return _Sequence(scores, moves, job.work.pending[own], job.chain_sums[own])
+    return _Sequence(scores, transition_scores, job.work.pending[own], job.chain_sums[own])
 
 
 @inline_step
-def _with_own_moves(
+def _with_transitions_per_token(
     form: object, job: Any, chunk: int, s: int, scale: float, scores: Array, lanes: Lanes
 ) -> _Sequence:
-    moves = scratch(job.work.steps, STEP_SCORES, job.work.bounds[chunk], len(scores))
+    transition_scores = scratch(job.work.steps, STEP_SCORES, job.work.bounds[chunk], len(scores))
     pairs = scratch(job.work.steps, STEP_RESIDUALS, job.work.bounds[chunk], len(scores))
-    emission_scores(job.edges, s, scale, moves, lanes)
+    emission_scores(job.edges, s, scale, transition_scores, lanes)
     clear(pairs)
-    return _Sequence(scores, moves, pairs, pairs)
+    return _Sequence(scores, transition_scores, pairs, pairs)
 
 
-_with_moves = forms.by_form(_with_shared_moves, _with_own_moves, _with_shared_moves)
+_with_transitions = forms.by_form(
+    _with_shared_transitions, _with_transitions_per_token, _with_shared_transitions
+)
 
 
 @inline_step
-def score_sequence(job: Job, chunk: int, s: int, scale: float, lanes: Lanes) -> _Sequence:
+def score_sequence(job: GradientJob, chunk: int, s: int, scale: float, lanes: Lanes) -> _Sequence:
     """Fill a sequence's emission and transition scores."""
     work, starts = job.work, job.states.data.starts
     base, n_tokens = work.bounds[chunk], starts[s + 1] - starts[s]
@@ -168,12 +176,12 @@ def score_sequence(job: Job, chunk: int, s: int, scale: float, lanes: Lanes) -> 
     ends = view(job.transitions.scores, job.work.pending.shape[1], (2, scores.shape[1]))
     add_rows(scores, 0, ends, 0, 0)
     add_rows(scores, n_tokens - 1, ends, 1, 0)
-    return _with_moves(job.transitions.form, job, chunk, s, scale, scores, lanes)
+    return _with_transitions(job.transitions.form, job, chunk, s, scale, scores, lanes)
 
 
 @inline_step
 def _add_edge_counts(
-    job: Job, edges: Channel | None, chunk: int, s: int, pairs: Array, lanes: Lanes
+    job: GradientJob, edges: Channel | None, chunk: int, s: int, pairs: Array, lanes: Lanes
 ) -> None:
     if edges is not None:
         add_expected_counts(edges.data, s, pairs, edges.buffers[chunk], edges.exists, lanes)
@@ -182,7 +190,9 @@ def _add_edge_counts(
 
 
 @step
-def add_sequence(job: Job, chunk: int, s: int, scale: float, gain: float, lanes: Lanes) -> float:
+def add_sequence(
+    job: GradientJob, chunk: int, s: int, scale: float, gain: float, lanes: Lanes
+) -> float:
     """Add gain * the gradient of sequence s to the chunk's sums, and return its loss.
 
     Both count the sequence's weight. The state and edge weights are scale * their tables.
@@ -208,7 +218,7 @@ def add_sequence(job: Job, chunk: int, s: int, scale: float, gain: float, lanes:
 
 
 @chunked
-def sum_gradient(chunk: int, job: Job, losses: Array, lanes: Lanes) -> None:
+def sum_gradient(chunk: int, job: GradientJob, losses: Array, lanes: Lanes) -> None:
     """Add the loss and gradient of a chunk's sequences to its sums."""
     starts, cuts = job.states.data.starts, job.work.cuts
     loss, flushed = 0.0, starts[cuts[chunk]]

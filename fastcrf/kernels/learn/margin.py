@@ -19,7 +19,7 @@ from fastcrf.jit.primitives import Lanes, get
 from fastcrf.kernels.chain.viterbi import Steps, best_path
 from fastcrf.kernels.chain.workspace import ALPHA, scratch
 from fastcrf.kernels.csr import value_of
-from fastcrf.kernels.learn.gradient import Job, score_sequence
+from fastcrf.kernels.learn.gradient import GradientJob, score_sequence
 from fastcrf.kernels.linear import add_rows, clear
 
 PERCEPTRON, PASSIVE_AGGRESSIVE, AROW = range(3)
@@ -79,7 +79,7 @@ def _state_weight(pairs: Pairs, column: int, label: int) -> int:
 
 @step
 def _compare(
-    first: int, gold: Array, scores: Array, moves: Array, lookup: Lookup, delta: Delta
+    first: int, gold: Array, scores: Array, transition_scores: Array, lookup: Lookup, delta: Delta
 ) -> tuple[int, int, float]:
     """Fill delta. Return its size, the number of mistakes, and score(best) - score(gold)."""
     tokens, width, size, mistakes, gap = lookup.tokens, scores.shape[1], 0, 0, 0.0
@@ -90,13 +90,13 @@ def _compare(
             path = gold if sign > 0 else delta.path
             if t > 0 and (wrong or gold[t - 1] != delta.path[t - 1]):
                 cell = path[t - 1] * width + path[t]
-                gap -= sign * moves[0, cell]
+                gap -= sign * transition_scores[0, cell]
                 size = _add(delta, size, lookup.weight_of_cell[cell], sign)
             if wrong:
                 gap -= sign * scores[t, path[t]]
                 for side in range(2):
                     if t == side * (len(gold) - 1):
-                        cell = moves.shape[1] + side * width + path[t]
+                        cell = transition_scores.shape[1] + side * width + path[t]
                         size = _add(delta, size, lookup.weight_of_cell[cell], sign)
                 for k in range(tokens.token_starts[first + t], tokens.token_starts[first + t + 1]):
                     if tokens.columns[k] >= 0:
@@ -107,7 +107,7 @@ def _compare(
 
 @step
 def _update(
-    job: Job,
+    job: GradientJob,
     rule: Rule,
     loss: float,
     weight: float,
@@ -139,7 +139,7 @@ def _update(
 
 @kernel
 def learn_from_mistakes(
-    job: Job,
+    job: GradientJob,
     order: Array,
     steps_done: int,
     rule: Rule,
@@ -156,13 +156,13 @@ def learn_from_mistakes(
         gold, weight = job.gold.states[starts[s] : starts[s + 1]], job.gold.weights[s]
         if len(gold) == 0:
             continue
-        scores, moves, _, _ = score_sequence(job, 0, s, 1.0, lanes)
+        scores, transition_scores, _, _ = score_sequence(job, 0, s, 1.0, lanes)
         table = scratch(job.work.rows, ALPHA, 0, len(gold))
         clear(table)
         for t in range(len(gold)):
             add_rows(table, t, scores, t, 0)
-        best_path(table, moves, steps, delta.path, lanes)
-        size, mistakes, gap = _compare(starts[s], gold, scores, moves, lookup, delta)
+        best_path(table, transition_scores, steps, delta.path, lanes)
+        size, mistakes, gap = _compare(starts[s], gold, scores, transition_scores, lookup, delta)
         if mistakes:
             loss = gap + math.pow(mistakes, rule.margin_power)
             total += weight * (mistakes / len(gold) if rule.kind == PERCEPTRON else loss)

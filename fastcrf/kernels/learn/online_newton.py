@@ -19,9 +19,9 @@ from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import inline_step, kernel, step, step_by_type, summing_step
 from fastcrf.jit.primitives import Lanes, as_item, get, put
 from fastcrf.kernels.chain.workspace import MARGINALS, SCORES, STEP_RESIDUALS, STEP_SCORES, scratch
-from fastcrf.kernels.learn.gradient import Job, add_sequence, flush_pairs
+from fastcrf.kernels.learn.gradient import GradientJob, add_sequence, flush_pairs
 from fastcrf.kernels.learn.potentials import Channel, emission_scores
-from fastcrf.kernels.learn.sgd import Chain, add_chain_sums, set_transitions
+from fastcrf.kernels.learn.sgd import ChainWeights, add_chain_sums, set_transitions
 from fastcrf.kernels.linear import clear
 
 # A gradient's square estimates the curvature only near the optimum. Early ones are far larger.
@@ -130,7 +130,9 @@ def _curvature(
 
 
 @kernel
-def learn_online(job: Job, chain: Chain, learner: Learner, order: Array, lanes: Lanes) -> float:
+def learn_online(
+    job: GradientJob, chain: ChainWeights, learner: Learner, order: Array, lanes: Lanes
+) -> float:
     """Take a step for each sequence in `order`. Return the sum of the losses met."""
     work, starts, loss = job.work, job.states.data.starts, 0.0
     for s in order:

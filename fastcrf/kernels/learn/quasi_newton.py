@@ -25,7 +25,7 @@ class Memory(NamedTuple):
     steps: Array  # (memories, n): s, the change in weights
     changes: Array  # (memories, n): y, the change in gradient
     diagonal: Array  # D, the shape of the initial inverse Hessian
-    slope: Array  # g: the full gradient, or with L1 the subgradient nearest to 0
+    pseudo_gradient: Array  # g: the full gradient, or with L1 the subgradient nearest to 0
     direction: Array
     c1: float
     c2: float
@@ -45,19 +45,22 @@ class Move(NamedTuple):
 @step
 def _record_block(first: int, last: int, move: Move, memory: Memory) -> None:
     old, new, slot, before, _ = move
-    zero = as_item(memory.slope, 0)
-    c1, twice_c2 = as_item(memory.slope, memory.c1), as_item(memory.slope, 2 * memory.c2)
+    zero = as_item(memory.pseudo_gradient, 0)
+    c1, twice_c2 = (
+        as_item(memory.pseudo_gradient, memory.c1),
+        as_item(memory.pseudo_gradient, 2 * memory.c2),
+    )
     for k in range(first, last):
         weight = get(new.weights, k)
         smooth = get(new.gradient, k) + twice_c2 * weight
         l1 = c1 if weight > 0 else -c1 if weight < 0 else min(max(-smooth, -c1), c1)
-        put(memory.slope, k, smooth + l1)
+        put(memory.pseudo_gradient, k, smooth + l1)
     for k in range(first, last):
         moved = get(new.weights, k) - get(old.weights, k)
         change = get(new.gradient, k) - get(old.gradient, k) + twice_c2 * moved
         put(memory.steps, (slot, k), moved)
         put(memory.changes, (slot, k), zero if memory.is_settled & (moved == 0) else change)
-    overlap = as_item(memory.slope, move.overlap)
+    overlap = as_item(memory.pseudo_gradient, move.overlap)
     for k in range(first, last if overlap else first):
         for pairs in (memory.steps, memory.changes):
             put(pairs, (slot, k), get(pairs, (slot, k)) + overlap * get(pairs, (before, k)))
@@ -65,14 +68,14 @@ def _record_block(first: int, last: int, move: Move, memory: Memory) -> None:
 
 @summing_step
 def _add_dots(first: int, last: int, memory: Memory, slot: int, used: int, out: Array) -> None:
-    zero = as_item(memory.slope, 0)
+    zero = as_item(memory.pseudo_gradient, 0)
     for i in range(used):
         s_y = s_g = y_y = y_g = zero
         for k in range(first, last):
             s, y, g = (
                 get(memory.steps, (i, k)),
                 get(memory.changes, (slot, k)),
-                get(memory.slope, k),
+                get(memory.pseudo_gradient, k),
             )
             scaled = get(memory.changes, (i, k)) * get(memory.diagonal, k)
             s_y += s * y
@@ -85,7 +88,7 @@ def _add_dots(first: int, last: int, memory: Memory, slot: int, used: int, out: 
         out[i, 3] += y_g
     g_g = zero
     for k in range(first, last):
-        g_g += get(memory.slope, k) * get(memory.slope, k)
+        g_g += get(memory.pseudo_gradient, k) * get(memory.pseudo_gradient, k)
     out[-1, 0] += g_g
 
 
@@ -96,7 +99,7 @@ def record(chunk: int, move: Move, memory: Memory, used: int, dots: Array) -> No
     Adds (s_i.y, s_i.g, y_i.D.y, y_i.D.g) to dots[chunk, i] for i < used, with y the new change,
     and g.g to dots[chunk, -1, 0].
     """
-    first, last = share(chunk, len(dots), len(memory.slope))
+    first, last = share(chunk, len(dots), len(memory.pseudo_gradient))
     for block in range(first, last, _BLOCK):
         stop = min(block + _BLOCK, last)
         _record_block(block, stop, move, memory)
@@ -106,12 +109,12 @@ def record(chunk: int, move: Move, memory: Memory, used: int, dots: Array) -> No
 @chunked
 def set_direction(chunk: int, n_chunks: int, memory: Memory, gamma: float, mix: Array) -> None:
     """Set direction = -gamma * D * g + sum_i (mix[0, i] * s_i + mix[1, i] * D * y_i)."""
-    first, last = share(chunk, n_chunks, len(memory.slope))
+    first, last = share(chunk, n_chunks, len(memory.pseudo_gradient))
     out, diagonal = memory.direction, memory.diagonal
     for block in range(first, last, _BLOCK):
         stop = min(block + _BLOCK, last)
         for k in range(block, stop):
-            put(out, k, as_item(out, -gamma) * get(diagonal, k) * get(memory.slope, k))
+            put(out, k, as_item(out, -gamma) * get(diagonal, k) * get(memory.pseudo_gradient, k))
         for i in range(mix.shape[1]):
             of_s, of_y = as_item(out, mix[0, i]), as_item(out, mix[1, i])
             for k in range(block, stop):
@@ -120,12 +123,14 @@ def set_direction(chunk: int, n_chunks: int, memory: Memory, gamma: float, mix: 
 
 
 @summing_step
-def _measure(first: int, last: int, weights: Array, trial: Array, slope: Array, out: Array) -> None:
+def _measure(
+    first: int, last: int, weights: Array, trial: Array, pseudo_gradient: Array, out: Array
+) -> None:
     descent = absolute = square = 0.0
     active = 0
     for k in range(first, last):
         weight = as_item(out, get(trial, k))
-        descent += get(slope, k) * (weight - get(weights, k))
+        descent += get(pseudo_gradient, k) * (weight - get(weights, k))
         absolute += abs(weight)
         square += weight * weight
         active += weight != 0
@@ -149,9 +154,9 @@ def take_step(
     for block in range(first, last, _BLOCK):
         stop = min(block + _BLOCK, last)
         for k in range(block, stop):
-            weight, downhill = get(weights, k), -get(memory.slope, k)
+            weight, downhill = get(weights, k), -get(memory.pseudo_gradient, k)
             move = as_item(trial, length) * get(memory.direction, k)
             is_aligned = orthantwise & ((weight == 0) | (not memory.is_settled))
             moved = weight if is_aligned & (move * downhill <= 0) else weight + move
             put(trial, k, zero if orthantwise & (moved * weight < 0) else moved)
-        _measure(block, stop, weights, trial, memory.slope, sums[chunk])
+        _measure(block, stop, weights, trial, memory.pseudo_gradient, sums[chunk])

@@ -13,7 +13,7 @@ from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import inline_step, kernel, step
 from fastcrf.jit.primitives import Lanes, as_item, get, put
 from fastcrf.kernels.chain.scaled import derive_potentials
-from fastcrf.kernels.learn.gradient import Job, add_sequence, flush_pairs
+from fastcrf.kernels.learn.gradient import GradientJob, add_sequence, flush_pairs
 from fastcrf.kernels.learn.potentials import Channel
 from fastcrf.kernels.linear import clear
 
@@ -26,7 +26,7 @@ class Schedule(NamedTuple):
     stride: int  # updates per step of this thread: the number of threads
 
 
-class Chain(NamedTuple):
+class ChainWeights(NamedTuple):
     """The weights of transitions, starts and ends, and the cells whose scores they are part of."""
 
     table: Array
@@ -68,7 +68,7 @@ def _pay_touched(channel: Channel | None, s: int, paid: Array, owed: float) -> N
 
 
 @step
-def set_transitions(job: Job, chain: Chain, scale: float, lanes: Lanes) -> None:
+def set_transitions(job: GradientJob, chain: ChainWeights, scale: float, lanes: Lanes) -> None:
     """Make the job's transitions those of scale * the chain's table."""
     scores, links = job.transitions.scores, chain.links
     for cell in range(len(scores)):
@@ -80,7 +80,7 @@ def set_transitions(job: Job, chain: Chain, scale: float, lanes: Lanes) -> None:
 
 
 @step
-def add_chain_sums(job: Job, chain: Chain, out: Array) -> None:
+def add_chain_sums(job: GradientJob, chain: ChainWeights, out: Array) -> None:
     """Add the job's sum for each cell to the weights that are part of that cell."""
     for k in range(len(chain.links)):
         weight, cell = get(chain.links, (k, 0)), get(chain.links, (k, 1))
@@ -89,7 +89,12 @@ def add_chain_sums(job: Job, chain: Chain, out: Array) -> None:
 
 @kernel
 def descend(
-    job: Job, chain: Chain, paid: Paid, order: Array, schedule: Schedule, lanes: Lanes
+    job: GradientJob,
+    chain: ChainWeights,
+    paid: Paid,
+    order: Array,
+    schedule: Schedule,
+    lanes: Lanes,
 ) -> float:
     """Update the tables once per sequence in `order`. Return the sum of the losses met."""
     eta, loss = schedule.eta, 0.0

@@ -1,4 +1,4 @@
-"""Works out again, in log space, a sequence of a bundle that left the scaled recursion's range."""
+"""Works out again, in log space, a sequence of a batch that left the scaled recursion's range."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import step
 from fastcrf.jit.primitives import get, put, view
 from fastcrf.kernels.chain import logspace
-from fastcrf.kernels.chain.lockstep import Bundle, Chain, Lines
+from fastcrf.kernels.chain.lockstep import Batch, BatchTrellis, TiledChain
 from fastcrf.kernels.chain.transitions import CELL, Edges
 from fastcrf.kernels.chain.varying_edges import VaryingEdges
 from fastcrf.kernels.chain.workspace import LogTrellis
@@ -27,22 +27,24 @@ class LogSpace(NamedTuple):
 
 
 @step
-def _state_scores(scores: Array, bundle: Bundle, lane: int, chain: Chain, out: Array) -> None:
+def _state_scores(scores: Array, batch: Batch, lane: int, chain: TiledChain, out: Array) -> None:
     starts, columns = chain.slots
     for t in range(len(out)):
         for j in range(len(chain.emitters)):
             e = get(chain.emitters, j)
-            score = get(chain.masks, (get(bundle.kinds, (t, lane)), e)) if bundle.turn else 0.0
+            score = get(chain.masks, (get(batch.kinds, (t, lane)), e)) if batch.turn else 0.0
             for k in range(get(starts, e), get(starts, e + 1)):
-                score += get(scores, (get(bundle.rows, (t, lane)), get(columns, k)))
+                score += get(scores, (get(batch.rows, (t, lane)), get(columns, k)))
             put(out, (t, j), score)
 
 
 @step
-def _slot_marginals(marginals: Array, bundle: Bundle, lane: int, chain: Chain, out: Array) -> None:
+def _slot_marginals(
+    marginals: Array, batch: Batch, lane: int, chain: TiledChain, out: Array
+) -> None:
     starts, columns = chain.slots
     for t in range(len(marginals)):
-        row = get(bundle.rows, (t, lane))
+        row = get(batch.rows, (t, lane))
         for column in range(out.shape[1]):
             put(out, (row, column), 0)
         for j in range(len(chain.emitters)):
@@ -54,26 +56,29 @@ def _slot_marginals(marginals: Array, bundle: Bundle, lane: int, chain: Chain, o
 
 @step
 def _spread_edges(
-    edges: VaryingEdges, bundle: Bundle, lane: int, shared: Array, moves: Array, pairs: Array
+    edges: VaryingEdges,
+    batch: Batch,
+    lane: int,
+    shared: Array,
+    transition_scores: Array,
+    pairs: Array,
 ) -> None:
-    for t in range(len(moves)):
-        for cell in range(moves.shape[1]):
-            put(moves, (t, cell), get(shared, cell))
+    for t in range(len(transition_scores)):
+        for cell in range(transition_scores.shape[1]):
+            put(transition_scores, (t, cell), get(shared, cell))
             put(pairs, (t, cell), 0)
         for e in range(len(edges.table)):
             place = t, get(edges.table, (e, CELL))
-            own = get(edges.scores, (bundle.chunk, get(bundle.rows, (t, lane)), e))
-            put(moves, place, get(moves, place) + own)
+            own = get(edges.scores, (batch.chunk, get(batch.rows, (t, lane)), e))
+            put(transition_scores, place, get(transition_scores, place) + own)
 
 
 @step
-def _collect_edges(
-    edges: VaryingEdges, bundle: Bundle, lane: int, pairs: Array, sums: Array
-) -> None:
+def _collect_edges(edges: VaryingEdges, batch: Batch, lane: int, pairs: Array, sums: Array) -> None:
     for t in range(len(pairs)):
         for e in range(len(edges.table)):
-            place, row = (t, get(edges.table, (e, CELL))), get(bundle.rows, (t, lane))
-            put(edges.residuals, (bundle.chunk, bundle.turn, row, e), get(pairs, place))
+            place, row = (t, get(edges.table, (e, CELL))), get(batch.rows, (t, lane))
+            put(edges.residuals, (batch.chunk, batch.turn, row, e), get(pairs, place))
             put(pairs, place, 0)
         for cell in range(pairs.shape[1]):
             put(sums, cell, get(sums, cell) + get(pairs, (t, cell)))
@@ -83,20 +88,20 @@ def _collect_edges(
 def redo(
     scores: Array,
     out: Array,
-    bundle: Bundle,
+    batch: Batch,
     lane: int,
-    chain: Chain,
+    chain: TiledChain,
     edges: VaryingEdges | None,
-    lines: Lines,
+    vectors: BatchTrellis,
     logs: LogSpace,
     sums: Array,
 ) -> float:
     """Replace the lane's marginals, add its pairs and ends to `sums`, and return its log Z."""
-    chunk, length = bundle.chunk, int(get(bundle.lengths, lane))
-    for t in range(len(bundle.rows)):  # so that the tiles add nothing for it
-        for j in range(lines.alpha.shape[1]):
-            put(lines.alpha, (t, j, lane), 0)
-            put(lines.carry, (t, j, lane), 0)
+    chunk, length = batch.chunk, int(get(batch.lengths, lane))
+    for t in range(len(batch.rows)):  # so that the tiles add nothing for it
+        for j in range(vectors.alpha.shape[1]):
+            put(vectors.alpha, (t, j, lane), 0)
+            put(vectors.carry, (t, j, lane), 0)
 
     _, _, height, n_states = logs.rows.shape
     n_cells, first, shape = logs.potentials.shape[1] - 1, 3 * chunk * height, (length, n_states)
@@ -108,24 +113,24 @@ def redo(
         view(logs.potentials, chunk * (n_cells + 1), (n_cells + 1,)),
     )
     own, width = view(logs.rows, (first + 2 * height) * n_states, shape), (len(sums) - n_cells) >> 1
-    _state_scores(scores, bundle, lane, chain, own)
+    _state_scores(scores, batch, lane, chain, own)
     for side in range(2):
         for j in range(n_states):
             place = side * (length - 1), j
             put(own, place, get(own, place) + get(logs.scores, n_cells + side * width + j))
-    moves, pairs = view(logs.scores, 0, (1, n_cells)), view(sums, 0, (1, n_cells))
+    transition_scores, pairs = view(logs.scores, 0, (1, n_cells)), view(sums, 0, (1, n_cells))
     if edges is not None:
-        moves, pairs = logs.steps[chunk][0][:length], logs.steps[chunk][1][:length]
-        _spread_edges(edges, bundle, lane, logs.scores, moves, pairs)
+        transition_scores, pairs = logs.steps[chunk][0][:length], logs.steps[chunk][1][:length]
+        _spread_edges(edges, batch, lane, logs.scores, transition_scores, pairs)
 
-    log_z = logspace.forward(own, moves, logs.into, trellis)
-    logspace.backward(own, moves, logs.out_of, trellis)
-    logspace.token_marginals(np.float64(get(bundle.weights, lane)), trellis, own)
-    logspace.add_pair_marginals(moves, logs.into, trellis, own, None, pairs)
+    log_z = logspace.forward(own, transition_scores, logs.into, trellis)
+    logspace.backward(own, transition_scores, logs.out_of, trellis)
+    logspace.token_marginals(np.float64(get(batch.weights, lane)), trellis, own)
+    logspace.add_pair_marginals(transition_scores, logs.into, trellis, own, None, pairs)
 
     if edges is not None:
-        _collect_edges(edges, bundle, lane, pairs, sums)
-    _slot_marginals(own, bundle, lane, chain, out)
+        _collect_edges(edges, batch, lane, pairs, sums)
+    _slot_marginals(own, batch, lane, chain, out)
     for side in range(2):
         for j in range(n_states):
             cell = n_cells + side * width + j

@@ -31,26 +31,34 @@ class Offers(NamedTuple):
 
 
 @inline_step
-def _entering(delta: Array, moves: Array, steps: Steps, path: Array, t: int) -> float:
+def _entering(delta: Array, transition_scores: Array, steps: Steps, path: Array, t: int) -> float:
     """Return delta[t-1, i] + move(i, j) along a path that takes the best way into token t."""
     i, j = get(path, t - 1), get(path, t)
     if steps.height:
-        return get(delta, (t - 1, i)) + get(moves, (row_for(moves, t), i * delta.shape[1] + j))
-    return best_source(delta, moves, steps.into, t, j)[1]
+        return get(delta, (t - 1, i)) + get(
+            transition_scores, (row_for(transition_scores, t), i * delta.shape[1] + j)
+        )
+    return best_source(delta, transition_scores, steps.into, t, j)[1]
 
 
 @step
 def _renew_offer(
-    delta: Array, moves: Array, steps: Steps, path: Array, offers: Offers, rank: int
+    delta: Array, transition_scores: Array, steps: Steps, path: Array, offers: Offers, rank: int
 ) -> None:
     """Move a path's offer on to the next of its branches, in the order of (loss, branch)."""
     into, n_tokens, n_states = steps.into, len(path), len(steps.into.starts) - 1
     taken, least, best = (offers.losses[rank], offers.branches[rank]), math.inf, -1
     for t in range(1, min(offers.reaches[rank] + 1, n_tokens)):
-        j, row, top = get(path, t), row_for(moves, t), _entering(delta, moves, steps, path, t)
+        j, row, top = (
+            get(path, t),
+            row_for(transition_scores, t),
+            _entering(delta, transition_scores, steps, path, t),
+        )
         for e in range(get(into.starts, j), get(into.starts, j + 1)):
             i = get(into.table, (e, OTHER))
-            score = get(delta, (t - 1, i)) + get(moves, (row, get(into.table, (e, CELL))))
+            score = get(delta, (t - 1, i)) + get(
+                transition_scores, (row, get(into.table, (e, CELL)))
+            )
             loss, branch = max(float(top) - score, 0.0), t * n_states + i
             if (loss < least) & (i != get(path, t - 1)) and (loss, branch) > taken:
                 least, best = loss, branch
@@ -87,13 +95,15 @@ def _sift(offers: Offers, scores: Array, rank: int, place: int, size: int) -> No
 
 
 @step
-def _rank_paths(delta: Array, moves: Array, steps: Steps, out: Ranking, offers: Offers) -> None:
+def _rank_paths(
+    delta: Array, transition_scores: Array, steps: Steps, out: Ranking, offers: Offers
+) -> None:
     """Given one sequence's first path and its score, write the others."""
     paths, scores, n_tokens = out.paths, out.scores, len(delta)
     offers.reaches[0] = n_tokens
     for rank in range(1, len(scores)):
         offers.losses[rank - 1] = -1.0
-        _renew_offer(delta, moves, steps, paths[rank - 1], offers, rank - 1)
+        _renew_offer(delta, transition_scores, steps, paths[rank - 1], offers, rank - 1)
         _sift(offers, scores, rank - 1, rank - 1, rank)
         parent = offers.heap[0]
         if offers.losses[parent] == math.inf:
@@ -104,9 +114,9 @@ def _rank_paths(delta: Array, moves: Array, steps: Steps, out: Ranking, offers: 
             put(paths, (rank, t), get(paths, (parent, t)))
         paths[rank, after - 1], offers.reaches[rank] = state, after - 1
         for t in range(after - 1, 0, -1):
-            state = best_source(delta, moves, steps.into, t, state)[0]
+            state = best_source(delta, transition_scores, steps.into, t, state)[0]
             put(paths, (rank, t - 1), state)
-        _renew_offer(delta, moves, steps, paths[parent], offers, parent)
+        _renew_offer(delta, transition_scores, steps, paths[parent], offers, parent)
         _sift(offers, scores, parent, 0, rank)
 
 
@@ -123,5 +133,5 @@ def ranked_paths(
             own = Ranking(view(out.paths, n * first, (n, last - first)), out.scores[s])
             for t in range(last - first):
                 put(own.paths, (0, t), get(best, first + t))
-            moves = own_rows(tables.moves, first, last)
-            _rank_paths(tables.emissions[first:last], moves, steps, own, offers)
+            transition_scores = own_rows(tables.transition_scores, first, last)
+            _rank_paths(tables.emissions[first:last], transition_scores, steps, own, offers)

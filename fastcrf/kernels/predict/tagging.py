@@ -27,7 +27,7 @@ class Tagging(NamedTuple):
     names: Names  # of the entries: their columns are filled in from these
     hashes: Array  # per entry
     columns_of: HashIndex
-    moves: Array
+    transition_scores: Array
     ends: Array  # (2, width)
     steps: Steps
     leads: Array
@@ -58,6 +58,8 @@ def score_tokens(
                 t = side * (len(scores) - 1)
                 for j in range(scores.shape[1]):
                     put(scores, (t, j), get(scores, (t, j)) + get(tagging.ends, (side, j)))
-            score = led_path(scores, tagging.moves, tagging.steps, tagging.leads, path, lanes)
+            score = led_path(
+                scores, tagging.transition_scores, tagging.steps, tagging.leads, path, lanes
+            )
             if not score > -math.inf:
                 out.peaks[s] = math.inf

@@ -1,18 +1,18 @@
-"""The likelihood of sequences that go through the lattice in bundles of 16."""
+"""The likelihood of sequences that go through the lattice in batches of 16."""
 
 import numpy as np
 
 from fastcrf.core.arrays import Array, aligned_zeros, round_up, starts_of
 from fastcrf.core.tokens import Tokens, concatenated, slice_tokens
 from fastcrf.jit.primitives import choose_lanes
-from fastcrf.kernels.chain.lockstep import N_SPARES, Groups, Lines
-from fastcrf.kernels.chain.tiles import BUNDLE, PAIR_LANES, TILE
+from fastcrf.kernels.chain.lockstep import N_SPARES, BatchTrellis, Groups
+from fastcrf.kernels.chain.tiles import BATCH_SIZE, PAIR_LANES, TILE
 from fastcrf.kernels.chain.transitions import CELL, OTHER, OWNER
 from fastcrf.kernels.chain.varying_edges import VaryingEdges
-from fastcrf.kernels.learn.bundle_gradient import LOSS, N_UNSAFE, Features, Sums, sum_bundles
+from fastcrf.kernels.learn.batch_gradient import LOSS, N_UNSAFE, Features, Sums, sum_batches
 from fastcrf.kernels.learn.potentials import Channel
 from fastcrf.kernels.learn.unsafe_lane import LogSpace
-from fastcrf.train.objective.bundling import Columns, bundled
+from fastcrf.train.objective.batching import Columns, batched
 from fastcrf.train.objective.tiling import (
     has_one_slot_each,
     set_potentials,
@@ -75,7 +75,7 @@ def _edge_columns(plan: PackingPlan, sample: Tokens) -> tuple[Columns, Array]:
 
 
 class InLockstep:
-    """Parts in bundles, with tables of their own."""
+    """Parts in batches, with tables of their own."""
 
     def __init__(
         self, plan: PackingPlan, parts: list[Part], allocate: Allocator, n_chunks: int
@@ -92,18 +92,18 @@ class InLockstep:
             Store(own.new_tables(1)[0], own.new_tables(n_chunks)) for own in self.layouts
         ]
         self._observed = np.zeros(len(topology.fixed))
-        data = [bundled(part, plan, kinds, allocate, n_chunks, self._observed) for part in parts]
-        n_steps = max(int(np.diff(own.bundles.starts).max(initial=0)) for own in data)
+        data = [batched(part, plan, kinds, allocate, n_chunks, self._observed) for part in parts]
+        n_steps = max(int(np.diff(own.batches.starts).max(initial=0)) for own in data)
         permitted, width = labels.permitted(labels.classes), states.layout.width
         self._chain = tiled_chain(topology, columns, width, permitted, varying[:, CELL])
 
-        # Each chunk has room for the longest bundle. Pages that it never touches cost no memory.
+        # Each chunk has room for the longest batch. Pages that it never touches cost no memory.
         def room(*shape: int) -> Array:
             return aligned_zeros((n_chunks, *shape), np.float32)
 
         def features(k: int) -> list[Features]:
             own_width = kinds[k].layout.width
-            bias, rows = np.zeros(own_width + 1, np.float32), (n_steps * BUNDLE + 2, own_width)
+            bias, rows = np.zeros(own_width + 1, np.float32), (n_steps * BATCH_SIZE + 2, own_width)
             if k == 0 and plan.shape.offsets.any():
                 bias[columns[: topology.n_labels]] = plan.shape.offsets
             bias, scratch = bias[:-1] - bias[-1], (room(*rows), room(2, *rows))
@@ -114,7 +114,7 @@ class InLockstep:
 
         edge_features = features(1) if topology.per_step else [None] * len(data)
         self._parts = list(
-            zip((own.bundles for own in data), features(0), edge_features, strict=True)
+            zip((own.batches for own in data), features(0), edge_features, strict=True)
         )
         self._edges = None
         if (first := edge_features[0]) is not None:
@@ -124,16 +124,16 @@ class InLockstep:
                 np.zeros(len(varying), np.float32),
                 first.scores,
                 first.residuals,
-                room(n_steps, edge_width + 1, BUNDLE),
+                room(n_steps, edge_width + 1, BATCH_SIZE),
                 np.zeros((n_chunks, edge_width)),
             )
         # Odd numbers of lines, so that the same line of successive steps falls in other cache sets.
         n_states, n_emitters = topology.n_states, len(self._chain.slots.starts) - 1
-        self._lines = Lines(
-            room(n_steps, n_states + 1 | 1, BUNDLE),
-            room(n_steps, n_states + 1 | 1, BUNDLE),
-            room(n_steps, round_up(n_emitters, 8) + 1, BUNDLE),
-            room(N_SPARES, max(n_states, width) + 2, BUNDLE),
+        self._vectors = BatchTrellis(
+            room(n_steps, n_states + 1 | 1, BATCH_SIZE),
+            room(n_steps, n_states + 1 | 1, BATCH_SIZE),
+            room(n_steps, round_up(n_emitters, 8) + 1, BATCH_SIZE),
+            room(N_SPARES, max(n_states, width) + 2, BATCH_SIZE),
         )
         self._logs = LogSpace(
             topology.into,
@@ -168,7 +168,7 @@ class InLockstep:
             edges.offsets[:] = scores[edges.table[:, CELL]] - chain.tops[2]
             edges.sums.fill(0)
         for part in self._parts:
-            sum_bundles(len(sums.cells), *part, chain, edges, self._lines, self._logs, sums)
+            sum_batches(len(sums.cells), *part, chain, edges, self._vectors, self._logs, sums)
         gradient, taken = sums.cells.sum(axis=0) - self._observed, self._observed != 0
         if edges is not None:
             gradient[edges.table[:, CELL]] += edges.sums.sum(axis=0)[: len(edges.table)]

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastcrf.core.arrays import Array
 from fastcrf.kernels.learn.gradient import sum_gradient
-from fastcrf.train.objective.bundling import suits_bundles
+from fastcrf.train.objective.batching import suits_batches
 from fastcrf.train.objective.in_lockstep import InLockstep
 from fastcrf.train.objective.long_sequences import add_long_gradients
 from fastcrf.train.problem.gold import Part
@@ -54,14 +54,14 @@ class Likelihood:
         parts: list[Part],
         allocate: Allocator,
         n_threads: int,
-        may_bundle: bool = True,
+        may_batch: bool = True,
     ) -> None:
         self._plan, topology = plan, plan.shape.topology
         ordinary, self._long = plan.set_long_apart(parts)
         table_bytes = _CELLS_PER_WEIGHT * plan.weight_set.size * topology.dtype.itemsize
         by_memory = max(2, _BUFFER_BYTES // max(table_bytes, 1))
         by_work = sum(len(part.labels) for part in ordinary) * topology.width // _WORK_PER_THREAD
-        kind = InLockstep if may_bundle and suits_bundles(plan, ordinary) else _OneByOne
+        kind = InLockstep if may_batch and suits_batches(plan, ordinary) else _OneByOne
         self._data = kind(plan, ordinary, allocate, max(1, min(n_threads, by_memory, by_work)))
 
     def __call__(self, weights: Array, gradient: Array) -> float:

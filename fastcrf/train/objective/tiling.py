@@ -7,7 +7,7 @@ import numpy as np
 
 from fastcrf.core.arrays import Array, round_up, starts_of
 from fastcrf.jit.primitives import FLOOR
-from fastcrf.kernels.chain.lockstep import Chain, Groups
+from fastcrf.kernels.chain.lockstep import Groups, TiledChain
 from fastcrf.kernels.chain.tiles import TILE, Tiles
 from fastcrf.kernels.chain.transitions import CELL, OTHER, OWNER, Edges
 from fastcrf.lattice.topology import Topology
@@ -34,7 +34,7 @@ def _choose_tiles(senders: list[list[int]]) -> tuple[list[list[int]], list[list[
         for size, j in enumerate(order[place + 1 : place + TILE], 2):
             if senders[j] != senders[order[place]]:
                 union.update(senders[j])
-            cost = (max(size, TILE - 1) + _ENTRY_COST) * len(union) + costs[place + size]
+            cost = (TILE + _ENTRY_COST) * len(union) + costs[place + size]
             if cost <= costs[place]:
                 costs[place], sizes[place] = cost, size
     wide, lone, place = list[list[int]](), list[list[int]](), 0
@@ -59,7 +59,6 @@ def tiled(edges: Edges, left_out: Array) -> Tiles:
     keys, entries = np.unique(tiles * n_states + table[:, OTHER], return_inverse=True)
     cells = np.full((len(keys), TILE), -1, np.int32)
     cells[entries, columns] = table[:, CELL]
-    receivers[receivers[:, -1] == n_states, -1] = -1
     return Tiles(
         len(wide),
         np.searchsorted(keys, np.arange(len(receivers) + 1) * n_states).astype(np.int64),
@@ -83,7 +82,7 @@ def has_one_slot_each(topology: Topology) -> bool:
 
 def tiled_chain(
     topology: Topology, columns: Array, width: int, permitted: Array, varying: Array
-) -> Chain:
+) -> TiledChain:
     """Return a chain with room for its potentials.
 
     Slot s has the column columns[s], and scores 0 if that is `width`. `permitted` has a row of
@@ -103,7 +102,7 @@ def tiled_chain(
     labels[emitters] = topology.state_labels
     masks = np.zeros((len(permitted), round_up(len(numbers), 8)), np.float32)
     masks[:, : len(numbers)][~permitted[:, labels]] = -np.inf
-    return Chain(
+    return TiledChain(
         tiled(topology.into, varying),
         tiled(topology.out_of, varying),
         np.zeros((2, topology.n_states), np.float32),
@@ -116,7 +115,7 @@ def tiled_chain(
     )
 
 
-def set_potentials(chain: Chain, scores: Array, n_cells: int) -> None:
+def set_potentials(chain: TiledChain, scores: Array, n_cells: int) -> None:
     """Make a chain's potentials from the scores of the cells, starts and ends."""
     ends = scores[n_cells:].reshape(2, -1)[:, : chain.ends.shape[1]]
     chain.tops[:] = *ends.max(axis=1), scores[:n_cells].max()

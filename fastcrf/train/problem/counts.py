@@ -111,4 +111,4 @@ def _count(tokens: Tokens, visits: Visits, wanted: Array | None, shape: ModelSha
     starts = starts_of(count(np.zeros(n_columns, np.int64), 0).ends)
     tally = count(starts[:-1].copy(), starts[-1])
     pairs = Pairs(starts, tally.labels, tally.sums)
-    return pairs if wanted is None else pairs.where(np.repeat(wanted, pairs.spread()))
+    return pairs if wanted is None else pairs.where(np.repeat(wanted, pairs.nonzeros_per_column()))

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcrf.core.arrays import Array
+from fastcrf.core.errors import (
+    SequenceValueError,
+)
 from fastcrf.core.tokens import Tokens, slice_sequences
 from fastcrf.jit.threads import balanced_cuts
 from fastcrf.kernels.learn.gradient import Gold
@@ -49,7 +52,7 @@ def _fitting_path(part: Part, masks: Array, shape: ModelShape) -> Array:
     """Return a path that fits the labels, which is the only one if they are all known."""
     topology, starts = shape.topology, part.tokens.sequence_starts
     transitions = topology.set_weights(topology.new_transitions(), np.zeros(topology.n_weights))
-    moves, ends = np.split(transitions.scores, [topology.n_cells])
+    transition_scores, ends = np.split(transitions.scores, [topology.n_cells])
     paths, n_batches = [], int(starts[-1]) * topology.width // _BATCH_CELLS + 1
     for first, last in pairwise(balanced_cuts(starts, n_batches)):
         own_starts, scores = (
@@ -60,7 +63,7 @@ def _fitting_path(part: Part, masks: Array, shape: ModelShape) -> Array:
         lattice = Lattice(
             own_starts,
             scores,
-            moves[np.newaxis],
+            transition_scores[np.newaxis],
             transitions,
             topology,
             balanced_cuts(own_starts, 1),
@@ -79,10 +82,10 @@ def _broken(part: Part, s: int, t: int, shape: ModelShape) -> ValueError:
     if token + 1 == part.tokens.sequence_starts[s + 1]:
         where += ", as the last token"
     rule = "the constraints" if shape.structure.max_length is None else "the segments' scheme"
-    message = f"sequence {part.first + s}, token {t}: {label!r} {where} breaks {rule}"
+    message = f"{label!r} {where} breaks {rule}"
     if isinstance(scheme := shape.settings.constraints, str):
         message += (
             ". The usual cause is data in IOB1, where spans may start with I-: convert it with "
             f"fastcrf.relabel(y, {scheme!r}), or --relabel {scheme}"
         )
-    return ValueError(message)
+    return SequenceValueError(part.first + s, t, message)

@@ -12,7 +12,7 @@ from fastcrf.core.tokens import Tokens
 from fastcrf.jit.threads import balanced_cuts
 from fastcrf.kernels.chain.transitions import Transitions
 from fastcrf.kernels.chain.workspace import longest_per_chunk, make_workspace
-from fastcrf.kernels.learn.gradient import Gold, Job
+from fastcrf.kernels.learn.gradient import Gold, GradientJob
 from fastcrf.kernels.learn.potentials import Channel, Packed
 from fastcrf.lattice import long_lattice
 from fastcrf.train.problem.counts import column_totals
@@ -109,7 +109,7 @@ class PackingPlan:
 
     def jobs(
         self, data: list[Ready], stores: list[Store], transitions: Transitions, sums: Array
-    ) -> list[Job]:
+    ) -> list[GradientJob]:
         """Return a job for each part, with a chunk for each row of `sums`.
 
         They share the sums and a workspace, so run one at a time.
@@ -122,11 +122,11 @@ class PackingPlan:
         work = make_workspace(longest, np.zeros(0, np.int64), transitions, slot_width)
         biases = self.state_bias(), transitions.scores[: topology.n_cells]
 
-        def job(ready: Ready, own_cuts: Array) -> Job:
+        def job(ready: Ready, own_cuts: Array) -> GradientJob:
             kinds = zip(ready.channels, biases, stores, strict=False)
             states, *edges = (Channel(packed, bias, *store) for packed, bias, store in kinds)
             own_work = work._replace(cuts=own_cuts)
-            return Job(
+            return GradientJob(
                 states,
                 next(iter(edges), None),
                 topology.slots,

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from fastcrf.core.arrays import Array, starts_of
+from fastcrf.core.scratch import on_disk
 from fastcrf.features.encoded import CorpusFace, EncodedCorpus, unwrapped
 from fastcrf.features.labels import sequence_weights
-from fastcrf.io.crfsuite_file import check_fits
-from fastcrf.io.scratch import on_disk
+from fastcrf.io.stored.crfsuite_file import check_fits
 from fastcrf.lattice.weights import Weights
 from fastcrf.train.problem.counts import Counts, add_counts, count_part
 from fastcrf.train.problem.gold import Part
@@ -43,9 +43,9 @@ class Problem:
         corpus: EncodedCorpus = unwrapped(data)
         weights = sequence_weights(sample_weight, len(corpus))
         if not weights.all():  # a weight of 0 is the same as leaving the sequence out
-            corpus, recipe = corpus.emptied(weights > 0), corpus.schema.recipe
+            corpus, extractor = corpus.emptied(weights > 0), corpus.schema.extractor
             # An earlier model, and feature functions, go by the labels' numbers.
-            if not (keeps_labels or (recipe and recipe.functions)):
+            if not (keeps_labels or (extractor and extractor.functions)):
                 corpus = corpus.renumbered()
         if corpus.starts[-1] == 0:
             raise ValueError("there is no data to train on: X is empty, or all its sequences are")
@@ -97,7 +97,7 @@ class Problem:
             shape.structure,
             self.settings.dtype,
             schema.input_width,
-            schema.recipe,
+            schema.extractor,
             self.input_scheme,
         )
 

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, split_runs
+from fastcrf.core.arrays import Array, locate, split_runs
+from fastcrf.core.errors import (
+    SequenceValueError,
+)
 from fastcrf.core.spans import SegmentLabels, are_segment_labels, spans_in
 from fastcrf.core.spelling import spelling_of
 from fastcrf.features.encoded import EncodedCorpus
-from fastcrf.features.labels import Labels, place
+from fastcrf.features.labels import Labels
 from fastcrf.predict.known import as_segments_write_them
 
 
@@ -20,9 +23,11 @@ def longest_span(y: Sequence[Sequence[Any]], max_length: int | None) -> int:
         for start, end, kind in spans:
             longest = max(longest, end - start)
             if max_length is not None and longest > max_length:
-                raise ValueError(
-                    f"sequence {s}, token {start}: the {kind} span that starts here has {longest} "
-                    f"tokens, more than max_length={max_length}; raise it, or pass None"
+                raise SequenceValueError(
+                    s,
+                    start,
+                    f"the {kind} span that starts here has {longest} "
+                    f"tokens, more than max_length={max_length}; raise it, or pass None",
                 )
     return max_length or longest
 
@@ -30,16 +35,16 @@ def longest_span(y: Sequence[Sequence[Any]], max_length: int | None) -> int:
 def segment_labels(labels: Labels, starts: Array, max_length: int | None) -> tuple[Labels, int]:
     """Return the labels as the model writes them, with all that it can, and the longest segment."""
     if labels.ids.min(initial=0) < 0:
-        raise ValueError(
-            f"{place(starts, int((labels.ids < 0).argmax()))}: SemiCRF needs every label"
+        raise SequenceValueError(
+            *locate(starts, int((labels.ids < 0).argmax())), "SemiCRF needs every label"
         )
     marked = are_segment_labels(labels.classes, max_length)
     tags = map(spelling_of(labels.classes).tag, labels.classes)
     odd = [j for j, tag in enumerate(tags) if tag is None or tag.kind == "O"]
     if odd and (max_length != 1 or marked):
-        raise ValueError(
-            f"{place(starts, int((labels.ids == odd[0]).argmax()))}: SemiCRF needs labels such as "
-            f"B-PER, I-PER and O, not {labels.classes[odd[0]]!r}"
+        raise SequenceValueError(
+            *locate(starts, int((labels.ids == odd[0]).argmax())),
+            f"SemiCRF needs labels such as B-PER, I-PER and O, not {labels.classes[odd[0]]!r}",
         )
     if not marked:
         return labels, 1

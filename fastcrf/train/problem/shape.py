@@ -55,7 +55,7 @@ def model_shape(
     labels, schema = corpus.labels, corpus.schema
     assert labels is not None
     labels.check_rule_out(labels.classes)
-    is_partial, recipe = bool(labels.ids.min() < 0), schema.recipe
+    is_partial, extractor = bool(labels.ids.min() < 0), schema.extractor
     initial, class_weight = settings.initial, settings.class_weight
     if settings.is_stream:  # they may name labels that are still to come
         initial, class_weight = (_of_labels(part, labels) for part in (initial, class_weight))
@@ -63,11 +63,15 @@ def model_shape(
         fixed_scores(settings.constraints, initial, labels.classes),
         _ngrams(labels, corpus.starts, settings, is_partial) if settings.order > 1 else None,
         max_length,
-        scores_segments=recipe is not None and recipe.spec["kind"] == "segments",
+        scores_segments=extractor is not None and extractor.spec["kind"] == "segments",
     )
     state_columns, edge_columns = _column_roles(schema, settings)
     _check_combination(
-        settings, structure, edge_columns is not None, is_partial, bool(recipe and recipe.functions)
+        settings,
+        structure,
+        edge_columns is not None,
+        is_partial,
+        bool(extractor and extractor.functions),
     )
 
     largest = max(
@@ -83,7 +87,7 @@ def model_shape(
         schema.columns.size,
         state_columns,
         edge_columns,
-        recipe is None or recipe.has_transitions,
+        extractor is None or extractor.has_transitions,
         is_partial,
         label_offsets(class_weight, labels),
     )
@@ -118,11 +122,13 @@ def _check_combination(
 
 
 def _column_roles(schema: Schema, settings: Settings) -> tuple[Array | None, Array | None]:
-    columns, recipe, edge_features = schema.columns, schema.recipe, settings.edge_features
-    if recipe is not None and recipe.spec["kind"] == "functions":  # their weights are not counted
+    columns, extractor, edge_features = schema.columns, schema.extractor, settings.edge_features
+    if (
+        extractor is not None and extractor.spec["kind"] == "functions"
+    ):  # their weights are not counted
         none = np.zeros(columns.size, bool)
-        return none, none if function_attributes(recipe)[1] else None
-    own = recipe.edge_prefixes if recipe else ()
+        return none, none if function_attributes(extractor)[1] else None
+    own = extractor.edge_prefixes if extractor else ()
     asked = () if isinstance(edge_features, bool) else tuple(edge_features)
     if not own and not asked:
         return None, np.ones(columns.size, bool) if edge_features is True else None
@@ -136,7 +142,7 @@ def _column_roles(schema: Schema, settings: Settings) -> tuple[Array | None, Arr
             raise ValueError(
                 f"edge_features has {prefix!r}, and no attribute's name starts with that"
             )
-    states = ~columns.start_with(recipe.stateless_prefixes) if recipe and own else None
+    states = ~columns.start_with(extractor.stateless_prefixes) if extractor and own else None
     return states, columns.start_with([*own, *asked]) | (edge_features is True)
 
 

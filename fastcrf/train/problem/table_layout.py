@@ -44,11 +44,11 @@ class TableLayout:
         dtype: Any,
         sample: Tokens | None = None,
     ) -> None:
-        self.dtype, self.width, spread = np.dtype(dtype), width, pairs.spread()
-        is_dense = (2 * entries > n_tokens) & (24 * spread > width)
+        self.dtype, self.width, nonzeros = np.dtype(dtype), width, pairs.nonzeros_per_column()
+        is_dense = (2 * entries > n_tokens) & (24 * nonzeros > width)
         is_dense &= np.count_nonzero(is_dense) >= _MIN_DENSE
         # A row costs its width per token. Pairs cost time and packed memory per weight and token.
-        is_hot = (spread > 1) & (entries * spread >= width) & (24 * spread > width)
+        is_hot = (nonzeros > 1) & (entries * nonzeros >= width) & (24 * nonzeros > width)
         references = np.flatnonzero(pairs.labels == width)
         relative = np.searchsorted(pairs.starts, references, side="right") - 1
         is_hot[relative] = True
@@ -58,11 +58,11 @@ class TableLayout:
         hot = hot[np.argsort(-entries[hot], kind="stable")]  # busy rows share cache lines
 
         self.n_dense = round_up(len(dense), 2)
-        self._costs = np.where(is_hot, HOT, spread * is_cold).astype(np.int32)
+        self._costs = np.where(is_hot, HOT, nonzeros * is_cold).astype(np.int32)
         self.merges = Merges(self._costs, sample)
         merged_cells = (self.n_dense + len(hot) + np.arange(len(self.merges.parts))) * width
         hot_end = (self.n_dense + len(hot) + len(merged_cells)) * width
-        cold_starts = hot_end + starts_of(spread * is_cold)
+        cold_starts = hot_end + starts_of(nonzeros * is_cold)
         self.size = round_up(int(cold_starts[-1]) + len(references), 16)
         if self.size >= _MAX_CELLS:
             raise ValueError("the model has too many weights; raise min_freq or set n_features")
@@ -80,10 +80,10 @@ class TableLayout:
             width,
         )
         # A row holds a weight at its label, and a cold column's weights follow one another.
-        cells = np.repeat((first_cell - pairs.starts[:-1] * is_cold).astype(np.uint32), spread)
+        cells = np.repeat((first_cell - pairs.starts[:-1] * is_cold).astype(np.uint32), nonzeros)
         own = np.arange(len(cells), dtype=np.uint32)
         self.cells_of = cells + np.where(
-            np.repeat(is_cold, spread), own, pairs.labels.view(np.uint32)
+            np.repeat(is_cold, nonzeros), own, pairs.labels.view(np.uint32)
         )
         self.cells_of[references] = cold_starts[-1] + np.arange(len(references))
         self._relative_rows = np.column_stack(

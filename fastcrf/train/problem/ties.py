@@ -7,8 +7,8 @@ import numpy as np
 
 from fastcrf.core.arrays import Array
 from fastcrf.core.pairs import Pairs
-from fastcrf.features.recipes.callables import SEGMENT_PREFIX
-from fastcrf.features.recipes.token_table import names_of
+from fastcrf.features.extractors.callables import SEGMENT_PREFIX
+from fastcrf.features.extractors.token_table import names_of
 from fastcrf.features.vocabulary import Vocabulary
 from fastcrf.kernels.learn.counting import ColumnTotals
 from fastcrf.lattice.state_spaces import segment_slot
@@ -26,14 +26,14 @@ class Tied(NamedTuple):
     keys: Array
 
 
-def function_attributes(recipe: Any) -> tuple[Attributes, Attributes]:
+def function_attributes(extractor: Any) -> tuple[Attributes, Attributes]:
     """Return every state and edge attribute that some feature functions can make."""
-    labels = range(len(recipe.spec["classes"]))
+    labels = range(len(extractor.spec["classes"]))
     states, edges = [], []
-    for k, function in enumerate(recipe.functions):
-        states += [(recipe.attribute(k, None, j), j, k) for j in labels]
+    for k, function in enumerate(extractor.functions):
+        states += [(extractor.attribute(k, None, j), j, k) for j in labels]
         pairs = () if getattr(function, "state_only", False) else itertools.product(labels, labels)
-        edges += [(recipe.attribute(k, i, j), i * len(labels) + j, k) for i, j in pairs]
+        edges += [(extractor.attribute(k, i, j), i * len(labels) + j, k) for i, j in pairs]
     return states, edges
 
 
@@ -42,11 +42,11 @@ def _columns_of(attributes: Attributes, columns: Vocabulary) -> tuple[Array, Arr
     return columns.add(names_of([row[0] for row in attributes])), table[:, 0], table[:, 1]
 
 
-def tie_functions(recipe: Any, seen: Vocabulary, totals: ColumnTotals) -> Tied:
+def tie_functions(extractor: Any, seen: Vocabulary, totals: ColumnTotals) -> Tied:
     columns = seen.copy()
-    found = [_columns_of(attributes, columns) for attributes in function_attributes(recipe)]
+    found = [_columns_of(attributes, columns) for attributes in function_attributes(extractor)]
     # About 1 / labels of an attribute's occurrences are on the gold path.
-    sizes = np.sqrt(totals.entries * totals.squares) / len(recipe.spec["classes"])
+    sizes = np.sqrt(totals.entries * totals.squares) / len(extractor.spec["classes"])
     counts = np.pad(sizes, (0, columns.size - seen.size))
     states, edges = (Pairs.of(columns.size, own, labels, counts[own]) for own, labels, _ in found)
     return Tied(

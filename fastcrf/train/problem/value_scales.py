@@ -8,7 +8,7 @@ from fastcrf.core.arrays import Array
 from fastcrf.kernels.learn.counting import measure_columns
 from fastcrf.train.problem.problem import Problem
 
-WILD_VALUE = 1e3
+ILL_SCALED_VALUE = 1e3
 _VARIANCE = 0.1  # of a token's label under a trained model: p * (1 - p), roughly
 
 
@@ -33,16 +33,18 @@ def value_scales(problem: Problem) -> ValueScales:
     return ValueScales(peak, rms, np.minimum(power_mean, rms))
 
 
-def is_wild(scales: ValueScales) -> bool:
+def is_ill_scaled(scales: ValueScales) -> bool:
     """Say if some value is so large that float32 and a diagonal preconditioner may both fail."""
-    return bool(scales.peak.max(initial=0) >= WILD_VALUE)
+    return bool(scales.peak.max(initial=0) >= ILL_SCALED_VALUE)
 
 
 def per_weight(problem: Problem, by_column: Array, of_chain: float) -> Array:
     """Give each weight its column's number."""
     chosen = problem.weight_set
-    spread = [np.repeat(by_column, pairs.spread()) for pairs in (chosen.states, chosen.edges)]
-    return np.concatenate([*spread, np.full(len(chosen.chain), of_chain)])
+    nonzeros = [
+        np.repeat(by_column, pairs.nonzeros_per_column()) for pairs in (chosen.states, chosen.edges)
+    ]
+    return np.concatenate([*nonzeros, np.full(len(chosen.chain), of_chain)])
 
 
 def curvatures(problem: Problem, scales: ValueScales, sizes: Array) -> Array:
@@ -50,7 +52,7 @@ def curvatures(problem: Problem, scales: ValueScales, sizes: Array) -> Array:
     chosen, weight = problem.weight_set, problem.mean_weight
     sums = np.concatenate([chosen.states.values, chosen.edges.values, chosen.chain_counts])
     # A sum of real values counts nothing, so their entries are shared out among the labels.
-    shares = weight * chosen.totals.entries / np.maximum(chosen.states.spread(), 1)
+    shares = weight * chosen.totals.entries / np.maximum(chosen.states.nonzeros_per_column(), 1)
     is_real = per_weight(problem, (scales.peak != 1) | (scales.rms != 1), 0) > 0
     counts = np.where(is_real, per_weight(problem, shares, 0), np.abs(sums))
     curvature = _VARIANCE * np.maximum(counts, weight) * per_weight(problem, sizes, 1) ** 2

@@ -63,15 +63,15 @@ def choose_weights(counts: Counts, shape: ModelShape, schema: Schema) -> tuple[W
     else:
         if settings.all_possible_states:
             wanted = True if shape.state_columns is None else shape.state_columns
-            used = (states.spread() > 0) | ((totals.entries > 0) & wanted)
+            used = (states.nonzeros_per_column() > 0) | ((totals.entries > 0) & wanted)
             states = _with_all_labels(states, used, np.arange(len(topology.slot_names)))
         if settings.all_possible_transitions and edges.size:
             allowed = np.unique(topology.cell_pairs[topology.into.table[:, CELL]])
-            edges = _with_all_labels(edges, edges.spread() > 0, allowed)
-    if schema.recipe is not None and schema.recipe.functions:
+            edges = _with_all_labels(edges, edges.nonzeros_per_column() > 0, allowed)
+    if schema.extractor is not None and schema.extractor.functions:
         assert isinstance(columns, Vocabulary)
         if shape.structure.max_length is None:
-            columns, states, edges, keys = tie_functions(schema.recipe, columns, totals)
+            columns, states, edges, keys = tie_functions(schema.extractor, columns, totals)
         else:
             columns, states, edges, keys = tie_segments(
                 states, columns, topology, shape.structure.max_length
@@ -100,8 +100,8 @@ def _learnt_chain_weights(counts: Array, shape: ModelShape) -> Array:
 
 
 def _with_all_labels(pairs: Pairs, columns: Array, labels: Array) -> Pairs:
-    spread = pairs.spread()
+    nonzeros = pairs.nonzeros_per_column()
     starts = starts_of(columns * len(labels))
     values = np.zeros(starts[-1])
-    values[np.repeat(starts[:-1], spread) + np.searchsorted(labels, pairs.labels)] = pairs.values
+    values[np.repeat(starts[:-1], nonzeros) + np.searchsorted(labels, pairs.labels)] = pairs.values
     return Pairs(starts, np.tile(labels.astype(np.int32), np.count_nonzero(columns)), values)

@@ -5,7 +5,7 @@ from typing import Any
 
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.lattice.weights import Weights
-from fastcrf.train.fitter import Fitter
+from fastcrf.train.fitter import Fitter, RemoteData
 from fastcrf.train.search.folds import Fold
 
 # A corpus has these built in.
@@ -22,11 +22,13 @@ class FoldFitter:
     After a fit without them, the fold's next fit starts from its weights: the settings are near.
     """
 
-    def __init__(self, params: Mapping[str, Any], corpus: EncodedCorpus, client: Any) -> None:
-        self._params, self._corpus, self._client = (
+    def __init__(
+        self, params: Mapping[str, Any], corpus: EncodedCorpus, cluster: RemoteData | None
+    ) -> None:
+        self._params, self._corpus, self._cluster = (
             {**params, **HASHED, **_UNATTENDED},
             corpus,
-            client,
+            cluster,
         )
         settings = Fitter({**self._params, "c1": None, "c2": None}).settings
         is_rough = settings.stops_on_bound and corpus.starts[-1] >= _TOKENS_FOR_ROUGH
@@ -43,7 +45,11 @@ class FoldFitter:
             params["class_weight"] = {**dict.fromkeys(labels.classes, 1), **given}
         earlier = self._starts.get(fold)
         outcome = Fitter(params).fit(
-            (self._corpus, None), (None, None), fold.training_weights, earlier, client=self._client
+            (self._corpus, None),
+            (None, None),
+            fold.training_weights,
+            earlier,
+            cluster=self._cluster,
         )
         is_dual = any(record.get("solver") == "dual" for record in outcome.history)
         self._starts[fold] = outcome.weights if self._may_warm and not is_dual else None

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastcrf.core.accuracy import Agreement
 from fastcrf.core.arrays import Array, split_runs
 from fastcrf.core.spans import span_rules
 from fastcrf.core.spelling import mostly_span_labels
@@ -32,18 +33,16 @@ class _Decoded(NamedTuple):
         return np.repeat(self.weights, np.diff(self.starts))
 
     @property
-    def wrong(self) -> Array:
-        return ~self.gold.permitted(self.classes)[self.gold.ids, self.predicted]
+    def agreement(self) -> Agreement:
+        return self.gold.compared_with(self.predicted, self.classes, self.starts)
 
 
 def _accuracy(decoded: _Decoded) -> float:
-    weights = decoded.token_weights * (decoded.gold.ids != -1)
-    return float(np.average(~decoded.wrong, weights=weights))
+    return decoded.agreement.token_accuracy(decoded.weights)
 
 
 def _sequence_accuracy(decoded: _Decoded) -> float:
-    sequences = np.searchsorted(decoded.starts, np.flatnonzero(decoded.wrong), side="right") - 1
-    return float(1 - decoded.weights[np.unique(sequences)].sum() / decoded.weights.sum())
+    return decoded.agreement.sequence_accuracy(decoded.weights)
 
 
 def _span_f1(decoded: _Decoded) -> float:

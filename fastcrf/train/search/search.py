@@ -6,7 +6,7 @@ from typing import Any
 
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.labels import sequence_weights
-from fastcrf.train.fitter import Fitter
+from fastcrf.train.fitter import Fitter, RemoteData
 from fastcrf.train.problem.class_weight import label_offsets
 from fastcrf.train.search.fold_fitter import FoldFitter
 from fastcrf.train.search.folds import cross_validation_folds, dev_fold
@@ -33,7 +33,7 @@ class Search:
         sample_weight: Any = None,
         dev: EncodedCorpus | None = None,
         groups: Any = None,
-        client: Any = None,
+        cluster: RemoteData | None = None,
     ) -> Findings:
         """Search on `dev`, or else by cross-validation. "scoring" may be a `Measure`."""
         params, labels = self._params, corpus.labels
@@ -57,5 +57,5 @@ class Search:
                 line = f"tuning: {space.describe(point)}  {measure.name} {score:.4f} {where}"
                 print(line, file=sys.stderr, flush=True)
 
-        trials = Trials(space, folds, FoldFitter(params, corpus, client), measure, report)
+        trials = Trials(space, folds, FoldFitter(params, corpus, cluster), measure, report)
         return findings_of(trials, explore(trials), measure.name)

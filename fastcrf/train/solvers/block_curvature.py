@@ -111,7 +111,7 @@ class Block:
 def _stiff_columns(problem: Problem, scales: ValueScales) -> Array:
     """Return the columns of the block: none for tied weights, which H does not fit."""
     chosen, n_labels = problem.weight_set, len(problem.shape.labels.classes)
-    has_weights, c2 = chosen.states.spread() > 0, problem.settings.c2
+    has_weights, c2 = chosen.states.nonzeros_per_column() > 0, problem.settings.c2
     is_real = has_weights & ((scales.peak != 1) | (scales.rms != 1))
     stiff = np.flatnonzero(is_real)
     stiff = stiff[problem.mean_weight * scales.peak[stiff] ** 2 >= _STIFFNESS * c2]

@@ -20,19 +20,19 @@ from fastcrf.kernels.learn.dual import (
     PAIR_STEPS,
     RATE,
     WEIGHT,
-    Chain,
-    Room,
+    DualWorkspace,
+    FixedScores,
     Sequences,
-    Visits,
+    Sweep,
     sweep,
 )
 from fastcrf.kernels.learn.dual_change import Distinct, find_distinct
-from fastcrf.kernels.learn.dual_tables import BLOCK, Pull, Tables, merge
+from fastcrf.kernels.learn.dual_tables import BLOCK, ProximalTerm, Tables, merge
 from fastcrf.kernels.learn.gradient import Gold
 from fastcrf.kernels.learn.scatter_gather import gather
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.table_layout import in_memory
-from fastcrf.train.solvers.stiffness import Stiffness
+from fastcrf.train.solvers.conditioning import ConditionEstimate
 
 _BY_GAP = 0.7  # the share of the work that goes where the gap is; the rest goes round
 _MOST_VISITS = 8  # to one sequence in one pass
@@ -86,12 +86,12 @@ def _at_the_labels(problem: Problem) -> tuple[Sequences, Array]:
     return Sequences(data, hot, cold, gold.states, marginals, pairs, notes), rounding
 
 
-def _new_room(sequences: Sequences, fixed_rows: Array, n_chunks: int) -> Room:
+def _new_workspace(sequences: Sequences, fixed_rows: Array, n_chunks: int) -> DualWorkspace:
     n_hot, n_cold = (int(np.diff(own.starts).max()) for own in (sequences.hot, sequences.cold))
     n_rows, width = round_up(len(fixed_rows) + n_hot, 16), sequences.marginals.shape[1]
     row_cells = aligned_zeros((n_chunks, n_rows), np.uint32)
     row_cells[:, : len(fixed_rows)] = fixed_rows
-    return Room(
+    return DualWorkspace(
         aligned_zeros((n_chunks, 4, (width + 2) * width), np.float32),
         aligned_zeros((n_chunks, 8), np.float64),
         aligned_zeros((n_chunks, n_rows, width), np.float32),
@@ -104,12 +104,12 @@ def _new_room(sequences: Sequences, fixed_rows: Array, n_chunks: int) -> Room:
 class DualAscent:
     """Needs c2 > 0, a plain chain in float32, and one part with all its labels known."""
 
-    def __init__(self, problem: Problem, stiffness: Stiffness, n_chunks: int) -> None:
+    def __init__(self, problem: Problem, condition: ConditionEstimate, n_chunks: int) -> None:
         topology, (layout,) = problem.shape.topology, problem.plan.layouts
         self._settings, self._lanes, self._n_chunks = problem.settings, topology.lanes, n_chunks
         self._sequences, rounding = _at_the_labels(problem)
         self._lengths = np.diff(self._sequences.data.starts)
-        self._ease, self._weights = stiffness.first_ease(n_chunks), problem.zeros()
+        self._scale, self._weights = condition.first_scale(n_chunks), problem.zeros()
 
         n_chain, width = len(topology.fixed), topology.width
         size = round_up(layout.size + n_chain, BLOCK)
@@ -119,22 +119,25 @@ class DualAscent:
         self._unshrunk, self._table = aligned_zeros((2, n_chunks, size), np.float32)
         self._unshrunk[0] = np.nan
         self._unshrunk[0][self._cells_of] = 0
-        gain = self._ease / (2 * problem.settings.c2)
+        gain = self._scale / (2 * problem.settings.c2)
         self._unshrunk[0, size - n_chain :][: topology.n_cells] += gain * rounding
         self._unshrunk[1:] = self._unshrunk[0]
-        self._anchor, self._shares = aligned_zeros((size,), np.float32), np.zeros(0, np.float32)
-        if stiffness.shares is not None:
-            spread, self._shares = problem.weight_set.states.spread(), np.ones(size, np.float32)
-            self._shares[layout.cells_of] = np.repeat(stiffness.shares, spread)
+        self._centre, self._factors = aligned_zeros((size,), np.float32), np.zeros(0, np.float32)
+        if condition.factors is not None:
+            nonzeros, self._factors = (
+                problem.weight_set.states.nonzeros_per_column(),
+                np.ones(size, np.float32),
+            )
+            self._factors[layout.cells_of] = np.repeat(condition.factors, nonzeros)
 
         transitions = topology.new_transitions()
-        self._chain = Chain(
+        self._chain = FixedScores(
             problem.plan.state_bias(), topology.fixed.astype(np.float32), transitions
         )
         longest = [self._lengths.max()] * n_chunks
         self._work = make_workspace(longest, np.zeros(0, np.int64), transitions)
         fixed_rows = np.arange(size - n_chain, size, width), np.arange(layout.n_dense) * width
-        self._room = _new_room(self._sequences, np.concatenate(fixed_rows), n_chunks)
+        self._buffers = _new_workspace(self._sequences, np.concatenate(fixed_rows), n_chunks)
 
     def weights(self) -> Array:
         """Return the optimiser's vector. The next call overwrites it."""
@@ -145,7 +148,7 @@ class DualAscent:
         """Return the penalised loss of the weights, or NaN if some sequence needs log space."""
         order, weights = np.flatnonzero(self._lengths), self.weights().astype(np.float64)
         self._sweep(
-            Visits(order, balanced_cuts(starts_of(self._lengths[order]), self._n_chunks), 0.0)
+            Sweep(order, balanced_cuts(starts_of(self._lengths[order]), self._n_chunks), 0.0)
         )
         penalty = (
             self._settings.c1 * np.abs(weights).sum() + self._settings.c2 * np.square(weights).sum()
@@ -157,7 +160,7 @@ class DualAscent:
         random = np.random.default_rng(0)  # what `lbfgs` gives does not depend on random_state
         counts = np.minimum(self._lengths, 1)
         while True:
-            pieces = [np.array_split(order, per_pass) for order in self._deal(counts, random)]
+            pieces = [np.array_split(order, per_pass) for order in self._assign(counts, random)]
             for orders in zip(*pieces, strict=True):
                 yield self._round(orders, 1 / per_pass)
             counts = self._draw_visits(random)
@@ -169,34 +172,36 @@ class DualAscent:
         means = np.minimum(1 - _BY_GAP + _BY_GAP * relative, _MOST_VISITS) * (lengths > 0)
         return np.asarray(means + random.random(len(means)), np.int64)
 
-    def _deal(self, counts: Array, random: np.random.Generator) -> list[Array]:
+    def _assign(self, counts: Array, random: np.random.Generator) -> list[Array]:
         """Return each chunk's order of visits."""
-        hands = [np.arange(len(counts))]
+        assignments = [np.arange(len(counts))]
         if self._n_chunks > 1:
             shuffled = random.permutation(len(counts))
             cuts = balanced_cuts(starts_of((counts * self._lengths)[shuffled]), self._n_chunks)
-            hands = np.split(shuffled, cuts[1:-1])
-        return [random.permutation(np.repeat(hand, counts[hand])) for hand in hands]
+            assignments = np.split(shuffled, cuts[1:-1])
+        return [
+            random.permutation(np.repeat(assigned, counts[assigned])) for assigned in assignments
+        ]
 
     def _tables(self) -> Tables:
-        threshold = self._ease * self._settings.c1 / (2 * self._settings.c2)
-        return Tables(self._unshrunk, self._table, self._shares, threshold)
+        threshold = self._scale * self._settings.c1 / (2 * self._settings.c2)
+        return Tables(self._unshrunk, self._table, self._factors, threshold)
 
-    def _sweep(self, visits: Visits) -> None:
-        scratch = self._chain, self._work, self._room
+    def _sweep(self, visits: Sweep) -> None:
+        scratch = self._chain, self._work, self._buffers
         sweep(self._n_chunks, visits, self._sequences, self._tables(), *scratch, self._lanes)
 
     def _round(self, orders: Sequence[Array], share: float) -> Estimate:
-        c1, c2, ease, n_chunks = self._settings.c1, self._settings.c2, self._ease, self._n_chunks
+        c1, c2, scale, n_chunks = self._settings.c1, self._settings.c2, self._scale, self._n_chunks
         order, notes = np.concatenate(orders), self._sequences.notes
-        self._sweep(Visits(order, starts_of(list(map(len, orders))), n_chunks * ease / (2 * c2)))
+        self._sweep(Sweep(order, starts_of(list(map(len, orders))), n_chunks * scale / (2 * c2)))
         tables = self._tables()
 
         rate = np.average(notes[order, RATE], weights=self._lengths[order]) if len(order) else 1.0
-        lead = rate / (_BALANCE * ease**_BALANCE_POWER)
-        self._ease = min(1.0, ease * float(np.clip(lead, 0.5, 2)) ** share)
+        lead = rate / (_BALANCE * scale**_BALANCE_POWER)
+        self._scale = min(1.0, scale * float(np.clip(lead, 0.5, 2)) ** share)
         sums = np.zeros((n_chunks, 8))
-        merge(n_chunks, tables, Pull(self._anchor, share, ease, self._ease), sums)
+        merge(n_chunks, tables, ProximalTerm(self._centre, share, scale, self._scale), sums)
         absolute, square, force = sums.sum(axis=0)[:3].tolist()
         loss, gap = notes[:, LOSS].sum(), notes[:, GAP].sum()
         pulled = c2 * force  # a gradient g that the pull holds back is worth at most |g|^2 / (4 c2)

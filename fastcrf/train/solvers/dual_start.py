@@ -13,15 +13,15 @@ from fastcrf.core.arrays import Array
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.table_layout import in_memory
 from fastcrf.train.settings import Settings
+from fastcrf.train.solvers.conditioning import estimate_condition
 from fastcrf.train.solvers.dual import DualAscent, Estimate
 from fastcrf.train.solvers.iteration import Iteration, State
-from fastcrf.train.solvers.stiffness import stiffness_of
 
 _LEAST_TOKENS = 10_000  # less is fitted in a few hundredths of a second anyway
 _LEAST_SEQUENCES = 200
 _LEAST_WEIGHTS = 256  # without L1, L-BFGS settles fewer in some 30 iterations
 _LONGEST = 300  # the length of the mean token's sequence. Its tokens all share one rate
-_LEAST_EASE = 0.015  # below it, the anchor is too slow: c2 is tiny, or values are large
+_LEAST_SCALE = 0.015  # below it, the anchor is too slow: c2 is tiny, or values are large
 _LEAST_PASSES = 5  # that max_iterations must leave room for, to repay setting up
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 10  # per pass
 _MOST_CHUNKS = 4  # each one more shortens the steps
@@ -68,16 +68,16 @@ def choose_pace(problem: Problem, n_threads: int) -> Pace | None:
     n_chunks = min(n_threads, _MOST_CHUNKS)
     rounds = math.ceil(cost * n_threads**0.7 / n_chunks**0.5)  # each over its gain from threads
     state_bytes = 4 * n_tokens * topology.width + 2 * len(lengths) * topology.n_cells
-    room = min(_FREE_BYTES + _BYTES_PER_ENTRY * chosen.totals.entries.sum(), _MOST_BYTES)
+    buffers = min(_FREE_BYTES + _BYTES_PER_ENTRY * chosen.totals.entries.sum(), _MOST_BYTES)
     pays = (
         n_tokens >= _LEAST_TOKENS
         and np.count_nonzero(lengths) >= _LEAST_SEQUENCES
         and (chosen.size >= _LEAST_WEIGHTS or settings.c1 > 0)
         and np.square(lengths).sum() <= _LONGEST * n_tokens
-        and state_bytes <= room
+        and state_bytes <= buffers
         and rounds <= _MOST_ROUNDS
         and not 0 < settings.max_iterations < _LEAST_PASSES * rounds
-        and stiffness_of(problem).first_ease(1) >= _LEAST_EASE
+        and estimate_condition(problem).first_scale(1) >= _LEAST_SCALE
     )
     return Pace(n_chunks, rounds if settings.max_iterations else _LEAST_ROUNDS) if pays else None
 
@@ -96,10 +96,12 @@ def _ascend(
 
     If L-BFGS is to go on, the last round's number and weights are returned instead.
     """
-    settings, stiffness, gaps = problem.settings, stiffness_of(problem), list[float]()
-    ascent = DualAscent(problem, stiffness, pace.n_chunks)
-    may_finish = settings.stops_on_bound and stiffness.shares is None  # shares hide some of the gap
-    lag = math.ceil(_PATIENCE * pace.rounds_per_pass / stiffness.first_ease(pace.n_chunks) ** 0.5)
+    settings, condition, gaps = problem.settings, estimate_condition(problem), list[float]()
+    ascent = DualAscent(problem, condition, pace.n_chunks)
+    may_finish = (
+        settings.stops_on_bound and condition.factors is None
+    )  # shares hide some of the gap
+    lag = math.ceil(_PATIENCE * pace.rounds_per_pass / condition.first_scale(pace.n_chunks) ** 0.5)
     for number, estimate in enumerate(ascent.rounds(pace.rounds_per_pass), 1):
         if not math.isfinite(estimate.loss + estimate.gap):
             return number, problem.zeros()

@@ -31,18 +31,20 @@ class _Curvature:
         size, m = len(diagonal), settings.num_memories
         self.n_chunks = max(1, min(n_threads, size // _WEIGHTS_PER_THREAD))
         steps, changes = np.zeros((2, m, size), diagonal.dtype)
-        slope, direction = np.zeros((2, size), diagonal.dtype)
+        pseudo_gradient, direction = np.zeros((2, size), diagonal.dtype)
         penalties = float(settings.c1), float(settings.c2)
-        self.memory = Memory(steps, changes, diagonal, slope, direction, *penalties, False)
+        self.memory = Memory(
+            steps, changes, diagonal, pseudo_gradient, direction, *penalties, False
+        )
         self.slots: list[int] = []  # oldest first; always a permutation of 0..len - 1
         self._s_y, self._y_y = np.zeros((2, m, m))  # s_i.y_j for i no newer than j; y_i.D.y_j
         self._s_g, self._y_g = np.zeros((2, m))
 
     def arrays(self) -> State:
         """Return the arrays that hold all it knows, beside `slots`."""
-        steps, changes, _, slope, *_ = self.memory
+        steps, changes, _, pseudo_gradient, *_ = self.memory
         dots = {"s_y": self._s_y, "y_y": self._y_y, "s_g": self._s_g, "y_g": self._y_g}
-        return {"steps": steps, "changes": changes, "slope": slope, **dots}
+        return {"steps": steps, "changes": changes, "slope": pseudo_gradient, **dots}
 
     def settle(self, diagonal: Array) -> None:
         self.memory = self.memory._replace(diagonal=diagonal, is_settled=True)
@@ -87,14 +89,14 @@ class _Curvature:
                 of_s[i] = alpha[i] - (y_r[i] + of_s @ s_y[:used, i]) / s_y[i, i]
             mix[:] = -of_s, gamma * alpha
         else:  # a step of length 1, measured in the preconditioner's units
-            slope = self.memory.slope.astype(np.float64)
-            gamma = 1 / math.sqrt(np.sum(slope * slope * self.memory.diagonal))
+            pseudo_gradient = self.memory.pseudo_gradient.astype(np.float64)
+            gamma = 1 / math.sqrt(np.sum(pseudo_gradient * pseudo_gradient * self.memory.diagonal))
         set_direction(self.n_chunks, self.n_chunks, self.memory, float(gamma), mix)
 
 
-def _is_at_optimum(slope_norm: float, losses: Sequence[float], c2: float) -> bool:
+def _is_at_optimum(gradient_norm: float, losses: Sequence[float], c2: float) -> bool:
     """The L2 penalty makes the loss strongly convex, so at most |g|^2 / (4 c2) is left to gain."""
-    bound, loss = slope_norm * slope_norm / (4 * c2) if c2 else math.inf, losses[-1]
+    bound, loss = gradient_norm * gradient_norm / (4 * c2) if c2 else math.inf, losses[-1]
     last_gain = losses[-2] - loss if len(losses) > 1 else math.inf
     return bound <= _CERTAIN_GAP * loss and min(bound, last_gain) <= _NEGLIGIBLE_GAP * loss
 
@@ -152,12 +154,12 @@ def minimise(
     def accept(result: Iteration, is_whole_step: bool) -> Iteration:
         nonlocal here, trial, has_converged
         is_quadratic = is_whole_step and losses[-1] - result.loss < _QUADRATIC_GAIN * result.loss
-        slope_norm = curvature.update(here, trial, is_quadratic and settings.c1 == 0)
+        gradient_norm = curvature.update(here, trial, is_quadratic and settings.c1 == 0)
         here, trial = trial, here
         losses.append(result.loss)
-        has_converged = settings.is_flat(slope_norm, result.weight_norm)
+        has_converged = settings.is_flat(gradient_norm, result.weight_norm)
         if settings.stops_on_bound:
-            has_converged |= _is_at_optimum(slope_norm, losses, settings.c2)
+            has_converged |= _is_at_optimum(gradient_norm, losses, settings.c2)
         if settings.c1 > 0 and not curvature.memory.is_settled and _has_slowed(losses):
             curvature.settle(diagonals[-1])
         counts = [evaluations, int(has_converged), *curvature.slots]

@@ -15,7 +15,7 @@ from fastcrf.train.solvers.online_tables import OnlineTables
 _WEAKEST_PRIOR = 0.02  # times the mean sample weight: it stands in for a c2 near 0
 
 
-class Belief(NamedTuple):
+class OptimiserState(NamedTuple):
     """What is kept of each weight between batches."""
 
     weights: Array
@@ -24,8 +24,8 @@ class Belief(NamedTuple):
 
 
 def pass_once(
-    problem: Problem, belief: Belief, orders: Iterable[tuple[int, Array]]
-) -> tuple[Belief, float]:
+    problem: Problem, state: OptimiserState, orders: Iterable[tuple[int, Array]]
+) -> tuple[OptimiserState, float]:
     """Return the new belief, and the sum of the losses met.
 
     Precisions are kept for values of at most 1, and scaled to the batch's largest. So no step takes
@@ -34,11 +34,11 @@ def pass_once(
     settings, tables = problem.settings, OnlineTables(problem, problem.parts)
     prior = max(2 * settings.c2, _WEAKEST_PRIOR * problem.mean_weight)
     squares = per_weight(problem, np.maximum(value_scales(problem).peak, 1) ** 2, 1)
-    tables.write(belief.weights, tables.weights)
+    tables.write(state.weights, tables.weights)
     gradients, directions = tables.new_tables(), tables.new_tables()
-    precision = tables.tables_of(np.maximum(belief.precision, prior) * squares, padding=1)
-    owed = np.clip(belief.paid, -settings.c1, settings.c1)
-    paid = tables.tables_of(np.where(belief.weights, settings.c1 * np.sign(belief.weights), owed))
+    precision = tables.tables_of(np.maximum(state.precision, prior) * squares, padding=1)
+    owed = np.clip(state.paid, -settings.c1, settings.c1)
+    paid = tables.tables_of(np.where(state.weights, settings.c1 * np.sign(state.weights), owed))
     cells = list(map(Cells, tables.weights, gradients, directions, precision, paid))
 
     def probe(channel: Channel, direction: Array) -> Channel:
@@ -53,4 +53,4 @@ def pass_once(
         learner = Learner(cells[0], cells[1], cells[2], *probes, settings.c1)
         loss += learn_online(job, tables.chain, learner, order, lanes)
     weights, precisions, payments = map(tables.read, (tables.weights, precision, paid))
-    return Belief(weights, precisions / squares, payments), loss
+    return OptimiserState(weights, precisions / squares, payments), loss

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from fastcrf.core.arrays import Array, aligned_zeros
-from fastcrf.kernels.learn.gradient import Job
-from fastcrf.kernels.learn.sgd import Chain
+from fastcrf.kernels.learn.gradient import GradientJob
+from fastcrf.kernels.learn.sgd import ChainWeights
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import Store
 from fastcrf.train.problem.problem import Problem
@@ -30,7 +30,7 @@ class OnlineTables:
         links = topology.links[np.isin(topology.links[:, 0], chosen.chain)]
         links[:, 0] = np.searchsorted(chosen.chain, links[:, 0])
         fixed = topology.fixed.astype(topology.dtype)
-        self.chain = Chain(self.weights[2], links.astype(np.int32), fixed)
+        self.chain = ChainWeights(self.weights[2], links.astype(np.int32), fixed)
 
     def new_tables(self) -> list[Array]:
         return [aligned_zeros((size,), self._problem.shape.dtype) for size in self._sizes]
@@ -48,7 +48,7 @@ class OnlineTables:
     def read(self, tables: Sequence[Array]) -> Array:
         return np.concatenate(list(map(np.take, tables, self._places)))
 
-    def jobs(self, gradients: Sequence[Array]) -> list[Job]:
+    def jobs(self, gradients: Sequence[Array]) -> list[GradientJob]:
         """Return one thread's job for each part. They score by `weights`, and add to these."""
         plan, topology = self._problem.plan, self._problem.shape.topology
         kinds = zip(self.weights, gradients, self._exists[: len(plan.layouts)], strict=False)

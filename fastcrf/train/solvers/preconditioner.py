@@ -23,7 +23,10 @@ def preconditioner(weights: WeightSet, settings: Settings) -> Array:
     by_column = np.where(squares > 0, squares / np.maximum(entries, 1), 1)
     kinds = weights.states, weights.edges
     excess = np.concatenate(
-        [*(np.repeat(by_column, p.spread()) for p in kinds), np.ones(len(weights.chain))]
+        [
+            *(np.repeat(by_column, p.nonzeros_per_column()) for p in kinds),
+            np.ones(len(weights.chain)),
+        ]
     )
     curvature = np.abs(np.concatenate([*(p.values for p in kinds), weights.chain_counts]))
     curvature *= np.sqrt(excess)

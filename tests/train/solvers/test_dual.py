@@ -95,17 +95,20 @@ class Textbook:
 
     def __call__(self, w):
         n = w.shape[1]
-        scores, moves = self.values @ w[: -n - 2] + self.offsets, w[-n - 2 : -2] + self.barred
+        scores, transition_scores = (
+            self.values @ w[: -n - 2] + self.offsets,
+            w[-n - 2 : -2] + self.barred,
+        )
         scores[:, 0] += w[-2]
         scores[self.lasts] += w[-1]
         alpha, beta, add = scores.copy(), np.zeros_like(scores), np.logaddexp.reduce
         for t in range(1, scores.shape[1]):
-            alpha[:, t] += add(alpha[:, t - 1, :, None] + moves, axis=1)
+            alpha[:, t] += add(alpha[:, t - 1, :, None] + transition_scores, axis=1)
             ahead = (scores[:, -t] + beta[:, -t])[:, None]
-            beta[:, -t - 1] = add(moves + ahead, axis=2) * self.inside[:, -t, None]
+            beta[:, -t - 1] = add(transition_scores + ahead, axis=2) * self.inside[:, -t, None]
         log_z = logsumexp(alpha[self.lasts], axis=1)
         alpha = np.where(self.inside[..., None], alpha - log_z[:, None, None], -np.inf)
-        pairs = np.exp(alpha[:, :-1, :, None] + moves + (scores + beta)[:, 1:, None])
+        pairs = np.exp(alpha[:, :-1, :, None] + transition_scores + (scores + beta)[:, 1:, None])
         pairs = np.einsum("st,stij->sij", self.inside[:, 1:], pairs)
         gold_offsets = self.gold.sum(axis=1) @ self.offsets
         loss = self.weights @ (log_z - gold_offsets) - np.sum(self.observed * w)

@@ -1,0 +1,30 @@
+"""Arrays backed by a file that has no name, for data that need not fit in memory."""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastcrf.core.arrays import CACHE_LINE, Array, round_up, starts_of
+from fastcrf.core.memory_maps import map_file
+
+
+def on_disk(folder: Path, wanted: list[tuple[int, Any]]) -> list[Array]:
+    """Return zeros of these sizes and types, in `folder` or else in the temporary folder."""
+    offsets = starts_of(
+        [round_up(n * np.dtype(kind).itemsize + 1, CACHE_LINE) for n, kind in wanted]
+    )
+    place = folder if os.access(folder, os.W_OK) else Path(tempfile.gettempdir())
+    with tempfile.TemporaryFile(dir=place) as stream:
+        try:
+            stream.truncate(offsets[-1])
+            if hasattr(os, "posix_fallocate"):  # or a full disk would be a SIGBUS later
+                os.posix_fallocate(stream.fileno(), 0, offsets[-1])
+        except OSError as error:
+            raise OSError(
+                error.errno, f"{error.strerror} for training's scratch files", str(place)
+            ) from None
+        memory = map_file(stream, writes_through=True).bytes()
+    return [memory[at:].view(kind)[:n] for (n, kind), at in zip(wanted, offsets, strict=False)]

@@ -1,0 +1,1 @@
+"""All that knows Dask: training and encoding on a cluster."""

@@ -1,0 +1,115 @@
+"""A feature extractor makes attributes out of raw tokens, and is stored with the model."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from fastcrf.features.buffer import NameBuffer
+from fastcrf.features.extractors import tokeniser
+from fastcrf.features.extractors.patterns import Patterns
+from fastcrf.features.extractors.token_table import Table, tables_of
+
+_LAYOUT_KEYS = ("n_inputs", "label_column", "reading")
+
+
+class FeatureExtractor:
+    # JSON data with a "kind" and a "version", from which the same extractor can be made again.
+    spec: dict[str, Any]
+    functions: tuple[Any, ...] = ()  # the user's, which no file holds
+    has_transitions = True
+    # The attributes that get a weight per pair of labels, and those that get none per label.
+    edge_prefixes: tuple[str, ...] = ()
+    stateless_prefixes: tuple[str, ...] = ()
+
+    @property
+    def definition(self) -> dict[str, Any]:
+        """The part of the spec that decides the attributes."""
+        return {key: value for key, value in self.spec.items() if key not in _LAYOUT_KEYS}
+
+    def fill(
+        self, X: Any, buffer: NameBuffer, first: int, see_width: Callable[[int], None]
+    ) -> Iterator[None]:
+        """Write X's attributes, yielding whenever the buffer must be emptied.
+
+        Errors count sequences from `first`.
+        `see_width` is told how many columns the tokens have, if that must always be the same.
+        """
+        raise NotImplementedError
+
+
+class FileLayout(NamedTuple):
+    """How the training file was read, if there was one, for reading others like it.
+
+    Version 1 has the first two fields alone. Its inputs are all columns but the label's, in order.
+    """
+
+    n_inputs: int | None = None
+    label_column: int | str | None = None  # if it was chosen, or is not CoNLL's last
+    version: int = 2
+    width: int | None = None  # of a CoNLL file
+    columns: tuple[int, ...] = ()  # where the inputs stood in it
+    is_numbered: bool = False  # did its first column count rows?
+    titles: tuple[str, ...] = ()  # of the inputs, if the file had any
+    label_title: str | None = None
+    label_names: tuple[str, ...] = ()  # of integer labels
+    tokeniser: int = tokeniser.VERSION
+
+    @property
+    def label_place(self) -> int | None:
+        """The label's column as templates count. Formats with titles give it after the inputs."""
+        if isinstance(self.label_column, int):
+            return self.label_column
+        return self.width - 1 if self.width else self.n_inputs
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        fields = {k: list(v) if isinstance(v, tuple) else v for k, v in self._asdict().items()}
+        first = {key: fields.pop(key) for key in _LAYOUT_KEYS[:2]}
+        return first if self.version == 1 else first | {"reading": fields}
+
+    @classmethod
+    def from_spec(cls, spec: dict[str, Any]) -> "FileLayout | None":
+        """Return the layout that an extractor stores, or None if this release does not know it."""
+        layout = cls(spec["n_inputs"], spec["label_column"])
+        match spec.get("reading"):
+            case None:
+                return layout._replace(version=1)
+            case {
+                "version": 2,
+                "width": int() | None as width,
+                "columns": list(columns),
+                "is_numbered": bool(is_numbered),
+                "titles": list(titles),
+                "label_title": str() | None as label_title,
+                "label_names": list(label_names),
+                "tokeniser": tokeniser.VERSION,
+            } if (
+                all(isinstance(text, str) for text in (*titles, *label_names))
+                and all(isinstance(c, int) and 0 <= c < (width or 0) for c in columns)
+                and bool(width) == bool(columns)
+            ):
+                return layout._replace(
+                    width=width,
+                    columns=tuple(columns),
+                    is_numbered=is_numbered,
+                    titles=tuple(titles),
+                    label_title=label_title,
+                    label_names=tuple(label_names),
+                )
+        return None
+
+
+class PatternExtractor(FeatureExtractor):
+    """A feature extractor over rows of text."""
+
+    layout: FileLayout
+
+    def patterns(self, width: int, see_width: Callable[[int], None]) -> Patterns:
+        """Return the patterns for tokens with this many columns."""
+        raise NotImplementedError
+
+    def fill(
+        self, X: Any, buffer: NameBuffer, first: int, see_width: Callable[[int], None]
+    ) -> Iterator[None]:
+        for table in [X] if isinstance(X, Table) else tables_of(X, first):
+            patterns = self.patterns(table.width, see_width) if len(table.spans) else Patterns([])
+            yield from patterns.fill(table, buffer)

@@ -1,0 +1,128 @@
+"""Feature extractors that call the user's functions. A model stores only their names."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastcrf.core.arrays import split_runs
+from fastcrf.core.errors import (
+    SequenceTypeError,
+    at_token,
+)
+from fastcrf.features.buffer import NameBuffer
+from fastcrf.features.encoder import Encoder
+from fastcrf.features.extractors.base import FeatureExtractor
+from fastcrf.features.labels import Label
+from fastcrf.features.plain import Attribute, append_attributes, as_number, token_attributes
+
+SEGMENT_PREFIX = b"segment of "
+
+
+def name_of(function: Any) -> str:
+    return str(getattr(getattr(function, "func", function), "__name__", type(function).__name__))
+
+
+class _CallingExtractor(FeatureExtractor):
+    def fill(
+        self, X: Any, buffer: NameBuffer, first: int, see_width: Callable[[int], None]
+    ) -> Iterator[None]:
+        for s, x in enumerate(X, first):
+            if not hasattr(x, "shape") and not isinstance(x, Sequence):
+                if isinstance(x, Mapping) or not isinstance(x, Iterable):
+                    problem = f"is a {type(x).__name__}, not a list of tokens"
+                    raise SequenceTypeError(s, None, problem, separator=" ")
+                x = list(x)
+            append_attributes(buffer, self._attributes(x, s, see_width))
+            if buffer.is_half_full:
+                yield
+
+    def _attributes(
+        self, x: Any, s: int, see_width: Callable[[int], None]
+    ) -> list[list[Attribute]]:
+        raise NotImplementedError
+
+
+def _at(s: int, t: int, read: Callable[..., Any], *arguments: Any) -> Any:
+    """Check a function's result, naming the place if it is bad."""
+    try:
+        return read(*arguments)
+    except (TypeError, ValueError) as error:
+        raise at_token(error, s, t) from None
+
+
+class FeatureFunctions(_CallingExtractor):
+    """Each f(y_prev, y, x, t) becomes an attribute per label or pair of labels, with one weight.
+
+    y_prev is None at the first token. A value that does not depend on y_prev is a state feature.
+    """
+
+    has_transitions = False
+
+    def __init__(self, functions: Sequence[Any], classes: Sequence[Label]) -> None:
+        self.functions, self._classes = tuple(functions), classes
+        names = list(map(name_of, functions))
+        self.spec = {"kind": "functions", "version": 1, "names": names, "classes": list(classes)}
+        self._prefixes = [f"{k} {name}".encode() for k, name in enumerate(names)]
+
+    def attribute(self, k: int, previous: int | None, label: int) -> bytes:
+        return self._prefixes[k] + (
+            b"@%d" % label if previous is None else b"@%d>%d" % (previous, label)
+        )
+
+    def _attributes(
+        self, x: Any, s: int, see_width: Callable[[int], None]
+    ) -> list[list[Attribute]]:
+        tokens: list[list[Attribute]] = []
+        for t in range(x.shape[0] if hasattr(x, "shape") else len(x)):
+            tokens.append([])
+            for (k, function), (j, label) in itertools.product(
+                enumerate(self.functions), enumerate(self._classes)
+            ):
+                if t == 0 or getattr(function, "state_only", False):
+                    values = [function(None, label, x, t)]
+                else:
+                    values = [function(previous, label, x, t) for previous in self._classes]
+                numbers = [
+                    value if value is False else _at(s, t, as_number, self._prefixes[k], value)[1]
+                    for value in values
+                ]
+                places = [(None, numbers[0])] if len(set(numbers)) == 1 else enumerate(numbers)
+                tokens[-1] += [(self.attribute(k, i, j), value) for i, value in places if value]
+        return tokens
+
+
+class SegmentFunction(_CallingExtractor):
+    """Adds the features of f(x, start, end) to a segment's last token, named by its length."""
+
+    def __init__(self, function: Any, max_length: int, inner: FeatureExtractor | None) -> None:
+        self.functions, self._max_length, self._inner = (function,), max_length, inner
+        self.has_transitions = inner is None or inner.has_transitions
+        self.edge_prefixes = inner.edge_prefixes if inner else ()
+        self.spec = {"kind": "segments", "version": 1, "names": [name_of(function)]}
+        self.spec |= {"max_length": max_length, "inner": inner and inner.spec}
+
+    def _attributes(
+        self, x: Any, s: int, see_width: Callable[[int], None]
+    ) -> list[list[Attribute]]:
+        encoder, tokens = Encoder(self._inner), []
+        encoder.n_read = s
+        for buffer in encoder.batches([x]):
+            (text, starts), own = buffer.names(), buffer.tokens(np.zeros(buffer.n_entries))
+            names = split_runs(text[: starts[-1]].tobytes(), starts)
+            tokens = split_runs(
+                list(zip(names, own.values.tolist(), strict=True)), own.token_starts
+            )
+        if encoder.width is not None:
+            see_width(encoder.width)
+        for t, token in enumerate(tokens):
+            for length in range(1, min(t + 1, self._max_length) + 1):
+                found = self.functions[0](x, t + 1 - length, t + 1)
+                if found is None:
+                    continue
+                if isinstance(found, str) or not isinstance(found, Iterable):
+                    found = {self.spec["names"][0]: found}
+                prefix = b"%s%d:" % (SEGMENT_PREFIX, length)
+                token += [(prefix + name, v) for name, v in _at(s, t, token_attributes, found)]
+        return tokens

@@ -1,0 +1,152 @@
+"""Feature patterns over raw tokens: what templates and the built-in features compile to.
+
+A pattern joins literal text and views of nearby cells. A view other than the cell itself is worked
+out in Python, once per distinct value. Joining and hashing, per token, are compiled.
+"""
+
+import functools
+from array import array
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcrf.core.arrays import Array, starts_of
+from fastcrf.features.buffer import NameBuffer
+from fastcrf.features.extractors.token_table import Distinct, Table, names_of, padded_text, spans_of
+from fastcrf.kernels.text.expansion import (
+    ABSENT,
+    FROM_TOKEN,
+    LITERAL,
+    MARKER_REACH,
+    Program,
+    expand,
+)
+
+_CACHED_VALUES = 1 << 16
+
+
+class Column(NamedTuple):
+    """An input column, and a function for all views of a cell: None where there is none."""
+
+    number: int
+    views: Callable[[str], Sequence[str | None]] | None = None  # by default, the cell as it is
+    marker: str = "_B"  # before the sequence stand _B-1, _B-2, ...; after it, _B+1, ...
+    view_markers: bool = False  # whether those are seen through the views too
+
+
+class Read(NamedTuple):
+    column: Column
+    view: int
+    offset: int
+    origin: int = FROM_TOKEN
+
+
+Pattern = Sequence[str | Read]
+
+
+# A value's views joined, and their sizes as int64. Bytes, because those join the fastest.
+_Viewed = tuple[bytes, bytes]
+
+
+def _viewer(column: Column) -> Callable[[str], _Viewed]:
+    views = column.views or (lambda value: (value,))
+
+    @functools.lru_cache(_CACHED_VALUES)
+    def view(value: str) -> _Viewed:
+        seen = [None if text is None else text.encode() for text in views(value)]
+        sizes = array("q", [ABSENT if text is None else len(text) for text in seen])
+        return b"".join(filter(None, seen)), sizes.tobytes()
+
+    return view
+
+
+def _view_spans(viewed: Sequence[_Viewed], views: list[int], start: int) -> tuple[bytes, Array]:
+    """Join viewed values, to be put at `start`. Return the text and (values, views, 2) spans."""
+    text, packed = (b"".join(map(itemgetter(part), viewed)) for part in range(2))
+    sizes = np.frombuffer(packed, np.int64).reshape(len(viewed), -1)
+    starts = starts_of(np.maximum(sizes, 0).ravel())[:-1].reshape(sizes.shape)
+    return text, np.stack((start + starts.take(views, 1), sizes.take(views, 1)), axis=-1)
+
+
+class Patterns:
+    """Safe to share between threads.
+
+    With several groups of patterns, each input token becomes one token per group.
+    """
+
+    def __init__(
+        self,
+        *groups: Sequence[Pattern],
+        viewers: dict[Column, Callable[[str], _Viewed]] | None = None,
+    ) -> None:
+        self.patterns = [pattern for group in groups for pattern in group]
+        parts = [part for pattern in self.patterns for part in pattern]
+        self._viewers = viewers or {}
+        self._views: dict[Column, list[int]] = {}  # those that are read: the fields, in order
+        for column, number in dict.fromkeys(part[:2] for part in parts if isinstance(part, Read)):
+            self._views.setdefault(column, []).append(number)
+        literals = names_of([part.encode() if isinstance(part, str) else b"" for part in parts])
+        self._constants = literals.text.tobytes()
+
+        first_field, markers = {}, [np.zeros((0, 2, MARKER_REACH, 2), np.int64)]
+        distances = [*range(1, MARKER_REACH), "#"]
+        for column, views in self._views.items():
+            first_field[column] = sum(map(len, markers))
+            names = [f"{column.marker}{sign}{far}" for sign in "-+" for far in distances]
+            see, seen = self._viewers.setdefault(column, _viewer(column)), views
+            if not column.view_markers:
+                see, seen = _viewer(Column(column.number)), [0] * len(views)
+            text, spans = _view_spans(list(map(see, names)), seen, len(self._constants))
+            self._constants += text
+            markers.append(spans.swapaxes(0, 1).reshape(-1, 2, MARKER_REACH, 2))
+
+        def row(part: str | Read, span: Array) -> tuple[int, ...]:
+            if isinstance(part, str):
+                return LITERAL, *span
+            field = first_field[part.column] + self._views[part.column].index(part.view)
+            return part.origin, part.offset, field
+
+        self._program = Program(
+            starts_of(list(map(len, groups))),
+            starts_of(list(map(len, self.patterns))),
+            np.array(list(map(row, parts, spans_of(literals.starts))), np.int64).reshape(-1, 3),
+            np.ascontiguousarray(np.concatenate(markers)),
+        )
+
+    def others(self, *groups: Sequence[Pattern]) -> "Patterns":
+        """Return other patterns over the same columns, which share the views worked out so far."""
+        return Patterns(*groups, viewers=self._viewers)
+
+    def fill(
+        self, table: Table, buffer: NameBuffer, distinct: Mapping[int, Distinct] | None = None
+    ) -> Iterator[None]:
+        """Write the table's attributes, yielding whenever the buffer must be emptied.
+
+        `distinct` has the results of `Table.distinct` that the caller has already.
+        """
+        text, fields = self._fields(table, distinct or {})
+        position, n_sequences = 0, len(table.starts) - 1
+        while True:
+            position = expand(self._program, text, fields, table.starts, position, buffer.entries)
+            if position == n_sequences:
+                return
+            if buffer.n_sequences:
+                yield
+            else:
+                buffer.enlarge()
+
+    def _fields(self, table: Table, distinct: Mapping[int, Distinct]) -> tuple[Array, Array]:
+        texts = [self._constants, table.text]
+        fields: list[Array] = [np.zeros((len(table.spans), 0, 2), np.int64)]
+        for column, views in self._views.items() if len(table.spans) else ():
+            if column.views is None:
+                fields.append(table.spans[:, [column.number]] + (len(self._constants), 0))
+                continue
+            values, ids = distinct.get(column.number) or table.distinct(column.number)
+            viewed = list(map(self._viewers[column], values))
+            text, spans = _view_spans(viewed, views, sum(map(len, texts)))
+            texts.append(text)
+            fields.append(spans.take(ids, axis=0))
+        return padded_text(*texts), np.ascontiguousarray(np.concatenate(fields, axis=1))

@@ -1,0 +1,106 @@
+"""The built-in features for text in any script.
+
+Saved models name these by version. Version 1 must never change: add a version instead.
+"""
+
+import functools
+import itertools
+import unicodedata
+from collections.abc import Callable, Iterable
+
+from fastcrf.features.extractors.base import FileLayout, PatternExtractor
+from fastcrf.features.extractors.patterns import Column, Pattern, Patterns, Read
+
+_AFFIXES = (1, 2, 3, 4)
+_VIEWS = ["word", "lower", "shape", "case"]
+_VIEWS += [f"{end}{size}" for end in ("prefix", "suffix") for size in _AFFIXES]
+
+# Each feature joins one view at these offsets.
+_WORD_WINDOWS: dict[str, list[tuple[int, ...]]] = {
+    "word": [(-1,), (0,), (1,)],
+    "lower": [*((at,) for at in range(-3, 4)), *((at, at + 1) for at in range(-2, 2))],
+    "shape": [(-1,), (0,), (1,)],
+    "case": [(-1, 0), (0, 1), (-2, -1, 0), (0, 1, 2)],
+    **{view: [(0,)] for view in _VIEWS[4:]},
+    "suffix3": [(-1,), (0,), (1,)],
+}
+_COLUMN_WINDOWS = [tuple(range(at, at + n)) for n in (1, 2, 3) for at in range(-2, 4 - n)]
+
+
+@functools.cache
+def _symbol(character: str) -> str:
+    """Return a character's class: X, x, d, the initials of a script without case, or itself."""
+    category = unicodedata.category(character)
+    if category in ("Lo", "Lm"):
+        return unicodedata.name(character, "?")[:2].title()
+    classes = {"Lu": "X", "Lt": "X", "Ll": "x", "Nd": "d", "So": "*"}
+    return "" if category[0] == "M" or category == "Cf" else classes.get(category, character)
+
+
+def _letters(word: str) -> list[str] | str:
+    """Split a word so that marks, such as Indic vowel signs, stay with their letters."""
+    if word.isascii():
+        return word
+    letters = [""]
+    for character in word:
+        if letters[-1] and _symbol(character):
+            letters.append("")
+        letters[-1] += character
+    return letters
+
+
+_ASCII_SYMBOLS = {code: _symbol(chr(code)) for code in range(128)}
+
+
+def _word_views(cell: str) -> list[str | None]:
+    if cell.isascii():  # the same as below, sooner
+        word, lower = cell, cell.lower()
+        classes: Iterable[str] = cell.translate(_ASCII_SYMBOLS)
+    else:
+        word = unicodedata.normalize("NFC", cell)
+        lower = unicodedata.normalize("NFC", word.casefold())
+        classes = filter(None, map(_symbol, word))
+    symbols = [symbol for symbol, _ in itertools.groupby(classes)]
+    letters = _letters(lower)
+    size, join = len(letters), str if isinstance(letters, str) else "".join
+    prefixes = [join(letters[:n]) if size >= n else None for n in _AFFIXES]
+    suffixes = [join(letters[-n:]) if size >= n else None for n in _AFFIXES]
+    return [word, lower, "".join(symbols[:8]), "".join(symbols[:2]), *prefixes, *suffixes]
+
+
+def _composed(cell: str) -> list[str]:
+    return [unicodedata.normalize("NFC", cell)]
+
+
+def _pattern(name: str, reads: list[Read]) -> Pattern:
+    parts: list[str | Read] = [f"{name}[{','.join(str(read.offset) for read in reads)}]="]
+    for read in reads:
+        parts += [read, "|"]
+    return parts[:-1]
+
+
+@functools.cache
+def _patterns(width: int) -> Patterns:
+    word, patterns = Column(0, _word_views), list[Pattern]([["bias"]])
+    for view, windows in _WORD_WINDOWS.items():
+        for window in windows:
+            patterns.append(_pattern(view, [Read(word, _VIEWS.index(view), at) for at in window]))
+    for index in range(1, width):
+        column, name = Column(index, _composed), f"column{index}"
+        patterns += [_pattern(name, [Read(column, 0, at) for at in w]) for w in _COLUMN_WINDOWS]
+        for at in (-1, 1):
+            reads = [Read(word, _VIEWS.index("lower"), 0), Read(column, 0, at)]
+            patterns.append(_pattern(f"lower+{name}", reads))
+    return Patterns(patterns)
+
+
+class TextFeatures(PatternExtractor):
+    """Word, case, shape, affixes and context of column 0, and n-grams of further columns."""
+
+    def __init__(self, layout: FileLayout | None = None) -> None:
+        self.layout = layout or FileLayout()
+        self.spec = {"kind": "text", "version": 1, **self.layout.spec}
+
+    def patterns(self, width: int, see_width: Callable[[int], None]) -> Patterns:
+        see_width(width)
+        return _patterns(width)

@@ -1,0 +1,1 @@
+"""Users' data files: finding out their layout, and reading them."""

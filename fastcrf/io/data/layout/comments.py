@@ -1,0 +1,40 @@
+"""Tells a comment in a CoNLL file from a token that starts with #."""
+
+import re
+
+from fastcrf.io.data.layout.evidence import FILLERS, is_kinded, is_tag
+from fastcrf.io.data.layout.request import Layout
+from fastcrf.io.data.layout.rows import conll_cells, words_of
+
+_METADATA = re.compile(r"# ?[\w.:-]+( id)? += +\S|# (id|sent_id|newdoc|newpar)\b")
+_PROSE = re.compile(r"#+[ \t]+\S|#[\w.:-]+=|##+\s*$")
+
+
+def is_metadata(line: str) -> bool:
+    return bool(_METADATA.match(line))
+
+
+def is_comment(line: str, layout: Layout) -> bool | None:
+    """Judge a line that starts with # and stands before its sequence. None is "cannot tell"."""
+    cells = conll_cells(line, layout.delimiter, layout.width)
+    if layout.is_numbered or layout.label == 0:  # no word stands first
+        if len(cells) != layout.width or is_metadata(line):
+            return True
+        if layout.label == 0:
+            return any(map(is_kinded, layout.labels_seen))
+        return layout.label is None or cells[layout.label] not in layout.labels_seen
+    if len(cells) != layout.width:
+        # A token's row with a cell too many or too few is an error, and must not be dropped.
+        last = words_of(line)[-1]
+        is_row = len(cells) <= layout.width + 1 and (last == "O" or is_kinded(last))
+        return is_metadata(line) or (bool(_PROSE.match(line)) and not is_row)
+    if layout.label is None:
+        return is_metadata(line) or cells[0].startswith("# ")
+    label = cells[layout.label]
+    if is_tag(label) or label in FILLERS or not _PROSE.match(line):
+        return False
+    if is_metadata(line) or cells[0].startswith("# "):
+        return True
+    if label in layout.labels_seen or label.isupper() or not any(map(str.isalnum, label)):
+        return False
+    return layout.has_comments or None

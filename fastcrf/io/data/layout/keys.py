@@ -1,0 +1,117 @@
+"""Settles which keys of a record, in JSON or in a row of lists, hold the tokens and the labels."""
+
+import csv
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from fastcrf.io.data.layout import header as titled
+from fastcrf.io.data.layout.header import Header, first_of, key_of, place_of
+from fastcrf.io.data.layout.request import Layout, Request, Unsettled
+from fastcrf.io.data.layout.roles import chosen_inputs, trained_inputs
+from fastcrf.io.data.layout.rows import csv_cells, words_of
+
+LABEL_KEYS = ("tags", "labels", "ner_tags")
+_TOKEN_KEYS = ("tokens", *titled.TOKENS, "sentence")
+_LABEL_KEYS = (*map(key_of, LABEL_KEYS), *titled.LABELS, *titled.LABEL_IDS, "nerlabels", "biotags")
+_LIST = re.compile(r"""\[\s*(["'{\[].|-?\d+[ ,\]])""")
+_LIST_OF_WORDS = re.compile(r"""\[(['"]).+\1[,\s]+['"]""")
+
+
+def has_a_sequence_per_row(header: Header, below: Sequence[str], request: Request) -> bool:
+    """Say if a table's cells hold lists, or sentences and as many labels."""
+    lines = [line + "\n" for line in below if line.strip(header.delimiter + " ")]
+    try:
+        first = next(csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        first = csv_cells(lines[0], header.delimiter)
+    n_lists = sum(bool(_LIST.match(cell)) for cell in first)
+    word = first_of([*titled.TOKENS, "sentence"], header.keys)
+    label = first_of([key_of(str(request.label_column)), *titled.LABELS], header.keys)
+    if n_lists > 1 or word is None or len(first) <= word:
+        return n_lists > 1
+    if _LIST_OF_WORDS.match(first[word]):
+        return True
+    if label is None or len(first) <= label:  # raw text, to be tagged?
+        return not request.labelled and first[word].count(" ") > 1
+    rows = [csv_cells(line[:-1], header.delimiter) for line in lines[:50]]
+    sizes = [
+        (len(words_of(row[word])), len(words_of(row[label])))
+        for row in rows
+        if len(row) > max(word, label)
+    ]
+    is_aligned = 10 * sum(a == b for a, b in sizes) >= 9 * len(sizes)
+    has_sentences = is_aligned and 10 * sum(b > 1 for _, b in sizes) > len(sizes)
+    return has_sentences or first[label][:2] in ("[[", "[{", "[(", "[]")
+
+
+def _is_labels(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(item, (str, int)) for item in value)
+
+
+def has_offsets(record: Any, request: Request) -> bool:
+    """Say if a record is text with spans in it, and not tokens with a label each."""
+    if isinstance(record, list):
+        return len(record) == 2 and isinstance(record[0], str) and isinstance(record[1], dict)
+    if not isinstance(record, dict) or request.takes_attributes:
+        return False
+    values = {key_of(key): value for key, value in record.items()}
+    tokens = next((values[k] for k in _TOKEN_KEYS if isinstance(values.get(k), list)), None)
+    chosen = [values.get(key_of(str(column))) for column in request.columns]
+    if chosen:
+        return isinstance(chosen[0], str)
+    if tokens is None:
+        return isinstance(values.get("text"), str) or isinstance(values.get("data"), (str, dict))
+    labels = [values.get(key) for key in (key_of(str(request.wanted_label)), *_LABEL_KEYS)]
+    if not isinstance(values.get("text"), str) or any(own and _is_labels(own) for own in labels):
+        return False
+    has_bounds = any(isinstance(token, dict) and "start" in token for token in tokens[:1])
+    return has_bounds or bool(values.keys() & {"spans", "entities", "ents"})
+
+
+def record_layout(record: Any, layout: Layout, request: Request) -> Layout:
+    if not isinstance(record, dict):
+        raise Unsettled('each record must be an object, as in {"tokens": [...], "tags": [...]}')
+    titles, trained = tuple(record), request.trained
+    keys = [key_of(key) if isinstance(record[key], list) else "" for key in titles]
+    word = first_of(_TOKEN_KEYS, keys)
+    if request.columns:
+        inputs = chosen_inputs(request, titles, len(titles))
+    elif trained and trained.titles and not _has_rows(record, titles, word):
+        inputs = trained_inputs(request, titles, word)
+    elif word is None:
+        raise Unsettled(
+            f'there is no list under "tokens" or "words", and no "text", among: '
+            f"{', '.join(titles[:20])}; name the key with --columns"
+        )
+    else:
+        inputs = (word,)
+    layout = layout._replace(titles=titles, width=len(titles), inputs=inputs)
+    if not request.labelled:
+        return layout
+    if request.wanted_label is not None:
+        return layout._replace(label=place_of(request.wanted_label, titles, len(titles)))
+    usual = [key_of(trained.label_title)] if trained and trained.label_title else []
+    others = ["" if c in inputs else key_of(title) for c, title in enumerate(titles)]
+    label = first_of([*usual, *map(key_of, LABEL_KEYS)], others)
+    fitting = (
+        [
+            c
+            for c, value in enumerate(record.values())
+            if c not in inputs
+            and _is_labels(value)
+            and len(value) == len(record[titles[inputs[0]]])
+        ]
+        if isinstance(record[titles[inputs[0]]], list)
+        else []
+    )
+    if label is None:
+        label = next((c for key in _LABEL_KEYS for c in fitting if keys[c] == key), None)
+    if label is None and len(fitting) == 1 and keys[fitting[0]] in titled.FEATURES:
+        label = fitting[0]
+    return layout._replace(label=label)
+
+
+def _has_rows(record: dict[str, Any], titles: tuple[str, ...], word: int | None) -> bool:
+    """Say if each token is a list of columns, which then go by their places."""
+    return word is not None and any(isinstance(token, list) for token in record[titles[word]][:1])

@@ -1,0 +1,89 @@
+"""What is known before a file is opened, and the layout that is settled from its first lines."""
+
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any, NamedTuple
+
+from fastcrf.features.extractors.base import FileLayout
+
+MAX_SEQUENCE_TOKENS = 2_000_000
+MAX_SEQUENCE_BYTES = 256 << 20
+MAX_COLUMNS = 1000
+
+RAW_TEXT_HINT = "if this is raw text, pass --format text"
+
+Column = int | str  # a number from 0, or a title
+
+
+@dataclass(frozen=True)
+class Request:
+    name: str  # for messages
+    format: str | None = None
+    encoding: str | None = None
+    columns: tuple[Column, ...] = ()  # the inputs, if the user chose them
+    label_column: Column | None = None
+    labelled: bool = True  # False: labels may be there, and are not wanted
+    allows_unknown: bool = False  # is "_" a label that is not known, rather than none?
+    is_live: bool = False  # may whoever writes the file be waiting for an answer?
+    template_columns: tuple[int, ...] = ()  # inputs too, in a CoNLL file that has them
+    # Of the model or corpus that the file is read for:
+    trained: FileLayout | None = None
+    classes: frozenset[str] = frozenset()
+    takes_attributes: bool = False
+    trims_attributes: bool = False
+
+    @property
+    def suffix(self) -> str:
+        return PurePath(self.name.lower().removesuffix(".gz")).suffix
+
+    @property
+    def n_inputs(self) -> int | None:
+        return self.trained.n_inputs if self.trained else None
+
+    @property
+    def goes_by_place(self) -> bool:
+        """Say if the model was trained when the columns' content had no say in their roles."""
+        return self.trained is not None and self.trained.version == 1
+
+    @property
+    def wanted_label(self) -> Column | None:
+        """The label column that the user chose, now or in training on a file with titles."""
+        if self.label_column is None and self.trained and not self.trained.width:
+            return self.trained.label_column
+        return self.label_column
+
+    def error(self, line: Any, message: str) -> ValueError:
+        return ValueError(f"{self.name}, line {line}: {message}")
+
+    def check_length(self, n_tokens: int, line: Any, n_bytes: int = 0) -> None:
+        if n_tokens > MAX_SEQUENCE_TOKENS or n_bytes > MAX_SEQUENCE_BYTES:
+            raise self.error(
+                line,
+                f"the sequence that starts here is over {MAX_SEQUENCE_TOKENS:,} tokens or "
+                f"{MAX_SEQUENCE_BYTES >> 20} MB; check that sequences are set apart",
+            )
+
+
+class Layout(NamedTuple):
+    format: str
+    delimiter: str = ""  # between cells; "" is any run of blanks
+    header: int = 0  # its line, counted from 1; it and all above it are skipped
+    titles: tuple[str, ...] = ()
+    width: int = 0
+    inputs: tuple[int, ...] = ()  # the word's column first
+    label: int | None = None
+    sequence_ids: tuple[int, ...] = ()  # if there are none, blank lines end sequences
+    is_numbered: bool = False  # does the first column count rows or sequences?
+    is_ragged: bool = False  # may rows have further cells?
+    has_comments: bool = False  # in the sample
+    labels_seen: frozenset[str] = frozenset()  # in the sample
+
+    def column_name(self, column: int) -> str:
+        if not self.titles:
+            return f"column {column}"
+        has_places = self.format in ("conll", "conllu", "csv")
+        return repr(self.titles[column]) + f" (column {column})" * has_places
+
+
+class Unsettled(Exception):
+    """The sample does not settle the layout. The message names the flag that does."""

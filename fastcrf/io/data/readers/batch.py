@@ -1,0 +1,101 @@
+"""What every reader gives, and how blocks of lines are cut into sequences."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from fastcrf.core.arrays import Array, starts_of
+from fastcrf.core.text_files import Block
+from fastcrf.features.extractors.token_table import Table
+from fastcrf.features.labels import Labels
+from fastcrf.io.data.layout.request import Layout, Request
+from fastcrf.io.data.layout.rows import BLANKS
+
+BATCH_TOKENS = 16384
+
+
+class Added(NamedTuple):
+    """Columns for a batch's output: token t gets ``rows[ids[t]]``."""
+
+    titles: list[str]
+    rows: list[list[str]]
+    ids: Array
+
+    def per_token(self) -> Iterator[list[str]]:
+        return map(self.rows.__getitem__, self.ids.tolist())
+
+
+class RawText(NamedTuple):
+    """The text that a sequence was cut from. All bounds count characters."""
+
+    text: str
+    bounds: list[tuple[int, int]]  # per token
+    spans: list[tuple[int, int, str]]  # as annotated, whether or not labels can hold them
+
+
+class Notes(defaultdict[str, list[int]]):
+    """What a reader left out or changed, with a line for each time."""
+
+    def __init__(self) -> None:
+        super().__init__(list)
+
+
+@dataclass
+class Batch:
+    """Some whole sequences of a file."""
+
+    layout: Layout
+    X: Table | list[Any]  # raw tokens, or features
+    labels: Labels | None
+    lines: Sequence[int] | Array  # per token
+    write: Callable[[Added], bytes] | None  # gives the input back with more columns, unless JSON
+    records: list[dict[str, Any]] | None = None  # if the input was JSON
+    texts: list[RawText] | None = None
+    sample_weight: list[float] | None = None
+    notes: Notes = field(default_factory=Notes)
+
+    @property
+    def starts(self) -> Array:
+        return self.X.starts if isinstance(self.X, Table) else starts_of(list(map(len, self.X)))
+
+    def sequences(self) -> list[list[Any]]:
+        return self.X.tokens() if isinstance(self.X, Table) else self.X
+
+
+def _last_break(data: bytes) -> int:
+    """Return where the last blank line ends, or 0."""
+    end, floor = len(data), data.rfind(b"\n\n") + 1
+    while end > floor:
+        start = data.rfind(b"\n", 0, end - 1) + 1
+        if not data[start:end].strip():
+            return end
+        end = start
+    return 0
+
+
+def whole_sequences(blocks: Iterable[Block], request: Request) -> Iterator[Block]:
+    """Cut blocks anew, so that each ends with a blank line."""
+    held: list[bytes] = []
+    line = 1
+    for data, first_line in blocks:
+        line = line if any(held) else first_line  # blocks may skip whole sequences
+        if end := _last_break(data):
+            yield Block(b"".join([*held, data[:end]]), line)
+            held, line = [], first_line + data.count(b"\n", 0, end)
+        held.append(data[end:])
+        request.check_length(first_line - line, line, sum(map(len, held)))
+    if any(held):
+        yield Block(b"".join([*held, b"\n"]), line)
+
+
+def paragraphs(block: Block, request: Request) -> Iterator[list[tuple[int, str]]]:
+    """Yield the runs of numbered lines between blank lines."""
+    run: list[tuple[int, str]] = []
+    for number, line in block.lines():
+        if line.strip(BLANKS):
+            run.append((number, line))
+        elif run:
+            request.check_length(len(run), run[0][0])
+            yield run
+            run = []

@@ -1,0 +1,75 @@
+"""CoNLL-U, the format of Universal Dependencies, and CoNLL-U Plus, which names its own columns."""
+
+import functools
+from collections.abc import Iterable, Iterator
+
+from fastcrf.core.text_files import Block
+from fastcrf.features.extractors.token_table import table_of
+from fastcrf.features.labels import number_labels
+from fastcrf.io.data.layout.request import Layout, Request
+from fastcrf.io.data.layout.rows import CONLLU_ID, conllu_cells
+from fastcrf.io.data.readers.batch import Added, Batch, paragraphs, whole_sequences
+
+Line = str | list[str]  # a word's fields, or any other line
+
+
+def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
+    has_ids, width, column = layout.titles[0].upper() == "ID", layout.width, layout.label
+    may_be_blank = column is not None and layout.titles[column] not in ("LEMMA", "UPOS", "XPOS")
+    for block in whole_sequences(blocks, request):
+        output: list[Line] = []
+        words, lines, lengths = list[list[str]](), list[int](), list[int]()
+        for paragraph in paragraphs(block, request):
+            before = len(words)
+            for number, line in paragraph:
+                is_comment = line.lstrip().startswith(("#", "-DOCSTART-"))
+                if is_comment and (has_ids or line.count("\t") != width - 1):
+                    output.append(line.strip(" \t"))
+                    continue
+                fields = conllu_cells(line)
+                is_word = not has_ids or fields[0].isdecimal()
+                if len(fields) != width or not (is_word or CONLLU_ID.fullmatch(fields[0])):
+                    raise request.error(
+                        number,
+                        f"CoNLL-U rows have {layout.titles[0]} and {width - 1} more fields; "
+                        f"this has {len(fields)}, and starts with {fields[0][:20]!r}",
+                    )
+                if not is_word:
+                    output.append("\t".join(fields))
+                    continue
+                if fields[0] == "1" and has_ids and len(words) > before:
+                    raise request.error(
+                        number, "a sentence starts here; put a blank line before it"
+                    )
+                output.append(fields)
+                words.append(fields)
+                lines.append(number)
+            output.append("")
+            lengths += [len(words) - before] * (len(words) > before)
+        if words:
+            gold = None
+            if request.labelled and column is not None:
+                gold = number_labels([word[column] for word in words])
+                if gold.classes == ("_",) and not (request.allows_unknown or may_be_blank):
+                    gold = None
+            cells = [word[c].encode() for word in words for c in layout.inputs]
+            table = table_of(cells, len(layout.inputs), lengths)
+            yield Batch(layout, table, gold, lines, functools.partial(_write, output, layout))
+
+
+def _write(output: list[Line], layout: Layout, added: Added) -> bytes:
+    """Put the label in its field, and anything further in MISC, so that it is still CoNLL-U."""
+    rows, text, column = added.per_token(), [], layout.label
+    misc = layout.titles.index("MISC") if "MISC" in layout.titles else None
+    for line in output:
+        if isinstance(line, list):
+            further = next(rows)
+            if column is not None:
+                line[column], *further = further
+            if misc is None:
+                line += further
+            elif further:
+                notes = map("=".join, zip(added.titles[-len(further) :], further, strict=True))
+                line[misc] = "|".join([line[misc]] * (line[misc] != "_") + list(notes))
+        text.append(line if isinstance(line, str) else "\t".join(line))
+    return "\n".join([*text, ""]).encode()

@@ -1,0 +1,62 @@
+"""The records of JSON Lines, or of one JSON array, as they arrive."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+from fastcrf.core.text_files import Block
+from fastcrf.io.data.layout.request import Request
+
+Records = list[tuple[int, Any]]  # each with the line that it starts on
+
+_BATCH_CHARACTERS = 1 << 18
+_OPENS_ARRAY = re.compile(r"\s*\[(?=\s*[\[{\]])")
+_UNDECIDED = re.compile(r"\s*(\[\s*)?")
+_BLANK, _BLANK_OR_COMMA = re.compile(r"\s*"), re.compile(r"[\s,]*")
+
+
+def json_records(blocks: Iterable[Block], request: Request) -> Iterator[Records]:
+    decode = json.JSONDecoder().raw_decode
+    text, line, wanted_size, array_line = "", 1, 0, 0
+    for block in chain(blocks, [None]):
+        if block:
+            text, line = text + block.data.decode(), line if text else block.first_line
+            request.check_length(0, line, 0 if len(text) == len(block.data) else len(text) // 2)
+            if len(text) < wanted_size or _UNDECIDED.fullmatch(text):
+                continue
+        records: Records = []
+        at = counted = batch_start = wanted_size = 0
+        while True:
+            blank = (_BLANK_OR_COMMA if array_line else _BLANK).match(text, at)
+            at = blank.end() if blank else at
+            line, counted = line + text.count("\n", counted, at), at
+            if at == len(text):
+                break
+            if array_line and text[at] == "]":
+                array_line, at = 0, at + 1
+                continue
+            if not array_line and _OPENS_ARRAY.match(text, at):
+                array_line, at = line, at + 1
+                continue
+            try:
+                record, at = decode(text, at)
+            except (ValueError, RecursionError) as error:
+                if block and not text[getattr(error, "pos", at) :].strip():
+                    # The rest is to come. Waiting for as much again keeps the retries linear.
+                    wanted_size = 0 if request.is_live else 2 * (len(text) - at)
+                    break
+                reason = getattr(error, "msg", "too deep or too long")
+                raise request.error(
+                    line, f"the record that starts here is not JSON ({reason}); mend or remove it"
+                ) from None
+            records.append((line, record))
+            if at - batch_start > _BATCH_CHARACTERS:
+                yield records
+                records, batch_start = [], at
+        text = text[at:]
+        if records:
+            yield records
+    if array_line:
+        raise request.error(array_line, "the array that starts here never ends; is the file whole?")

@@ -1,0 +1,86 @@
+"""Reads a data file into Python lists."""
+
+import operator
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from fastcrf.core.arrays import split_runs
+from fastcrf.core.atomic import StrPath
+from fastcrf.core.text_files import display_name
+from fastcrf.features.labels import Label
+from fastcrf.io.data.layout.request import Column, Request
+from fastcrf.io.data.readers.detect import read_batches
+from fastcrf.io.data.survey import Survey
+
+
+def read(
+    path: StrPath,
+    *,
+    format: str | None = None,
+    encoding: str | None = None,
+    label_column: int | str | None = None,
+    columns: Iterable[int | str] | int | str | None = None,
+) -> tuple[list[list[Any]], list[list[Label]] | None]:
+    """Read labelled sequences from a file, which may be gzipped.
+
+    The layout is settled from the file's first lines. ``fastcrf check`` shows it, and this function
+    warns of what that finds suspect.
+
+    Parameters
+    ----------
+    path : str or path
+    format : {"conll", "conllu", "crfsuite", "jsonl", "json", "csv", "tsv", "inline", "text"}
+        Detected by default, but for "text", which is raw text with a sequence per line.
+    encoding : str, optional
+        Needed only if the file is not UTF-8, UTF-16 or UTF-32.
+    label_column : int or str, optional
+        A number counted from 0, or a name. By default the column that looks like labels, or has a
+        name like "label" or "tag", and UPOS in CoNLL-U.
+    columns : list of int or str, optional
+        The inputs, by number or name, the word first.
+
+    Returns
+    -------
+    X : list of lists of tokens
+        A token is a string, or a tuple of strings if there are several input columns. In CRFsuite's
+        format it is a dict of attributes.
+    y : list of lists of labels, or None if the file has none
+
+    Raises
+    ------
+    ValueError
+        With the line, if the file cannot be read as it is, or its layout is in doubt.
+    """
+    X: list[list[Any]] = []
+    y: list[list[Label]] = []
+    request = Request(display_name(path), format, encoding, _chosen(columns), label_column)
+    survey = Survey()
+    for batch in read_batches(path, request):
+        survey.add(request.name, batch)
+        X += batch.sequences()
+        if batch.labels is not None:
+            y += split_runs(batch.labels.per_token(), batch.starts)
+        if y and len(y) != len(X) and len(batch.lines):
+            raise ValueError(
+                f"{display_name(path)}, line {batch.lines[0]}: only some rows have labels"
+            )
+        if set(batch.sample_weight or ()) - {1}:
+            warnings.warn("read leaves @weight lines out; fastcrf train uses them", stacklevel=2)
+    survey.warn(stacklevel=2)
+    return X, y if len(y) == len(X) else None
+
+
+def _chosen(columns: Any) -> tuple[Column, ...]:
+    if columns is None:
+        return ()
+    listed = (
+        columns if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+    )
+    try:
+        chosen = tuple(c if isinstance(c, str) else operator.index(c) for c in listed)
+    except TypeError:
+        raise TypeError(f"columns must be a list of numbers or names, not {columns!r}") from None
+    if not chosen:
+        raise ValueError("columns is empty; name at least the column of the words")
+    return chosen

@@ -1,0 +1,1 @@
+"""Stored models and corpora, in the formats of fastcrf and of CRFsuite."""

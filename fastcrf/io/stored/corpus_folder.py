@@ -1,0 +1,204 @@
+"""A corpus on disk: a folder of shards, and a manifest that is written last.
+
+The format is described in docs/file-formats.md.
+"""
+
+import contextlib
+import os
+import re
+import uuid
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from fastcrf.core.arrays import Array
+from fastcrf.core.atomic import StrPath, atomic_file
+from fastcrf.core.memory_maps import MappedFile, map_file
+from fastcrf.core.tokens import Tokens
+from fastcrf.features.buffer import MAX_VALUE
+from fastcrf.features.building import Builder, shards_of
+from fastcrf.features.encoded import EncodedCorpus, Schema, Shard
+from fastcrf.features.extractors.factory import extractor_from_spec
+from fastcrf.features.labels import Labels
+from fastcrf.io.stored import container
+from fastcrf.io.stored.parts import checked_classes, columns_from, columns_parts, require
+from fastcrf.jit.threads import thread_count
+
+MANIFEST = container.Format("fastcrf corpus manifest", b"fastcrfC", 1)
+SHARD = container.Format("fastcrf corpus shard", b"fastcrfS", 1)
+
+_MANIFEST_NAME = "manifest"
+_SHARD_NAME = re.compile(r"shard-\d+-[0-9a-f]+")
+_OWN_FILE = re.compile(rf"{_MANIFEST_NAME}|{_SHARD_NAME.pattern}|\.[0-9a-f]+\.part")
+_LITTER = re.compile(r"\..*|Thumbs\.db|desktop\.ini")  # of file browsers and NFS; left alone
+_TYPES = {"sequence_starts": "<i8", "token_starts": "<i8", "columns": "<i4", "values": "<f8"}
+
+
+def write_shard(stream: BinaryIO, shard: Shard) -> str:
+    """Write a shard, and return its digest."""
+    arrays = shard.tokens._asdict() | ({} if shard.labels is None else {"labels": shard.labels})
+    return container.write(stream, SHARD, container.Contents(SHARD.version, {}, arrays))
+
+
+class Writer:
+    """Until `finish`, a corpus that is already in the folder stays whole."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._tag = folder, uuid.uuid4().hex[:8]
+        self.digests: dict[str, str] = {}
+        self.finished = False
+
+    def _next_path(self) -> Path:
+        return self.folder / f"shard-{len(self.digests):05}-{self._tag}"
+
+    def add(self, shard: Shard) -> None:
+        path = self._next_path()
+        with atomic_file(path) as stream:
+            self.digests[path.name] = write_shard(stream, shard)
+
+    def adopt(self, written: Path, digest: str) -> None:
+        """Add a shard that another process wrote in the folder."""
+        self.digests[written.replace(self._next_path()).name] = digest
+
+    def finish(self, schema: Schema) -> None:
+        header, arrays = columns_parts(schema.columns)
+        header |= {
+            "classes": schema.labels and schema.labels.classes,
+            "sets": schema.labels and schema.labels.sets,
+            "input_width": schema.input_width,
+            "recipe": schema.extractor and schema.extractor.spec,
+            "shards": self.digests,
+        }
+        with atomic_file(self.folder / _MANIFEST_NAME) as stream:
+            container.write(stream, MANIFEST, container.Contents(MANIFEST.version, header, arrays))
+        self.finished = True
+
+
+def draft_path(folder: Path) -> Path:
+    """Return a fresh name for a file that `writing` removes when it ends."""
+    return folder / f".{uuid.uuid4().hex}.part"
+
+
+@contextlib.contextmanager
+def writing(path: StrPath) -> Iterator[Writer]:
+    """Write a corpus, replacing one that is there. After an error, leave things as they were."""
+    folder, is_new = Path(path), not os.path.lexists(path)
+    folder.mkdir(exist_ok=True)
+    before = os.listdir(folder)
+    for name in before:
+        if not (_OWN_FILE.fullmatch(name) or _LITTER.fullmatch(name)):
+            raise ValueError(
+                f"{folder} holds {name!r}, which is no part of a corpus; choose a new folder"
+            )
+    writer = Writer(folder)
+    try:
+        yield writer
+    finally:
+        kept = {_MANIFEST_NAME, *(writer.digests if writer.finished else before)}
+        for name in filter(_OWN_FILE.fullmatch, set(os.listdir(folder)) - kept):
+            (folder / name).unlink(missing_ok=True)
+        if is_new and not writer.finished:
+            with contextlib.suppress(OSError):  # litter must not hide the error
+                folder.rmdir()
+
+
+def write(path: StrPath, builder: Builder, additions: Iterable[Any]) -> None:
+    """Write a corpus while `additions` is run through; each of its steps adds to the builder."""
+    with writing(path) as writer:
+        for shard in shards_of(builder, additions):
+            writer.add(shard)
+            del shard  # before the next one is made
+        writer.finish(builder.schema())
+
+
+def read(path: StrPath, is_fresh: bool = False) -> EncodedCorpus:
+    """Map a corpus's shards, having checked each in full unless the caller has just written it."""
+    folder = Path(path)
+    if _MANIFEST_NAME not in (names := os.listdir(folder)):
+        last = max(filter(_SHARD_NAME.fullmatch, names), default=None)
+        state = f"was left half-written after {last}" if last else "is not a corpus"
+        raise ValueError(f"{folder} {state}: it has no manifest; build it again")
+    source = folder / _MANIFEST_NAME
+    _, header, arrays = container.decode(MANIFEST, source.read_bytes(), str(source))
+    with _blaming(source):
+        labels = None
+        if header["classes"] is not None:
+            classes, sets = checked_classes(header["classes"]), tuple(map(tuple, header["sets"]))
+            require(all(k in range(len(classes)) for ids in sets for k in ids), "a set of labels")
+            labels = Labels(classes, np.zeros(0, np.int32), sets)
+        require(isinstance(header["input_width"], int | None), "input_width")
+        digests = dict(header["shards"])
+        require(digests and all(map(_SHARD_NAME.fullmatch, digests)), "a shard's name")
+        extractor = extractor_from_spec(header["recipe"])
+        schema = Schema(columns_from(header, arrays), labels, header["input_width"], extractor)
+
+    def shard(name: str) -> Shard:
+        _, mapped = map_shard(folder / name, digests[name], is_fresh)
+        if not is_fresh:
+            with _blaming(folder / name):
+                _check_indices(mapped, schema)
+        return shard_of(mapped, schema.labels is not None)
+
+    with ThreadPoolExecutor(thread_count(None)) as pool:  # hashing releases the GIL
+        shards = list(pool.map(shard, digests))
+    return EncodedCorpus(shards, schema, folder.absolute())
+
+
+@contextlib.contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError, KeyError) as error:
+        raise ValueError(f"{path} is damaged: {error}; build the corpus again") from None
+
+
+def map_shard(
+    path: Path, digest: str, is_fresh: bool = False
+) -> tuple[MappedFile, dict[str, Array]]:
+    """Map a shard that has this checksum, and return its arrays too."""
+    if not path.is_file() or path.stat().st_size == 0:
+        raise ValueError(f"{path} is missing or empty; build or copy the corpus again")
+    with open(path, "rb") as stream:
+        mapped = map_file(stream, writes_through=False)
+    arrays = container.decode(SHARD, mapped.bytes(), str(path), is_fresh).arrays
+    with _blaming(path):
+        if container.digest_of(mapped.bytes()) != digest:
+            raise ValueError("it is not the shard that the manifest lists")
+    mapped.path, mapped.digest = str(path.absolute()), digest
+    return mapped, arrays
+
+
+def stated_digest(path: Path) -> str:
+    with open(path, "rb") as stream:
+        return container.digest_of(map_file(stream, writes_through=False).bytes())
+
+
+def shard_of(arrays: dict[str, Array], is_labelled: bool) -> Shard:
+    tokens = Tokens(*(arrays[name] for name in Tokens._fields))
+    return Shard(tokens, arrays["labels"] if is_labelled else None)
+
+
+def _check_indices(arrays: dict[str, Array], schema: Schema) -> None:
+    require(all(arrays[k].dtype == t and arrays[k].ndim == 1 for k, t in _TYPES.items()), "a type")
+    tokens, ids = shard_of(arrays, schema.labels is not None)
+    n_tokens, n_columns = len(tokens.token_starts) - 1, schema.columns.size
+    for starts, total in (
+        (tokens.sequence_starts, n_tokens),
+        (tokens.token_starts, len(tokens.columns)),
+    ):
+        require(starts[:1].tolist() == [0] and starts[-1] == total, "an offset")
+        require(np.all(starts[1:] >= starts[:-1]), "an offset")
+    require(_within(tokens.columns, -n_columns, n_columns - 1), "a column")
+    require(len(tokens.values) in (0, len(tokens.columns)), "the number of values")
+    require(_within(tokens.values, -MAX_VALUE, MAX_VALUE), "a value")
+    if ids is not None and schema.labels is not None:
+        classes, _, sets = schema.labels
+        require(ids.dtype == "<i4" and ids.shape == (n_tokens,), "the number of labels")
+        require(_within(ids, -1 - len(sets), len(classes) - 1), "a label")
+
+
+def _within(array: Array, low: float, high: float) -> bool:
+    return len(array) == 0 or bool(low <= array.min() and array.max() <= high)

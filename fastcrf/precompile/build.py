@@ -1,0 +1,56 @@
+"""Compiles the common kernels into the package. setup.py calls it, in a process of its own.
+
+Each worker process runs some workloads, which compiles their kernels for this machine. It then
+compiles the same kernels for any other target.
+"""
+
+import gc
+import multiprocessing
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+from fastcrf.jit import dispatch, store, waiting
+from fastcrf.jit.linking import X86_LEVELS, Target
+from fastcrf.jit.threads import usable_cores
+from fastcrf.precompile.workloads import Command, common_work
+
+_MOST_PROCESSES = 8  # each takes about 400 MB
+
+
+def ship_kernels(choice: str, main: Command) -> None:
+    """Fill `store.SHIPPED`: for this machine if `choice` is "native", or for every x86-64 level."""
+    native = store.folder_name(store.active_target())
+    if choice == "release" and native not in X86_LEVELS:
+        sys.exit("a release wheel is built on x86-64, without NUMBA_CPU_NAME")
+    other_levels = [level for level in X86_LEVELS if level != native and choice == "release"]
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in ("NUMBA_BOUNDSCHECK", "NUMBA_OPT"):  # for debugging, and not for shipping
+            os.environ.pop(name, None)
+        # The workers start with an empty cache, so it ends up holding just what they need.
+        # Their idle threads must not spin beside the compilers.
+        os.environ.update(NUMBA_CACHE_DIR=scratch, OMP_WAIT_POLICY="passive")
+        out = Path(scratch, "shipped")
+        for level in other_levels:
+            (out / level).mkdir(parents=True)
+        n_processes = min(usable_cores(), _MOST_PROCESSES)
+        with ProcessPoolExecutor(n_processes, multiprocessing.get_context("spawn")) as pool:
+            futures = [pool.submit(_compile, work, other_levels, out) for work in common_work(main)]
+            for future in futures:
+                future.result()
+        shutil.copytree(Path(scratch, "fastcrf"), out / native)
+        shutil.copytree(out, store.SHIPPED)
+
+
+def _compile(workload: Callable[[], None], other_levels: list[str], out: Path) -> None:
+    gc.disable()  # the compiler's objects stay in use, and are many
+    waiting.silence()
+    workload()
+    while dispatch.compiled:
+        unit = dispatch.compiled.pop()
+        for target in map(Target, other_levels):
+            store.write(out / target.cpu / unit.file_name(target), unit.compile(target))

@@ -1,0 +1,144 @@
+"""Small jobs on made-up data, which between them call every kernel that some kind of work needs."""
+
+import contextlib
+import functools
+import io
+import tempfile
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastcrf.core.pairs import Pairs
+from fastcrf.features.extractors.base import PatternExtractor
+from fastcrf.features.extractors.token_table import names_of
+from fastcrf.features.vocabulary import Vocabulary
+from fastcrf.io.data.layout.request import MAX_COLUMNS
+from fastcrf.jit import pool
+from fastcrf.jit.primitives import choose_lanes
+from fastcrf.lattice.lattice import NoPathError
+from fastcrf.lattice.weights import Weights, plain_chain
+from fastcrf.model import Model
+from fastcrf.predict.predictor import weights_of
+from fastcrf.train.fitter import Fitter
+from fastcrf.train.stream import Stream
+from fastcrf.utils import flatten
+
+Command = Callable[[list[str]], int]  # the command line's `main`, which is in the layer above
+
+ANY_COUNT = range(1, 100)  # of labels: more bring no new row size
+
+_MOST_UNEVEN_LABELS = 16  # to ship: each further row size would add 2 s to an install
+_OTHER_FITS: list[dict[str, Any]] = [
+    {"algorithm": "l2sgd", "c1": 0.1},
+    {"algorithm": "ap"},
+    {"dtype": "float64"},
+    {"edge_features": True},
+    {"order": 2},
+    {"is_segmented": True},
+]
+
+
+def one_per_row_size(label_counts: Iterable[int]) -> list[int]:
+    """Return the fewest label counts whose kernels serve all of these."""
+    by_size = {choose_lanes(n, np.float32)[0]: max(n, 2) for n in sorted(label_counts)[::-1]}
+    return sorted(by_size.values())
+
+
+def common_work(main: Command) -> list[Callable[[], None]]:
+    """Return the jobs whose kernels are shipped. The first two have few kernels in common."""
+    fits, predictions = (
+        [functools.partial(work, size) for size in one_per_row_size(ANY_COUNT)]
+        for work in (fit_plain, tag_plain)
+    )
+    return [fits[0], *predictions, *fits[1:], functools.partial(run_commands, main)]
+
+
+def _data(n_labels: int, n_sequences: int) -> tuple[list[Any], list[Any]]:
+    """Return noisy sequences of 40 tokens, whose attributes are rare, frequent and in pairs."""
+    random = np.random.default_rng(0)
+    rows = random.integers(n_labels, size=(n_sequences, 40))
+    rows.flat[:n_labels] = range(n_labels)
+    hints = (rows + random.integers(2, size=rows.shape)).tolist()
+    X = [[[f"w{k}", f"v{k}", f"r{k}/{s}"] for k in row] for s, row in enumerate(hints)]
+    return X, [[f"B-{k}" for k in row] for row in rows.tolist()]
+
+
+def _fit(params: dict[str, Any], X: Any, y: Any) -> Model:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return Model(Fitter({"max_iterations": 30, "n_jobs": 1} | params).fit((X, y)).weights)
+
+
+def _fit_unevenly(X: list[Any], y: list[Any]) -> None:
+    """Fit sequences too unlike in length to batch."""
+    _fit({"max_iterations": 2}, [flatten(X), X[0]], [flatten(y), y[0]])
+
+
+def fit_plain(n_labels: int) -> None:
+    X, y = _data(n_labels, 400)  # enough for dual passes
+    _fit({"c1": 0.1}, X, y)
+    _fit({"c2": 0.0, "constraints": "BIO", "max_iterations": 2}, X, y)
+    _fit({"max_iterations": 2}, [[{"size": 9.0 * k} for k in range(40)]] * 9, y[:9])
+    if n_labels <= _MOST_UNEVEN_LABELS:
+        _fit_unevenly(X, y)
+
+
+def fit_others(n_labels: int) -> None:
+    X, y = _data(n_labels, 100)
+    _fit_unevenly(X, y)
+    for params in _OTHER_FITS:
+        tag_with(_fit(params | {"max_iterations": 2}, X, y))
+    _fit({"max_iterations": 2}, X, [[None, *row[1:]] for row in y])
+    tag_with(_fit({"features": "text", "max_iterations": 2}, y, y))
+    Fitter({"algorithm": "l2sgd"}).fit_batch(Stream(None), (X, y), None, [], lambda _: None)
+
+
+def tag_plain(n_labels: int) -> None:
+    numbers = np.arange(n_labels)
+    columns = Vocabulary(*names_of([b"w%d" % k for k in numbers]))
+    states = Pairs.of(n_labels, numbers, numbers, np.ones(n_labels))
+    chain = plain_chain(np.zeros((n_labels, n_labels)))
+    tag_with(Model(Weights(tuple(range(n_labels)), columns, states, chain)))
+
+
+def tag_with(model: Model) -> None:
+    weights = weights_of(model)
+    width, extractor = weights.input_width, weights.extractor
+    samples: list[Any] = [[["w0"]] * 2, np.ones((1, width or 1))]
+    if isinstance(extractor, PatternExtractor):
+        samples = [[("w0",) * (width or extractor.layout.n_inputs or MAX_COLUMNS)] * 2]
+    exact = Model(replace(weights, dtype="float64"))  # what very large scores fall back to
+    sharp = Model(replace(weights, chain=60.0 * (-1) ** np.arange(len(weights.chain))))
+    for own in (model, exact, sharp):
+        for sample in samples:
+            with contextlib.suppress(NoPathError):
+                own.predict_marginals([sample] * 2)
+                own.predict([sample])
+                own.predict_single(sample)
+                own.predict_spans([sample])
+                own.predict_nbest([sample], 2)
+
+
+@contextlib.contextmanager
+def _unheard() -> Iterator[None]:
+    with (
+        contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO())),
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
+        yield
+
+
+def run_commands(main: Command) -> None:
+    """Train on a file and tag it, with built-in features and with a template."""
+    with pool.threads(2), tempfile.TemporaryDirectory() as folder, _unheard():
+        data, template, model = (str(Path(folder, name)) for name in ("data", "template", "model"))
+        Path(data).write_text("Ada B-PER\nleft O\n\nask O\nAda B-PER\n\n" * 20)
+        Path(template).write_text("U0:%x[0,0]\nB\n")
+        for flags in (["--template", template], []):
+            for command in (["train", "--dev", data, *flags], ["eval"], ["tag"]):
+                if main([*command, "-m", model, data]):
+                    raise RuntimeError(f"fastcrf {command[0]} failed on made-up data")

@@ -1,0 +1,173 @@
+"""Sorts sequences into batches of like length, and packs their tokens and labels to match."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcrf.core.arrays import Array, starts_of
+from fastcrf.jit.threads import balanced_cuts
+from fastcrf.kernels.chain.lockstep import Groups
+from fastcrf.kernels.chain.tiles import BATCH_SIZE, PAIR_LANES
+from fastcrf.kernels.learn.batch_gradient import Batches
+from fastcrf.kernels.learn.batch_layout import BatchLayout, Observed, assign_rows, list_observed
+from fastcrf.kernels.learn.potentials import Packed
+from fastcrf.train.problem.gold import Part, gold_of
+from fastcrf.train.problem.packing_plan import PackingPlan
+from fastcrf.train.problem.table_layout import Allocator, TableLayout
+
+_MOST_CELLS = 1 << 22  # of one batch's scores, or of its pair sums
+_FREE_SLOTS = 4096  # padding that costs too little to count
+_SLACK_FOR_STATES = 2  # on both: one by one, orders and segments are much slower than a plain chain
+_MOST_BINS = 64  # tokens with more hot attributes than this are not sorted
+_WEIGHT_RANGE = 1e9  # of sequences, either way from 1: beta times more could leave float32
+
+
+class Columns(NamedTuple):
+    """The weights of states or of edges, as batches hold them."""
+
+    layout: TableLayout
+    panel: int
+    picked: Groups  # the columns that each state, or the edge with each cell, takes its score from
+
+
+class BatchedPart(NamedTuple):
+    batches: Batches
+    channels: list[tuple[Packed, Observed]]  # for each kind of `Columns`
+
+
+def _by_length(part: Part) -> tuple[Array, Array, int]:
+    """Return the non-empty sequences, their lengths as (batches, 16), and the first partial batch.
+
+    Fully labelled sequences come first, longest first, and then the others, shortest first.
+    """
+    starts = part.tokens.sequence_starts
+    filled = np.flatnonzero(np.diff(starts))
+    lengths = np.diff(starts)[filled]
+    is_partial = np.minimum.reduceat(part.labels, starts[filled]) < 0
+    order = np.argsort(np.where(is_partial, lengths, -lengths), kind="stable")
+    lengths = np.pad(lengths[order], (0, -len(order) % BATCH_SIZE)).reshape(-1, BATCH_SIZE)
+    n_full = int(np.count_nonzero(~is_partial))
+    return filled[order], lengths, n_full // BATCH_SIZE if is_partial.any() else len(lengths)
+
+
+def suits_batches(plan: PackingPlan, parts: list[Part]) -> bool:
+    """Say if float32 will do, the lanes would be half full, and a batch is of modest size."""
+    topology = plan.shape.topology
+    if topology.dtype != np.float32 or not any(len(part.labels) for part in parts):
+        return False
+    weights = np.concatenate([part.weights[part.weights > 0] for part in parts])
+    if (np.abs(np.log(weights)) > np.log(_WEIGHT_RANGE)).any():
+        return False
+    steps = np.concatenate([_by_length(part)[1].max(axis=1) for part in parts])
+    cells = max(
+        steps.max(initial=0) * BATCH_SIZE * topology.cells_per_token,
+        len(topology.into.table) * PAIR_LANES,
+    )
+    n_tokens = sum(len(part.labels) for part in parts)
+    slack = 1 if topology.slots is None else _SLACK_FOR_STATES
+    is_filled = BATCH_SIZE * steps.sum() <= 2 * slack * n_tokens + _FREE_SLOTS
+    return bool(is_filled and cells <= slack * _MOST_CELLS)
+
+
+def _lay_out(part: Part, order: Array, lengths: Array, hot_counts: Array) -> BatchLayout:
+    firsts = np.zeros_like(lengths)
+    firsts.flat[: len(order)] = part.tokens.sequence_starts[order]
+    step_starts, token_starts = starts_of(lengths.max(axis=1)), starts_of(lengths.sum(axis=1))
+    rows, tokens = (
+        np.zeros((step_starts[-1], BATCH_SIZE), np.int32),
+        np.empty(token_starts[-1], np.int64),
+    )
+    batch_layout = BatchLayout(firsts, lengths, step_starts, token_starts, rows, tokens)
+    assign_rows(
+        hot_counts, np.zeros(min(hot_counts.max(initial=0) + 1, _MOST_BINS), np.int64), batch_layout
+    )
+    return batch_layout
+
+
+def _mask_rows(part: Part, batch_layout: BatchLayout, first_partial: int, n_kinds: int) -> Array:
+    """Return the kind of label at each step of the partial batches. The last kind is "unknown"."""
+    steps = np.diff(batch_layout.step_starts[first_partial:])
+    rows, firsts = (
+        batch_layout.rows[batch_layout.step_starts[first_partial] :],
+        batch_layout.token_starts[first_partial:-1],
+    )
+    tokens = batch_layout.tokens[np.repeat(firsts, steps)[:, np.newaxis] + rows - 1]
+    return np.where(rows > 0, part.labels[tokens] % n_kinds, n_kinds - 1).astype(np.int32)
+
+
+def _observed(
+    columns: Columns, keys: Array, weights: Array, tokens: Array, starts: Array
+) -> Observed:
+    """Return what tokens pick that are in these states, or came by the edges with these cells."""
+    most = starts[-1] * np.diff(columns.picked.starts).max()
+    out = Observed(np.zeros_like(starts), np.empty(most, np.uint32), np.empty(most, np.float32))
+    list_observed(tokens, starts, keys, weights, columns.picked, columns.layout.width, out)
+    return Observed(out.starts, out.cells[: out.starts[-1]], out.weights[: out.starts[-1]])
+
+
+def _kept(arrays: list[Array], allocate: Allocator) -> list[Array]:
+    """Return copies in the allocator's memory."""
+    copies = allocate([(array.size, array.dtype) for array in arrays])
+    for copy, array in zip(copies, arrays, strict=True):
+        copy[:] = array.ravel()
+    return [copy.reshape(array.shape) for copy, array in zip(copies, arrays, strict=True)]
+
+
+def batched(
+    part: Part,
+    plan: PackingPlan,
+    kinds: list[Columns],
+    allocate: Allocator,
+    n_chunks: int,
+    transitions: Array,
+) -> BatchedPart:
+    """Pack a part, and add to `transitions` the count of each cell that its full labels take."""
+    order, lengths, first_partial = _by_length(part)
+    merged = [columns.layout.merges.apply(part.tokens, n_chunks) for columns in kinds]
+    batch_layout = _lay_out(part, order, lengths, merged[0].counts[0])
+    weights = np.zeros(lengths.shape, np.float32)
+    weights.flat[: len(order)] = part.weights[order]
+
+    # The labels count only in the batches that take no second pass.
+    topology, gold, starts = (
+        plan.shape.topology,
+        gold_of(part, plan.shape),
+        part.tokens.sequence_starts,
+    )
+    full, shares = order[: first_partial * BATCH_SIZE], np.zeros(len(part.weights), np.float32)
+    shares[full] = part.weights[full]
+    per_token, cells = np.repeat(shares, np.diff(starts)), gold.cells
+    cells[starts[full]] = topology.n_cells + gold.states[starts[full]]
+    ends = topology.n_cells + topology.width + gold.states[starts[full + 1] - 1]
+    transitions += np.bincount(cells, per_token, len(transitions))
+    transitions += np.bincount(ends, shares[full], len(transitions))
+    full_starts = np.minimum(batch_layout.token_starts, batch_layout.token_starts[first_partial])
+    observed = [
+        _observed(columns, keys, per_token, batch_layout.tokens, full_starts)
+        for columns, keys in zip(kinds, (gold.states, cells), strict=False)
+    ]
+
+    passes = 1 + (np.arange(len(lengths)) >= first_partial)
+    work = starts_of(lengths.sum(axis=1) + passes * BATCH_SIZE * lengths.max(axis=1))
+    token_starts, step_starts, rows, sizes, both_ways, mask_rows, *lists = _kept(
+        [
+            batch_layout.token_starts,
+            batch_layout.step_starts,
+            batch_layout.rows,
+            lengths.astype(np.float32),
+            np.stack((weights, -weights)),
+            _mask_rows(part, batch_layout, first_partial, len(plan.shape.labels.entries())),
+            *(array for own in observed for array in own),
+        ],
+        allocate,
+    )
+    channels = [
+        (
+            columns.layout.pack_merged(own, batch_layout.tokens, token_starts, allocate, n_chunks),
+            Observed(*lists[3 * k : 3 * k + 3]),
+        )
+        for k, (columns, own) in enumerate(zip(kinds, merged, strict=True))
+    ]
+    cuts = balanced_cuts(work, n_chunks)
+    batches = Batches(cuts, step_starts, rows, sizes, both_ways, first_partial, mask_rows)
+    return BatchedPart(batches, channels)

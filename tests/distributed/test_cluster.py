@@ -1,0 +1,416 @@
+import contextlib
+import logging
+import os
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import dask
+import numpy as np
+import pytest
+from distributed import Client
+from distributed.comm import tcp
+
+from bench.workloads import WORKLOADS
+from fastcrf import CRF, Corpus
+from fastcrf.cli.main import main
+from fastcrf.distributed import tree_reduction, worker_pool
+from fastcrf.distributed.cluster import Cluster
+from fastcrf.features import building
+from fastcrf.features.encoded import unwrapped
+from fastcrf.io.stored import corpus_folder
+from fastcrf.train.objective.likelihood import Likelihood
+from fastcrf.train.problem.problem import Problem
+from fastcrf.train.settings import make_settings
+from tests.clusters import eventually, killer, local_client, running, set_paused
+from tests.support import ROOT, tagged_words
+
+DATA = tagged_words(600)
+
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+
+
+@pytest.fixture(scope="module")
+def shared_client():
+    with local_client(2) as client:
+        yield client
+
+
+@pytest.fixture
+def client(shared_client, monkeypatch):
+    """However a test's fit ends, the workers must be left with nothing."""
+    monkeypatch.setattr(worker_pool, "_SILENCE", 600)  # a loaded machine may stall
+    eventually(lambda: len(running(shared_client)) == 2)
+    yield shared_client
+    eventually(lambda: not holdings(shared_client))
+
+
+@pytest.fixture(scope="module")
+def same_loss():
+    return pytest.approx(CRF().fit(*DATA).loss_, rel=1e-4)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(building, "SHARD_BYTES", 40_000)
+    monkeypatch.setattr(building, "_PIECE_TOKENS", 200)
+    Corpus.build(*DATA, tmp_path / "corpus")
+    return tmp_path / "corpus"
+
+
+def holdings(client):
+    """List the scheduler's tasks, and the workers' keys, worker_states and mapped files."""
+
+    def there(dask_worker):
+        from fastcrf.distributed.worker_state import worker_states
+
+        maps = Path("/proc/self/maps").read_text().splitlines() if sys.platform == "linux" else []
+        files = [line for line in maps if "/shard-" in line or dask_worker.local_directory in line]
+        return [*dask_worker.data, *worker_states, *files]
+
+    found = client.run(there, workers=running(client))
+    return [*client.cluster.scheduler.tasks, *(item for own in found.values() for item in own)]
+
+
+def at_evaluations(monkeypatch, actions):
+    """Call actions[k] before evaluation k. Return the workers that each evaluation used."""
+    call, ask, routes = Cluster.__call__, tree_reduction.ask, []
+
+    def calling(*arguments):
+        actions.get(len(routes), lambda: None)()
+        routes.append(None)
+        return call(*arguments)
+
+    def asking(send, route, request, parcel):
+        if request == "evaluate":
+            routes[-1] = [stop.address for stop in route]
+        return ask(send, route, request, parcel)
+
+    monkeypatch.setattr(Cluster, "__call__", calling)
+    monkeypatch.setattr(tree_reduction, "ask", asking)
+    monkeypatch.setattr(worker_pool, "_WORK_PER_LOOK", 0)
+    return routes
+
+
+@pytest.mark.parametrize("params", [{}, {"c1": 0.5, "min_freq": 2}])
+def test_a_cluster_trains_the_same_model(client, params, caplog):
+    caplog.set_level(logging.INFO, "fastcrf")
+    here, there = (CRF(**params).fit(*DATA, client=where) for where in (None, client))
+    assert (there.n_weights_, there.loss_) == (here.n_weights_, pytest.approx(here.loss_, rel=1e-4))
+    assert "training on 2 of 2 Dask workers, with 2 threads and 24 shares" in caplog.text
+
+
+def assert_same_objective(client, corpus, sample_weight=None, plans=({},)):
+    with contextlib.closing(Cluster(client)) as cluster:
+        Problem(corpus, sample_weight, make_settings(plans[0]), cluster.count)
+        for params in plans:
+            problem = Problem(corpus, sample_weight, make_settings(params))
+            here = Likelihood(problem.plan, problem.parts, problem.allocate, 1)
+            weights, ours, theirs = problem.zeros(), problem.zeros(), problem.zeros()
+            weights[:] = np.random.default_rng(0).normal(size=len(weights))
+            loss = cluster.objective(problem.plan)(weights, ours)
+            assert loss == pytest.approx(here(weights, theirs), rel=1e-6)
+            np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-3)
+
+
+def test_sample_weights_reach_the_workers(client, folder):
+    sample_weight = np.r_[np.full(300, 2.0), np.arange(300) % 3]
+    assert_same_objective(client, Corpus.open(folder), sample_weight)
+
+
+def test_another_plan_may_follow(client):
+    assert_same_objective(client, Corpus.build(*DATA), plans=[{}, {"dtype": "float64"}])
+
+
+def test_workers_relay_to_one_another():
+    with local_client(7, processes=False, protocol="tcp://") as client:
+        assert_same_objective(client, Corpus.build(*DATA))
+
+
+def test_fewer_sequences_than_workers(client):
+    X, y = [[], DATA[0][0], []], [[], DATA[1][0], []]
+    assert CRF().fit(X, y, client=client).loss_ == pytest.approx(CRF().fit(X, y).loss_, rel=1e-4)
+
+
+def test_a_client_that_cannot_reach_the_workers(client, same_loss):
+    with Client(client.cluster, direct_to_workers=False, set_as_default=False) as distant:
+        assert CRF().fit(*DATA, client=distant).loss_ == same_loss
+        assert not {*running(client)} & {*distant.rpc.available}
+
+
+def test_a_firewall_before_the_workers_is_noticed(client, same_loss, monkeypatch, caplog):
+    connect, workers = client.rpc.connect, running(client)
+
+    async def refusing(address, **options):
+        if address in workers:
+            raise ConnectionRefusedError
+        return await connect(address, **options)
+
+    monkeypatch.setattr(client.rpc, "connect", refusing)
+    assert CRF().fit(*DATA, client=client).loss_ == same_loss
+    assert "goes through the scheduler" in caplog.text
+
+
+@pytest.mark.exhaustive
+def test_a_late_worker_does_its_part(client, same_loss, monkeypatch):
+    def join():
+        client.cluster.scale(3)
+        eventually(lambda: len(running(client)) == 3)
+
+    def look():
+        def n_partitions():
+            from fastcrf.distributed.worker_state import worker_states
+
+            return [len(station._held._partitions) for station in worker_states.values()]
+
+        partitions.extend(client.run(n_partitions).values())
+
+    partitions, routes = [], at_evaluations(monkeypatch, {3: join, 5: look})
+    assert CRF().fit(*DATA, client=client).loss_ == same_loss
+    assert (len(routes[2]), len(routes[3]), partitions) == (2, 3, [[8]] * 3)
+    client.cluster.scale(2)
+    eventually(lambda: len(running(client)) == 2)
+
+
+@pytest.mark.parametrize(
+    ("step", "n_before"),
+    [
+        pytest.param("take", 5, marks=pytest.mark.exhaustive),
+        pytest.param("count", 0, marks=pytest.mark.exhaustive),
+        pytest.param("total", 0, marks=pytest.mark.exhaustive),
+        pytest.param("pack", 0, marks=pytest.mark.exhaustive),
+        ("evaluate", 3),
+    ],
+)
+def test_a_killed_workers_shares_go_to_others(client, same_loss, monkeypatch, step, n_before):
+    ask, requests = tree_reduction.ask, []
+
+    def asking(send, route, request, parcel):
+        requests.append(request)
+        if requests.count(step) > n_before:
+            kill(route[0].address)
+        return ask(send, route, request, parcel)
+
+    monkeypatch.setattr(tree_reduction, "ask", asking)
+    with killer(client) as kill:
+        assert CRF().fit(*DATA, client=client).loss_ == same_loss
+
+
+def test_a_paused_worker_is_left_out_until_it_resumes(client, same_loss, monkeypatch):
+    paused, other = running(client)
+    actions = {
+        3: lambda: set_paused(client, paused, True),
+        6: lambda: set_paused(client, paused, False),
+    }
+    routes = at_evaluations(monkeypatch, actions)
+    monkeypatch.setattr(worker_pool, "_FIRST_REST", 0)
+    assert CRF().fit(*DATA, client=client).loss_ == same_loss
+    assert routes[2:7] == [[paused, other], [other], [other], [other], [paused, other]]
+
+
+def test_a_cluster_that_stays_paused_has_a_deadline(client, monkeypatch):
+    workers = running(client)
+
+    def pause():
+        for address in workers:
+            set_paused(client, address, True)
+        monkeypatch.setattr(worker_pool, "_PATIENCE", 0.5)
+
+    at_evaluations(monkeypatch, {2: pause})
+    with pytest.raises(ValueError, match=r"no usable worker for 0.5 s \(.* is paused.*more memory"):
+        CRF().fit(*DATA, client=client)
+    for address in workers:
+        set_paused(client, address, False)
+
+
+def test_dasks_own_setting_limits_the_wait_for_workers():
+    with (
+        local_client(0) as client,
+        dask.config.set({"distributed.scheduler.no-workers-timeout": "300ms"}),
+        pytest.raises(ValueError, match=r"no usable worker for 0.3 s; start some"),
+    ):
+        CRF().fit(*DATA, client=client)
+
+
+@pytest.mark.exhaustive
+def test_a_frozen_worker_is_left_out(client, same_loss, monkeypatch):
+    address, pid = min(client.run(os.getpid).items())
+    routes = at_evaluations(monkeypatch, {3: lambda: os.kill(pid, signal.SIGSTOP)})
+    monkeypatch.setattr(worker_pool, "_SILENCE", 10)
+    try:
+        assert CRF().fit(*DATA, client=client).loss_ == same_loss
+    finally:
+        os.kill(pid, signal.SIGCONT)
+    assert address in routes[2] and address not in routes[-1]
+
+
+@pytest.mark.exhaustive
+def test_a_worker_may_retire(same_loss, monkeypatch):
+    with local_client(2) as client:
+        leaving, staying = running(client)
+        routes = at_evaluations(monkeypatch, {3: lambda: client.retire_workers([leaving])})
+        assert CRF().fit(*DATA, client=client).loss_ == same_loss
+        assert routes[-1] == [staying]
+
+
+@pytest.mark.exhaustive
+def test_an_adaptive_cluster_grows_from_zero_and_shrinks_again(same_loss, monkeypatch):
+    monkeypatch.setattr("fastcrf.distributed.cluster._TOKENS_PER_THREAD", 2000)
+    with local_client(0) as client:
+        client.cluster.adapt(minimum=0, maximum=4, interval="100ms")
+        grow = {1: lambda: eventually(lambda: len(running(client)) == 2)}
+        routes = at_evaluations(monkeypatch, grow)
+        assert CRF().fit(*DATA, client=client).loss_ == same_loss
+        assert len(routes[-1]) == 2
+        eventually(lambda: not running(client))
+
+
+@contextlib.contextmanager
+def another_release(client, address):
+    def pretend(version):
+        import fastcrf.distributed.worker_pool
+
+        fastcrf.__version__, before = version, fastcrf.__version__
+        fastcrf.distributed.worker_pool.release.cache_clear()
+        return before
+
+    before = client.run(pretend, "0.0.1", workers=[address])[address]
+    try:
+        yield
+    finally:
+        client.run(pretend, before, workers=[address])
+
+
+def test_another_release_is_refused_at_the_start(client):
+    address = running(client)[0]
+    with (
+        another_release(client, address),
+        pytest.raises(ValueError, match=rf"{address} has fastcrf 0.0.1 .* install the same"),
+    ):
+        CRF().fit(*DATA, client=client)
+
+
+def test_another_release_that_comes_late_is_left_out(client, same_loss, monkeypatch, caplog):
+    stranger, other = running(client)
+    set_paused(client, stranger, True)
+    routes = at_evaluations(monkeypatch, {2: lambda: set_paused(client, stranger, False)})
+    with another_release(client, stranger):
+        assert CRF().fit(*DATA, client=client).loss_ == same_loss
+    assert routes[-1] == [other] and "Going on without it" in caplog.text
+
+
+@pytest.mark.parametrize("problem", [None, "is missing", "is altered", "is not the shard"])
+def test_data_is_sent_if_a_worker_lacks_the_clients_shards(
+    client, folder, same_loss, caplog, problem
+):
+    corpus, (first, second, *_) = Corpus.open(folder), sorted(folder.glob("shard-*"))
+    if problem:  # the client keeps the file that it mapped
+        altered = first.read_bytes()[:-99] + b"!" + first.read_bytes()[-98:]
+        first.unlink()
+        if problem != "is missing":
+            first.write_bytes(altered if problem == "is altered" else second.read_bytes())
+    assert CRF().fit(corpus, client=client).loss_ == same_loss
+    assert bool(re.search(f"{problem or ''}.*sending the data", caplog.text)) == bool(problem)
+
+
+def repeated(path, n_shards):
+    """Write shards of 270,000 tokens, each holding all of DATA many times in another order."""
+    whole, random = unwrapped(Corpus.build(*DATA, n_features=512)), np.random.default_rng(0)
+    with corpus_folder.writing(path) as writer:
+        for _ in range(n_shards):
+            writer.add(whole.take(np.r_[:600, random.integers(600, size=45_000)]).shards[0])
+        writer.finish(whole.schema)
+    return Corpus.open(path)
+
+
+def test_a_shared_corpus_does_not_pass_through_client_or_scheduler(client, tmp_path, monkeypatch):
+    sizes, to_frames, from_frames = [], tcp.to_frames, tcp.from_frames
+
+    async def sending(*arguments, **options):  # the scheduler runs in this process too
+        frames = await to_frames(*arguments, **options)
+        sizes.extend(memoryview(frame).nbytes for frame in frames)
+        return frames
+
+    def receiving(frames, **options):
+        sizes.extend(memoryview(frame).nbytes for frame in frames)
+        return from_frames(frames, **options)
+
+    def traffic():
+        sizes.clear()
+        CRF(max_iterations=2).fit(corpus, client=client)
+        return sum(sizes)
+
+    CRF(max_iterations=1).fit(*DATA, client=client)  # or heartbeats would add up while it compiles
+    corpus = repeated(tmp_path / "corpus", 3)
+    on_disk = sum(path.stat().st_size for path in (tmp_path / "corpus").iterdir())
+    monkeypatch.setattr(tcp, "to_frames", sending)
+    monkeypatch.setattr(tcp, "from_frames", receiving)
+    assert traffic() < on_disk / 20  # less than the labels alone
+    (tmp_path / "corpus").rename(tmp_path / "elsewhere")
+    assert 0.95 * on_disk < traffic() < 1.1 * on_disk  # once: not by way of the scheduler
+
+
+@on_linux
+@pytest.mark.exhaustive
+def test_a_workers_memory_does_not_grow_with_its_tokens(tmp_path, monkeypatch):
+    def measure():
+        status = client.run(lambda: Path("/proc/self/status").read_text()).popitem()[1]
+        anonymous.append(1024 * int(re.search(r"RssAnon:\s*(\d+)", status)[1]))
+
+    anonymous, limit = [], 700e6  # the larger corpus and its packed copy come to twice that
+    with local_client(1, memory_limit=limit) as client:
+        workers = running(client)
+        for n_shards in (2, 48):
+            with monkeypatch.context() as patch:
+                at_evaluations(patch, {1: measure})
+                CRF(max_iterations=2).fit(repeated(tmp_path / "corpus", n_shards), client=client)
+        assert running(client) == workers
+    assert anonymous[1] - anonymous[0] < 46 * 270_000  # a byte a token, of over 100 in files
+
+
+def test_an_error_on_a_worker_comes_back_with_its_place(client):
+    with pytest.raises(ValueError, match="sequence 3, token 0: 'I-X' at the start"):
+        CRF(constraints="BIO").fit([[["a"]]] * 4, [["O"]] * 3 + [["I-X"]], client=client)
+
+
+def test_workers_hold_the_corpus_until_the_fit_is_interrupted(client, folder, monkeypatch):
+    def interrupt():
+        assert any("fastcrf-lease" in item for item in holdings(client))
+        assert sys.platform != "linux" or any("/shard-" in item for item in holdings(client))
+        raise KeyboardInterrupt
+
+    at_evaluations(monkeypatch, {2: interrupt})
+    with pytest.raises(KeyboardInterrupt) as kept:  # and with it, the fit's frames
+        CRF().fit(Corpus.open(folder), client=client)
+    eventually(lambda: kept and not holdings(client))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+def test_a_killed_client_leaves_nothing(client, folder, name):
+    code = f"""if True:
+        import signal, distributed, fastcrf.distributed.cluster as module
+        from fastcrf.cli.main import main
+        module.Cluster.__call__ = lambda *_: signal.raise_signal(signal.{name})
+        main(["train", "corpus", "-m", "model", "--scheduler", "{client.scheduler.address}"])"""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run([sys.executable, "-c", code], cwd=folder.parent, env=environment)
+    assert abs(done.returncode) % 128 == getattr(signal, name)
+
+
+def test_the_command_line_takes_a_scheduler(client, tmp_path):
+    data, model = tmp_path / "data", tmp_path / "model"
+    data.write_text("a A\nb B\n\n" * 9)
+    assert (
+        main(["train", str(data), "-m", str(model), "--scheduler", client.scheduler.address]) == 0
+    )
+
+
+@pytest.mark.exhaustive
+def test_memory_disk_and_cluster_agree_on_chunking(client, data_folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(building, "SHARD_BYTES", 4 << 20)
+    corpus = Corpus.build(*WORKLOADS["chunk"].load(data_folder, True), tmp_path / "corpus")
+    for where in (None, client):  # in memory, see test_fit.py
+        assert CRF().fit(corpus, client=where).loss_ == pytest.approx(12887.223, rel=1e-4)
