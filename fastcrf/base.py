@@ -27,6 +27,8 @@ Self = TypeVar("Self", bound="Estimator")
 
 
 class Estimator(Overridable, CrfsuiteAttributes, Eli5Support, BaseEstimator):
+    """The base of `CRF`, `SemiCRF` and `CRFCV`: fitting, parameters and pickling."""
+
     warm_start: bool
 
     def __new__(cls: type[Self], *args: Any, **kwargs: Any) -> Self:
@@ -89,26 +91,28 @@ class Estimator(Overridable, CrfsuiteAttributes, Eli5Support, BaseEstimator):
         return twin
 
     @classmethod
-    def _own_class(cls) -> Any:
+    def _package_class(cls) -> Any:
         """Return the class of this package that `cls` is or extends."""
         return next(kind for kind in cls.__mro__ if Estimator in kind.__bases__)
 
-    def _own_params(self) -> dict[str, Any]:
-        _, *parameters = inspect.signature(self._own_class().__init__).parameters.values()
+    def _all_params(self) -> dict[str, Any]:
+        """Return every parameter of fastcrf's class, whatever a subclass's signature has."""
+        _, *parameters = inspect.signature(self._package_class().__init__).parameters.values()
         return {p.name: getattr(self, p.name, p.default) for p in parameters}
 
     def _unlisted(self) -> dict[str, Any]:
         """Return the parameters that scikit-learn cannot see in a subclass's signature."""
         listed = self._get_param_names()
-        return {name: value for name, value in self._own_params().items() if name not in listed}
+        return {name: value for name, value in self._all_params().items() if name not in listed}
 
     def _params(self) -> dict[str, Any]:
-        return with_numbers_parsed(self._own_params())
+        return with_numbers_parsed(self._all_params())
 
     def _check(self, problem: Problem) -> None:
         """Refuse a problem before the work starts."""
 
     def _adopt(self, outcome: Outcome) -> None:
+        """Set the fitted attributes from a finished fit."""
         extractor, fitted = outcome.weights.extractor, dict[str, Any]()
         if extractor is not None and extractor.spec["kind"] == "functions":
             fitted["function_weights_"] = outcome.parameters[: len(extractor.functions)].astype(
@@ -149,5 +153,5 @@ class Estimator(Overridable, CrfsuiteAttributes, Eli5Support, BaseEstimator):
             state = {"version": _PICKLE_VERSION, "attributes": translated(state)}
         if state["version"] > _PICKLE_VERSION:
             raise ValueError("this estimator was pickled by a newer fastcrf; upgrade to read it")
-        self._own_class().__init__(self)  # parameters added since then get their defaults
+        self._package_class().__init__(self)  # parameters added since then get their defaults
         self.__dict__.update(state["attributes"])

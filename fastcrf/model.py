@@ -20,12 +20,12 @@ class Model(Predictor):
     """
 
     def __init__(self, weights: Weights, n_jobs: int | None = None) -> None:
-        self._own_builder = LatticeBuilder(weights)
+        self._lattice_builder = LatticeBuilder(weights)
         self.n_jobs = n_jobs
 
     @property
     def _builder(self) -> LatticeBuilder:
-        return self._own_builder
+        return self._lattice_builder
 
     @property
     def classes_(self) -> list[Label]:

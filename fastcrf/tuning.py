@@ -13,7 +13,7 @@ from fastcrf.features.labels import sequence_weights
 from fastcrf.lattice.weights import Weights
 from fastcrf.model import Model
 from fastcrf.train.fitter import Fitter
-from fastcrf.train.search.fold_fitter import HASHED
+from fastcrf.train.search.fold_fitter import WITHOUT_FEATURE_PARAMS
 from fastcrf.train.search.folds import Fold
 from fastcrf.train.search.measures import Measure
 from fastcrf.train.search.search import Search
@@ -161,7 +161,7 @@ class CRFCV(Estimator):
         weights = sequence_weights(sample_weight, len(corpus))
         cluster = cluster_of(client)
         found = search.run(corpus, weights, dev, groups, cluster)
-        fitter = Fitter(params | HASHED | found.params)
+        fitter = Fitter(params | WITHOUT_FEATURE_PARAMS | found.params)
         self._adopt(fitter.fit((corpus, None), (dev, None), weights, cluster=cluster))
         self.__dict__.update(
             best_params_=found.params, best_score_=found.score, cv_results_=found.table

@@ -1,8 +1,8 @@
 """The objective summed over the workers of a Dask cluster.
 
-The corpus is cut into more shares than there are workers. Before each round of counting and each
-evaluation they are dealt anew among the workers that are running, and only those that changed
-hands are sent. Losing a worker is one more such change, after which the step is repeated.
+The corpus is cut into more partitions than there are workers. Before each round of counting and
+each evaluation they are assigned anew to the workers that are running, and only those that moved
+are sent. Losing a worker is one more such change, after which the step is repeated.
 """
 
 import asyncio
@@ -39,10 +39,10 @@ class _Member:
 
     address: str
     lease: Any  # a future
-    assignment: list[int] = field(default_factory=list)  # the shares dealt to it
+    assignment: list[int] = field(default_factory=list)  # the partitions assigned to it
     held: set[int] = field(default_factory=set)  # those that it has been sent
     counted: list[int] = field(default_factory=list)  # those in its counts, now or soon
-    serial: int | None = None  # of its packing, if that is of its hand and the current plan
+    serial: int | None = None  # of its packing, if that is of its assignment and the current plan
     sees_corpus: bool = True
 
     def stop(self, argument: Any) -> tree_reduction.Stop:
@@ -59,7 +59,7 @@ class Cluster:
         self._plan: PackingPlan | None = None
         self._is_direct = client.direct_to_workers is not False  # or by way of the scheduler
         self._serials = itertools.count()
-        self._threads: dict[str, int] = {}  # of the workers at the last deal
+        self._threads: dict[str, int] = {}  # of the workers at the last assignment
 
     def count(self, parts: list[Part], shape: ModelShape) -> Counts:
         self.close()
@@ -109,7 +109,7 @@ class Cluster:
             self._ask([m.stop(m.counted) for m in members if due[m.address]], "count", shape)
 
     def _pack(self) -> list[_Member]:
-        """Return the workers that have shares, all ready to evaluate."""
+        """Return the workers that have partitions, all ready to evaluate."""
         members = self._assign()
         for idle in [member for member in members if member.held and not member.assignment]:
             self._members.pop(idle.address).lease.release()
@@ -142,14 +142,14 @@ class Cluster:
         )
 
     def _dismiss(self, address: str, reason: str) -> None:
-        log.warning("the Dask worker %s %s; its shares go to others", address, reason)
+        log.warning("the Dask worker %s %s; its partitions go to others", address, reason)
         self._worker_pool.rest(address)
         self._threads = {}
         if address in self._members:
             self._members.pop(address).lease.release()
 
     def _assign(self) -> list[_Member]:
-        """Share the corpus among the workers that can be used now."""
+        """Divide the corpus among the workers that can be used now."""
         threads = self._worker_pool.usable()
         for address in self._members.keys() - threads.keys():
             self._dismiss(address, self._worker_pool.why_not(address))
@@ -168,7 +168,7 @@ class Cluster:
                 [address for address in assignments if assignments[address]],
             )
             log.info(
-                "training on %d of %d Dask workers, with %d threads and %d shares",
+                "training on %d of %d Dask workers, with %d threads and %d partitions",
                 *(len(in_use), len(threads), sum(map(threads.__getitem__, in_use))),
                 len(self._partitions),
             )
@@ -192,7 +192,7 @@ class Cluster:
         self._members[address] = _Member(address, leases[key])
 
     def _deliver(self, wanted: dict[str, list[int]]) -> None:
-        """See that workers hold these shares: from the corpus's folder, or else sent whole."""
+        """See that workers hold these partitions: from the corpus's folder, or else sent whole."""
 
         async def deliver(address: str) -> None:
             member = self._members[address]

@@ -184,9 +184,9 @@ class _Tasks:
         if stretch.labels is None:
             return
         # In the order of `Labels.entries`, so that a negative id finds its place too.
-        own = np.r_[: len(stretch.labels.classes), -1 - len(stretch.labels.sets) : 0]
-        new_ids = self.numbering.merge(stretch.labels._replace(ids=own))
-        changed = None if np.array_equal(new_ids, own) else new_ids
+        local_ids = np.r_[: len(stretch.labels.classes), -1 - len(stretch.labels.sets) : 0]
+        new_ids = self.numbering.merge(stretch.labels._replace(ids=local_ids))
+        changed = None if np.array_equal(new_ids, local_ids) else new_ids
         for source, digest in stretch.digests.items():
             target = corpus_folder.draft_path(source.parent)
             finish = functools.partial(self._job.finish, source, digest, changed, target)

@@ -1,4 +1,4 @@
-"""Cuts a corpus into shares for a cluster's workers, and deals them out."""
+"""Cuts a corpus into partitions for a cluster's workers, and assigns them."""
 
 import heapq
 from collections import defaultdict
@@ -18,8 +18,8 @@ from fastcrf.train.problem.gold import Part
 
 _FEWEST_PARTITIONS = 24  # so that workers which come later find some
 _PARTITIONS_PER_WORKER = 4
-_MOST_TOKENS = 1 << 18  # bounds the memory that counting and packing a share take
-_WORTH_MOVING = 1.1  # a worker whose shares change packs them all again
+_MOST_TOKENS = 1 << 18  # bounds the memory that counting and packing a partition take
+_WORTH_MOVING = 1.1  # a worker whose partitions change packs them all again
 
 # Pieces of parts. They are views, so their offsets still count from the start of their shard, and
 # if all the sequences of one have the same weight it is given once. `settled` makes them parts.
@@ -27,7 +27,7 @@ Partition = list[Part]
 
 
 def cut_partitions(parts: list[Part], n_workers: int) -> list[Partition]:
-    """Cut the parts, in order, into shares of about as many tokens."""
+    """Cut the parts, in order, into partitions of about as many tokens."""
     n_tokens = sum(len(part.labels) for part in parts)
     n_partitions = max(
         _FEWEST_PARTITIONS, _PARTITIONS_PER_WORKER * n_workers, -(-n_tokens // _MOST_TOKENS)
@@ -92,7 +92,7 @@ def by_reference(partition: Partition) -> Partition:
 def settled(
     partition: Partition, find: Callable[[str, str], MappedFile], folder: Path
 ) -> list[Part]:
-    """Return a share as parts whose arrays all lie in files: its shards, or one in `folder`."""
+    """Return a partition as parts whose arrays all lie in files: its shards, or one in `folder`."""
 
     def follow(to: Reference) -> Array:
         return find(to.path, to.digest).bytes()[to.offset : to.offset + to.n_bytes].view(to.dtype)
@@ -120,9 +120,9 @@ def settled(
 def assign(
     n_partitions: int, assignments: Mapping[str, list[int]], threads: Mapping[str, int]
 ) -> dict[str, list[int]]:
-    """Give the workers shares in proportion to their threads, moving few of those in `assignments`.
+    """Give the workers partitions in proportion to their threads, moving few that they have.
 
-    Neighbouring shares go together, so that few workers read any one shard.
+    Neighbouring partitions go together, so that few workers read any one shard.
     """
     held = {worker: assignments.get(worker, []) for worker in threads}
     quotas = dict.fromkeys(threads, 0)

@@ -27,7 +27,7 @@ class Stop(NamedTuple):
     """A worker on a request's route."""
 
     address: str
-    lease: str  # names its station
+    lease: str  # names its `WorkerState`
     argument: Any  # for it alone: numbers, and lists of them
 
 

@@ -1,6 +1,6 @@
 """What a Dask worker holds for a fit, and the requests that it answers.
 
-A station lives as long as its lease: a token that the client has put in the worker's memory. Dask
+That state lives as long as its lease: a token that the client has put in the worker's memory. Dask
 drops that when the client releases it, disconnects or is killed. The data is not itself given to
 Dask, which would read it into memory to spill or move it: it lies in files already.
 """
@@ -43,7 +43,7 @@ class _Unseen(Exception):
 
 
 class HeldPartitions:
-    """A worker's shares. The client may repeat a request, or give one up and send the next."""
+    """A worker's partitions. The client may repeat a request, or give one up and send the next."""
 
     def __init__(self, address: str, folder: Path, n_threads: int) -> None:
         self._address, self._folder, self._n_threads = address, folder, n_threads
@@ -55,7 +55,7 @@ class HeldPartitions:
         self._packed: tuple[int, Likelihood] | None = None
 
     def take(self, number: int, partition: Partition) -> str | None:
-        """Keep a share, or say why a shard that it refers to cannot be used."""
+        """Keep a partition, or say why a shard that it refers to cannot be used."""
         try:
             self._partitions[number] = settled(partition, self._find, self._folder)
         except _Unseen as error:
@@ -73,7 +73,7 @@ class HeldPartitions:
         return self._counts
 
     def pack(self, order: tuple[int, Sequence[int]], plan: PackingPlan) -> None:
-        """Keep only some shares, and make them ready for evaluations with this serial number."""
+        """Keep only some partitions, and pack them for evaluations with this serial number."""
         serial, numbers = order
         parts, self._counts, self._packed = self._parts(numbers), None, None
         self._partitions = {number: self._partitions[number] for number in numbers}
@@ -82,7 +82,7 @@ class HeldPartitions:
 
     def evaluate(self, serial: int, weights: Array) -> tuple[float, Array]:
         if self._packed is None or self._packed[0] != serial:
-            raise Lost(self._address, "has packed other shares")
+            raise Lost(self._address, "has packed other partitions")
         gradient = np.empty_like(weights)
         return self._packed[1](weights, gradient), gradient
 
@@ -92,7 +92,7 @@ class HeldPartitions:
 
     def _parts(self, numbers: Sequence[int]) -> list[Part]:
         if not self._partitions.keys() >= set(numbers):
-            raise Lost(self._address, "no longer has its shares")
+            raise Lost(self._address, "no longer has its partitions")
         return [part for number in numbers for part in self._partitions[number]]
 
     def _find(self, path: str, digest: str) -> MappedFile:
@@ -148,12 +148,12 @@ class WorkerState:
             return getattr(self._worker.rpc(address), tree_reduction.OPERATION)(**message)
 
         in_thread = functools.partial(asyncio.get_running_loop().run_in_executor, self._thread)
-        own, others = await tree_reduction.together(
+        here, others = await tree_reduction.together(
             in_thread(work), tree_reduction.ask(send, route[1:], request, parcel)
         )
         if others and request in _SUMS:
-            return await in_thread(functools.reduce, _SUMS[request], others, own)
-        return own
+            return await in_thread(functools.reduce, _SUMS[request], others, here)
+        return here
 
     async def _watch(self) -> None:
         worker, limit = self._worker, self._worker.memory_manager.memory_limit

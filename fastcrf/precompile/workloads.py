@@ -1,4 +1,4 @@
-"""Small jobs on made-up data, which between them call every kernel that some kind of work needs."""
+"""Small workloads on synthetic data. Running one compiles the kernels for its kind of work."""
 
 import contextlib
 import functools
@@ -29,7 +29,7 @@ from fastcrf.utils import flatten
 
 Command = Callable[[list[str]], int]  # the command line's `main`, which is in the layer above
 
-ANY_COUNT = range(1, 100)  # of labels: more bring no new row size
+ANY_COUNT = range(1, 100)  # of labels. Kernels are compiled per row size, and these have all
 
 _MOST_UNEVEN_LABELS = 16  # to ship: each further row size would add 2 s to an install
 _OTHER_FITS: list[dict[str, Any]] = [
@@ -113,18 +113,18 @@ def tag_with(model: Model) -> None:
         samples = [[("w0",) * (width or extractor.layout.n_inputs or MAX_COLUMNS)] * 2]
     exact = Model(replace(weights, dtype="float64"))  # what very large scores fall back to
     sharp = Model(replace(weights, chain=60.0 * (-1) ** np.arange(len(weights.chain))))
-    for own in (model, exact, sharp):
+    for variant in (model, exact, sharp):
         for sample in samples:
             with contextlib.suppress(NoPathError):
-                own.predict_marginals([sample] * 2)
-                own.predict([sample])
-                own.predict_single(sample)
-                own.predict_spans([sample])
-                own.predict_nbest([sample], 2)
+                variant.predict_marginals([sample] * 2)
+                variant.predict([sample])
+                variant.predict_single(sample)
+                variant.predict_spans([sample])
+                variant.predict_nbest([sample], 2)
 
 
 @contextlib.contextmanager
-def _unheard() -> Iterator[None]:
+def _silenced() -> Iterator[None]:
     with (
         contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO())),
         contextlib.redirect_stderr(io.StringIO()),
@@ -134,7 +134,7 @@ def _unheard() -> Iterator[None]:
 
 def run_commands(main: Command) -> None:
     """Train on a file and tag it, with built-in features and with a template."""
-    with pool.threads(2), tempfile.TemporaryDirectory() as folder, _unheard():
+    with pool.threads(2), tempfile.TemporaryDirectory() as folder, _silenced():
         data, template, model = (str(Path(folder, name)) for name in ("data", "template", "model"))
         Path(data).write_text("Ada B-PER\nleft O\n\nask O\nAda B-PER\n\n" * 20)
         Path(template).write_text("U0:%x[0,0]\nB\n")

@@ -78,8 +78,8 @@ def _warn(problem: Problem, parameter: int, peaks: Array) -> None:
     from sklearn.exceptions import ConvergenceWarning  # slow to import, and seldom needed
 
     columns, ties = per_weight(problem, np.arange(len(peaks)), -1), problem.weight_set.ties
-    own = columns[[parameter]] if ties is None else columns[ties == parameter]
-    column = int(own[peaks[own].argmax()])
+    tied_columns = columns[[parameter]] if ties is None else columns[ties == parameter]
+    column = int(tied_columns[peaks[tied_columns].argmax()])
     worst = "the transitions" if column < 0 else f"the attribute {problem.columns.name(column)!r}"
     mend = "Raise c2, or lower epsilon and delta"
     if column >= 0 and not 0.01 < peaks[column] < 100:

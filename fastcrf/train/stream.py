@@ -29,7 +29,8 @@ from fastcrf.train.stream_store import StreamStore
 
 _STATE_VERSION = 1
 _PAIR_BASE = 4096  # an edge's label here is from * this + to, so that new labels do not move it
-# A trained model keeps no precisions. These stand in: small steps for weights that were seen often.
+# A weight's precision says how small its steps are. A model from `fit` stores none, so they are
+# guessed from these: see `_with_guessed_precisions`.
 _PRECISION_PER_LABEL, _PRECISION_PER_SEQUENCE, _MOST_SEQUENCES = 4.0, 0.5, 1000
 _FEW_ATTRIBUTES = 100  # so few may well all have been seen with every label
 _FIRST_ORDER = "partial_fit needs a first-order chain; use fit, with warm_start"
@@ -38,18 +39,19 @@ _FIRST_ORDER = "partial_fit needs a first-order chain; use fit, with warm_start"
 class Stream:
     """All that `partial_fit` has learnt. It starts from nothing, or from a trained model.
 
-    For each weight it has a row of (weight, precision, paid): see `solvers.online_newton`.
+    Each weight has a row of (weight, precision, L1 penalty paid): see `solvers.online_newton`.
     """
 
     def __init__(self, earlier: Weights | None, n_sequences: int | None = None) -> None:
         """`n_sequences` is how many the earlier model was trained on, if that is known."""
         if earlier is not None and earlier.space.slots is not None:
             raise ValueError(_FIRST_ORDER)
-        self.weights_if_made = self._outline = earlier  # the outline has all but the numbers
+        self.weights_if_made = earlier  # the whole model, or None if a batch has changed it since
+        self._outline = earlier  # gives the labels, the structure and the extractor, but no weights
         self._columns: Columns = Vocabulary()
         states, edges, chain = Pairs.none(0), Pairs.none(0), np.zeros(0)
         if earlier is not None:
-            self._columns, states, chain = _own_copy(earlier.columns), earlier.states, earlier.chain
+            self._columns, states, chain = _unshared(earlier.columns), earlier.states, earlier.chain
             edges = _rebased(earlier.edges or edges, len(earlier.classes), _PAIR_BASE)
         of_common = _PRECISION_PER_SEQUENCE * min(n_sequences or _MOST_SEQUENCES, _MOST_SEQUENCES)
         n_labels = len(earlier.classes) if earlier else 0
@@ -72,7 +74,7 @@ class Stream:
             whole = replace(self._outline, columns=self._columns, states=states, edges=edges)
             whole = replace(whole, chain=self._chain[:, 0].copy()).without_zeros()
             if whole.columns is self._columns:
-                whole = replace(whole, columns=_own_copy(self._columns))
+                whole = replace(whole, columns=_unshared(self._columns))
             self.weights_if_made = whole
         return self.weights_if_made
 
@@ -88,11 +90,11 @@ class Stream:
         """Learn from the batch with this number. After an error, the model is as it was."""
         outline, whole = self._outline, self._columns
         if outline is None:
-            own = batch.schema.columns
-            whole = Vocabulary() if isinstance(own, Vocabulary) else own
+            batch_columns = batch.schema.columns
+            whole = Vocabulary() if isinstance(batch_columns, Vocabulary) else batch_columns
         else:
             batch = _in_labels_of(outline, batch)
-        batch, columns = _in_own_columns(batch, whole)
+        batch, columns = _in_used_columns(batch, whole)
         old_states, old_edges = self._states.take(columns), self._edges.take(columns)
 
         def count(parts: list[Part], shape: ModelShape) -> Counts:
@@ -106,13 +108,13 @@ class Stream:
                 states=union(states, counts.states), edges=union(edges, counts.edges)
             )
 
-        own_settings = _settings_for(batch, settings)
-        problem = Problem(batch, sample_weight, own_settings, count, outline is not None)
+        batch_settings = _settings_for(batch, settings)
+        problem = Problem(batch, sample_weight, batch_settings, count, outline is not None)
         check(problem)
         chosen, n_labels = problem.weight_set, len(problem.shape.labels.classes)
         new_edges = _rebased(chosen.edges, n_labels, _PAIR_BASE)
         chain = _widened_chain(self._chain, len(outline.classes) if outline else 0, n_labels)
-        parts = _spread_over(old_states, chosen.states), _spread_over(old_edges, new_edges)
+        parts = _rows_at(old_states, chosen.states), _rows_at(old_edges, new_edges)
         before = np.concatenate((*parts, chain[chosen.chain]))
         orders = shuffled([len(part.weights) for part in problem.parts], seed, number)
         state, loss = pass_once(problem, OptimiserState(*before.T), orders)
@@ -147,25 +149,27 @@ class Stream:
             raise ValueError("this estimator was pickled by a newer fastcrf; upgrade to read it")
         if state["names"] is not None:
             self._columns = Vocabulary(*map(np.array, state["names"]))
-        self._states, self._edges = (StreamStore(Pairs(*own)) for own in state["pairs"])
+        self._states, self._edges = (StreamStore(Pairs(*arrays)) for arrays in state["pairs"])
         self._chain = np.array(state["chain"])
 
     def _all_pairs(self) -> list[Pairs]:
         return [store.take(np.arange(self._columns.size)) for store in (self._states, self._edges)]
 
 
-def _own_copy(columns: Columns) -> Columns:
+def _unshared(columns: Columns) -> Columns:
     return columns.copy() if isinstance(columns, Vocabulary) else columns
 
 
 def _sums(weights: Array) -> Array:
+    """Return the sum of squares and the number of non-zeros, which `history_` reports."""
     return np.array([np.square(weights).sum(), np.count_nonzero(weights)])
 
 
 def _with_guessed_precisions(pairs: Pairs, n_labels: int, of_common: float) -> StreamStore:
-    """An attribute that was seen with many labels was seen often, and with all, very often.
+    """Give a trained model's weights the precisions that they would have earned in a stream.
 
-    With `all_possible_states` each has a weight for every label, but a rare one few above 0.
+    The model has no counts, but an attribute with weights for many labels must have been frequent.
+    With `all_possible_states` every attribute has all labels, so the positive weights are counted.
     """
     n_seen = nonzeros = pairs.nonzeros_per_column()
     if np.count_nonzero(nonzeros) > _FEW_ATTRIBUTES and np.all(nonzeros % n_labels == 0):
@@ -184,7 +188,7 @@ def _rebased(edges: Pairs, old: int, new: int) -> Pairs:
     return edges._replace(labels=edges.labels // old * new + edges.labels % old)
 
 
-def _spread_over(old: Pairs, new: Pairs) -> Array:
+def _rows_at(old: Pairs, new: Pairs) -> Array:
     """Return the old rows at their places among the new pairs, and zeros elsewhere."""
     rows, places = np.zeros((new.size, 3)), new.find(old.columns(), old.labels)
     rows[places[places >= 0]] = old.values[places >= 0]
@@ -207,11 +211,13 @@ def _in_labels_of(model: Weights, batch: EncodedCorpus) -> EncodedCorpus:
     return batch if labels is None else batch.with_labels(numbering.labels(numbering.merge(labels)))
 
 
-def _in_own_columns(batch: EncodedCorpus, whole: Columns) -> tuple[EncodedCorpus, Array]:
+def _in_used_columns(batch: EncodedCorpus, whole: Columns) -> tuple[EncodedCorpus, Array]:
     """Return the batch in only the columns that it has, and their numbers in the whole model."""
-    own = batch.schema.columns
-    if isinstance(own, Vocabulary) and isinstance(whole, Vocabulary):
-        return batch, whole.add(own.names._replace(text=padded_text(own.names.text)))
+    batch_columns = batch.schema.columns
+    if isinstance(batch_columns, Vocabulary) and isinstance(whole, Vocabulary):
+        return batch, whole.add(
+            batch_columns.names._replace(text=padded_text(batch_columns.names.text))
+        )
     batch = batch.in_columns(whole)
     signed = [shard.tokens.columns for shard in batch.shards]
     used = np.unique(np.concatenate([np.maximum(columns, ~columns) for columns in signed]))
@@ -231,7 +237,7 @@ def _settings_for(batch: EncodedCorpus, settings: Settings) -> Settings:
     if isinstance(settings.class_weight, str):
         raise ValueError("partial_fit cannot balance labels that it has yet to see; pass a dict")
     values = [shard.tokens.values for shard in batch.shards]
-    is_large = any(np.abs(own).max(initial=0) >= ILL_SCALED_VALUE for own in values)
+    is_large = any(np.abs(array).max(initial=0) >= ILL_SCALED_VALUE for array in values)
     return replace(
         settings, min_freq=0.0, is_stream=True, dtype="float64" if is_large else settings.dtype
     )

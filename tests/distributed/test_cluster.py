@@ -99,7 +99,7 @@ def test_a_cluster_trains_the_same_model(client, params, caplog):
     caplog.set_level(logging.INFO, "fastcrf")
     here, there = (CRF(**params).fit(*DATA, client=where) for where in (None, client))
     assert (there.n_weights_, there.loss_) == (here.n_weights_, pytest.approx(here.loss_, rel=1e-4))
-    assert "training on 2 of 2 Dask workers, with 2 threads and 24 shares" in caplog.text
+    assert "training on 2 of 2 Dask workers, with 2 threads and 24 partitions" in caplog.text
 
 
 def assert_same_objective(client, corpus, sample_weight=None, plans=({},)):

@@ -96,15 +96,15 @@ class Sweep(NamedTuple):
 
 
 @inline_step
-def _own_transitions(chain: FixedScores, buffers: DualWorkspace, chunk: int) -> Transitions:
+def _chunk_transitions(chain: FixedScores, buffers: DualWorkspace, chunk: int) -> Transitions:
     width, n_cells = len(chain.bias), len(chain.transitions.potentials)
-    shape, own = (n_cells // width, width), buffers.matrices[chunk]
+    shape, matrices = (n_cells // width, width), buffers.matrices[chunk]
     return Transitions(
-        SharedMatrix(view(own[1], 0, shape), view(own[2], 0, shape)),
+        SharedMatrix(view(matrices[1], 0, shape), view(matrices[2], 0, shape)),
         chain.transitions.into,
         chain.transitions.out_of,
-        view(own[0], 0, (len(chain.fixed),)),
-        view(own[1], 0, (n_cells,)),
+        view(matrices[0], 0, (len(chain.fixed),)),
+        view(matrices[1], 0, (n_cells,)),
         buffers.tops[chunk],
     )
 
@@ -130,13 +130,13 @@ def _set_transitions(
             p,
             load(fixed, p, lanes) + load(table, len(table) - len(transition_scores) + p, lanes),
         )
-    own, height = buffers.matrices[chunk], len(transitions.potentials) // width
+    matrices, height = buffers.matrices[chunk], len(transitions.potentials) // width
     put(
         transitions.top,
         0,
-        exponentiate(view(transition_scores, 0, row), view(own[1], 0, row), FLOOR, lanes),
+        exponentiate(view(transition_scores, 0, row), view(matrices[1], 0, row), FLOOR, lanes),
     )
-    matrix, transposed = view(own[1], 0, (width, width)), view(own[2], 0, (width, width))
+    matrix, transposed = view(matrices[1], 0, (width, width)), view(matrices[2], 0, (width, width))
     for i in range(0, height, 8):
         for j in range(0, height, 8):
             rows_to_vectors(matrix, buffers.in_order, transposed, (j, i))
@@ -181,8 +181,8 @@ def _fetch_ahead(sequences: Sequences, order: Array, n: int, table: Array) -> No
         prefetch(table, get(data.hot_cells, k), (0,))
     _fetch(sequences.hot.places, start, get(data.hot_starts, stop))
     _fetch(sequences.cold.places, get(data.cold_starts, s), get(data.cold_starts, s + 1))
-    for own in (sequences.hot, sequences.cold):
-        _fetch(own.cells, get(own.starts, s), get(own.starts, s + 1))
+    for distinct in (sequences.hot, sequences.cold):
+        _fetch(distinct.cells, get(distinct.starts, s), get(distinct.starts, s + 1))
     _fetch(sequences.marginals, first * width, stop * width)
     _fetch(sequences.pairs, s * sequences.pairs.shape[1], (s + 1) * sequences.pairs.shape[1])
 
@@ -268,7 +268,11 @@ def sweep(
 ) -> None:
     """Visit the chunk's sequences in turn, and update its copy of the tables."""
     data, notes, width = sequences.data, sequences.notes, len(chain.bias)
-    transitions, hot, cold = _own_transitions(chain, buffers, chunk), sequences.hot, sequences.cold
+    transitions, hot, cold = (
+        _chunk_transitions(chain, buffers, chunk),
+        sequences.hot,
+        sequences.cold,
+    )
     rows, row_cells, cold_sums = buffers.rows[chunk], buffers.row_cells[chunk], buffers.cold[chunk]
     u, table, n_cells = tables.unshrunk[chunk], tables.weights[chunk], len(transitions.potentials)
     channel = Channel(data, chain.bias, table, tables.weights, None)

@@ -97,20 +97,20 @@ def square_norm(change: Change, tables: Tables, chunk: int, gain: float, lanes: 
     One that L1 holds at zero adds no curvature. Each counts by its share of the ease.
     """
     u, factors, threshold = tables.unshrunk[chunk], tables.factors, tables.threshold
-    least, factor = as_item(u, threshold if threshold > 0 else -1), as_item(u, gain)
+    least, step_gain = as_item(u, threshold if threshold > 0 else -1), as_item(u, gain)
     zero = squares = zeros(u, lanes)
     for row in range(len(change.row_cells)):
         for p in range(0, change.rows.shape[1], panel_size(lanes)):
             cell, panel = get(change.row_cells, row) + p, load(change.rows, (row, p), lanes)
-            own = factor_at(factors, cell, lanes)
-            end = load(u, cell, lanes) - factor * (own * panel)
-            squares += own * panel * panel * above(maximum(end, zero - end), own * least)
+            factor = factor_at(factors, cell, lanes)
+            end = load(u, cell, lanes) - step_gain * (factor * panel)
+            squares += factor * panel * panel * above(maximum(end, zero - end), factor * least)
     square = total(squares)
     for k in range(len(change.cold_cells)):
         place, term = get(change.cold_cells, k), get(change.cold, k)
-        part = get(factors, place) if len(factors) else as_item(u, 1)
-        is_free = abs(get(u, place) - factor * (part * term)) > part * least
-        square += part * term * term * as_item(u, is_free)
+        cell_factor = get(factors, place) if len(factors) else as_item(u, 1)
+        is_free = abs(get(u, place) - step_gain * (cell_factor * term)) > cell_factor * least
+        square += cell_factor * term * term * as_item(u, is_free)
     return float(square)
 
 
@@ -118,19 +118,21 @@ def square_norm(change: Change, tables: Tables, chunk: int, gain: float, lanes: 
 def apply(change: Change, tables: Tables, chunk: int, gain: float, lanes: Lanes) -> None:
     """Take gain * the sums off u, bring w up to date, and clear the sums."""
     u, w, factors = tables.unshrunk[chunk], tables.weights[chunk], tables.factors
-    limit, factor, zero = as_item(u, tables.threshold), as_item(u, gain), zeros(u, lanes)
+    limit, step_gain, zero = as_item(u, tables.threshold), as_item(u, gain), zeros(u, lanes)
     for row in range(len(change.row_cells)):
         start = get(change.row_cells, row)
         for p in range(0, change.rows.shape[1], panel_size(lanes)):
-            own = factor_at(factors, start + p, lanes)
-            panel = load(u, start + p, lanes) - factor * own * load(change.rows, (row, p), lanes)
+            factor = factor_at(factors, start + p, lanes)
+            panel = load(u, start + p, lanes) - step_gain * factor * load(
+                change.rows, (row, p), lanes
+            )
             store(change.rows, (row, p), zero)
             store(u, start + p, panel)
-            store(w, start + p, shrunk(panel, own * limit, zero))
+            store(w, start + p, shrunk(panel, factor * limit, zero))
     for k in range(len(change.cold_cells)):
         cell = get(change.cold_cells, k)
-        part = get(factors, cell) if len(factors) else as_item(u, 1)
-        moved = get(u, cell) - factor * part * get(change.cold, k)
+        cell_factor = get(factors, cell) if len(factors) else as_item(u, 1)
+        moved = get(u, cell) - step_gain * cell_factor * get(change.cold, k)
         put(change.cold, k, 0)
         put(u, cell, moved)
-        put(w, cell, moved - min(max(moved, -part * limit), part * limit))
+        put(w, cell, moved - min(max(moved, -cell_factor * limit), cell_factor * limit))

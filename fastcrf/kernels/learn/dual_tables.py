@@ -63,18 +63,18 @@ def merge(chunk: int, tables: Tables, proximal: ProximalTerm, sums: Array) -> No
             u = zero
             for c in range(n_chunks):
                 u += load(tables.unshrunk, (c, p), lanes) * (1 / n_chunks)
-            old, own = load(centre, p, lanes), factor_at(tables.factors, p, lanes)
-            away = shrunk(u, own * tables.threshold, zero) - old
+            old, factor = load(centre, p, lanes), factor_at(tables.factors, p, lanes)
+            away = shrunk(u, factor * tables.threshold, zero) - old
             new = old + proximal.follow * away
-            u = new + ratio * (u - old) + own * proximal.new_scale * (old - new)
-            w = shrunk(u, own * ratio * tables.threshold, zero)
+            u = new + ratio * (u - old) + factor * proximal.new_scale * (old - new)
+            w = shrunk(u, factor * ratio * tables.threshold, zero)
             store(centre, p, new)
             for c in range(n_chunks):
                 store(tables.unshrunk, (c, p), u)
                 store(tables.weights, (c, p), w)
             absolute += maximum(w, zero - w)
             square += w * w
-            pulled = away * (1 / proximal.scale - own)
-            force += pulled * pulled / own
+            pulled = away * (1 / proximal.scale - factor)
+            force += pulled * pulled / factor
         for k, panel in enumerate((absolute, square, force)):
             put(sums, (chunk, k), get(sums, (chunk, k)) + total(panel))

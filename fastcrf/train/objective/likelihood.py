@@ -29,7 +29,7 @@ class _OneByOne:
     ) -> None:
         self._topology, self.layouts = plan.shape.topology, plan.layouts
         self.stores = [
-            Store(own.new_tables(1)[0], own.new_tables(n_chunks)) for own in self.layouts
+            Store(layout.new_tables(1)[0], layout.new_tables(n_chunks)) for layout in self.layouts
         ]
         self._transitions, self._sums = self._topology.new_transitions(), plan.new_sums(n_chunks)
         data = [plan.pack(part, allocate) for part in parts]
@@ -67,14 +67,14 @@ class Likelihood:
     def __call__(self, weights: Array, gradient: Array) -> float:
         plan, data = self._plan, self._data
         chosen, topology = plan.weight_set, plan.shape.topology
-        for layout, store, own in zip(
+        for layout, store, section in zip(
             data.layouts, data.stores, chosen.sections(weights), strict=False
         ):
-            layout.write(own, store.table, store.buffers)
+            layout.write(section, store.table, store.buffers)
         loss, per_cell = data.add_gradient(chosen.all_chain_weights(weights, topology.n_weights))
         sections = chosen.sections(gradient)
-        for layout, store, own in zip(data.layouts, data.stores, sections, strict=False):
-            layout.read(store.buffers, own)
+        for layout, store, section in zip(data.layouts, data.stores, sections, strict=False):
+            layout.read(store.buffers, section)
         sections.chain[:] = topology.per_weight(per_cell)[chosen.chain]
         if self._long:
             loss += add_long_gradients(plan, self._long, weights, gradient)

@@ -128,9 +128,9 @@ def _column_roles(schema: Schema, settings: Settings) -> tuple[Array | None, Arr
     ):  # their weights are not counted
         none = np.zeros(columns.size, bool)
         return none, none if function_attributes(extractor)[1] else None
-    own = extractor.edge_prefixes if extractor else ()
+    from_template = extractor.edge_prefixes if extractor else ()
     asked = () if isinstance(edge_features, bool) else tuple(edge_features)
-    if not own and not asked:
+    if not from_template and not asked:
         return None, np.ones(columns.size, bool) if edge_features is True else None
     if not isinstance(columns, Vocabulary):
         raise ValueError(
@@ -142,8 +142,10 @@ def _column_roles(schema: Schema, settings: Settings) -> tuple[Array | None, Arr
             raise ValueError(
                 f"edge_features has {prefix!r}, and no attribute's name starts with that"
             )
-    states = ~columns.start_with(extractor.stateless_prefixes) if extractor and own else None
-    return states, columns.start_with([*own, *asked]) | (edge_features is True)
+    states = (
+        ~columns.start_with(extractor.stateless_prefixes) if extractor and from_template else None
+    )
+    return states, columns.start_with([*from_template, *asked]) | (edge_features is True)
 
 
 def _ngrams(labels: Labels, starts: Array, settings: Settings, is_partial: bool) -> Array:

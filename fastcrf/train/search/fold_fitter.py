@@ -8,10 +8,10 @@ from fastcrf.lattice.weights import Weights
 from fastcrf.train.fitter import Fitter, RemoteData
 from fastcrf.train.search.folds import Fold
 
-# A corpus has these built in.
-HASHED = dict.fromkeys(("features", "template", "n_features"))
-# These are for the last fit alone.
-_UNATTENDED = {"verbose": False, "checkpoint": None, "early_stopping": False}
+# An encoded corpus has these parameters built in, so a fit on one must not be given them.
+WITHOUT_FEATURE_PARAMS = dict.fromkeys(("features", "template", "n_features"))
+# Progress, checkpoints and early stopping are for the final fit alone.
+_FOLD_PARAMS = {"verbose": False, "checkpoint": None, "early_stopping": False}
 _ROUGH_DELTA = 3e-3  # leaves a few thousandths of the loss, which hardly moves a held-out score
 _TOKENS_FOR_ROUGH = 10_000  # less is soon fitted exactly
 
@@ -25,11 +25,8 @@ class FoldFitter:
     def __init__(
         self, params: Mapping[str, Any], corpus: EncodedCorpus, cluster: RemoteData | None
     ) -> None:
-        self._params, self._corpus, self._cluster = (
-            {**params, **HASHED, **_UNATTENDED},
-            corpus,
-            cluster,
-        )
+        self._params = {**params, **WITHOUT_FEATURE_PARAMS, **_FOLD_PARAMS}
+        self._corpus, self._cluster = corpus, cluster
         settings = Fitter({**self._params, "c1": None, "c2": None}).settings
         is_rough = settings.stops_on_bound and corpus.starts[-1] >= _TOKENS_FOR_ROUGH
         if is_rough:

@@ -30,7 +30,7 @@ def findings_of(trials: Trials, finalists: Sequence[Point], measure: str) -> Fin
     less what it trailed them by on the folds that it ran.
     """
     points, n_folds = list(trials.scores), len(trials.folds)
-    scores = np.array([own + [np.nan] * (n_folds - len(own)) for own in trials.scores.values()])
+    scores = np.array([row + [np.nan] * (n_folds - len(row)) for row in trials.scores.values()])
     is_complete = ~np.isnan(scores[:, -1])
     usual = np.mean([trials.scores[point] for point in finalists], axis=0)
     estimates = usual.mean() + np.nanmean(scores - usual, axis=1)
@@ -38,7 +38,9 @@ def findings_of(trials: Trials, finalists: Sequence[Point], measure: str) -> Fin
     means = np.where(is_complete, scores.mean(axis=1), np.minimum(estimates, ceiling))
     params = list(map(trials.space.params, points))
     table: dict[str, Any] = {"params": params}
-    table |= {f"param_{name}": np.array([own[name] for own in params]) for name in params[0]}
+    table |= {
+        f"param_{name}": np.array([setting[name] for setting in params]) for name in params[0]
+    }
     table |= {f"split{k}_test_score": scores[:, k] for k in range(n_folds)}
     table |= {
         "mean_test_score": means,

@@ -12,7 +12,7 @@ from fastcrf.train.search.fold_fitter import FoldFitter
 from fastcrf.train.search.folds import cross_validation_folds, dev_fold
 from fastcrf.train.search.measures import Measure, built_in_measure
 from fastcrf.train.search.results import Findings, findings_of
-from fastcrf.train.search.space import Point, penalty_ladders, search_space
+from fastcrf.train.search.space import Point, penalty_grid, search_space
 from fastcrf.train.search.strategy import explore
 from fastcrf.train.search.trials import Trials
 from fastcrf.train.settings import MARGIN_ALGORITHMS
@@ -22,7 +22,7 @@ class Search:
     """Made from `CRFCV`'s parameters, which it checks before any data is read."""
 
     def __init__(self, params: Mapping[str, Any]) -> None:
-        self._params = {**params, **penalty_ladders(params)}
+        self._params = {**params, **penalty_grid(params)}
         self.fitter = Fitter({**params, "c1": None, "c2": None})
         if (algorithm := self.fitter.settings.algorithm) in MARGIN_ALGORITHMS:
             raise ValueError(f"{algorithm} has no penalties to tune; use lbfgs or l2sgd")

@@ -24,14 +24,14 @@ class Point(NamedTuple):
 
 
 class Space(NamedTuple):
-    ladders: dict[str, Sequence[float]]  # for each field of a point, its values, rising
+    grid: dict[str, Sequence[float]]  # for each field of a point, its values, rising
     outside: Label | None  # None if the balance is not searched
 
     @property
     def start(self) -> Point:
         """The point nearest to the defaults."""
         pairs = Point()._asdict().items()
-        return Point(*(_nearest(self.ladders[name], default) for name, default in pairs))
+        return Point(*(_nearest(self.grid[name], default) for name, default in pairs))
 
     def params(self, point: Point) -> dict[str, Any]:
         """Return a point as the estimator's parameters."""
@@ -46,21 +46,21 @@ class Space(NamedTuple):
         return f"c1 {point.c1:<5g} c2 {point.c2:<5g}" + balance * (self.outside is not None)
 
 
-def _nearest(ladder: Sequence[float], value: float) -> float:
-    return min(ladder, key=lambda rung: abs(rung - value))
+def _nearest(values: Sequence[float], value: float) -> float:
+    return min(values, key=lambda candidate: abs(candidate - value))
 
 
-def penalty_ladders(params: Mapping[str, Any]) -> dict[str, Sequence[float]]:
+def penalty_grid(params: Mapping[str, Any]) -> dict[str, Sequence[float]]:
     """Check c1 and c2, of which each is None, a number to keep, or numbers to choose from."""
-    ladders: dict[str, Sequence[float]] = {}
+    grid: dict[str, Sequence[float]] = {}
     for name, default in _PENALTIES.items():
         given = default if params.get(name) is None else params[name]
         is_many = isinstance(given, Iterable) and not isinstance(given, str)
         values = list(given) if is_many else [given]
         if not (values and all(isinstance(value, numbers.Real) for value in values)):
             raise TypeError(f"{name} must be None, a number or a list of numbers, not {given!r}")
-        ladders[name] = sorted({getattr(make_settings({name: value}), name) for value in values})
-    return ladders
+        grid[name] = sorted({getattr(make_settings({name: value}), name) for value in values})
+    return grid
 
 
 def search_space(params: Mapping[str, Any], classes: Sequence[Label]) -> Space:
@@ -69,5 +69,5 @@ def search_space(params: Mapping[str, Any], classes: Sequence[Label]) -> Space:
         params.get("class_weight") is None and mostly_span_labels(classes) and outside in classes
     )
     weights = _OUTSIDE_WEIGHTS if is_balanced else (1.0,)
-    ladders = penalty_ladders(params) | {"outside_weight": weights}
-    return Space(ladders, outside if is_balanced else None)
+    grid = penalty_grid(params) | {"outside_weight": weights}
+    return Space(grid, outside if is_balanced else None)

@@ -1,4 +1,4 @@
-"""Climbs one setting at a time on a few folds, then compares the best points on all of them."""
+"""The search: coordinate ascent over the grid on a few folds, then the best points on all."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -13,17 +13,18 @@ _N_FINALISTS = 3
 _ORDER = ("c2", "c1", "c2")  # more of one penalty calls for less of the other
 
 
-def _climb(score: Callable[[int], float], n_rungs: int, start: int, patience: int) -> int:
-    """Return the best rung below the start, or else above it.
+def _climb(score: Callable[[int], float], n_values: int, start: int, patience: int) -> int:
+    """Walk down one parameter's values from `start`, then up if that gained nothing.
 
-    A way is given up at the `patience`-th rung in a row that scores less than the best.
+    A direction is given up after `patience` values in a row that score less than the best.
+    Returns the index of the best value.
     """
     best = start
-    for rungs in (range(start - 1, -1, -1), range(start + 1, n_rungs)):
+    for indices in (range(start - 1, -1, -1), range(start + 1, n_values)):
         n_falls = 0
-        for rung in rungs:
-            n_falls = n_falls + 1 if score(rung) < score(best) else 0
-            best = max(best, rung, key=score)
+        for index in indices:
+            n_falls = n_falls + 1 if score(index) < score(best) else 0
+            best = max(best, index, key=score)
             if n_falls == patience:
                 break
         if best != start:
@@ -33,12 +34,12 @@ def _climb(score: Callable[[int], float], n_rungs: int, start: int, patience: in
 
 def _best_balance(trials: Trials) -> Point:
     """Choose the class weight by decoding again. Each score is smoothed with its neighbours'."""
-    ladder, here = trials.space.ladders["outside_weight"], trials.leader
-    scores = np.pad(list(map(trials.decoded_again, ladder)), 1, mode="edge")
+    values, here = trials.space.grid["outside_weight"], trials.best_point
+    scores = np.pad(list(map(trials.score_with_outside_weight, values)), 1, mode="edge")
     smoothed = scores[:-2] + 2 * scores[1:-1] + scores[2:]
-    start = ladder.index(here.outside_weight)
-    best = max(range(len(ladder)), key=lambda rung: (smoothed[rung], -abs(rung - start)))
-    return here._replace(outside_weight=ladder[best])
+    start = values.index(here.outside_weight)
+    best = max(range(len(values)), key=lambda index: (smoothed[index], -abs(index - start)))
+    return here._replace(outside_weight=values[best])
 
 
 def explore(trials: Trials) -> Sequence[Point]:
@@ -50,17 +51,17 @@ def explore(trials: Trials) -> Sequence[Point]:
     patience = 1 if held_out[-1] >= _SCREENING_TOKENS else 2  # on little data, a fall may be noise
 
     def climb(name: str) -> None:
-        here, ladder = trials.leader, space.ladders[name]
-        points = [here._replace(**{name: value}) for value in ladder]
-        _climb(lambda rung: screen(points[rung]), len(points), points.index(here), patience)
+        here, values = trials.best_point, space.grid[name]
+        points = [here._replace(**{name: value}) for value in values]
+        _climb(lambda index: screen(points[index]), len(points), points.index(here), patience)
 
     screen(space.start)
     balanced = None
     for name in _ORDER:
         climb(name)
-        if space.outside is not None and trials.leader != balanced:
+        if space.outside is not None and trials.best_point != balanced:
             screen(_best_balance(trials))
-            balanced = trials.leader
+            balanced = trials.best_point
     finalists = sorted(trials.scores, key=screen, reverse=True)[:_N_FINALISTS]
     for point in (*finalists, space.start):
         trials.complete(point)

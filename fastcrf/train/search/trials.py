@@ -35,14 +35,15 @@ class Trials:
         self.space, self.folds = space, folds
         self.scores: dict[Point, list[float]] = {}  # per fold
         self._fit, self._measure, self._report = fit, measure, report
-        self._leader: tuple[Point, list[Weights]] | None = None
+        self._best: tuple[Point, list[Weights]] | None = None
 
     def screen(self, point: Point, n_folds: int) -> float:
         """Return the mean score on the first folds. The best point's models are kept."""
         if point not in self.scores:
             models = self._extend(point, n_folds)
-            if self._leader is None or self.mean(point, n_folds) > self.mean(self.leader, n_folds):
-                self._leader = point, models
+            score = self.mean(point, n_folds)
+            if self._best is None or score > self.mean(self.best_point, n_folds):
+                self._best = point, models
         return self.mean(point, n_folds)
 
     def complete(self, point: Point) -> None:
@@ -53,18 +54,18 @@ class Trials:
         return float(np.mean(self.scores[point][:n_folds]))
 
     @property
-    def leader(self) -> Point:
+    def best_point(self) -> Point:
         """The first of the points that did best in `screen`."""
-        assert self._leader is not None
-        return self._leader[0]
+        assert self._best is not None
+        return self._best[0]
 
-    def decoded_again(self, outside_weight: float) -> float:
-        """Foretell the leader's score under another class weight, without a fit.
+    def score_with_outside_weight(self, outside_weight: float) -> float:
+        """Predict the best point's score under another class weight, without a fit.
 
         Training with a class weight gives nearly the same model with that label's odds multiplied.
         """
-        assert self._leader is not None
-        point, models = self._leader
+        assert self._best is not None
+        point, models = self._best
         factor = outside_weight / point.outside_weight
         shifted = (with_odds(model, self.space.outside, factor) for model in models)
         return float(np.mean(list(map(self._measure.score, shifted, self.folds))))

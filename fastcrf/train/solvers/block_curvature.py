@@ -70,10 +70,10 @@ class Block:
             doubt = weights * np.sort(marginals)[:, :-1].sum(axis=1)  # 1 - max p, in all its digits
             root = _hessian_root(values, marginals * np.sqrt(weights)[:, np.newaxis], doubt)
             triangle = triangle_of(triangle, root[:, self._cells])
-            for own, by_doubt, by_curve in zip(values.T, doubts, curves, strict=True):
-                exponents = np.clip(_N_EXPONENTS // 2 - np.frexp(own)[1], 0, _N_EXPONENTS - 1)
-                by_doubt += np.bincount(exponents, doubt * (own != 0), _N_EXPONENTS)
-                by_curve += np.bincount(exponents, doubt * own * own, _N_EXPONENTS)
+            for column, by_doubt, by_curve in zip(values.T, doubts, curves, strict=True):
+                exponents = np.clip(_N_EXPONENTS // 2 - np.frexp(column)[1], 0, _N_EXPONENTS - 1)
+                by_doubt += np.bincount(exponents, doubt * (column != 0), _N_EXPONENTS)
+                by_curve += np.bincount(exponents, doubt * column * column, _N_EXPONENTS)
         lasting = np.sum(curves, axis=1, where=doubts.cumsum(axis=1) > _FLEETING_SHARE * loss)
         return Measurement(triangle, lasting[self._owners] / self._n_labels)
 
@@ -92,11 +92,13 @@ class Block:
         tokens, n_columns = part.tokens, len(self._columns)
         numbers = np.full(self._problem.columns.size + 1, -1, np.int32)
         numbers[self._columns] = np.arange(n_columns)
-        own = numbers[np.maximum(tokens.columns, -1)]
-        entries = np.flatnonzero(own >= 0)
+        block_columns = numbers[np.maximum(tokens.columns, -1)]
+        entries = np.flatnonzero(block_columns >= 0)
         rows = np.searchsorted(tokens.token_starts, entries, side="right") - 1
         values = tokens.values[entries] if len(tokens.values) else None
-        dense = np.bincount(rows * n_columns + own[entries], values, len(part.labels) * n_columns)
+        dense = np.bincount(
+            rows * n_columns + block_columns[entries], values, len(part.labels) * n_columns
+        )
         return dense.reshape(-1, n_columns).astype(np.float64)
 
     def _marginals(self, part: Part, builder: LatticeBuilder) -> Array:
@@ -137,9 +139,9 @@ def _hessian_root(values: Array, marginals: Array, doubt: Array) -> Array:
     products = (white[:, :, np.newaxis] * marginals[:, np.newaxis]).reshape(n_tokens, -1)
     hessian = -(products.T @ products).reshape(n_columns, n_labels, n_columns, n_labels)
     # p (1 - p) is summed from the other labels: 1 - p itself would lose its digits.
-    own = np.arange(n_labels)
-    hessian[:, own, :, own] = 0
-    hessian[:, own, :, own] = -hessian.sum(axis=3).transpose(1, 0, 2)
+    labels = np.arange(n_labels)
+    hessian[:, labels, :, labels] = 0
+    hessian[:, labels, :, labels] = -hessian.sum(axis=3).transpose(1, 0, 2)
     eigenvalues, vectors = np.linalg.eigh(hessian.reshape(n_columns * n_labels, -1))
     roots = np.sqrt(np.maximum(eigenvalues, _ROUNDING))
     return np.asarray(roots[:, np.newaxis] * vectors.T @ np.kron(colouring, np.eye(n_labels)))

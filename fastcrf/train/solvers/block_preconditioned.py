@@ -84,13 +84,13 @@ class Metric:
 
     def gap(self, pseudo_gradient: Array, loss: float) -> Gap:
         """Estimate it as g' H^-1 g / 2. The block must have been measured where g was."""
-        own, shares = (
+        of_block, shares = (
             pseudo_gradient[self.places],
             pseudo_gradient * pseudo_gradient / (2 * self._typical),
         )
         shares[self.places] = 0
-        in_rest, by_diagonal = float(shares.sum()), own * own / (2 * self._lasting)
-        in_block = max(float(np.square(own @ self.root).sum()) / 2, float(by_diagonal.sum()))
+        in_rest, by_diagonal = float(shares.sum()), of_block * of_block / (2 * self._lasting)
+        in_block = max(float(np.square(of_block @ self.root).sum()) / 2, float(by_diagonal.sum()))
         if in_block:
             parts = by_diagonal + 1e-300
             shares[self.places] = in_block * (parts / parts.sum())
@@ -135,8 +135,8 @@ class BlockPreconditionedDescent:
         here = self._trial(start.astype(np.float64))._replace(length=length)
 
         def iteration() -> Iteration:
-            own, is_exact = here.weights[metric.places], int(self._dtype == "float64")
-            rounded_off = float(np.sum(np.hypot(own, metric.rounding) - np.abs(own)))
+            of_block, is_exact = here.weights[metric.places], int(self._dtype == "float64")
+            rounded_off = float(np.sum(np.hypot(of_block, metric.rounding) - np.abs(of_block)))
             counts = [self._evaluations, is_exact, stalls, age, int(has_failed)]
             state: State = {"careful": counts, "losses": losses}
             state |= {"steps": [s for s, _ in self._pairs], "changes": [y for _, y in self._pairs]}

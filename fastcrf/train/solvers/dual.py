@@ -87,7 +87,9 @@ def _at_the_labels(problem: Problem) -> tuple[Sequences, Array]:
 
 
 def _new_workspace(sequences: Sequences, fixed_rows: Array, n_chunks: int) -> DualWorkspace:
-    n_hot, n_cold = (int(np.diff(own.starts).max()) for own in (sequences.hot, sequences.cold))
+    n_hot, n_cold = (
+        int(np.diff(distinct.starts).max()) for distinct in (sequences.hot, sequences.cold)
+    )
     n_rows, width = round_up(len(fixed_rows) + n_hot, 16), sequences.marginals.shape[1]
     row_cells = aligned_zeros((n_chunks, n_rows), np.uint32)
     row_cells[:, : len(fixed_rows)] = fixed_rows

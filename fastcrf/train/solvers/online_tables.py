@@ -19,11 +19,15 @@ class OnlineTables:
         plan, topology, chosen = problem.plan, problem.shape.topology, problem.weight_set
         self._problem, absent = problem, [np.zeros(0, int)] * (2 - len(plan.layouts))
         self._places = [
-            *(own.cells_of for own in plan.layouts),
+            *(layout.cells_of for layout in plan.layouts),
             *absent,
             np.arange(len(chosen.chain)),
         ]
-        self._sizes = [*(own.size for own in plan.layouts), *map(len, absent), len(chosen.chain)]
+        self._sizes = [
+            *(layout.size for layout in plan.layouts),
+            *map(len, absent),
+            len(chosen.chain),
+        ]
         self._data = [plan.pack(part, problem.allocate) for part in parts]
         self._exists = self.tables_of(np.ones(chosen.size))
         self.weights = self.new_tables()
@@ -41,9 +45,9 @@ class OnlineTables:
 
     def write(self, vector: Array, tables: Sequence[Array], padding: float = 0.0) -> None:
         sections = self._problem.weight_set.sections(vector)
-        for table, places, own in zip(tables, self._places, sections, strict=True):
+        for table, places, section in zip(tables, self._places, sections, strict=True):
             table.fill(padding)
-            table[places] = own
+            table[places] = section
 
     def read(self, tables: Sequence[Array]) -> Array:
         return np.concatenate(list(map(np.take, tables, self._places)))

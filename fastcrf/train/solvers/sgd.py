@@ -70,9 +70,9 @@ class Descent:
         loss, done, n_threads = 0.0, schedule.updates_done, len(self._jobs)
 
         def work(thread: int, part: int, order: Array, done: int) -> float:
-            own = schedule._replace(updates_done=done + thread, stride=n_threads)
-            job, own_order = self._jobs[thread][part], order[thread::n_threads].copy()
-            return descend(job, self._chain, self._paid, own_order, own, self._lanes)
+            thread_schedule = schedule._replace(updates_done=done + thread, stride=n_threads)
+            job, thread_order = self._jobs[thread][part], order[thread::n_threads].copy()
+            return descend(job, self._chain, self._paid, thread_order, thread_schedule, self._lanes)
 
         with ThreadPoolExecutor(n_threads) as pool:
             for part, order in orders:
