@@ -1,4 +1,8 @@
-"""Array helpers shared by the kernels' callers."""
+"""Array helpers shared by the kernels' callers.
+
+Lists of lists are stored flat, as in a CSR matrix. Each inner list is called a run, and `starts`
+holds the offset of each run, and then the total length.
+"""
 
 import math
 from typing import Any
@@ -8,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
 
-CACHE_LINE = 64
+CACHE_LINE = 64  # bytes
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -52,7 +56,7 @@ def locate(starts: Array, index: int) -> tuple[int, int]:
 
 
 def grown(array: Array, size: int) -> Array:
-    """Return `array`, or a copy with room for at least `size` items."""
+    """Return `array`, or a longer copy of at least `size` items, the new ones uninitialised."""
     if size <= len(array):
         return array
     larger = np.empty(max(size, 2 * len(array)), array.dtype)

@@ -25,12 +25,13 @@ _STALE_SECONDS = 24 * 3600
 
 @contextlib.contextmanager
 def atomic_file(path: StrPath) -> Iterator[BinaryIO]:
-    """Open a draft beside `path`, and move it there once the block ends without an error."""
+    """Open a temporary file (a draft) beside `path`, and move it there if the block succeeds."""
     target = Path(os.path.realpath(path))  # write through a symbolic link
     if target.exists() and not target.is_file():  # a device or pipe must not be replaced
         with open(path, "wb") as stream:
             yield stream
         return
+    # All drafts of one target start alike, so that a later writer can tell which are its leftovers.
     prefix = f".{zlib.crc32(os.fsencode(target.name)):08x}"
     _clear_drafts(target.parent, prefix)
     draft = target.with_name(f"{prefix}{uuid.uuid4().hex[:24]}.part")
@@ -66,9 +67,10 @@ def _new_draft(draft: Path, locks: contextlib.ExitStack) -> BinaryIO:
 
 
 def _clear_drafts(folder: Path, prefix: str) -> None:
-    """Remove the drafts that killed writers left.
+    """Remove the drafts that killed writers left, which are those that nobody has locked.
 
-    Other files' drafts must also be old: locks do not always reach across a network.
+    A draft of another target, which lacks `prefix`, must also be a day old, because locks do not
+    always reach across a network.
     """
     try:
         drafts = [folder / name for name in os.listdir(folder) if _DRAFT_NAME.fullmatch(name)]

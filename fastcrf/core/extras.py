@@ -3,7 +3,8 @@
 import importlib
 from typing import Any
 
-# Named by themselves: `fastcrf[extra]` would need the place that fastcrf was installed from.
+# The message names the packages themselves, because `pip install fastcrf[extra]` would need the
+# place that fastcrf was installed from.
 _REQUIREMENTS = {"dask": '"dask[distributed]"', "plot": "matplotlib", "torch": "torch"}
 
 

@@ -1,7 +1,7 @@
 """Maps files into memory without keeping them open.
 
 Before Python 3.13, `mmap.mmap` holds a descriptor for as long as the map lives, so a corpus of a
-few hundred shards would use up a process's allowance.
+few hundred shards would use up a process's limit of open files.
 """
 
 import ctypes
@@ -16,6 +16,7 @@ import numpy as np
 
 from fastcrf.core.arrays import Array
 
+# C's MAP_FAILED.
 _FAILED = ctypes.c_void_p(-1).value
 
 
@@ -24,7 +25,8 @@ class MappedFile:
 
     def __init__(self, address: int, size: int, unmap: Callable[[], Any]) -> None:
         self.address, self.size = address, size
-        self.path, self.digest = "", ""  # of a file that other processes may map too
+        # Set for a corpus shard, so that other processes can map the same file.
+        self.path, self.digest = "", ""
         self.__array_interface__ = {
             "data": (address, False),
             "shape": (size,),

@@ -1,4 +1,4 @@
-"""A number for each of some (column, label) pairs: weights, or counts."""
+"""A sparse (column, label) matrix in CSR form, for weights or counts."""
 
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ class Pairs(NamedTuple):
         return np.repeat(np.arange(len(self.starts) - 1), self.nonzeros_per_column())
 
     def find(self, columns: Array, labels: Array) -> Array:
-        """Return the place of each (column, label), or -1. A negative column or label has none."""
+        """Return the index of each (column, label), or -1 if it is absent or either is negative."""
         stride = int(max(self.labels.max(initial=0), labels.max(initial=0))) + 1
         keys, wanted = self.columns() * stride + self.labels, columns * stride + labels
         places = np.searchsorted(keys, wanted)
@@ -44,6 +44,7 @@ class Pairs(NamedTuple):
         return np.where(found, places, -1)
 
     def where(self, kept: Array) -> "Pairs":
+        """Keep the pairs for which the boolean array `kept` is true."""
         return Pairs(starts_of(kept)[self.starts], self.labels[kept], self.values[kept])
 
     def widened(self, n_columns: int) -> "Pairs":

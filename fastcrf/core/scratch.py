@@ -12,7 +12,10 @@ from fastcrf.core.memory_maps import map_file
 
 
 def on_disk(folder: Path, wanted: list[tuple[int, Any]]) -> list[Array]:
-    """Return zeros of these sizes and types, in `folder` or else in the temporary folder."""
+    """Return an array of zeros for each (length, dtype), all mapped from one temporary file.
+
+    The file is in `folder` if that is writable, and otherwise in the temporary folder.
+    """
     offsets = starts_of(
         [round_up(n * np.dtype(kind).itemsize + 1, CACHE_LINE) for n, kind in wanted]
     )
@@ -20,7 +23,8 @@ def on_disk(folder: Path, wanted: list[tuple[int, Any]]) -> list[Array]:
     with tempfile.TemporaryFile(dir=place) as stream:
         try:
             stream.truncate(offsets[-1])
-            if hasattr(os, "posix_fallocate"):  # or a full disk would be a SIGBUS later
+            # Reserve the space now: a write to the map on a full disk would end in SIGBUS.
+            if hasattr(os, "posix_fallocate"):
                 os.posix_fallocate(stream.fileno(), 0, offsets[-1])
         except OSError as error:
             raise OSError(

@@ -25,6 +25,7 @@ class SpanCounts(NamedTuple):
             raise ValueError(f"average must be None or one of {_AVERAGES}, not {average!r}")
         counts = self.counts.sum(axis=1, keepdims=True) if average == "micro" else self.counts
         right, predicted, true = counts
+        # F1 is right / mean(predicted, true). The floor of 0.5 only turns 0 / 0 into 0.
         scores = right / np.maximum([predicted, true, (predicted + true) / 2], 0.5)
         if average is None:
             return scores
@@ -46,6 +47,7 @@ class SpanCounts(NamedTuple):
         return text
 
     def _blocks(self) -> tuple[list[_Row], list[_Row]]:
+        """Return the rows of the report: one for each kind of span, and one for each average."""
         supports = self.counts[2].tolist()
         by_kind = zip(self.kinds, self.scores(None).T.tolist(), supports, strict=True)
         return list(by_kind), [(f"{a} avg", self.scores(a), sum(supports)) for a in _AVERAGES]

@@ -30,7 +30,8 @@ _LETTERS = {
 }
 SCHEMES = tuple(_LETTERS)
 _OTHER_NAMES = {"BIO": "IOB2", "IOE": "IOE2", "BIOES": "IOBES", "BMESO": "BMES", "BMEOS": "BMES"}
-_MIRRORS = {"IOE1": "IOB1", "IOE2": "IOB2"}  # read from right to left, with B for E
+# An IOE scheme is an IOB scheme read from right to left, with B in place of E.
+_MIRRORS = {"IOE1": "IOB1", "IOE2": "IOB2"}
 
 TokenSpan = tuple[int, int, str]  # the first token, one past the last, and the kind
 
@@ -48,7 +49,7 @@ def scheme_name(scheme: Any) -> str:
 
 
 def fits(label: Any, scheme: str | None, spelling: Spelling) -> bool:
-    """Say if a label is one of a scheme's, or of any."""
+    """Say if a label belongs to `scheme`, or to any scheme if that is None."""
     return spelling.tag(label) is not None and (
         scheme is None or spelling.letter(label) in "O" + _LETTERS[scheme]
     )
@@ -76,7 +77,7 @@ def _mirrored(tag: Tag) -> Tag:
 def find_spans(
     labels: Sequence[Any], scheme: str | None = None, spelling: Spelling = PLAIN, index: int = 0
 ) -> list[TokenSpan]:
-    """Return the spans of a sequence, which errors call by the number `index`.
+    """Return the spans of a sequence, whose number in error messages is `index`.
 
     Without a scheme, any label but O is in a span, as for conlleval. With one, spans that break it
     are left out, as in seqeval's strict mode.
@@ -114,13 +115,13 @@ def _spans_of(tags: list[Tag], scheme: str | None) -> list[TokenSpan]:
 
 
 def _strict_start(tags: list[Tag], start: int, end: int, scheme: str) -> int | None:
-    """Return where the part of a span that keeps the scheme starts, if there is one."""
+    """Return where the part of a span that is valid in the scheme starts, or None if none is."""
     first, last, after = tags[start], tags[end - 1], tags[end]
     if scheme == "IOB2":
         return start if first.role == "B" else None
     if scheme != "IOB1":
         return start if first.role in "BS" and last.role in "ES" else None
-    # In IOB1, B only parts two spans of one kind.
+    # In IOB1, B is only used to separate two adjacent spans of the same kind.
     if first.role == "B" and tags[start - 1].kind != first.kind:
         return start + 1 if start + 1 < end else None
     return None if last.role == after.role == "B" and last.kind != after.kind else start
@@ -135,6 +136,7 @@ def spans_in(
 
 
 def _letter(first: bool, last: bool, scheme: str) -> str:
+    """Return a token's letter, given whether it is the first and the last of its span."""
     return _LETTERS[scheme][(0 if last else 1) if first else 2 + last]
 
 
@@ -176,23 +178,27 @@ def relabel(y: Iterable[Sequence[str]], scheme: str) -> list[list[str]]:
 
 
 def span_rules(classes: Sequence[Any]) -> tuple[list[Any], list[list[bool]]]:
-    """Return each label's kind of span, or None, and which labels extend the span of which.
+    """Return each label's kind of span (None if it is outside), and a matrix `extends`.
 
-    A label that does not mark spans makes a span of each run of itself.
+    ``extends[i][j]`` says if label j continues the span of a preceding label i. For a label that is
+    not like B-PER, each run of that label is a span.
     """
     spelling, marked = spelling_of(classes), mostly_span_labels(classes)
     tags = [spelling.tag(label) if marked or label == "O" else None for label in classes]
     pairs = list(zip(classes, tags, strict=True))
-    return [label if tag is None else tag.kind or None for label, tag in pairs], [
+    kinds = [label if tag is None else tag.kind or None for label, tag in pairs]
+    extends = [
         [continues(before, tag) if marked and before and tag else a == b for b, tag in pairs]
         for a, before in pairs
     ]
+    return kinds, extends
 
 
 def are_segment_labels(classes: Sequence[Any], max_length: int | None) -> bool:
-    """Say if a semi-Markov model joins these labels into kinds of segment.
+    """Say if a semi-Markov model groups these labels by kind, as B-PER and I-PER into PER.
 
-    With segments of one token it joins only the plainest spelling. Stored weights depend on that.
+    If `max_length` is 1, it does so only for labels spelt as B-PER and O, with no M- label. That
+    exception must stay, because the weights of stored models depend on it.
     """
     is_plain = all(PLAIN.tag(label) and label[0] != "M" for label in classes)
     return are_span_labels(classes) and (is_plain or max_length != 1)
@@ -223,9 +229,9 @@ class SegmentLabels:
 
     def all_labels(self, max_length: int) -> list[Any]:
         """Return the labels, and after them any that a segment needs and they lack."""
-        places = [(True, True), (True, False), (False, True), (False, False)][
-            : (1, 3, 4)[min(max_length, 3) - 1]
-        ]
+        # (is first, is last) of a token. Only segments of 3 or more tokens have all four.
+        n_places = (1, 3, 4)[min(max_length, 3) - 1]
+        places = [(True, True), (True, False), (False, True), (False, False)][:n_places]
         letters = dict.fromkeys(_letter(first, last, self._scheme) for first, last in places)
         kinds = [kind for kind, is_span in zip(self.kinds, self.is_span, strict=True) if is_span]
         needed = [self._spelling.label(letter, kind) for kind in kinds for letter in letters]
@@ -234,19 +240,21 @@ class SegmentLabels:
     def rewritten(self, y: Sequence[Sequence[Any]]) -> list[list[Any]]:
         """Return the same spans in the scheme and spelling of these labels."""
         spelling, scheme = self._spelling, self._scheme
-        own = {  # B_PER for B-PER
+        # `labels_of` always writes a hyphen, as in B-PER, where the class may be B_PER.
+        class_of = {
             spelling.label(spelling.letter(label), tag.kind): label
             for tag, label in zip(self._tags, self.classes, strict=True)
             if tag.kind
         }
-        theirs = spelling_of(chain(self.classes, *y))
+        y_spelling = spelling_of(chain(self.classes, *y))
         return [
-            [own.get(label, label) for label in labels_of(spans, len(row), scheme, spelling)]
-            for spans, row in zip(spans_in(y, None, theirs), y, strict=True)
+            [class_of.get(label, label) for label in labels_of(spans, len(row), scheme, spelling)]
+            for spans, row in zip(spans_in(y, None, y_spelling), y, strict=True)
         ]
 
 
 def _scheme_with(letters: set[str]) -> str:
+    """Return the scheme that labels with these letters are taken to follow."""
     if letters & set("LU"):
         return "BILOU"
     if "M" in letters:

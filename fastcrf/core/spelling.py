@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 
 # The letters of BILOU and BMES are read as those of IOBES.
 ROLES = {"B": "B", "I": "I", "E": "E", "S": "S", "L": "E", "U": "S", "M": "I"}
-NO_KIND = "_"  # of a label that is only a letter
+NO_KIND = "_"  # the kind of a label that is only a letter, such as B
 _USUAL_OUTSIDES = {"0", "o", "out", "outside", "other", "none", "-", "_"}
 
 
 class Tag(NamedTuple):
     role: str  # B, I, E, S or O
-    kind: str
+    kind: str  # such as PER
 
 
 OUTSIDE = Tag("O", "")
 
 
 class Spelling(NamedTuple):
-    outside: Any = "O"
-    suffixed: bool = False
+    outside: Any = "O"  # the label of tokens that are in no span
+    suffixed: bool = False  # True for PER-B, False for B-PER
 
     def tag(self, label: Any) -> Tag | None:
         """Split a label into its role and kind, or return None if it is no span label."""
@@ -60,7 +60,8 @@ def _n_with_kinds(labels: Iterable[Any], suffixed: bool) -> int:
 def spelling_of(labels: Iterable[Any]) -> Spelling:
     """Return the spelling that fits the most of these labels.
 
-    Where there is no O, the one label that marks no span stands for it, unless it is a slip.
+    Where there is no O, the one label that marks no span stands for it, unless it looks like a
+    mistyped span label, as BPER or PER does beside B-PER.
     """
     labels = set(labels)
     suffixed = _n_with_kinds(labels, True) > _n_with_kinds(labels, False)
@@ -98,5 +99,6 @@ def odd_labels(labels: Iterable[Any]) -> list[Any]:
 
 
 def mostly_span_labels(labels: Iterable[Any]) -> bool:
+    """Say if these labels mark spans, apart from any few that `odd_labels` finds."""
     labels = set(labels)
     return are_span_labels(labels) or bool(odd_labels(labels))

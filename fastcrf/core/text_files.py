@@ -17,19 +17,20 @@ MAX_LINE_BYTES = 16 << 20
 MAX_ARRAY_LINE_BYTES = 256 << 20  # tools export a whole JSON array on one line
 _READ_SIZE = 1 << 18
 
-_MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
+_BYTE_ORDER_MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_MEND = (
+_ENCODING_ADVICE = (
     "name the encoding that the file was saved in with --encoding (encoding= in Python), such as "
     "cp1252 for Western Europe, cp1251 for Russian, cp932 for Japanese, gb18030 for Chinese or "
     "cp949 for Korean; a wrong one can garble words without an error, "
     "so look at them with fastcrf check"
 )
+# The first bytes of files that may be given by mistake, and what to tell the user.
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel or Word file; save it as CSV or text",
@@ -71,6 +72,7 @@ def is_corpus_folder(path: StrPath) -> bool:
 
 
 def folder_kind(path: StrPath) -> str:
+    """Say what a folder is and what to do, for the error when a text file was expected."""
     if is_corpus_folder(path):
         return "an encoded corpus, which holds no text; only train takes one, and alone"
     return f"a folder, and no encoded corpus; name the files in it, as in {os.path.join(path, '*')}"
@@ -95,7 +97,8 @@ def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[Block]:
 
 
 def blocks_in(stream: Any, name: str, encoding: str | None, line: int = 1) -> Iterator[Block]:
-    """Yield the lines of a binary stream, of which the first has this number."""
+    """Yield the lines of a binary stream as blocks, numbering the first line `line`."""
+    # `rest` is the line that has not ended yet. `after_cr` says if the last read ended in CR.
     rest, after_cr = bytearray(), False
     try:
         for text in _decoded(stream, encoding, name):
@@ -125,7 +128,7 @@ def blocks_in(stream: Any, name: str, encoding: str | None, line: int = 1) -> It
             # The LF of a CRLF that two reads have cut apart is no further line.
             line += _lines_before(error) - (after_cr and error.object.startswith(b"\n"))
             error = UnicodeError(f"the text is not valid {error.encoding.upper()}")
-        raise ValueError(f"{name}, line {line}: {error}; {_MEND}") from None
+        raise ValueError(f"{name}, line {line}: {error}; {_ENCODING_ADVICE}") from None
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"{name}, line {line}: the gzip data is damaged: {error}") from None
     if rest:
@@ -144,17 +147,20 @@ def _lines_before(error: UnicodeDecodeError) -> int:
 
 
 def _decoded(stream: Any, encoding: str | None, source: str) -> Iterator[str]:
+    """Yield the text in pieces. A byte-order mark takes precedence over `encoding`."""
     first = stream.read1(_READ_SIZE)
     while 0 < len(first) < 4 and not first.endswith(b"\n") and (more := stream.read1(_READ_SIZE)):
         first += more
     _refuse_other_files(first, source)
-    marked = next((name for mark, name in _MARKS.items() if first.startswith(mark)), None)
+    marked = next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if first.startswith(mark)), None
+    )
     chosen = marked or encoding or _unmarked_encoding(first[:4096])
     try:
         "".encode(chosen)  # refuses codecs that are not for text
         decoder = codecs.getincrementaldecoder(chosen)()
     except LookupError:
-        raise ValueError(f"there is no encoding {encoding!r}; {_MEND}") from None
+        raise ValueError(f"there is no encoding {encoding!r}; {_ENCODING_ADVICE}") from None
     for data in chain([first], iter(lambda: stream.read1(_READ_SIZE), b"")):
         yield decoder.decode(data)
     yield decoder.decode(b"", final=True)

@@ -11,8 +11,9 @@ from fastcrf.core.arrays import Array, starts_of, take_runs
 class Tokens(NamedTuple):
     """A token's entries are (column, value) pairs.
 
-    An entry with a negative column adds nothing to a score. In a corpus, ``~c`` is column c with
-    the value 0: it still creates a weight, and yes-or-no features need no value array.
+    An entry with a negative column adds nothing to a score. A corpus stores column c with the
+    value 0 as ``~c``, which is -1 - c. Such an entry still creates a weight in training, and a
+    corpus whose values are all 0 or 1 needs no array of values.
     """
 
     sequence_starts: Array  # int64, in tokens
@@ -56,7 +57,11 @@ def concatenated(parts: Sequence[Tokens]) -> Tokens:
 
 
 def renumbered(tokens: Tokens, new_columns: Array) -> Tokens:
-    """Replace each column c by ``new_columns[c]``, and ``~c`` by its complement. -1 stays -1."""
+    """Replace each column c by ``new_columns[c]``, and ``~c`` by the complement of that.
+
+    Where ``new_columns[c]`` is -1, for an unknown attribute, both become -1.
+    """
     zero_valued = np.where(new_columns < 0, -1, ~new_columns)
+    # The negative index ~c counts from the end, and so finds zero_valued[c].
     both_signs = np.concatenate((new_columns, zero_valued[::-1])).astype(np.int32)
     return tokens._replace(columns=both_signs[tokens.columns])

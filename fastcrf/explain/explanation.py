@@ -26,6 +26,7 @@ class TokenExplanation(NamedTuple):
 
 
 def _shown(token: TokenExplanation) -> list[tuple[str, float]]:
+    """Return the largest contributions, and one more item for the sum of any others."""
     rest = token.contributions[_SHOWN:]
     summed = [(f"({len(rest)} more)", sum(amount for _, amount in rest))] if rest else []
     return token.contributions[:_SHOWN] + summed

@@ -42,6 +42,7 @@ def tint(weight: float, largest: float) -> str:
 
 
 def weighted(items: Iterable[tuple[Any, float]], largest: float) -> str:
+    """Show (name, weight) pairs, tinted by the size of each weight relative to `largest`."""
     return " ".join(
         f'<span class="weight" style="{tint(weight, largest)}">'
         f"{text(name)} <b>{weight:+.2f}</b></span>"

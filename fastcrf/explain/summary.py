@@ -12,6 +12,7 @@ from fastcrf.lattice.weights import Weights
 
 
 def facts(weights: Weights) -> dict[str, str]:
+    """Return a model's sizes and kind, as text by title."""
     spec = weights.extractor.spec if weights.extractor else {"kind": None}
     kinds = {None: "given with the data", "text": "built in, version {version}"}
     named = isinstance(weights.columns, Vocabulary)
@@ -37,8 +38,8 @@ def strongest_features(weights: Weights, n: int) -> dict[Label, list[tuple[str, 
     columns, strongest = weights.states.columns(), {}
     _, slots, values = weights.states
     for number, label in enumerate(weights.space.slot_names):
-        own = np.flatnonzero(slots == number)
-        top = own[np.argsort(-values[own], kind="stable")[:n]]
+        of_label = np.flatnonzero(slots == number)
+        top = of_label[np.argsort(-values[of_label], kind="stable")[:n]]
         strongest[label] = [(weights.columns.name(columns[k]), float(values[k])) for k in top]
     return strongest
 

@@ -14,6 +14,7 @@ class NameBuffer:
     """A batch of sequences on its way to being hashed."""
 
     def __init__(self, n_entries: int) -> None:
+        # First guesses: 16 entries per sequence, 8 per token and 24 bytes per name.
         self.entries = Entries(
             counts=np.zeros(2, np.int64),
             sequence_starts=np.zeros(n_entries // 16 + 2, np.int64),
@@ -39,7 +40,7 @@ class NameBuffer:
         self.entries.counts.fill(0)
 
     def enlarge(self) -> None:
-        """Make twice the room."""
+        """Double the capacity."""
         counts, *arrays = self.entries
         self.entries = Entries(counts, *(grown(array, 2 * len(array)) for array in arrays))
 
@@ -58,7 +59,7 @@ class NameBuffer:
         )
 
     def append(self, token_starts: Array, names: Names, values: Array) -> None:
-        """Add one sequence, making room for it."""
+        """Add one sequence, enlarging the buffer if needed."""
         old = self.entries
         sequence, token = old.counts.tolist()
         entry = self.n_entries

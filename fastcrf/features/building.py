@@ -39,6 +39,7 @@ class Builder:
 
     def _start_afresh(self) -> None:
         # A bytearray grows by realloc, which does not hold the old and the new copy at once.
+        # The 8 bytes are the int64 0 that offsets start with.
         self._sequence_starts, self._token_starts = bytearray(8), bytearray(8)
         self._columns, self._values, self._labels = bytearray(), bytearray(), bytearray()
 
@@ -80,43 +81,48 @@ class Builder:
         return EncodedCorpus([self.take()], self.schema())
 
     def _append(self, batch: Tokens) -> None:
-        """Append a batch, keeping values only from the first that is neither 0 nor 1."""
+        """Append a batch. Values are stored only once one occurs that is neither 0 nor 1."""
         n_tokens, n_entries = len(self._token_starts) // 8 - 1, len(self._columns) // 4
         zero = batch.values == 0
         if self._values or not np.all(zero | (batch.values == 1)):
             self._values += np.ones(n_entries - len(self._values) // 8).data
             self._values += batch.values.data
+        # XOR with -1 turns column c into ~c, which is how `Tokens` marks a value of 0.
         self._columns += (batch.columns ^ -zero.astype(np.int32)).data
         self._sequence_starts += (batch.sequence_starts[1:] + n_tokens).data
         self._token_starts += (batch.token_starts[1:] + n_entries).data
 
 
 def in_pieces(X: Any, y: Any) -> Iterator[tuple[Any, Any]]:
-    """Cut X and y into pieces, reading them side by side. Use up each X before looking at its y."""
+    """Cut X and y into pieces, reading them side by side.
+
+    Each piece of X is an iterator that fills the piece's list of labels as it goes, so the caller
+    must exhaust it before looking at those labels.
+    """
     check_collection(X, "X")
     check_collection(() if y is None else y, "y")
-    sequences, labels, nothing = iter(X), iter(() if y is None else y), object()
+    sequences, labels, exhausted = iter(X), iter(() if y is None else y), object()
 
-    def piece(first: Any, own_labels: list[Any]) -> Iterator[Any]:
+    def piece(first: Any, piece_labels: list[Any]) -> Iterator[Any]:
         size = 0
         for sequence in chain([first], sequences):
             yield sequence
-            if (row := next(labels, nothing)) is not nothing:
-                own_labels.append(list(row) if isinstance(row, (list, Iterator)) else row)
+            if (row := next(labels, exhausted)) is not exhausted:
+                piece_labels.append(list(row) if isinstance(row, (list, Iterator)) else row)
             size += 1 + (len(sequence) if isinstance(sequence, (list, tuple, np.ndarray)) else 64)
             if size >= _PIECE_TOKENS:
                 return
 
     for first in sequences:
-        own_labels: list[Any] = []
-        yield piece(first, own_labels), None if y is None else own_labels
-    yield [], None if y is None else labels  # any that are left are an error
+        piece_labels: list[Any] = []
+        yield piece(first, piece_labels), None if y is None else piece_labels
+    yield [], None if y is None else labels  # surplus labels, for the caller to refuse
 
 
 def as_corpus(
     X: Any, y: Any, n_features: int | None, extractor: FeatureExtractor | None, n_threads: int
 ) -> EncodedCorpus:
-    """Hash X unless it is a corpus already. Attach y if given, and fold if asked."""
+    """Hash X unless it is a corpus already. Attach y, and hash into `n_features`, if given."""
     if not isinstance(corpus := unwrapped(X), EncodedCorpus):
         builder = Builder(n_features, extractor, n_threads)
         builder.add(X, y)
@@ -129,7 +135,10 @@ def as_corpus(
 
 
 def shards_of(builder: Builder, additions: Iterable[Any]) -> Iterator[Shard]:
-    """Yield at least one shard while `additions` is run through; its steps add to the builder."""
+    """Run through `additions`, each step of which adds to the builder, and yield the shards.
+
+    A shard is taken whenever the builder holds SHARD_BYTES. There is always at least one.
+    """
     is_first = True
     for _ in additions:
         if builder.n_bytes >= SHARD_BYTES:

@@ -35,7 +35,8 @@ new_float = c_function("PyFloat_FromDouble", "intp(float64)")
 add_reference = c_function("Py_IncRef", "void(intp)")
 drop_reference = c_function("Py_DecRef", "void(intp)")  # of an object, or of 0
 
-# Py_buffer, as words, and the flags that ask for a C-contiguous one with its format.
+# The size of a Py_buffer struct and the offsets of its fields, in 8-byte words, and the flags that
+# ask for a C-contiguous buffer with its format.
 BUFFER_WORDS = 10
 BUFFER_DATA, BUFFER_BYTES, BUFFER_NDIM, BUFFER_FORMAT = 0, 2, 4, 5
 CONTIGUOUS_WITH_FORMAT = 0x3C
@@ -46,7 +47,8 @@ OTHER, TEXT, NUMBER, DICT, LIST, TUPLE, ARRAY = range(7)
 _KINDS = {str: TEXT, bool: NUMBER, float: NUMBER, dict: DICT, list: LIST, int: NUMBER}
 _KINDS |= {tuple: TUPLE, np.ndarray: ARRAY, np.str_: TEXT}
 _KINDS |= dict.fromkeys((np.float64, np.float32, np.bool_, np.int64, np.int32), NUMBER)
-# Addresses differ between processes, so kernels get them as data. The last row is not a type.
+# Rows of (address of a type, its kind). Addresses differ between processes, so kernels take them
+# as an argument and not as constants. The last row holds the address of the object True.
 TYPE_TABLE = np.array(
     [*((id(known), kind) for known, kind in _KINDS.items()), (id(True), OTHER)], np.intp
 )
@@ -55,6 +57,7 @@ _BOOL_ROW = list(_KINDS).index(bool)
 
 @inline_step
 def kind_of(thing: int, type_table: Array) -> int:
+    """Return TEXT, NUMBER and so on by an object's exact type, whose address is 8 bytes in."""
     its_type = word_at(thing + 8)
     if its_type == get(type_table, (0, 0)):  # outside the loop, which costs more than this test
         return TEXT

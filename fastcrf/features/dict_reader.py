@@ -30,19 +30,22 @@ from fastcrf.jit.primitives import (
 from fastcrf.kernels.text.entries import Entries
 from fastcrf.kernels.text.hashing import TEXT_SLACK
 
-# Why a walk stopped. Steps return these in place of a count or a position.
+# Why reading stopped: the buffer is full, or the input needs `plain`. The functions below return
+# these in place of a count or a position.
 FULL, UNUSUAL = -1, -2
 
 _COLON, _FLOAT, _DOUBLE = b":fd"
 _KEY, _VALUE, _SIZE, _POSITION, _BUFFER = range(5)  # in `Scratch.cells`
 _MAX_DEPTH = 8
-_AHEAD = 1024  # bytes: strings that were made in turn mostly lie in turn
-_PAGE = 4096  # bytes, at the least
+# How many bytes past a string to prefetch. Strings that were created one after another mostly lie
+# one after another in memory.
+_AHEAD = 1024
+_PAGE = 4096  # bytes in the smallest memory page
 
 
 class Scratch(NamedTuple):
     type_table: Array
-    cells: Array  # what CPython writes to
+    cells: Array  # the output arguments of CPython's functions
     stack: Array  # per enclosing dict: itself, its position, and the length of its prefix
     prefix: Array  # the bytes of the keys above the current one
     keeps_zeros: bool  # a 0 or False creates a weight in training, but adds nothing to a score
@@ -56,7 +59,7 @@ def make_scratch(keeps_zeros: bool = True) -> Scratch:
 
 @inline_step
 def _write_text(string: int, text: Array, start: int, cells: Array) -> int:
-    """Write a str at `start` and return where it ends, with room left for a colon."""
+    """Write a str at `start` and return where it ends, leaving space for a colon."""
     source = cpython.as_utf8(string, address_of(cells) + 8 * _SIZE)
     if source == 0:
         cpython.clear_error()
@@ -75,7 +78,7 @@ def _write_text(string: int, text: Array, start: int, cells: Array) -> int:
 
 @inline_step
 def _begin_name(out: Entries, n: int, prefix: Array, prefix_size: int) -> int:
-    """Start name n with the prefix and return where that ends, with room left for an index."""
+    """Start name n with the prefix and return where that ends, leaving space for an index."""
     start = get(out.name_starts, n)
     if n >= len(out.values) or n + 1 >= len(out.name_starts):
         return FULL
@@ -88,6 +91,7 @@ def _begin_name(out: Entries, n: int, prefix: Array, prefix_size: int) -> int:
 
 @inline_step
 def _end_name(out: Entries, n: int, end: int, value: float) -> int:
+    """Finish entry n and return the new entry count. Pass on a negative `end` as it is."""
     if end < 0:
         return end
     if not abs(value) <= MAX_VALUE:
@@ -109,7 +113,9 @@ def _read_number(number: int, type_table: Array) -> float:
 
 
 @step
-def _walk_items(items: int, kind: int, out: Entries, n: int, scratch: Scratch, prefix: int) -> int:
+def _walk_items(
+    items: int, kind: int, out: Entries, n: int, scratch: Scratch, prefix_size: int
+) -> int:
     """Write a list or tuple that is all strings or all numbers. Return the new entry count."""
     first_kind = TEXT
     for i in range(cpython.size_of(items, kind)):
@@ -119,7 +125,7 @@ def _walk_items(items: int, kind: int, out: Entries, n: int, scratch: Scratch, p
             first_kind = NUMBER
         if item_kind != first_kind:
             return UNUSUAL
-        end = _begin_name(out, n, scratch.prefix, prefix)
+        end = _begin_name(out, n, scratch.prefix, prefix_size)
         if end < 0:
             return end
         if item_kind == TEXT:
@@ -134,19 +140,20 @@ def _walk_items(items: int, kind: int, out: Entries, n: int, scratch: Scratch, p
 
 
 @step
-def _walk_vector(vector: int, out: Entries, n: int, scratch: Scratch, prefix: int) -> int:
+def _walk_vector(vector: int, out: Entries, n: int, scratch: Scratch, prefix_size: int) -> int:
     """Write a contiguous 1-D array of float32 or float64. Return the new entry count."""
     view = scratch.cells[_BUFFER:]
     if cpython.get_buffer(vector, address_of(view), cpython.CONTIGUOUS_WITH_FORMAT) != 0:
         cpython.clear_error()
         return UNUSUAL
     code, data = uint8_at(view[cpython.BUFFER_FORMAT]), view[cpython.BUFFER_DATA]
+    # `ndim` is the upper 32 bits of its word.
     if view[cpython.BUFFER_NDIM] >> 32 != 1 or (code != _FLOAT and code != _DOUBLE):
         n = UNUSUAL
     i, size = 0, view[cpython.BUFFER_BYTES] // (4 if code == _FLOAT else 8)
     while n >= 0 and i < size:
         value = float32_at(data + 4 * i) if code == _FLOAT else float64_at(data + 8 * i)
-        end = _begin_name(out, n, scratch.prefix, prefix)
+        end = _begin_name(out, n, scratch.prefix, prefix_size)
         n = end if end < 0 else _end_name(out, n, write_decimal(i, out.text, end), value)
         i += 1
     cpython.release_buffer(address_of(view))
@@ -157,7 +164,7 @@ def _walk_vector(vector: int, out: Entries, n: int, scratch: Scratch, prefix: in
 def _walk_dict(features: int, out: Entries, n: int, scratch: Scratch) -> int:
     """Write a dict and all that is nested in it. Return the new entry count."""
     cells, stack, types = scratch.cells, scratch.stack, scratch.type_table
-    cell, depth, prefix = address_of(cells), 0, 0
+    cell, depth, prefix_size = address_of(cells), 0, 0
     put(cells, _POSITION, 0)
     while n >= 0:
         if not cpython.dict_next(
@@ -166,7 +173,11 @@ def _walk_dict(features: int, out: Entries, n: int, scratch: Scratch) -> int:
             if depth == 0:
                 break
             depth -= 1
-            features, cells[_POSITION], prefix = stack[depth, 0], stack[depth, 1], stack[depth, 2]
+            features, cells[_POSITION], prefix_size = (
+                stack[depth, 0],
+                stack[depth, 1],
+                stack[depth, 2],
+            )
             continue
         key, value = get(cells, _KEY), get(cells, _VALUE)
         if kind_of(key, types) != TEXT:
@@ -177,7 +188,7 @@ def _walk_dict(features: int, out: Entries, n: int, scratch: Scratch) -> int:
             number = 1.0 if kind == TEXT else _read_number(value, types)
             if number == 0 and not scratch.keeps_zeros:
                 continue
-            end = _begin_name(out, n, scratch.prefix, prefix)
+            end = _begin_name(out, n, scratch.prefix, prefix_size)
             if end >= 0:
                 end = _write_text(key, out.text, end, cells)
             if end >= 0 and kind == TEXT:
@@ -185,17 +196,21 @@ def _walk_dict(features: int, out: Entries, n: int, scratch: Scratch) -> int:
                 end = _write_text(value, out.text, end + 1, cells)
             n = _end_name(out, n, end, number)
             continue
-        longer = _write_text(key, scratch.prefix, prefix, cells) + 1
-        if longer <= 0:
+        nested_size = _write_text(key, scratch.prefix, prefix_size, cells) + 1
+        if nested_size <= 0:
             return UNUSUAL
-        scratch.prefix[longer - 1] = _COLON
+        scratch.prefix[nested_size - 1] = _COLON
         if kind == DICT and depth < _MAX_DEPTH:
-            stack[depth, 0], stack[depth, 1], stack[depth, 2] = features, cells[_POSITION], prefix
-            features, cells[_POSITION], prefix, depth = value, 0, longer, depth + 1
+            stack[depth, 0], stack[depth, 1], stack[depth, 2] = (
+                features,
+                cells[_POSITION],
+                prefix_size,
+            )
+            features, cells[_POSITION], prefix_size, depth = value, 0, nested_size, depth + 1
         elif kind in (LIST, TUPLE):
-            n = _walk_items(value, kind, out, n, scratch, longer)
+            n = _walk_items(value, kind, out, n, scratch, nested_size)
         elif kind == ARRAY:
-            n = _walk_vector(value, out, n, scratch, longer)
+            n = _walk_vector(value, out, n, scratch, nested_size)
         else:
             return UNUSUAL
     return n

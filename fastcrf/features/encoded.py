@@ -31,13 +31,13 @@ class Shard(NamedTuple):
 class Schema(NamedTuple):
     columns: Columns
     labels: Labels | None  # without ids
-    input_width: int | None
+    input_width: int | None  # the number of columns in X's matrices or raw tokens, if it is fixed
     extractor: FeatureExtractor | None
 
 
 @dataclass(frozen=True, eq=False)
 class EncodedCorpus:
-    """What training and prediction read. `Corpus` is its public face."""
+    """What training and prediction read. The public `Corpus` wraps it."""
 
     shards: Sequence[Shard]
     schema: Schema
@@ -62,24 +62,24 @@ class EncodedCorpus:
 
     def check_extractor(self, extractor: FeatureExtractor | None) -> None:
         """Refuse a model whose attributes are made in another way."""
-        own = self.schema.extractor
-        if (own and own.definition) != (extractor and extractor.definition):
+        built_with = self.schema.extractor
+        if (built_with and built_with.definition) != (extractor and extractor.definition):
             raise ValueError(
                 "the corpus was built with other features or another template than the model's; "
                 "build it again with the same, or pass the sequences themselves"
             )
 
     def tokens_in(self, columns: Columns) -> Iterator[Tokens]:
-        """Yield each shard's tokens in other columns. Attributes that those lack add nothing."""
-        own, shards = self.schema.columns, (shard.tokens for shard in self.shards)
-        if isinstance(own, Vocabulary):
-            found = None if own is columns else columns.find(own.hashes)
-            if found is None or np.array_equal(found, np.arange(own.size)):
+        """Yield each shard's tokens, renumbered to `columns`. Attributes not in those become -1."""
+        current, shards = self.schema.columns, (shard.tokens for shard in self.shards)
+        if isinstance(current, Vocabulary):
+            found = None if current is columns else columns.find(current.hashes)
+            if found is None or np.array_equal(found, np.arange(current.size)):
                 return shards
             return (renumbered(tokens, found) for tokens in shards)
-        if not isinstance(columns, FoldedColumns) or columns.size != own.size:
+        if not isinstance(columns, FoldedColumns) or columns.size != current.size:
             raise ValueError(
-                f"the corpus was folded with n_features={own.size}, and the model is not; "
+                f"the corpus was folded with n_features={current.size}, and the model is not; "
                 "build the corpus with the model's n_features, or without any"
             )
         return shards
@@ -108,12 +108,15 @@ class EncodedCorpus:
         return self.with_labels(fresh._replace(ids=fresh.ids[places[labels.ids]]))
 
     def emptied(self, kept: Array) -> "EncodedCorpus":
-        """Take the tokens out of all but some sequences. Every number keeps its meaning."""
+        """Remove the tokens of each sequence for which `kept` is false.
+
+        The sequence stays, with length 0, so sequences, columns and labels keep their numbers.
+        """
         shards, bounds = [], starts_of([shard.n_sequences for shard in self.shards])
-        for shard, own in zip(self.shards, split_runs(kept, bounds), strict=True):
-            if not own.all():
-                starts = starts_of(np.diff(shard.tokens.sequence_starts) * own)
-                tokens, labels = _take(shard, np.flatnonzero(own))
+        for shard, is_kept in zip(self.shards, split_runs(kept, bounds), strict=True):
+            if not is_kept.all():
+                starts = starts_of(np.diff(shard.tokens.sequence_starts) * is_kept)
+                tokens, labels = _take(shard, np.flatnonzero(is_kept))
                 shard = Shard(tokens._replace(sequence_starts=starts), labels)
             shards.append(shard)
         return replace(self, shards=shards)
@@ -130,18 +133,21 @@ class EncodedCorpus:
         ).renumbered()
 
     def _gather(self, picks: Array) -> Shard:
+        """Copy the picked sequences out of all shards into one, in the order of `picks`."""
         bounds = starts_of([shard.n_sequences for shard in self.shards])
-        homes = np.searchsorted(bounds, picks, side="right") - 1
-        parts = [_take(shard, picks[homes == k] - bounds[k]) for k, shard in enumerate(self.shards)]
+        shard_ids = np.searchsorted(bounds, picks, side="right") - 1
+        parts = [
+            _take(shard, picks[shard_ids == k] - bounds[k]) for k, shard in enumerate(self.shards)
+        ]
         if len(parts) == 1:
             return parts[0]
         ids = self.schema.labels and np.concatenate([part.labels for part in parts])
         by_shard = Shard(concatenated([part.tokens for part in parts]), ids)
-        return _take(by_shard, np.argsort(np.argsort(homes, kind="stable")))
+        return _take(by_shard, np.argsort(np.argsort(shard_ids, kind="stable")))
 
 
 class CorpusFace:
-    """The base of the public `Corpus`, by which the layers below it know one."""
+    """The base class of the public `Corpus`, for lower layers that may not import that."""
 
     def __init__(self, encoded: EncodedCorpus) -> None:
         self._encoded = encoded

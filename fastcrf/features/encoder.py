@@ -70,6 +70,11 @@ class Encoder:
             _idle.append(buffer)
 
     def _fill(self, X: Any, buffer: NameBuffer) -> Iterator[None]:
+        """Write X's attributes, yielding whenever the buffer must be emptied.
+
+        The compiled reader goes as far as it can. Each sequence that it refuses is encoded in
+        Python.
+        """
         scratch = make_scratch(self._keeps_zeros)
         for sequences in _lists(X):
             position = 0
@@ -88,6 +93,7 @@ class Encoder:
                     yield
 
     def _append(self, buffer: NameBuffer, sequence: Any, index: int) -> None:
+        """Encode one sequence in Python. Errors name it by `index`."""
         if hasattr(sequence, "columns") and hasattr(sequence, "to_dict"):  # a pandas DataFrame
             sequence = sequence.rename(columns=str).to_dict("records")
         elif type(sequence).__name__ == "ItemSequence" and not isinstance(sequence, Iterable):

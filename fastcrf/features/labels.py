@@ -31,10 +31,13 @@ class Labels(NamedTuple):
 
     classes: tuple[Label, ...]  # in order of first appearance
     ids: Array  # int32 per token: a class, -1 for any, or -2 - k for the classes in sets[k]
-    sets: tuple[tuple[int, ...], ...] = ()
+    sets: tuple[tuple[int, ...], ...] = ()  # the candidates of partly labelled tokens
 
     def entries(self) -> list[Any]:
-        """Return what each id stands for, such that ``entries()[id]`` works for all."""
+        """Return what each id stands for: a label, a frozenset of candidates, or None.
+
+        The sets and None come last and in reverse, so ``entries()[id]`` works for negative ids too.
+        """
         sets = [frozenset(self.classes[k] for k in members) for members in reversed(self.sets)]
         return [*self.classes, *sets, None]
 
@@ -46,7 +49,10 @@ class Labels(NamedTuple):
         return self._replace(ids=np.zeros(0, np.int32))
 
     def permitted(self, classes: Sequence[Label]) -> Array:
-        """Return a row of bools for each id: which of some other classes it permits."""
+        """Return a boolean matrix whose row `id` says which of `classes` that id permits.
+
+        `classes` may differ from ``self.classes``, as a model's do from those of its test data.
+        """
         numbers = {label: number for number, label in enumerate(classes)}
         rows = np.zeros((len(self.classes) + len(self.sets) + 1, len(classes)), bool)
         for row, entry in zip(rows, self.entries()[:-1], strict=False):
@@ -56,11 +62,11 @@ class Labels(NamedTuple):
         return rows
 
     def compared_with(self, predicted: Array, classes: Sequence[Label], starts: Array) -> Agreement:
-        """Compare these labels with predictions, which are numbers in some other classes."""
+        """Compare these labels with predictions, which are indices into `classes`."""
         return Agreement(self.ids != -1, ~self.permitted(classes)[self.ids, predicted], starts)
 
     def check_rule_out(self, classes: Sequence[Label], name: str = "y") -> None:
-        """Refuse candidates that every path through these classes fits."""
+        """Refuse labels that say nothing: sets of candidates that all permit all `classes`."""
         has_only_candidates = self.sets and self.ids.min(initial=0) < -1 and self.ids.max() < 0
         if has_only_candidates and self.permitted(classes)[np.unique(self.ids)].all():
             raise ValueError(f"{name} rules out no label at any token. {_ONE_LABEL_EACH}")
@@ -74,6 +80,7 @@ class LabelNumbering:
         self._sets: dict[tuple[int, ...], int] = {}
 
     def number(self, entry: Any) -> int:
+        """Return the id of a label, a frozenset of candidates or None, as in `Labels.ids`."""
         if entry is None:
             return -1
         if not isinstance(entry, frozenset):
@@ -87,10 +94,10 @@ class LabelNumbering:
         )
 
     def merge(self, labels: Labels) -> Array:
-        """Return the labels' ids here."""
-        own = np.array(list(map(self.number, labels.entries())), np.int32)
+        """Return each token's id in this numbering, adding any labels that are new to it."""
+        new_ids = np.array(list(map(self.number, labels.entries())), np.int32)
         _check_count(len(self.numbers))
-        return own[labels.ids]
+        return new_ids[labels.ids]
 
     def labels(self, ids: Array) -> Labels:
         return Labels(tuple(self.numbers), ids, tuple(self._sets))

@@ -12,7 +12,7 @@ from fastcrf.features.buffer import MAX_VALUE, NameBuffer
 from fastcrf.jit.decorators import inline_step, kernel
 from fastcrf.kernels.text.hashing import Names
 
-MAX_DIGITS = 20
+MAX_DIGITS = 20  # of a 64-bit integer
 
 
 @inline_step
@@ -22,7 +22,7 @@ def write_decimal(number: int, text: Array, start: int) -> int:
     while rest:
         end, rest = end + 1, rest // 10
     for position in range(end - 1, start - 1, -1):
-        text[position] = 48 + number % 10
+        text[position] = 48 + number % 10  # 48 is ASCII "0"
         number //= 10
     return end
 

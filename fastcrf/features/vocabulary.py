@@ -32,7 +32,10 @@ def hashes_of(names: Names, n_threads: int = 1) -> Array:
 
 
 class FoldedColumns:
-    """A name's column is its hash modulo `size`: fixed memory, no names, some sharing."""
+    """The hashing trick: a name's column is its hash modulo `size`.
+
+    Memory is fixed and no names are kept, but different names may share a column.
+    """
 
     def __init__(self, size: int) -> None:
         self.size = size

@@ -8,15 +8,17 @@ from fastcrf.features.extractors import tokeniser
 from fastcrf.features.extractors.patterns import Patterns
 from fastcrf.features.extractors.token_table import Table, tables_of
 
+# The keys of a spec that hold its `FileLayout`.
 _LAYOUT_KEYS = ("n_inputs", "label_column", "reading")
 
 
 class FeatureExtractor:
     # JSON data with a "kind" and a "version", from which the same extractor can be made again.
     spec: dict[str, Any]
-    functions: tuple[Any, ...] = ()  # the user's, which no file holds
-    has_transitions = True
-    # The attributes that get a weight per pair of labels, and those that get none per label.
+    functions: tuple[Any, ...] = ()  # the user's functions, which model files do not store
+    has_transitions = True  # does the model learn a plain transition matrix?
+    # An attribute that starts with an edge prefix gets a weight per pair of labels. One that
+    # starts with a stateless prefix gets no weight per single label.
     edge_prefixes: tuple[str, ...] = ()
     stateless_prefixes: tuple[str, ...] = ()
 
@@ -42,7 +44,7 @@ class FileLayout(NamedTuple):
     Version 1 has the first two fields alone. Its inputs are all columns but the label's, in order.
     """
 
-    n_inputs: int | None = None
+    n_inputs: int | None = None  # how many columns features are made from
     label_column: int | str | None = None  # if it was chosen, or is not CoNLL's last
     version: int = 2
     width: int | None = None  # of a CoNLL file
@@ -55,7 +57,7 @@ class FileLayout(NamedTuple):
 
     @property
     def label_place(self) -> int | None:
-        """The label's column as templates count. Formats with titles give it after the inputs."""
+        """The label's column number in a template. With titles, it comes after the inputs."""
         if isinstance(self.label_column, int):
             return self.label_column
         return self.width - 1 if self.width else self.n_inputs
@@ -99,7 +101,7 @@ class FileLayout(NamedTuple):
 
 
 class PatternExtractor(FeatureExtractor):
-    """A feature extractor over rows of text."""
+    """A feature extractor that applies `Patterns` to tokens, each a row of text cells."""
 
     layout: FileLayout
 

@@ -45,7 +45,7 @@ class _CallingExtractor(FeatureExtractor):
 
 
 def _at(s: int, t: int, read: Callable[..., Any], *arguments: Any) -> Any:
-    """Check a function's result, naming the place if it is bad."""
+    """Return ``read(*arguments)``, adding sequence s and token t to any error that it raises."""
     try:
         return read(*arguments)
     except (TypeError, ValueError) as error:
@@ -67,6 +67,7 @@ class FeatureFunctions(_CallingExtractor):
         self._prefixes = [f"{k} {name}".encode() for k, name in enumerate(names)]
 
     def attribute(self, k: int, previous: int | None, label: int) -> bytes:
+        """Return the attribute of function k at a label, or at a pair of labels, by number."""
         return self._prefixes[k] + (
             b"@%d" % label if previous is None else b"@%d>%d" % (previous, label)
         )
@@ -94,7 +95,11 @@ class FeatureFunctions(_CallingExtractor):
 
 
 class SegmentFunction(_CallingExtractor):
-    """Adds the features of f(x, start, end) to a segment's last token, named by its length."""
+    """Adds the features of each segment, f(x, start, end), to the segment's last token.
+
+    Their names start with the segment's length, as in "segment of 3:". The token's other attributes
+    come from the extractor `inner`, or from x itself if that is None.
+    """
 
     def __init__(self, function: Any, max_length: int, inner: FeatureExtractor | None) -> None:
         self.functions, self._max_length, self._inner = (function,), max_length, inner
@@ -109,10 +114,10 @@ class SegmentFunction(_CallingExtractor):
         encoder, tokens = Encoder(self._inner), []
         encoder.n_read = s
         for buffer in encoder.batches([x]):
-            (text, starts), own = buffer.names(), buffer.tokens(np.zeros(buffer.n_entries))
+            (text, starts), batch = buffer.names(), buffer.tokens(np.zeros(buffer.n_entries))
             names = split_runs(text[: starts[-1]].tobytes(), starts)
             tokens = split_runs(
-                list(zip(names, own.values.tolist(), strict=True)), own.token_starts
+                list(zip(names, batch.values.tolist(), strict=True)), batch.token_starts
             )
         if encoder.width is not None:
             see_width(encoder.width)

@@ -38,6 +38,7 @@ def choose_extractor(features: Any, template: Any) -> FeatureExtractor | None:
 
 
 def extractor_from_spec(spec: Any, functions: Sequence[Any] = ()) -> FeatureExtractor | None:
+    """Rebuild an extractor from its stored `spec`, and the user's functions if it calls any."""
     _check_functions(spec.get("names", []) if isinstance(spec, dict) else [], functions)
     match spec:
         case None:
@@ -63,7 +64,7 @@ def _check_functions(stored: list[str], functions: Sequence[Any]) -> None:
         return
     if not stored:
         raise FunctionsError("was trained without feature functions; load it without any")
-    shown = ", ".join(stored[:10]) + ", ..." * (len(stored) > 10)
+    shown = ", ".join(stored[:10]) + (", ..." if len(stored) > 10 else "")
     wrong = next((pair for pair in zip(given, stored, strict=False) if pair[0] != pair[1]), None)
     raise FunctionsError(
         f"holds no code, and needs its {len(stored)} functions again, in order: call "

@@ -1,7 +1,9 @@
 """Feature patterns over raw tokens: what templates and the built-in features compile to.
 
-A pattern joins literal text and views of nearby cells. A view other than the cell itself is worked
-out in Python, once per distinct value. Joining and hashing, per token, are compiled.
+A pattern joins literal text and views of nearby cells. A view is a string derived from a cell, such
+as its lower case or its suffix, and a field is one view of one column. Views other than the cell
+itself are computed in Python, once per distinct value. Joining and hashing, per token, are
+compiled.
 """
 
 import functools
@@ -28,15 +30,21 @@ _CACHED_VALUES = 1 << 16
 
 
 class Column(NamedTuple):
-    """An input column, and a function for all views of a cell: None where there is none."""
+    """An input column, and a function that returns all views of a cell.
+
+    A view may be None, as for a suffix longer than the word. Patterns that read it make no
+    attribute.
+    """
 
     number: int
     views: Callable[[str], Sequence[str | None]] | None = None  # by default, the cell as it is
     marker: str = "_B"  # before the sequence stand _B-1, _B-2, ...; after it, _B+1, ...
-    view_markers: bool = False  # whether those are seen through the views too
+    view_markers: bool = False  # whether `views` is applied to those markers too
 
 
 class Read(NamedTuple):
+    """A part of a pattern: one view of the cell that is `offset` tokens from `origin`."""
+
     column: Column
     view: int
     offset: int
@@ -51,6 +59,7 @@ _Viewed = tuple[bytes, bytes]
 
 
 def _viewer(column: Column) -> Callable[[str], _Viewed]:
+    """Return a cached function from the value of a cell to its encoded views."""
     views = column.views or (lambda value: (value,))
 
     @functools.lru_cache(_CACHED_VALUES)
@@ -71,7 +80,7 @@ def _view_spans(viewed: Sequence[_Viewed], views: list[int], start: int) -> tupl
 
 
 class Patterns:
-    """Safe to share between threads.
+    """Patterns compiled for the kernel `expand`. Safe to share between threads.
 
     With several groups of patterns, each input token becomes one token per group.
     """
@@ -90,15 +99,16 @@ class Patterns:
         literals = names_of([part.encode() if isinstance(part, str) else b"" for part in parts])
         self._constants = literals.text.tobytes()
 
+        # For each field, prepare the markers that are read at positions outside the sequence.
         first_field, markers = {}, [np.zeros((0, 2, MARKER_REACH, 2), np.int64)]
         distances = [*range(1, MARKER_REACH), "#"]
         for column, views in self._views.items():
             first_field[column] = sum(map(len, markers))
-            names = [f"{column.marker}{sign}{far}" for sign in "-+" for far in distances]
-            see, seen = self._viewers.setdefault(column, _viewer(column)), views
+            names = [f"{column.marker}{sign}{distance}" for sign in "-+" for distance in distances]
+            viewer, marker_views = self._viewers.setdefault(column, _viewer(column)), views
             if not column.view_markers:
-                see, seen = _viewer(Column(column.number)), [0] * len(views)
-            text, spans = _view_spans(list(map(see, names)), seen, len(self._constants))
+                viewer, marker_views = _viewer(Column(column.number)), [0] * len(views)
+            text, spans = _view_spans(list(map(viewer, names)), marker_views, len(self._constants))
             self._constants += text
             markers.append(spans.swapaxes(0, 1).reshape(-1, 2, MARKER_REACH, 2))
 
@@ -138,6 +148,7 @@ class Patterns:
                 buffer.enlarge()
 
     def _fields(self, table: Table, distinct: Mapping[int, Distinct]) -> tuple[Array, Array]:
+        """Return the text that `expand` copies from, and the (tokens, fields, 2) spans in it."""
         texts = [self._constants, table.text]
         fields: list[Array] = [np.zeros((len(table.spans), 0, 2), np.int64)]
         for column, views in self._views.items() if len(table.spans) else ():

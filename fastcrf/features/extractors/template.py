@@ -39,6 +39,11 @@ def _without_comment(line: str) -> str:
 
 
 def _view(command: str, regex: str | None) -> Callable[[str], str]:
+    """Return what a macro does to a cell.
+
+    %x copies it, %t tests if the regular expression matches, and %m takes the match. %X and %M also
+    put the result in lower case.
+    """
     search = compile_regex(regex or "").search
 
     def view(cell: str) -> str:
@@ -52,7 +57,11 @@ def _view(command: str, regex: str | None) -> Callable[[str], str]:
 
 
 class Template(PatternExtractor):
-    """Column numbers are those of the training file, in which the label has a column too."""
+    """A feature extractor defined by a template, with lines such as ``U00:%x[-1,0]``.
+
+    U lines make features of one label, B lines of a pair of labels, and * lines both. Column
+    numbers are those of the training file, in which the label has a column too.
+    """
 
     edge_prefixes: tuple[str, ...] = ("B", "b", "*")
     stateless_prefixes = ("B", "b")
@@ -108,7 +117,8 @@ class Template(PatternExtractor):
         parts: list[str | _Macro] = []
         while line:
             literal, percent, _ = line.partition("%")
-            parts += [literal] * bool(literal)
+            if literal:
+                parts.append(literal)
             if not percent:
                 break
             macro = _MACRO.match(line, len(literal))
@@ -137,7 +147,7 @@ class Template(PatternExtractor):
             column -= 1
         if macro["absolute"]:  # @1 is the first token, @-1 the last
             origin, offset = (FROM_END, offset) if offset < 0 else (FROM_START, offset - 1)
-        compile_regex(macro["regex"] or "")
+        compile_regex(macro["regex"] or "")  # raises now, while the line number is known
         return _Macro(number, column, (macro["command"], macro["regex"]), offset, origin)
 
     def _compile(self, lines: list[list[str | _Macro]]) -> list[Pattern]:

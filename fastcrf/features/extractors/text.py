@@ -15,7 +15,7 @@ _AFFIXES = (1, 2, 3, 4)
 _VIEWS = ["word", "lower", "shape", "case"]
 _VIEWS += [f"{end}{size}" for end in ("prefix", "suffix") for size in _AFFIXES]
 
-# Each feature joins one view at these offsets.
+# For each view of the word: one feature per tuple, which joins the view at those token offsets.
 _WORD_WINDOWS: dict[str, list[tuple[int, ...]]] = {
     "word": [(-1,), (0,), (1,)],
     "lower": [*((at,) for at in range(-3, 4)), *((at, at + 1) for at in range(-2, 2))],
@@ -24,6 +24,7 @@ _WORD_WINDOWS: dict[str, list[tuple[int, ...]]] = {
     **{view: [(0,)] for view in _VIEWS[4:]},
     "suffix3": [(-1,), (0,), (1,)],
 }
+# For further columns: every unigram, bigram and trigram within two tokens of the current one.
 _COLUMN_WINDOWS = [tuple(range(at, at + n)) for n in (1, 2, 3) for at in range(-2, 4 - n)]
 
 
@@ -53,7 +54,8 @@ _ASCII_SYMBOLS = {code: _symbol(chr(code)) for code in range(128)}
 
 
 def _word_views(cell: str) -> list[str | None]:
-    if cell.isascii():  # the same as below, sooner
+    """Return the views of a word, in the order of _VIEWS."""
+    if cell.isascii():  # a faster way to the same result
         word, lower = cell, cell.lower()
         classes: Iterable[str] = cell.translate(_ASCII_SYMBOLS)
     else:

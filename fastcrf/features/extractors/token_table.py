@@ -16,6 +16,7 @@ from fastcrf.kernels.text.hashing import HashIndex, Names
 _BATCH_TOKENS = 16384
 _PADDING = bytes(CELL_SLACK)
 
+# A column's distinct values, and each token's index among them.
 Distinct = tuple[list[str], Array]
 
 
@@ -29,6 +30,7 @@ def names_of(strings: Sequence[bytes]) -> Names:
 
 
 def spans_of(starts: Array) -> Array:
+    """Turn CSR offsets into rows of (start, size)."""
     return np.column_stack((starts[:-1], np.diff(starts)))
 
 

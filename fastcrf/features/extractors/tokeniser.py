@@ -21,7 +21,7 @@ _UNSPACED = (
 # voicing marks, skin tones and the tags of flags.
 _ATTACHED = "[\u00ad\u200c\uff9e\uff9f\U0001f3fb-\U0001f3ff\U000e0020-\U000e007f]"
 
-# A text is matched by way of a string as long, with a symbol for each character:
+# _TOKEN is matched against a copy of the text in which each character is replaced by its class:
 #   A capital, a other letter, d digit, u letter without spaces, m mark, j joiner, f half a flag,
 #   s other sign, a blank, or one of . , : - &
 _INSIDE = r"[Aadmj]|(?<=d)[.,:](?=d)|(?<=[Aa])\.(?=aa)|(?<=A)&(?=A)"  # 1,234.5, a.org and AT&T
@@ -35,6 +35,8 @@ _TOKEN = (
 
 
 class _Symbols(dict[int, str]):
+    """A table for `str.translate` that classifies each character when it is first seen."""
+
     def __missing__(self, code: int) -> str:
         self[code] = symbol = _symbol(chr(code))
         return symbol

@@ -13,7 +13,7 @@ TEXT_SLACK = 8  # bytes that must follow the last name: hashing reads whole word
 
 _MULTIPLIER = np.uint64(0xC6A4A7935BD1E995)
 _SHIFT = np.uint64(47)
-_AHEAD = 12
+_AHEAD = 12  # how many look-ups ahead to prefetch
 _ONE = np.uint64(1)
 
 
@@ -86,7 +86,7 @@ def find(chunk: int, n_chunks: int, index: HashIndex, hashes: Array, columns: Ar
 
 @kernel
 def reindex(index: HashIndex, n_columns: int) -> None:
-    """Enter the first columns into free slots."""
+    """Enter the first `n_columns` columns into an index whose slots are all free."""
     for column in range(n_columns):
         index.slots[slot_of(index, index.hashes[column])] = column
 
@@ -95,7 +95,10 @@ def reindex(index: HashIndex, n_columns: int) -> None:
 def insert(
     names: Names, hashes: Array, columns: Array, index: HashIndex, known: Names, n_columns: int
 ) -> int:
-    """Give a column to each name whose column is -1. Return the new count. There must be room."""
+    """Give a column to each name whose column is -1, and return the new number of columns.
+
+    New names are appended to `known`. The caller must have reserved space there and in `index`.
+    """
     for k in range(len(hashes)):
         if get(columns, k) >= 0:
             continue
