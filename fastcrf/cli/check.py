@@ -1,4 +1,4 @@
-"""fastcrf check"""
+"""`fastcrf check`: shows how data files are read, and what in them looks wrong."""
 
 import sys
 from argparse import Namespace
@@ -22,10 +22,11 @@ def run(args: Namespace) -> None:
     counts, suspects = survey.label_counts(), survey.suspects()
     if not survey.n_tokens:
         raise ValueError(f"there are no tokens in {', '.join(map(display_name, args.data))}")
-    lines = survey.account()
+    lines = survey.summary()
     if counts:
         lines += ["", *(f"{n:11,}  {label_text(label)}" for label, n in counts[:_MOST_LABELS])]
-        lines += [f"{'':13}and {len(counts) - _MOST_LABELS:,} more"] * (len(counts) > _MOST_LABELS)
+        if len(counts) > _MOST_LABELS:
+            lines.append(f"{'':13}and {len(counts) - _MOST_LABELS:,} more")
     lines += ["", *([f"warning: {suspect}" for suspect in suspects] or ["Nothing looks wrong."])]
     show(lines, sys.stdout)
 

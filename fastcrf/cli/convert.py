@@ -1,4 +1,4 @@
-"""fastcrf convert"""
+"""`fastcrf convert`: saves a model in fastcrf's format or in CRFsuite's."""
 
 from argparse import Namespace
 
@@ -8,7 +8,9 @@ from fastcrf.model import load
 
 def run(args: Namespace) -> None:
     model = load(args.source)
-    if args.to == "crfsuite" or (args.to is None and crfsuite_file.has_its_suffix(args.target)):
+    if args.to == "crfsuite" or (
+        args.to is None and crfsuite_file.has_crfsuite_suffix(args.target)
+    ):
         model.to_crfsuite(args.target)
     else:
         model.save(args.target)

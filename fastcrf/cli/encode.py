@@ -1,4 +1,4 @@
-"""fastcrf encode"""
+"""`fastcrf encode`: turns data files into an encoded corpus on disk, locally or on a cluster."""
 
 import functools
 import sys
@@ -21,29 +21,32 @@ from fastcrf.io.data.survey import Survey
 from fastcrf.io.stored import corpus_folder
 from fastcrf.jit.threads import thread_count
 
-_RANGE_BYTES = 1 << 20, 16 << 20  # of a file, for one task: at least, and at most
+_RANGE_BYTES = 1 << 20, 16 << 20  # the fewest and most bytes of a file that one task aims for
 _FEWEST_RANGES = 16
 _RANGES_PER_THREAD = 4
 
 
 def run(args: Namespace) -> None:
     survey = Survey(args.partial)
-    (_on_cluster if args.scheduler else _here)(args, survey)
+    if args.scheduler:
+        _encode_on_cluster(args, survey)
+    else:
+        _encode_locally(args, survey)
     if not args.quiet:
-        show(survey.account(), sys.stderr)
+        show(survey.summary(), sys.stderr)
     survey.warn()
     if not args.quiet:
         corpus = corpus_folder.read(args.output, is_fresh=True)
         print(f"Wrote {args.output}: {corpus.describe()}.", file=sys.stderr)
 
 
-def _here(args: Namespace, survey: Survey) -> None:
+def _encode_locally(args: Namespace, survey: Survey) -> None:
     extractor, pieces = training_pieces(args, survey)
     builder = Builder(args.n_features, extractor, thread_count(args.n_jobs))
-    corpus_folder.write(args.output, builder, add_pieces(builder, _unweighted(pieces)))
+    corpus_folder.write(args.output, builder, add_pieces(builder, _refusing_weights(pieces)))
 
 
-def _on_cluster(args: Namespace, survey: Survey) -> None:
+def _encode_on_cluster(args: Namespace, survey: Survey) -> None:
     if "-" in args.data:
         raise ValueError("workers cannot read standard input; save it to a file that they see")
     files = list(map(FileRange.whole, args.data))
@@ -55,59 +58,67 @@ def _on_cluster(args: Namespace, survey: Survey) -> None:
         least, most = _RANGE_BYTES
         n_bytes = min(max(sum(file.size for file in files) // n_ranges, least), most)
         ranges = [
-            own
+            file_range
             for name, file in zip(args.data, files, strict=True)
-            for own in _ranges(name, file, n_bytes, extractor, args)
+            for file_range in _ranges(name, file, n_bytes, extractor, args)
         ]
         encode = functools.partial(_encode, job, args, first_labels)
         return client.map(encode, ranges, _first_lines(ranges, worker_pool), pure=False)
 
     with connected(args.scheduler, args.quiet) as client:
         worker_pool = WorkerPool(client)
-        for later in corpus_writer.write(
+        for range_survey in corpus_writer.write(
             args.output, args.n_features, extractor, worker_pool, submit
         ):
-            survey.extend(later)
+            survey.extend(range_survey)
 
 
 def _first_lines(ranges: list[FileRange], worker_pool: WorkerPool) -> list[int]:
-    """Have the workers count lines, so that messages name the right ones."""
-    followed = [own for own in ranges if own.stop < own.size]
-    futures = worker_pool.client.map(FileRange.n_lines, followed, pure=False)
+    """Return the number of each range's first line in its file, for error messages.
+
+    The workers count the lines of every range that another follows.
+    """
+    non_final = [file_range for file_range in ranges if file_range.stop < file_range.size]
+    futures = worker_pool.client.map(FileRange.n_lines, non_final, pure=False)
     if futures:
         worker_pool.usable()  # refuses workers with another release
     counts, lines = map(worker_pool.result, futures), list[int]()
-    for own in ranges:
-        lines.append(lines[-1] + next(counts) if own.start else 1)
+    for file_range in ranges:
+        lines.append(lines[-1] + next(counts) if file_range.start else 1)
     return lines
 
 
 def _ranges(
     name: str, file: FileRange, n_bytes: int, extractor: FeatureExtractor | None, args: Namespace
 ) -> list[FileRange]:
+    """Cut a file into ranges of about `n_bytes`. Its format decides where it can be cut."""
     if file.size <= n_bytes or (first := next(pieces_like(extractor, [name], args), None)) is None:
         return [file]
     return file.cut(first.batch.layout.format, args.encoding, n_bytes)
 
 
 def _encode(
-    job: EncodingJob, args: Namespace, first_labels: Labels, own: FileRange, first_line: int
+    job: EncodingJob, args: Namespace, first_labels: Labels, file_range: FileRange, first_line: int
 ) -> Stretch:
-    """Run on a worker."""
+    """Encode one range of a file, on a worker.
+
+    The file's first lines are read too, to detect its layout, but only the range is encoded.
+    """
     survey = Survey(args.partial)
 
     def feed(builder: Builder) -> Iterator[Piece]:
-        own.check()
-        builder.add([], first_labels)  # so that few shards need their labels numbered again
-        blocks = None if own.is_whole else own.blocks(args.encoding, first_line)
-        pieces = pieces_like(builder.encoder.extractor, [own.path], args, blocks)
+        file_range.check()
+        # All workers start from the same label numbers, so few shards need renumbering later.
+        builder.add([], first_labels)
+        blocks = None if file_range.is_whole else file_range.blocks(args.encoding, first_line)
+        pieces = pieces_like(builder.encoder.extractor, [file_range.path], args, blocks)
         past_head = (piece for piece in pieces if piece.batch.lines[0] >= first_line)
-        return add_pieces(builder, _unweighted(surveyed(past_head, survey)))
+        return add_pieces(builder, _refusing_weights(surveyed(past_head, survey)))
 
     return replace(job.encode(feed), findings=survey)
 
 
-def _unweighted(pieces: Iterable[Piece]) -> Iterator[Piece]:
+def _refusing_weights(pieces: Iterable[Piece]) -> Iterator[Piece]:
     for piece in pieces:
         if set(piece.batch.sample_weight or ()) - {1}:
             raise piece.error("a corpus holds no @weight lines; train on the file itself")

@@ -1,4 +1,4 @@
-"""fastcrf eval"""
+"""`fastcrf eval`: scores a model on labelled files, by token, sequence and span."""
 
 import json
 import warnings
@@ -19,12 +19,16 @@ from fastcrf.predict.predictor import weights_of
 
 
 class _Results(NamedTuple):
-    """Labels are text: a model of JSON's integer labels may be scored on a column file."""
+    """The gold and predicted labels of each sequence.
+
+    All are strings, so that a model trained on integer labels from JSON can be scored on a column
+    file, where the same labels are text.
+    """
 
     gold: list[list[str]]
     predicted: list[list[str]]
     texts: list[RawText | None]  # per sequence, if its spans are offsets
-    places: dict[str, str]  # where each gold label is first
+    places: dict[str, str]  # the file and line where each gold label first occurs
 
 
 def run(args: Namespace) -> None:
@@ -35,12 +39,12 @@ def run(args: Namespace) -> None:
     if not results.places:
         raise ValueError(f"there are no tokens in {', '.join(args.data)}")
     labels, counts = list(results.places), None
-    is_foreign = not set(labels) & set(classes)
+    has_no_common_label = not set(labels) & set(classes)
     if (mostly_span_labels(labels) and mostly_span_labels(classes)) or (
-        not is_foreign and mostly_span_labels([*labels, *classes])
+        not has_no_common_label and mostly_span_labels([*labels, *classes])
     ):
         counts = _span_counts(results, classes, args.relabel)
-    elif is_foreign:
+    elif has_no_common_label:
         raise ValueError(
             f"the data has none of the model's labels, but such as {labels[0]!r}; "
             "see --label-column and --label-names"
@@ -78,14 +82,14 @@ def _results(model: Model, args: Namespace, mistakes: Mistakes | None) -> _Resul
         flat = list(map(str, piece.gold().per_token()))
         _note_places(piece, flat, results.places)
         results.gold.extend(split_runs(flat, piece.starts))
-        with piece.blamed():
+        with piece.locating_errors():
             predicted = model.predict(piece.batch.X)
         results.predicted.extend(list(map(str, row)) for row in predicted)
         if mistakes is not None:
             mistakes.add(piece, predicted)
         results.texts.extend(piece.batch.texts or [None] * (len(piece.starts) - 1))
     for note in survey.notes():
-        scored = "; F1 counts every span as it was annotated" * (": a span " in note)
+        scored = "; F1 counts every span as it was annotated" if ": a span " in note else ""
         warnings.warn(note + scored, stacklevel=1)
     return results
 
@@ -97,15 +101,21 @@ def _note_places(piece: Piece, labels: list[str], places: dict[str, str]) -> Non
 
 
 def _span_counts(results: _Results, classes: list[str], scheme: str | None) -> SpanCounts:
-    """Count the spans, and write both sides' labels in one scheme if they may differ."""
-    # After --relabel the model's spelling is not the data's. Labels that mark no spans have none.
+    """Count the true, predicted and correct spans.
+
+    This also changes `results`, so that token accuracy compares labels of one scheme: predictions
+    become IOB2 for text with offsets, and otherwise gold labels are rewritten in `scheme`, if
+    given.
+    """
+    # A model trained with --relabel may spell labels unlike the data, so each side gets its own
+    # spelling. A side whose labels mark no spans takes the spelling of both sides together.
     both = [*results.places, *classes]
-    theirs, own = (
+    data_spelling, model_spelling = (
         spelling_of(labels if mostly_span_labels(labels) else both)
         for labels in (list(results.places), classes)
     )
-    true = _spans(results.gold, results.places, theirs)
-    found = _spans(results.predicted, dict.fromkeys(classes, "in the model"), own)
+    true = _spans(results.gold, results.places, data_spelling)
+    found = _spans(results.predicted, dict.fromkeys(classes, "in the model"), model_spelling)
     for s, text in enumerate(results.texts):
         length = len(results.gold[s])
         if text is not None:
@@ -118,7 +128,7 @@ def _span_counts(results: _Results, classes: list[str], scheme: str | None) -> S
 
 
 def _spans(y: list[list[str]], places: dict[str, str], spelling: Spelling) -> list[list[TokenSpan]]:
-    """Find the spans of one side, and name any label that marks none."""
+    """Return the spans in y. A label that marks none draws a warning, and counts as outside."""
     odd = {label for label in places if spelling.tag(label) is None}
     for label in sorted(odd):
         warnings.warn(

@@ -36,6 +36,7 @@ from fastcrf.utils import flatten
 if TYPE_CHECKING:
     from fastcrf.io.data.survey import Survey
 
+# A label column with more distinct values is refused: it probably holds words.
 MAX_FILE_LABELS = 2000
 
 
@@ -50,6 +51,7 @@ class Piece(NamedTuple):
         return self.batch.starts
 
     def place(self, token: int = 0) -> str:
+        """Return the file and line of a token, for messages."""
         lines = self.batch.lines
         return f"{self.name}, line {lines[token] if len(lines) else 1}"
 
@@ -65,33 +67,42 @@ class Piece(NamedTuple):
     def origin(self) -> "Origin":
         return Origin(self.name, self.starts, np.asarray(self.batch.lines))
 
-    def blamed(self, first_sequence: int = 0) -> contextlib.AbstractContextManager[None]:
-        """Turn any error into one about the file and line."""
-        return _blamed(lambda: [self.origin], first_sequence, self.error)
+    def locating_errors(self, first_sequence: int = 0) -> contextlib.AbstractContextManager[None]:
+        """Return a context that adds the file and line to a TypeError or ValueError.
+
+        `first_sequence` is the number that errors give to the first sequence of this piece.
+        """
+        return _locating_errors(lambda: [self.origin], first_sequence, self.error)
 
 
 class Origin(NamedTuple):
     """Where some sequences stand in a file."""
 
     name: str
-    starts: Array
+    starts: Array  # of sequences, in tokens
     lines: Array  # per token
 
 
 class FileCorpus(NamedTuple):
+    """An encoded corpus, and where its sequences stand in the files that it was read from."""
+
     corpus: EncodedCorpus
-    weights: list[float] | None
+    weights: list[float] | None  # per sequence
     origins: list[Origin]
 
-    def blamed(self) -> contextlib.AbstractContextManager[None]:
+    def locating_errors(self) -> contextlib.AbstractContextManager[None]:
         """Turn an error about a sequence and token into one about the file and line."""
-        return _blamed(lambda: self.origins, 0, ValueError)
+        return _locating_errors(lambda: self.origins, 0, ValueError)
 
 
 @contextlib.contextmanager
-def _blamed(
+def _locating_errors(
     origins: Callable[[], list[Origin]], first_sequence: int, otherwise: Callable[[str], Exception]
 ) -> Iterator[None]:
+    """Replace the sequence and token numbers in an error by the file and line.
+
+    An error that cannot be located is raised as ``otherwise(message)``.
+    """
     try:
         yield
     except SequenceError as error:
@@ -107,7 +118,7 @@ def _blamed(
 
 
 def request_for(path: str, args: Namespace, extractor: FeatureExtractor | None = None) -> Request:
-    """Say how to read a file, by the flags and by the files that an extractor was made for."""
+    """Describe how to read a file, from the flags and the extractor's training file layout."""
     flags = vars(args)
     return Request(
         display_name(path),
@@ -129,17 +140,20 @@ def pieces_of(
 
 
 def surveyed(pieces: Iterable[Piece], survey: "Survey") -> Iterator[Piece]:
+    """Pass the pieces on, adding each to the survey."""
     for piece in pieces:
         survey.add(*piece)
         yield piece
 
 
 def label_names(args: Namespace, extractor: FeatureExtractor | None) -> Sequence[str]:
+    """Return the names of integer labels: from --label-names, or else stored in the extractor."""
     stored = extractor.layout.label_names if isinstance(extractor, PatternExtractor) else ()
     return vars(args).get("label_names") or stored
 
 
 def with_names(piece: Piece, names: Sequence[str]) -> Piece:
+    """Replace a piece's integer labels by their names, in place. Refuse one that has no name."""
     if names and piece.batch.labels is not None:
         labels = piece.batch.labels = named(piece.batch.labels, names)
         if (token := first_unnamed(labels, names)) is not None:
@@ -163,7 +177,7 @@ def prepared(
             labels = piece.gold()
             if scheme:
                 seen.update(labels.classes)
-                with piece.blamed():
+                with piece.locating_errors():
                     y = split_runs(labels.per_token(), piece.starts)
                     spans = spans_in(y, None, spelling_of(seen))
                 rows = (labels_of(*pair, scheme) for pair in zip(spans, map(len, y), strict=True))
@@ -225,26 +239,32 @@ def _lacks_padded_names(columns: Columns) -> bool:
 def training_pieces(
     args: Namespace, survey: "Survey | None" = None
 ) -> tuple[FeatureExtractor | None, Iterator[Piece]]:
-    """Choose the extractor by the first batch of data, and return it with all batches."""
-    text = args.template and read_text(args.template, args.encoding)
-    wanted = Template(text, args.template).columns_read if args.template else ()
+    """Choose the feature extractor from the first piece with tokens. Return it and the pieces."""
+    template = args.template and read_text(args.template, args.encoding)
+    template_columns = Template(template, args.template).columns_read if args.template else ()
     paths, empty = iter(args.data), list[Piece]()
     for path in paths:
-        pieces = pieces_of(path, replace(request_for(path, args), template_columns=wanted))
+        pieces = pieces_of(
+            path, replace(request_for(path, args), template_columns=template_columns)
+        )
         for first in pieces:
             if not len(first.batch.lines):
                 empty.append(first)
                 continue
-            extractor = _extractor_for(first, text, args)
+            extractor = _extractor_for(first, template, args)
             names = label_names(args, extractor)
-            own = (with_names(piece, names) for piece in chain(empty, [first], pieces))
-            every = chain(prepared(own, args), _pieces_like(extractor, paths, args))
-            return extractor, _filled(surveyed(every, survey) if survey else every)
+            first_file = (with_names(piece, names) for piece in chain(empty, [first], pieces))
+            all_files = chain(prepared(first_file, args), _pieces_like(extractor, paths, args))
+            return extractor, _non_empty(surveyed(all_files, survey) if survey else all_files)
     raise ValueError(f"there are no tokens in {', '.join(map(display_name, args.data))}")
 
 
 def _extractor_for(first: Piece, template: str | None, args: Namespace) -> FeatureExtractor | None:
-    first.gold()
+    """Return the extractor for data like this piece, or None if it holds attributes already.
+
+    The extractor records the file's layout, so that later files can be read in the same way.
+    """
+    first.gold()  # raises if there are no labels
     X, layout = first.batch.X, first.batch.layout
     if not isinstance(X, Table):
         if args.template:
@@ -270,7 +290,7 @@ def _extractor_for(first: Piece, template: str | None, args: Namespace) -> Featu
     return TextFeatures(stored) if template is None else Template(template, args.template, stored)
 
 
-def _filled(pieces: Iterable[Piece]) -> Iterator[Piece]:
+def _non_empty(pieces: Iterable[Piece]) -> Iterator[Piece]:
     return (piece for piece in pieces if len(piece.batch.lines))
 
 
@@ -292,14 +312,17 @@ def pieces_like(
     args: Namespace,
     blocks: Iterable[Block] | None = None,
 ) -> Iterator[Piece]:
-    """Read more training files, laid out like the first. `blocks` stand for the one path's."""
-    return _filled(_pieces_like(extractor, paths, args, blocks))
+    """Read more training files, laid out like the first.
+
+    If `blocks` are given, there must be one path, and they are read in place of its contents.
+    """
+    return _non_empty(_pieces_like(extractor, paths, args, blocks))
 
 
 def add_pieces(builder: Builder, pieces: Iterable[Piece]) -> Iterator[Piece]:
     """Add labelled pieces to a builder, yielding each when it is in."""
     extractor, seen = builder.encoder.extractor, set[Label]()
-    for piece in _filled(pieces):
+    for piece in _non_empty(pieces):
         X, labels = piece.batch.X, piece.gold()
         width = extractor.layout.n_inputs if isinstance(extractor, PatternExtractor) else None
         if (X.width if isinstance(X, Table) else None) != width:
@@ -314,7 +337,7 @@ def add_pieces(builder: Builder, pieces: Iterable[Piece]) -> Iterator[Piece]:
                 int((labels.ids == too_many).argmax()),
             )
         seen.update(labels.classes)
-        with piece.blamed(builder.encoder.n_read):
+        with piece.locating_errors(builder.encoder.n_read):
             builder.add(X, labels)
         yield piece
 

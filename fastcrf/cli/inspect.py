@@ -1,4 +1,4 @@
-"""fastcrf inspect"""
+"""`fastcrf inspect`: shows a model's sizes and strongest weights, as text or HTML."""
 
 import os
 import sys

@@ -20,7 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             importlib.import_module(f"fastcrf.cli.{args.module}").run(args)
         sys.stdout.flush()
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit complains again
+        # Python flushes stdout at exit, which would fail again on the closed pipe.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
     except KeyboardInterrupt:
         _tell("interrupted")

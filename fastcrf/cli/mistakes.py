@@ -1,4 +1,4 @@
-"""fastcrf eval --errors"""
+"""`fastcrf eval --errors`: lists the commonest confusions and the most confident mistakes."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -42,7 +42,7 @@ class Mistake(NamedTuple):
 
 
 def _shortened(words: list[str]) -> str:
-    return " ".join(words[:_LONGEST_RUN]) + " ..." * (len(words) > _LONGEST_RUN)
+    return " ".join(words[:_LONGEST_RUN]) + (" ..." if len(words) > _LONGEST_RUN else "")
 
 
 class Report(NamedTuple):
@@ -68,7 +68,7 @@ class Report(NamedTuple):
         width, shown = max(len(row[2]) for row in rows), self.mistakes[:_MISTAKES_SHOWN]
         lines = [
             f"The commonest confusions, of {total:,} wrong tokens:",
-            *(f"{n:>8} {share:>7}  {gold:{width}}  {guess}" for n, share, gold, guess in rows),
+            *(f"{n:>8} {percent:>7}  {gold:{width}}  {guess}" for n, percent, gold, guess in rows),
             f"\nThe most confident mistakes, {len(shown)} of {len(self.mistakes):,}:",
             *(mistake.as_text() for mistake in shown),
         ]
@@ -88,8 +88,8 @@ class Mistakes:
         if labels:
             marginals = np.concatenate(self._model.predict_proba(X))
             words, ids = X.distinct(0) if isinstance(X, Table) else ([], np.zeros(0, int))
-            own = marginals[np.arange(len(labels)), labels]
-            self._pieces.append((piece.origin, [words[k] for k in ids.tolist()], own))
+            confidence = marginals[np.arange(len(labels)), labels]
+            self._pieces.append((piece.origin, [words[k] for k in ids.tolist()], confidence))
 
     def report(self, gold: list[list[str]], predicted: list[list[str]]) -> Report:
         """Compare the labels of all that was added."""
@@ -108,6 +108,7 @@ def _mistakes_in(
     origin: Origin, words: list[str], confidence: Array, gold: list[str], predicted: list[str]
 ) -> list[Mistake]:
     wrong = np.flatnonzero(list(map(str.__ne__, gold, predicted)))
+    # A run of wrong tokens ends at a correct token, and at the end of a sequence.
     breaks = np.flatnonzero((np.diff(wrong) > 1) | np.isin(wrong[1:], origin.starts)) + 1
     mistakes = []
     for run in np.split(wrong, breaks) if len(wrong) else ():

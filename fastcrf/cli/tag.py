@@ -1,4 +1,4 @@
-"""fastcrf tag"""
+"""`fastcrf tag`: labels files or standard input, and writes the result to standard output."""
 
 import json
 import os
@@ -26,9 +26,8 @@ from fastcrf.results import Span
 
 def run(args: Namespace) -> None:
     paths, n_threads = args.data or ["-"], thread_count(args.n_jobs)
-    model = load(
-        args.model, n_jobs=1
-    )  # whole batches go to threads, with their reading and writing
+    # The model gets one thread, because whole batches are tagged and formatted in parallel below.
+    model = load(args.model, n_jobs=1)
     if args.constraints:
         model = _constrained(model, args.constraints)
     pieces = read_pieces(paths, args, weights_of(model), labelled=args.known)
@@ -40,16 +39,17 @@ def run(args: Namespace) -> None:
 
 
 def _constrained(model: Model, constraints: Any) -> Model:
+    """Return the model with these constraints added to any that it has."""
     weights = weights_of(model)
-    fixed, own = fixed_scores(constraints, None, weights.classes), weights.structure.fixed
-    structure = replace(weights.structure, fixed=fixed if own is None else own + fixed)
+    fixed, existing = fixed_scores(constraints, None, weights.classes), weights.structure.fixed
+    structure = replace(weights.structure, fixed=fixed if existing is None else existing + fixed)
     return Model(replace(weights, structure=structure), model.n_jobs)
 
 
 def _in_order(
     work: Callable[[Piece], bytes], pieces: Iterable[Piece], n_threads: int
 ) -> Iterator[bytes]:
-    """Map on threads, holding only a few batches at a time."""
+    """Yield ``work(piece)`` in order, computed on threads, with few pieces in memory at once."""
     if n_threads == 1:
         yield from map(work, pieces)
         return
@@ -66,13 +66,14 @@ def _tagged(model: Model, piece: Piece, args: Namespace) -> bytes:
     known = None
     if args.known:
         known = split_runs(partly_known(piece.gold(), model.classes_).per_token(), piece.starts)
-    with piece.blamed():
+    with piece.locating_errors():
         if args.jsonl or args.nbest or piece.batch.write is None:
             return _as_json(model, piece, known, args)
         return piece.batch.write(_columns(model, piece, known, args))
 
 
 def _columns(model: Model, piece: Piece, known: Any, args: Namespace) -> Added:
+    """Return the columns to add to the input: the label and, with --marginals, its probability."""
     names, ids = list(map(str, model.classes_)), label_numbers(model, piece.batch.X, known)[0]
     if not args.marginals or not len(ids):
         return Added(["predicted"], [[name] for name in names], ids)
@@ -92,7 +93,7 @@ def _as_json(model: Model, piece: Piece, known: Any, args: Namespace) -> bytes:
         records = batch.records or [{"text": raw.text} for raw in batch.texts]
         spans = list(map(_span_records, model.predict_spans(batch.X, known), batch.texts))
         added["spans" if batch.records is None else "predicted"] = spans
-        if args.marginals or args.nbest:  # which are per token
+        if args.marginals or args.nbest:  # these are per token, so say where the tokens are
             added["token_offsets"] = [raw.bounds for raw in batch.texts]
     if args.marginals:
         added["marginals"] = model.predict_marginals(batch.X, known)

@@ -1,4 +1,4 @@
-"""fastcrf train"""
+"""`fastcrf train`: fits a model to data files or to an encoded corpus, and saves it."""
 
 import os
 import sys
@@ -31,6 +31,7 @@ from fastcrf.train.problem.problem import Problem
 
 def run(args: Namespace) -> None:
     began = time.perf_counter()
+    # --edge-features without any values is parsed as [], and means True.
     edge_features = args.edge_features == [] or args.edge_features
     params = vars(args) | {
         "verbose": not args.quiet,
@@ -40,27 +41,27 @@ def run(args: Namespace) -> None:
     Fitter(params)  # refuses bad settings before the data is read
     _check_paths(args)
     earlier = weights_of(load(args.model)) if args.warm_start else None
-    is_crfsuite = crfsuite_file.has_its_suffix(args.model)
-    surveys = Survey(args.partial), Survey(args.partial)  # of the data, and of --dev
+    is_crfsuite = crfsuite_file.has_crfsuite_suffix(args.model)
+    data_survey, dev_survey = Survey(args.partial), Survey(args.partial)
 
     def before_training(problem: Problem) -> None:
-        """Refuse what is left to refuse, and only then speak: a mistake is one line."""
+        """Make the last check before printing anything, so that an error is the only output."""
         if is_crfsuite:
             problem.check_fits_crfsuite()
-        if surveys[0].n_tokens and not args.quiet:
-            show(surveys[0].account(), sys.stderr)
-        for survey in surveys:
+        if data_survey.n_tokens and not args.quiet:
+            show(data_survey.summary(), sys.stderr)
+        for survey in (data_survey, dev_survey):
             survey.warn()
 
     with connected(args.scheduler, args.quiet) as client:
-        data, cluster = _training_data(args, surveys[0]), cluster_of(client)
+        data, cluster = _training_data(args, data_survey), cluster_of(client)
         schema = data.corpus.schema
         if earlier is not None:
             data.corpus.check_extractor(earlier.extractor)
-        dev = _held_out(args, schema, surveys[1]) if args.dev else None
+        dev = _held_out(args, schema, dev_survey) if args.dev else None
         classes = schema.labels.classes if schema.labels else ()
         params |= label_settings(args, classes, label_names(args, schema.extractor))
-        with data.blamed():
+        with data.locating_errors():
             check = None if args.tune else before_training
             if args.tune:
                 params |= chosen_settings(params, data, dev, before_training, cluster)

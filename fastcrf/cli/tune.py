@@ -1,4 +1,4 @@
-"""fastcrf train --tune"""
+"""`fastcrf train --tune`: searches for the settings with the best held-out score."""
 
 import json
 import shlex

@@ -1,4 +1,4 @@
-"""fastcrf warmup"""
+"""`fastcrf warmup`: compiles and caches kernels, so that later commands need not wait."""
 
 import sys
 from argparse import Namespace

@@ -11,8 +11,8 @@ from typing import BinaryIO
 
 from fastcrf.core.text_files import Block, blocks_in
 
-_HEAD_ROWS = 500  # more than a file's layout is settled from
-_WINDOW = 1 << 16
+_HEAD_ROWS = 500  # more rows than layout detection samples
+_WINDOW = 1 << 16  # bytes that are searched for a break at a time
 
 _BLANK_LINE = re.compile(rb"\n[ \t]*\r?\n")
 _NEXT_RECORD = re.compile(rb"\}\s*\n(?=\{)")  # which cannot stand within a JSON value
@@ -24,7 +24,8 @@ _BREAKS = {  # by format: what ends a sequence. Other formats are not cut.
     "jsonl": _NEXT_RECORD,
     "offsets": _NEXT_RECORD,
 }
-_BYTEWISE = re.compile(r"utf-8|ascii|iso8859-\d+|cp125\d")  # no state, and ASCII as it is
+# Encodings that can be decoded from any line on: they have no state, and keep ASCII as it is.
+_BYTEWISE = re.compile(r"utf-8|ascii|iso8859-\d+|cp125\d")
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,13 @@ class FileRange:
     size: int  # of the whole file
     start: int
     stop: int
-    head: int = 0  # the bytes at the file's start that settle its layout, if this range lacks them
+    # How many bytes of the file's start to read first, to detect its layout. 0 in the first range.
+    head: int = 0
 
     @classmethod
     def whole(cls, path: str) -> "FileRange":
         if not os.path.isfile(path):
-            os.stat(path)  # says so if it is missing
+            os.stat(path)  # raises if the file is missing
             raise ValueError(f"{path} is no plain file, so workers cannot read it; save it as one")
         size = os.path.getsize(path)
         return cls(os.path.abspath(path), size, 0, size)
@@ -48,6 +50,7 @@ class FileRange:
         return self.stop - self.start == self.size
 
     def check(self) -> None:
+        """Refuse a file that is missing on this machine, or has another size here."""
         if not os.path.isfile(self.path) or os.path.getsize(self.path) != self.size:
             raise ValueError(
                 f"a worker does not see {self.path} as the client does; put the files in a "

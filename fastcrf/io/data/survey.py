@@ -37,7 +37,7 @@ _DELIMITER_NAMES = {"": "blanks", "\t": "tabs"}
 
 
 class _Tally(Counter[Any]):
-    """Counts things, and keeps where each came first."""
+    """A Counter that also keeps the file and line where each key first occurred."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -52,12 +52,18 @@ class _Tally(Counter[Any]):
 
 
 class Survey:
+    """Collects counts from the batches that are read, to summarise them and warn of mistakes.
+
+    `is_partial` says that labels may be unknown, so that many "_" labels are no cause for a
+    warning.
+    """
+
     def __init__(self, is_partial: bool = False) -> None:
         self._is_partial = is_partial
         self._layouts: dict[str, Layout] = {}
         self._first_tokens: list[str] = []
         self._n_sequences = self.n_tokens = self._longest = 0
-        self._labels, self._steps, self._notes = _Tally(), _Tally(), _Tally()
+        self._labels, self._transitions, self._notes = _Tally(), _Tally(), _Tally()
 
     def add_notes(self, name: str, batch: Batch) -> None:
         for note, lines in batch.notes.items():
@@ -79,21 +85,22 @@ class Survey:
 
     def extend(self, later: Survey) -> None:
         """Add a survey of data that follows."""
-        self._layouts |= {k: own for k, own in later._layouts.items() if k not in self._layouts}
+        self._layouts |= {
+            name: layout for name, layout in later._layouts.items() if name not in self._layouts
+        }
         self._first_tokens = self._first_tokens or later._first_tokens
         self._n_sequences += later._n_sequences
         self.n_tokens += later.n_tokens
         self._longest = max(self._longest, later._longest)
         self._labels.extend(later._labels)
-        self._steps.extend(later._steps)
+        self._transitions.extend(later._transitions)
         self._notes.extend(later._notes)
 
     def _add_labels(self, name: str, batch: Batch, labels: Labels) -> None:
         entries = [*labels.entries(), _BOUND]
-        ids, n = (
-            labels.ids if labels.ids.min() >= 0 else labels.ids % (len(entries) - 1),
-            len(entries),
-        )
+        n = len(entries)
+        # Negative ids count from the end of `labels.entries()`, and bincount cannot take them.
+        ids = labels.ids if labels.ids.min() >= 0 else labels.ids % (n - 1)
         counts = np.bincount(ids).tolist()
         new = [j for j, count in enumerate(counts) if count and entries[j] not in self._labels]
         self._labels.update({entries[j]: count for j, count in enumerate(counts) if count})
@@ -103,28 +110,29 @@ class Survey:
             self._labels.places[entries[j]] = f"{name}, line {batch.lines[(ids == j).argmax()]}"
         if not mostly_span_labels(self._labels):
             return
+        # Count the transitions, coded as previous * n + next. Number n - 1 is _BOUND.
         starts = batch.starts
         filled = np.diff(starts) > 0
         before, lasts = np.append(0, ids[:-1]), starts[1:][filled] - 1
         before[starts[:-1][filled]] = n - 1
-        steps = np.concatenate((before * n + ids, ids[lasts] * n + n - 1))
-        counted = np.bincount(steps)
+        codes = np.concatenate((before * n + ids, ids[lasts] * n + n - 1))
+        counted = np.bincount(codes)
         for code in np.flatnonzero(counted).tolist():
-            step = entries[code // n], entries[code % n]
-            if step not in self._steps:
-                at = int((steps == code).argmax())
+            pair = entries[code // n], entries[code % n]
+            if pair not in self._transitions:
+                at = int((codes == code).argmax())
                 token = at if at < len(ids) else lasts[at - len(ids)]
-                self._steps.places[step] = f"{name}, line {batch.lines[token]}"
-            self._steps[step] += int(counted[code])
+                self._transitions.places[pair] = f"{name}, line {batch.lines[token]}"
+            self._transitions[pair] += int(counted[code])
 
-    def account(self) -> list[str]:
+    def summary(self) -> list[str]:
         """Return the lines that show how the files were read."""
         by_description: dict[tuple[str, ...], list[str]] = {}
         for name, layout in self._layouts.items():
             by_description.setdefault(tuple(_described(layout)), []).append(name)
         lines = []
         for (format, *roles), names in by_description.items():
-            more = f" and {len(names) - 1} more" * (len(names) > 1)
+            more = f" and {len(names) - 1} more" if len(names) > 1 else ""
             lines += [f"{names[0]}{more}: {format}", *roles]
         counts = f"{_counted(self._n_sequences, 'sequence')}, {_counted(self.n_tokens, 'token')}"
         labels = _counted(len(self._labels), "label") if self._labels else "no labels"
@@ -138,12 +146,13 @@ class Survey:
         return self._labels.most_common()
 
     def suspects(self) -> list[str]:
+        """Return a warning for each thing that looks wrong."""
         names = list(self._layouts)
-        files = ", ".join(names[:1] + ["..."] * (len(names) > 1))
+        files = f"{names[0]}, ..." if len(names) > 1 else "".join(names)
         return [
-            *(f"{files}: {doubt}" for doubt in self._doubts_of_layout()),
-            *self._slips(),
-            *self._illegal_steps(),
+            *(f"{files}: {doubt}" for doubt in self._layout_warnings()),
+            *self._mistyped_labels(),
+            *self._illegal_transitions(),
             *self.notes(),
         ]
 
@@ -156,7 +165,7 @@ class Survey:
         for suspect in self.suspects():
             warnings.warn(suspect, stacklevel=stacklevel + 1)
 
-    def _doubts_of_layout(self) -> Iterator[str]:
+    def _layout_warnings(self) -> Iterator[str]:
         labels, n_tokens = self._labels, self.n_tokens
         if len(labels) == 1 and n_tokens >= 3:
             yield f"there is only one label, {next(iter(labels))!r}; see --label-column"
@@ -174,46 +183,50 @@ class Survey:
                 "if they are not known, pass --partial"
             )
 
-    def _slips(self) -> Iterator[str]:
-        """Name the labels that mark no spans among those that do, and rare twins of others."""
+    def _mistyped_labels(self) -> Iterator[str]:
+        """Name the labels that mark no spans among those that do, and likely typos of others."""
         counts, places = self._labels, self._labels.places
         if len(counts) > _MANY_LABELS:
             return
         named = [label for label in counts if isinstance(label, (str, int))]
-        twins = {}
+        intended = {}
         for pair in combinations(named, 2):
             rare, usual = pair if counts[pair[0]] < counts[pair[1]] else pair[::-1]
-            if _is_twin(str(rare), str(usual), counts[rare], counts[usual]):
-                twins[rare] = usual
+            if _is_typo_of(str(rare), str(usual), counts[rare], counts[usual]):
+                intended[rare] = usual
         odd = odd_labels(named)
-        for label in list(dict.fromkeys([*odd, *twins]))[:_MOST_NAMED]:
+        for label in list(dict.fromkeys([*odd, *intended]))[:_MOST_NAMED]:
             what = "marks no span, unlike the others" if label in odd else "is rare"
-            twin = f"; is it {twins[label]!r}?" if label in twins else ""
+            suggestion = f"; is it {intended[label]!r}?" if label in intended else ""
             count = _counted(counts[label], "token")
-            yield f"{places[label]}: the label {label!r} ({count}) {what}{twin}"
+            yield f"{places[label]}: the label {label!r} ({count}) {what}{suggestion}"
 
-    def _illegal_steps(self) -> Iterator[str]:
-        """Name the transitions that break the scheme which the labels keep best."""
-        if not self._steps or len(self._labels) > _MANY_LABELS:
+    def _illegal_transitions(self) -> Iterator[str]:
+        """Name the transitions that break the scheme that fits the labels best."""
+        if not self._transitions or len(self._labels) > _MANY_LABELS:
             return
         spelling = spelling_of(self._labels)
         tags = {label: tag for label in self._labels if (tag := spelling.tag(label))}
         schemes = [s for s in SCHEMES if all(fits(label, s, spelling) for label in tags)]
         tags[_BOUND] = OUTSIDE
-        steps = [step for step in self._steps if step[0] in tags and step[1] in tags]
+        pairs = [step for step in self._transitions if step[0] in tags and step[1] in tags]
         broken = {
-            scheme: [(a, b) for a, b in steps if not allows(tags[a], tags[b], scheme)]
+            scheme: [(a, b) for a, b in pairs if not allows(tags[a], tags[b], scheme)]
             for scheme in sorted(schemes, key=lambda scheme: scheme.endswith("1"))
         }
-        totals = {scheme: sum(self._steps[step] for step in own) for scheme, own in broken.items()}
+        totals = {
+            scheme: sum(self._transitions[step] for step in illegal)
+            for scheme, illegal in broken.items()
+        }
         if totals and totals[scheme := min(totals, key=totals.__getitem__)]:
             before, label = broken[scheme][0]
             step = f"{label!r} follows {before!r}"
             if _BOUND in (before, label):
                 step = f"{label!r} starts" if before == _BOUND else f"{before!r} ends"
                 step += " a sequence"
+            place = self._transitions.places[before, label]
             yield (
-                f"{self._steps.places[before, label]}: {step}, an illegal transition in {scheme} "
+                f"{place}: {step}, an illegal transition in {scheme} "
                 f"({totals[scheme]:,} in all); --relabel {scheme} mends them"
             )
 
@@ -222,7 +235,8 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _is_twin(rare: str, usual: str, n_rare: int, n_usual: int) -> bool:
+def _is_typo_of(rare: str, usual: str, n_rare: int, n_usual: int) -> bool:
+    """Say if a rare label looks like a misspelling of a more frequent one."""
     if bare(rare) == bare(usual):
         return bool(bare(rare)) and (2 * n_rare <= n_usual or n_rare == 1) and len(rare) > 1
     if {rare, usual} in ({"O", "0"}, {"O", "o"}):
@@ -269,8 +283,10 @@ def _described(layout: Layout) -> Iterator[str]:
     parts = [_FORMAT_NAMES[layout.format]]
     if layout.format in ("conll", "csv", "lists", "inline") and (layout.width != 1):
         parts.append(f"split at {_DELIMITER_NAMES.get(layout.delimiter, repr(layout.delimiter))}")
-    parts += [f"a header on line {layout.header}"] * bool(layout.header)
-    parts += ["comments"] * layout.has_comments
+    if layout.header:
+        parts.append(f"a header on line {layout.header}")
+    if layout.has_comments:
+        parts.append("comments")
     yield ", ".join(parts)
     if not layout.inputs:
         return
@@ -284,5 +300,5 @@ def _described(layout: Layout) -> Iterator[str]:
     }
     for role, columns in roles.items():
         if columns:
-            more = f" and {len(columns) - 8} more" * (len(columns) > 8)
+            more = f" and {len(columns) - 8} more" if len(columns) > 8 else ""
             yield f"  {role:9}{', '.join(map(layout.column_name, columns[:8]))}{more}"

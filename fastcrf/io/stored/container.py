@@ -18,7 +18,7 @@ from fastcrf.core.arrays import Array, round_up
 _FIELDS = struct.Struct("<8sIQQ")  # magic, version, file size, JSON size
 _PREAMBLE_SIZE = _FIELDS.size + 4  # and their CRC-32
 _DIGEST_SIZE = 32
-_MEND = "copy or save it again"
+_ADVICE = "copy or save it again"
 _ARRAY_TYPES = ("|u1", "<i4", "<i8", "<f4", "<f8")
 
 
@@ -62,12 +62,12 @@ def encode(kind: Format, contents: Contents) -> bytes:
 def decode(kind: Format, data: bytes | Array, source: str, is_fresh: bool = False) -> Contents:
     """Check and unpack a file, which errors name as `source`. Mapped bytes are not copied.
 
-    If the caller has just written it, and so `is_fresh`, its arrays are not read for the checksum.
+    `is_fresh` says that the caller has just written the file, and skips the SHA-256 check.
     """
     raw = data if isinstance(data, np.ndarray) else np.frombuffer(data, np.uint8)
     version, text_size = _check_envelope(kind, raw.data, source)
     if not is_fresh and hashlib.sha256(raw.data[:-_DIGEST_SIZE]).hexdigest() != digest_of(raw):
-        raise ValueError(f"{source} is altered or corrupt: its checksum fails; {_MEND}")
+        raise ValueError(f"{source} is altered or corrupt: its checksum fails; {_ADVICE}")
     try:
         text = json.loads(raw[_PREAMBLE_SIZE : _PREAMBLE_SIZE + text_size].tobytes())
         offset, arrays = _PREAMBLE_SIZE + round_up(text_size, 8), {}
@@ -89,18 +89,19 @@ def digest_of(data: Array) -> str:
 
 
 def _check_envelope(kind: Format, data: memoryview, source: str) -> tuple[int, int]:
+    """Check a file's preamble and length. Return its version and the size of its JSON."""
     if len(data) < _PREAMBLE_SIZE and kind.magic.startswith(bytes(data[:8])):
-        raise ValueError(f"{source} is truncated: it has only {len(data)} bytes; {_MEND}")
+        raise ValueError(f"{source} is truncated: it has only {len(data)} bytes; {_ADVICE}")
     if data[:8] != kind.magic:
         raise ValueError(f"{source} is not a {kind.name}, or its first bytes were altered")
     _, version, size, text_size = _FIELDS.unpack_from(data)
     if struct.pack("<I", zlib.crc32(data[: _FIELDS.size])) != data[_FIELDS.size : _PREAMBLE_SIZE]:
-        raise ValueError(f"{source} is altered or corrupt: its header's checksum fails; {_MEND}")
+        raise ValueError(f"{source} is altered or corrupt: its header's checksum fails; {_ADVICE}")
     if version > kind.version:
         raise ValueError(
             f"{source} has format version {version}, newer than the {kind.version} that this "
             "release reads; upgrade fastcrf"
         )
     if len(data) < size:
-        raise ValueError(f"{source} is truncated: it has {len(data)} of {size} bytes; {_MEND}")
+        raise ValueError(f"{source} is truncated: it has {len(data)} of {size} bytes; {_ADVICE}")
     return version, text_size

@@ -32,8 +32,8 @@ SHARD = container.Format("fastcrf corpus shard", b"fastcrfS", 1)
 
 _MANIFEST_NAME = "manifest"
 _SHARD_NAME = re.compile(r"shard-\d+-[0-9a-f]+")
-_OWN_FILE = re.compile(rf"{_MANIFEST_NAME}|{_SHARD_NAME.pattern}|\.[0-9a-f]+\.part")
-_LITTER = re.compile(r"\..*|Thumbs\.db|desktop\.ini")  # of file browsers and NFS; left alone
+_CORPUS_FILE = re.compile(rf"{_MANIFEST_NAME}|{_SHARD_NAME.pattern}|\.[0-9a-f]+\.part")
+_SYSTEM_FILE = re.compile(r"\..*|Thumbs\.db|desktop\.ini")  # made by file browsers and NFS
 _TYPES = {"sequence_starts": "<i8", "token_starts": "<i8", "columns": "<i4", "values": "<f8"}
 
 
@@ -44,7 +44,7 @@ def write_shard(stream: BinaryIO, shard: Shard) -> str:
 
 
 class Writer:
-    """Until `finish`, a corpus that is already in the folder stays whole."""
+    """Writes shards under new names, so that an old corpus stays whole until `finish`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder, self._tag = folder, uuid.uuid4().hex[:8]
@@ -89,7 +89,7 @@ def writing(path: StrPath) -> Iterator[Writer]:
     folder.mkdir(exist_ok=True)
     before = os.listdir(folder)
     for name in before:
-        if not (_OWN_FILE.fullmatch(name) or _LITTER.fullmatch(name)):
+        if not (_CORPUS_FILE.fullmatch(name) or _SYSTEM_FILE.fullmatch(name)):
             raise ValueError(
                 f"{folder} holds {name!r}, which is no part of a corpus; choose a new folder"
             )
@@ -98,10 +98,10 @@ def writing(path: StrPath) -> Iterator[Writer]:
         yield writer
     finally:
         kept = {_MANIFEST_NAME, *(writer.digests if writer.finished else before)}
-        for name in filter(_OWN_FILE.fullmatch, set(os.listdir(folder)) - kept):
+        for name in filter(_CORPUS_FILE.fullmatch, set(os.listdir(folder)) - kept):
             (folder / name).unlink(missing_ok=True)
         if is_new and not writer.finished:
-            with contextlib.suppress(OSError):  # litter must not hide the error
+            with contextlib.suppress(OSError):  # if other files remain, keep the first error
                 folder.rmdir()
 
 
@@ -110,7 +110,7 @@ def write(path: StrPath, builder: Builder, additions: Iterable[Any]) -> None:
     with writing(path) as writer:
         for shard in shards_of(builder, additions):
             writer.add(shard)
-            del shard  # before the next one is made
+            del shard  # free its memory before the next one is made
         writer.finish(builder.schema())
 
 
@@ -123,7 +123,7 @@ def read(path: StrPath, is_fresh: bool = False) -> EncodedCorpus:
         raise ValueError(f"{folder} {state}: it has no manifest; build it again")
     source = folder / _MANIFEST_NAME
     _, header, arrays = container.decode(MANIFEST, source.read_bytes(), str(source))
-    with _blaming(source):
+    with _reporting_damage(source):
         labels = None
         if header["classes"] is not None:
             classes, sets = checked_classes(header["classes"]), tuple(map(tuple, header["sets"]))
@@ -138,7 +138,7 @@ def read(path: StrPath, is_fresh: bool = False) -> EncodedCorpus:
     def shard(name: str) -> Shard:
         _, mapped = map_shard(folder / name, digests[name], is_fresh)
         if not is_fresh:
-            with _blaming(folder / name):
+            with _reporting_damage(folder / name):
                 _check_indices(mapped, schema)
         return shard_of(mapped, schema.labels is not None)
 
@@ -148,7 +148,7 @@ def read(path: StrPath, is_fresh: bool = False) -> EncodedCorpus:
 
 
 @contextlib.contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def _reporting_damage(path: Path) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError, KeyError) as error:
@@ -164,7 +164,7 @@ def map_shard(
     with open(path, "rb") as stream:
         mapped = map_file(stream, writes_through=False)
     arrays = container.decode(SHARD, mapped.bytes(), str(path), is_fresh).arrays
-    with _blaming(path):
+    with _reporting_damage(path):
         if container.digest_of(mapped.bytes()) != digest:
             raise ValueError("it is not the shard that the manifest lists")
     mapped.path, mapped.digest = str(path.absolute()), digest
@@ -172,6 +172,7 @@ def map_shard(
 
 
 def stated_digest(path: Path) -> str:
+    """Return the digest that a file ends with, without checking it."""
     with open(path, "rb") as stream:
         return container.digest_of(map_file(stream, writes_through=False).bytes())
 
@@ -182,6 +183,7 @@ def shard_of(arrays: dict[str, Array], is_labelled: bool) -> Shard:
 
 
 def _check_indices(arrays: dict[str, Array], schema: Schema) -> None:
+    """Check the types and ranges of the arrays, because kernels index with them unchecked."""
     require(all(arrays[k].dtype == t and arrays[k].ndim == 1 for k, t in _TYPES.items()), "a type")
     tokens, ids = shard_of(arrays, schema.labels is not None)
     n_tokens, n_columns = len(tokens.token_starts) - 1, schema.columns.size

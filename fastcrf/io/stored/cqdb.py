@@ -23,6 +23,7 @@ _RECORDS_START = _HEADER.size + 8 * _N_TABLES
 
 
 def _words_at(data: Array, offsets: Array) -> Array:
+    """Read a little-endian uint32 at each byte offset."""
     return data[offsets[:, np.newaxis] + np.arange(4)].view("<u4").ravel().astype(np.int64)
 
 

@@ -66,16 +66,14 @@ def _read(data: memoryview) -> Weights:
         | (features["label"] >= n_labels)
     ):
         raise ValueError("a feature's type, attribute or label is out of range")
-    states, transition_scores = features[is_state], features[~is_state]
+    states, steps = features[is_state], features[~is_state]
     transitions = np.zeros((n_labels, n_labels))
-    transitions[transition_scores["source"], transition_scores["label"]] = transition_scores[
-        "weight"
-    ]
+    transitions[steps["source"], steps["label"]] = steps["weight"]
     pairs = Pairs.of(n_columns, states["source"], states["label"], states["weight"])
     return Weights(classes, columns, pairs, plain_chain(transitions))
 
 
-def has_its_suffix(path: str) -> bool:
+def has_crfsuite_suffix(path: str) -> bool:
     """Say if a file's name asks for this format."""
     return path.lower().endswith(".crfsuite")
 
@@ -105,11 +103,8 @@ def check_fits(weights: Weights) -> Vocabulary:
 
 
 def encode(weights: Weights) -> bytes:
-    names, n_labels, n_states = (
-        check_fits(weights).names,
-        len(weights.classes),
-        len(weights.states.values),
-    )
+    names = check_fits(weights).names
+    n_labels, n_states = len(weights.classes), len(weights.states.values)
     sources, targets = np.nonzero(weights.transitions)
     features = np.zeros(n_states + len(sources), _FEATURE)
     features["type"][n_states:] = _TRANSITION
@@ -118,6 +113,7 @@ def encode(weights: Weights) -> bytes:
     features["weight"] = np.concatenate(
         (weights.states.values, weights.transitions[sources, targets])
     )
+    # The format's offsets have 32 bits, so estimate the file's size before writing it.
     if (
         features.nbytes + 4 * len(features) + len(names.text) + 40 * len(names.starts)
         >= 2**32 - 2**24
@@ -145,7 +141,12 @@ def encode(weights: Weights) -> bytes:
 
 
 def _index(name: bytes, position: int, starts: Array) -> bytes:
-    """List each item's features, starts[k]:starts[k + 1]: file offsets, then counts and numbers."""
+    """Return an index section that will stand at byte `position` of the file.
+
+    Item k, a label or an attribute, has the features ``starts[k]:starts[k + 1]``. The section holds
+    the file offset of each item's list, and then the lists: a count, followed by the features'
+    numbers.
+    """
     count, firsts = len(starts) - 1, starts[:-1] - starts[0]
     lists = np.insert(np.arange(starts[0], starts[-1]), firsts, np.diff(starts))
     offsets = position + _SECTION.size + 4 * (count + firsts + np.arange(count))

@@ -81,6 +81,7 @@ def decode(data: bytes, source: str, functions: Sequence[Any] = ()) -> Weights:
 
 
 def _narrowest(values: Array) -> Array:
+    """Return the values as float32 if that loses nothing, and otherwise as they are."""
     with np.errstate(over="ignore"):
         narrow = values.astype(np.float32)
     return narrow if np.array_equal(narrow, values) else values

@@ -22,6 +22,7 @@ def checked_classes(stored: Any) -> tuple[Label, ...]:
 
 
 def starts_from(sizes: Array, total: int) -> Array:
+    """Turn stored sizes into CSR offsets, checking that they add up to `total`."""
     require(sizes.ndim == 1 and sizes.dtype == np.int32 and np.all(sizes >= 0), "a size")
     starts = starts_of(sizes)
     require(starts[-1] == total, "a sum of sizes")

@@ -49,13 +49,19 @@ def model_bytes(data: bytes, source: str) -> bytes:
         root = _Reader(io.BytesIO(data)).read()
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
         raise ValueError(f"{source} is a truncated or altered pickle; copy it again") from None
-    theirs, ours = _find(root, "modelfile"), _find(root, "attributes")
-    for found in (_find(theirs, MODEL_BYTES), _find(ours, "model_", "file"), _find(root, "file")):
+    crfsuite_state, fastcrf_state = _find(root, "modelfile"), _find(root, "attributes")
+    for found in (
+        _find(crfsuite_state, MODEL_BYTES),
+        _find(fastcrf_state, "model_", "file"),
+        _find(root, "file"),
+    ):
         if (model := _as_bytes(found)) is not None:
             return model
-    if isinstance(path := _find(theirs, "name") or _find(ours, "model_filename"), str):
+    if isinstance(
+        path := _find(crfsuite_state, "name") or _find(fastcrf_state, "model_filename"), str
+    ):
         raise ValueError(f"{source} holds no model, only the name of its file: load {path!r}")
-    if theirs is not None or ours is not None:
+    if crfsuite_state is not None or fastcrf_state is not None:
         raise ValueError(f"{source} holds an estimator that was not fitted")
     kind = root.name if isinstance(root, _Object) else type(root).__name__
     raise ValueError(
@@ -77,7 +83,7 @@ def _decompressed(data: bytes, source: str) -> bytes:
         decompressor = module.BZ2Decompressor() if kind == "bz2" else module.LZMADecompressor()
     try:
         plain = decompressor.decompress(data, _MOST_EXPANSION * len(data) + (16 << 20))
-    except Exception as error:  # each module has its own
+    except Exception as error:  # each module has its own type of error
         raise ValueError(f"{source} is not a model, or is altered: {error}") from None
     if not decompressor.eof:
         raise ValueError(f"{source} is truncated, or expands far more than a model does")
@@ -103,6 +109,8 @@ def _as_bytes(value: Any) -> bytes | None:
 
 
 class _Reader:
+    """Follows a pickle's opcodes, with an `_Object` in place of each thing it would build."""
+
     def __init__(self, stream: io.BytesIO) -> None:
         self._stream = stream
         self._stack: list[Any] = []
@@ -161,6 +169,7 @@ class _Reader:
         return _Object("list") if name.endswith("LIST") else argument
 
     def _skip_array(self, wrapper: _Object) -> None:
+        """Move past the bytes of an array, which joblib writes in the midst of the pickle."""
         dtype, stream = _find(wrapper, "dtype"), self._stream
         ((kind, size),) = re.findall(r"^(\w)(\d+)$", dtype.arguments[0])
         if kind == "O":  # a pickle of its own

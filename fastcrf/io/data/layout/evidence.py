@@ -6,6 +6,7 @@ from itertools import pairwise
 
 from fastcrf.core.spelling import NO_KIND, OUTSIDE, PLAIN, Spelling, spelling_of
 
+# What files put in a cell that has no value.
 FILLERS = frozenset("_-?*")
 
 # The Penn Treebank's and Universal Dependencies'.
@@ -16,15 +17,17 @@ _PART_OF_SPEECH = re.compile(
 _ROW_NUMBER = re.compile(r"(?:\d{1,9}-)?(\d{1,9})(?:\.0)?")
 
 
-def is_kinded(cell: str) -> bool:
-    """Say if a cell is like B-PER or PER-I, which hardly a word is."""
+def has_span_kind(cell: str) -> bool:
+    """Say if a cell is a span label with a kind, such as B-PER or PER-I. Words rarely are."""
     tag = PLAIN.tag(cell) or Spelling(suffixed=True).tag(cell)
     return tag is not None and tag.kind not in ("", NO_KIND)
 
 
 def is_tag(cell: str) -> bool:
     """Say if a cell is a span label or a usual part of speech."""
-    return PLAIN.tag(cell) is not None or is_kinded(cell) or bool(_PART_OF_SPEECH.fullmatch(cell))
+    return (
+        PLAIN.tag(cell) is not None or has_span_kind(cell) or bool(_PART_OF_SPEECH.fullmatch(cell))
+    )
 
 
 class Evidence:
@@ -35,36 +38,36 @@ class Evidence:
         self.cells = [cell for run in runs for cell in run]
         self.values = set(self.cells)
 
-    def _share(self, values: set[str]) -> float:
+    def _fraction_in(self, values: set[str]) -> float:
         return sum(map(values.__contains__, self.cells)) / len(self.cells)
 
     @property
-    def tag_share(self) -> float:
-        """The share of cells that are span labels. It is a share because some may be mistyped."""
-        if len(self.values) > 20 and not any(map(is_kinded, self.values)):
+    def span_label_fraction(self) -> float:
+        """The fraction of cells that are span labels. Typos may keep a label column below 1."""
+        if len(self.values) > 20 and not any(map(has_span_kind, self.values)):
             return 0
         spelling = spelling_of(self.values)
         tags = {value: spelling.tag(value) for value in self.values}
         if spelling.outside != "O" and not (self.has_kinds and self._is_usual(spelling.outside)):
             tags = {value: tag for value, tag in tags.items() if tag != OUTSIDE}
-        return self._share({value for value, tag in tags.items() if tag})
+        return self._fraction_in({value for value, tag in tags.items() if tag})
 
     def _is_usual(self, value: str) -> bool:
         return len(value) == 1 or self.cells.count(value) > 1
 
     @property
     def has_kinds(self) -> bool:
-        return any(map(is_kinded, self.values))
+        return any(map(has_span_kind, self.values))
 
     @property
     def marks_spans(self) -> bool:
-        return self.tag_share >= 0.5
+        return self.span_label_fraction >= 0.5
 
     @property
     def has_parts_of_speech(self) -> bool:
         named = {value for value in self.values if _PART_OF_SPEECH.fullmatch(value)}
         marks = {value for value in self.values if not any(map(str.isalnum, value))} - FILLERS
-        return bool(named) and self._share(named) >= 0.6 * (1 - self._share(marks))
+        return bool(named) and self._fraction_in(named) >= 0.6 * (1 - self._fraction_in(marks))
 
     @property
     def has_labels(self) -> bool:
@@ -72,7 +75,7 @@ class Evidence:
 
     @property
     def is_filler(self) -> bool:
-        return self._share(self.values & FILLERS) >= 0.5
+        return self._fraction_in(self.values & FILLERS) >= 0.5
 
     @property
     def has_words(self) -> bool:
@@ -81,7 +84,11 @@ class Evidence:
 
     @property
     def is_numeric(self) -> bool:
-        return self._share({value for value in self.values if _ROW_NUMBER.fullmatch(value)}) >= 0.9
+        """Say if at least 90% of the cells look like row numbers, in any order."""
+        return (
+            self._fraction_in({value for value in self.values if _ROW_NUMBER.fullmatch(value)})
+            >= 0.9
+        )
 
     @property
     def counts_rows(self) -> bool:

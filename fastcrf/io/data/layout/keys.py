@@ -63,13 +63,16 @@ def has_offsets(record: Any, request: Request) -> bool:
     if tokens is None:
         return isinstance(values.get("text"), str) or isinstance(values.get("data"), (str, dict))
     labels = [values.get(key) for key in (key_of(str(request.wanted_label)), *_LABEL_KEYS)]
-    if not isinstance(values.get("text"), str) or any(own and _is_labels(own) for own in labels):
+    if not isinstance(values.get("text"), str) or any(
+        value and _is_labels(value) for value in labels
+    ):
         return False
     has_bounds = any(isinstance(token, dict) and "start" in token for token in tokens[:1])
     return has_bounds or bool(values.keys() & {"spans", "entities", "ents"})
 
 
 def record_layout(record: Any, layout: Layout, request: Request) -> Layout:
+    """Choose the inputs and the label among a record's keys, which serve as column titles."""
     if not isinstance(record, dict):
         raise Unsettled('each record must be an object, as in {"tokens": [...], "tags": [...]}')
     titles, trained = tuple(record), request.trained
@@ -94,17 +97,14 @@ def record_layout(record: Any, layout: Layout, request: Request) -> Layout:
     usual = [key_of(trained.label_title)] if trained and trained.label_title else []
     others = ["" if c in inputs else key_of(title) for c, title in enumerate(titles)]
     label = first_of([*usual, *map(key_of, LABEL_KEYS)], others)
-    fitting = (
-        [
+    # The keys that could hold the labels: lists of strings or integers, one for each token.
+    tokens, fitting = record[titles[inputs[0]]], list[int]()
+    if isinstance(tokens, list):
+        fitting = [
             c
             for c, value in enumerate(record.values())
-            if c not in inputs
-            and _is_labels(value)
-            and len(value) == len(record[titles[inputs[0]]])
+            if c not in inputs and _is_labels(value) and len(value) == len(tokens)
         ]
-        if isinstance(record[titles[inputs[0]]], list)
-        else []
-    )
     if label is None:
         label = next((c for key in _LABEL_KEYS for c in fitting if keys[c] == key), None)
     if label is None and len(fitting) == 1 and keys[fitting[0]] in titled.FEATURES:
@@ -113,5 +113,5 @@ def record_layout(record: Any, layout: Layout, request: Request) -> Layout:
 
 
 def _has_rows(record: dict[str, Any], titles: tuple[str, ...], word: int | None) -> bool:
-    """Say if each token is a list of columns, which then go by their places."""
+    """Say if each token is a list of columns, which are then matched by position, not by title."""
     return word is not None and any(isinstance(token, list) for token in record[titles[word]][:1])

@@ -17,6 +17,8 @@ Column = int | str  # a number from 0, or a title
 
 @dataclass(frozen=True)
 class Request:
+    """What the user's flags and the model say about how to read a file."""
+
     name: str  # for messages
     format: str | None = None
     encoding: str | None = None
@@ -25,12 +27,12 @@ class Request:
     labelled: bool = True  # False: labels may be there, and are not wanted
     allows_unknown: bool = False  # is "_" a label that is not known, rather than none?
     is_live: bool = False  # may whoever writes the file be waiting for an answer?
-    template_columns: tuple[int, ...] = ()  # inputs too, in a CoNLL file that has them
+    template_columns: tuple[int, ...] = ()  # read by a template, so inputs too in a CoNLL file
     # Of the model or corpus that the file is read for:
     trained: FileLayout | None = None
-    classes: frozenset[str] = frozenset()
-    takes_attributes: bool = False
-    trims_attributes: bool = False
+    classes: frozenset[str] = frozenset()  # its labels, as text
+    takes_attributes: bool = False  # does it need ready-made attributes, and not raw tokens?
+    trims_attributes: bool = False  # should spaces around the names of attributes be removed?
 
     @property
     def suffix(self) -> str:
@@ -41,8 +43,11 @@ class Request:
         return self.trained.n_inputs if self.trained else None
 
     @property
-    def goes_by_place(self) -> bool:
-        """Say if the model was trained when the columns' content had no say in their roles."""
+    def has_positional_roles(self) -> bool:
+        """Say if columns get their roles by position alone, whatever they hold.
+
+        That is so for a model whose stored `FileLayout` has version 1.
+        """
         return self.trained is not None and self.trained.version == 1
 
     @property
@@ -65,6 +70,8 @@ class Request:
 
 
 class Layout(NamedTuple):
+    """How a file is to be read: its format, and the role of each column."""
+
     format: str
     delimiter: str = ""  # between cells; "" is any run of blanks
     header: int = 0  # its line, counted from 1; it and all above it are skipped
@@ -82,7 +89,7 @@ class Layout(NamedTuple):
         if not self.titles:
             return f"column {column}"
         has_places = self.format in ("conll", "conllu", "csv")
-        return repr(self.titles[column]) + f" (column {column})" * has_places
+        return repr(self.titles[column]) + (f" (column {column})" if has_places else "")
 
 
 class Unsettled(Exception):

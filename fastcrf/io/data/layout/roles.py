@@ -13,14 +13,15 @@ from fastcrf.io.data.layout.request import Column, Request, Unsettled
 class Roles(NamedTuple):
     inputs: tuple[int, ...]  # the word's column first
     label: int | None
-    is_numbered: bool = False
+    is_numbered: bool = False  # does the first column count rows or sequences?
 
 
-def _but(label: int | None, columns: Sequence[int]) -> tuple[int, ...]:
+def _without(label: int | None, columns: Sequence[int]) -> tuple[int, ...]:
     return tuple(column for column in columns if column != label)
 
 
 def chosen_inputs(request: Request, titles: Sequence[str], width: int) -> tuple[int, ...]:
+    """Return the indices of the columns that --columns names."""
     inputs = tuple(place_of(column, titles, width) for column in request.columns)
     wanted = request.label_column
     if len(set(inputs)) < len(inputs):
@@ -31,7 +32,10 @@ def chosen_inputs(request: Request, titles: Sequence[str], width: int) -> tuple[
 
 
 def trained_inputs(request: Request, titles: Sequence[str], word: int | None) -> tuple[int, ...]:
-    """Find the model's inputs by their titles. The words may go by another, in column `word`."""
+    """Find the model's inputs by their titles in training.
+
+    If the first one's title is missing, column `word` is taken for it.
+    """
     assert request.trained is not None
     keys, inputs = list(map(key_of, titles)), list[int]()
     for title in request.trained.titles:
@@ -41,7 +45,10 @@ def trained_inputs(request: Request, titles: Sequence[str], word: int | None) ->
                 f"the model reads the column {title!r}, which is not among: {', '.join(titles)}; "
                 "add it, or name the inputs with --columns"
             )
-        inputs += [column for column in (place, word) if column is not None][:1]
+        if place is not None:
+            inputs.append(place)
+        elif word is not None:
+            inputs.append(word)
     return tuple(inputs)
 
 
@@ -51,10 +58,11 @@ def trained_inputs(request: Request, titles: Sequence[str], word: int | None) ->
 def roles_by_title(
     titles: Sequence[str], columns: Sequence[Evidence], ids: Sequence[int], request: Request
 ) -> Roles:
+    """Choose the inputs and the label by their titles. The `ids` columns identify sequences."""
     keys, trained = list(map(key_of, titles)), request.trained
     free = [c for c, key in enumerate(keys) if c not in ids and not titled.NO_INPUT.fullmatch(key)]
     word = first_of(titled.TOKENS, keys)
-    if not request.goes_by_place:  # row numbers before the words, and notes after all else
+    if not request.has_positional_roles:  # drop row numbers before the words, and notes at the end
         free = [c for c in free if c >= (word or 0) or not columns[c].counts_rows]
         while len(free) > 2 and keys[free[-1]] in titled.NOTES:
             free.pop()
@@ -70,12 +78,13 @@ def roles_by_title(
     if not (request.labelled or is_titled) and len(free) <= (request.n_inputs or 1):
         return Roles(tuple(free), None)
     label = _titled_label(titles, free, free[:1], bool(ids), request)
-    return Roles(_but(label, free), label)
+    return Roles(_without(label, free), label)
 
 
 def _titled_label(
     titles: Sequence[str], free: list[int], inputs: Sequence[int], has_ids: bool, request: Request
 ) -> int | None:
+    """Choose the label column: the one asked for, one with a usual title, or the last unused."""
     keys = ["" if c in inputs else key_of(title) for c, title in enumerate(titles)]
     rest, wanted = [c for c in free if c not in inputs], request.wanted_label
     if wanted is not None:
@@ -85,7 +94,9 @@ def _titled_label(
             if request.labelled and rest:
                 raise
             return None
-    known = [*titled.LABELS, *titled.LABEL_IDS * (not request.goes_by_place)]
+    known = list(titled.LABELS)
+    if not request.has_positional_roles:
+        known += titled.LABEL_IDS
     if not has_ids and keys[-1] in (*titled.LABELS, *titled.FEATURES):
         # In CoNLL the label is last, and a "tag" before it is a part of speech.
         known = [keys[-1]] if keys[-1] in known else [k for k in known if k[:3] != "tag"]
@@ -99,10 +110,14 @@ def _titled_label(
 
 
 def roles_by_content(columns: Sequence[Evidence], request: Request) -> Roles:
+    """Choose the inputs and the label from what the columns hold.
+
+    For a trained model, prefer a reading that gives as many inputs as it was trained on.
+    """
     width = len(columns)
     if request.columns:
         return _with_chosen_inputs(columns, request)
-    if request.goes_by_place:
+    if request.has_positional_roles:
         return _by_place(width, request)
     if request.trained is None or (request.labelled and not request.n_inputs):
         return _guess(columns, request)
@@ -112,7 +127,7 @@ def roles_by_content(columns: Sequence[Evidence], request: Request) -> Roles:
     fitting = [
         roles for roles in _candidates(columns, request) if len(roles.inputs) == request.n_inputs
     ]
-    likely = (roles for roles in fitting if not _is_belied(roles, columns, request))
+    likely = (roles for roles in fitting if not _is_implausible(roles, columns, request))
     return next(likely, None) or next(iter(fitting), None) or _by_place(width, request)
 
 
@@ -122,7 +137,7 @@ def _by_place(width: int, request: Request) -> Roles:
         return Roles(tuple(range(width)), None)
     wanted = request.wanted_label
     label = place_of(-1 if wanted is None else wanted, (), width)
-    return Roles(_but(label, range(width)), label)
+    return Roles(_without(label, range(width)), label)
 
 
 def _known_label(width: int, request: Request) -> Column | None:
@@ -136,7 +151,9 @@ def _with_chosen_inputs(columns: Sequence[Evidence], request: Request) -> Roles:
     inputs = chosen_inputs(request, (), len(columns))
     rest = [c for c in range(len(columns)) if c not in inputs]
     is_numbered = len(columns) > 1 and columns[0].counts_rows and inputs[0] > 0
-    rest, wanted = rest[is_numbered and 0 not in inputs :], _known_label(len(columns), request)
+    if is_numbered and 0 not in inputs:
+        rest = rest[1:]  # the row numbers are not the labels
+    wanted = _known_label(len(columns), request)
     if not rest or not request.labelled:
         return Roles(inputs, None, is_numbered)
     if wanted is None or place_of(wanted, (), len(columns)) in inputs:
@@ -152,9 +169,10 @@ def _candidates(columns: Sequence[Evidence], request: Request) -> Iterator[Roles
     if trained.width and is_numbered >= trained.is_numbered:
         label, chosen = trained.label_place or 0, request.label_column
         if width == trained.width:
-            own = label if chosen is None else place_of(chosen, (), width)
-            if own not in trained.columns:
-                yield Roles(trained.columns, own, trained.is_numbered)
+            label_here = label if chosen is None else place_of(chosen, (), width)
+            if label_here not in trained.columns:
+                yield Roles(trained.columns, label_here, trained.is_numbered)
+        # Where the inputs stand if the label column has been removed.
         shifted = tuple(column - (column > label) for column in trained.columns)
         if not request.labelled and width in (trained.width - 1, max(shifted) + 1):
             yield Roles(shifted, None, trained.is_numbered)
@@ -168,10 +186,12 @@ def _candidates(columns: Sequence[Evidence], request: Request) -> Iterator[Roles
         yield Roles(tuple(range(width - 1)), width - 1)
 
 
-def _is_belied(roles: Roles, columns: Sequence[Evidence], request: Request) -> bool:
-    """Say if the supposed words are labels or row numbers."""
+def _is_implausible(roles: Roles, columns: Sequence[Evidence], request: Request) -> bool:
+    """Say if the column that `roles` takes for the words holds labels or row numbers."""
     words = columns[roles.inputs[0]]
-    if words.values <= request.classes | FILLERS or (words.has_kinds and words.tag_share > 0.9):
+    if words.values <= request.classes | FILLERS or (
+        words.has_kinds and words.span_label_fraction > 0.9
+    ):
         return True
     were_numbers = request.trained is not None and request.trained.is_numbered and roles.is_numbered
     return not were_numbers and words.counts_rows and len(words.cells) > len(words.runs)
@@ -185,6 +205,10 @@ def _guess_or_none(columns: Sequence[Evidence], request: Request) -> Roles | Non
 
 
 def _guess(columns: Sequence[Evidence], request: Request) -> Roles:
+    """Choose the roles without a model: any numbering first, then the inputs, then the label.
+
+    The label comes before the inputs if the user says so, or if the columns clearly show it.
+    """
     width, wanted = len(columns), request.label_column
     if width == 1:
         return Roles((0,), None)
@@ -192,9 +216,11 @@ def _guess(columns: Sequence[Evidence], request: Request) -> Roles:
     first = 0 if label == 0 else _first_after_numbers(columns)
     rest = range(first, width)
     if label is not None:
-        # Only beside a label that would be guessed are the columns after it known to be notes.
+        # In a numbered file, columns after a column of span labels are notes, and not inputs.
         has_notes = first > 0 and label > first and columns[label].marks_spans
-        return Roles(_but(label, rest[: label - first] if has_notes else rest), label, first > 0)
+        return Roles(
+            _without(label, rest[: label - first] if has_notes else rest), label, first > 0
+        )
     if _is_label_first(columns[first], columns[-1], first):
         return Roles(tuple(rest[1:]), first, first > 0)
     label = _label_among(rest[1:], columns, first > 0, request)
@@ -232,15 +258,19 @@ _NUMBERS_OR_WORDS = (
 
 
 def _is_label_first(first: Evidence, last: Evidence, place: int) -> bool:
-    is_tags = first.tag_share >= 0.9
+    """Say if the labels are in column `place`, the first, rather than in the last.
+
+    Raise Unsettled if either could hold them.
+    """
+    is_tags = first.span_label_fraction >= 0.9
     if is_tags and first.has_kinds and not (last.has_kinds and last.marks_spans):
         return True
     if last.marks_spans:
-        is_mixed = is_tags and first.has_kinds >= last.has_kinds and first.cells != last.cells
-        is_mixed &= first.has_kinds or last.tag_share < 1 or "O" in first.values
-        is_mixed |= first.has_parts_of_speech and not last.has_kinds
+        is_ambiguous = is_tags and first.has_kinds >= last.has_kinds and first.cells != last.cells
+        is_ambiguous &= first.has_kinds or last.span_label_fraction < 1 or "O" in first.values
+        is_ambiguous |= first.has_parts_of_speech and not last.has_kinds
     elif is_tags:
-        is_mixed = "O" in first.values or len(last.values) > len(first.values)
+        is_ambiguous = "O" in first.values or len(last.values) > len(first.values)
     else:
         has_few_values = 8 * len(first.values) < len(first.cells)
         is_like_names = first.has_parts_of_speech or (
@@ -249,10 +279,10 @@ def _is_label_first(first: Evidence, last: Evidence, place: int) -> bool:
             and len(first.values) <= len(last.values)
             and not all(map(str.isupper, last.values))
         )
-        is_mixed = (last.has_words and has_few_values) or (
+        is_ambiguous = (last.has_words and has_few_values) or (
             is_like_names and not last.has_parts_of_speech
         )
-    if is_mixed:
+    if is_ambiguous:
         raise Unsettled(
             f"the labels may be in column {place} or in the last; "
             f"pass --label-column {place} or --label-column -1"

@@ -21,7 +21,11 @@ def words_of(line: str) -> Row:
 
 
 def conll_cells(line: str, delimiter: str, width: int = 0) -> Row:
-    """Split at runs of blanks, or at those with a tab. A space is a cell if one is missing."""
+    """Split at runs of blanks or, given a delimiter, only at runs that hold a tab.
+
+    If that gives fewer than `width` cells, a cell of only spaces counts too, if it makes up the
+    number.
+    """
     if not delimiter:
         return words_of(line)
     cells = [cell for part in line.split("\t") if (cell := part.strip(BLANKS))]

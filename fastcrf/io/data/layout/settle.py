@@ -23,6 +23,7 @@ _BY_SUFFIX = {
 }
 _STRING = r'"(?:[^"\\\t\n]|\\.)*"'
 _JSON = re.compile(rf"\s*(?:(?:\[\s*)?(?:\{{\s*{_STRING}\s*:|\[\s*{_STRING}\s*,)|\[\s*\]\s*\Z)")
+# As in w=Ada, length:0.5 and __BOS__.
 _ATTRIBUTE = re.compile(r".=.|.:-?\d*\.?\d+(e[-+]?\d+)?$|^__[BE]OS__$")
 
 
@@ -47,11 +48,13 @@ def _settle(lines: Sequence[str], request: Request) -> Layout:
         header = find_header(lines, request, is_table=False)
         format = format or _likely_format(lines, header, request)
     if format == "conll":
-        is_own = header is not None and header.delimiter in ("", "\t")
-        return conll_layout(lines, header if is_own else None, request)
+        header_fits = header is not None and header.delimiter in ("", "\t")
+        return conll_layout(lines, header if header_fits else None, request)
     if format == "csv":
-        is_own = header is not None and header.delimiter != ""
-        return csv_layout(lines, header if is_own else find_header(lines, request, True), request)
+        header_fits = header is not None and header.delimiter != ""
+        return csv_layout(
+            lines, header if header_fits else find_header(lines, request, True), request
+        )
     if format == "conllu":
         return conllu_layout(lines, request)
     if format != "jsonl" and request.columns:
@@ -62,7 +65,7 @@ def _settle(lines: Sequence[str], request: Request) -> Layout:
 
 
 def _declared_format(lines: Sequence[str]) -> str | None:
-    """Return the format whose syntax the file keeps, if that leaves no doubt."""
+    """Return "jsonl" or "conllu" if the syntax leaves no doubt, and otherwise None."""
     if starts_json(lines):
         return "jsonl"
     filled = (line.strip(BLANKS) for line in lines if line.strip(BLANKS))
@@ -76,6 +79,7 @@ def _declared_format(lines: Sequence[str]) -> str | None:
 
 
 def _likely_format(lines: Sequence[str], header: Header | None, request: Request) -> str:
+    """Guess the format from the header, or else the suffix, or else the look of the lines."""
     filled = [line for line in lines if line.strip(BLANKS)]
     if header and header.delimiter:
         has_id = sentence_column(header.keys) is not None
@@ -101,21 +105,24 @@ def _is_delimited(lines: Sequence[str]) -> bool:
 
 
 def _has_attributes(lines: Sequence[str]) -> bool:
-    """Columns of a CoNLL file may look like attributes, but its last, the label, does not."""
+    """Say if the lines are in CRFsuite's format: a label, and then attributes, between tabs.
+
+    Columns of a CoNLL file may look like attributes too, but its last, the label, does not.
+    """
     rows = [line.rstrip("\t").split("\t") for line in lines if not line.startswith("#")]
     rows = [row for row in rows if len(row) > 1]
     if not rows:
         return False
-    like = [[bool(_ATTRIBUTE.search(field)) for field in row[1:]] for row in rows]
-    if 2 * sum(map(any, like)) <= len(rows):
+    is_attribute = [[bool(_ATTRIBUTE.search(field)) for field in row[1:]] for row in rows]
+    if 2 * sum(map(any, is_attribute)) <= len(rows):
         return False
     first, last = (Evidence([[row[side].strip() for row in rows]]) for side in (0, -1))
     starts_with_labels = first.has_labels or all(map(str.isupper, first.values))
     if max(map(len, rows)) == 2:
         return first.has_labels
     is_ragged = len(set(map(len, rows))) > 1
-    if 2 * sum(map(sum, like)) > sum(map(len, like)) and (
-        is_ragged or 2 * sum(row[-1] for row in like) > len(rows)
+    if 2 * sum(map(sum, is_attribute)) > sum(map(len, is_attribute)) and (
+        is_ragged or 2 * sum(row[-1] for row in is_attribute) > len(rows)
     ):
         return True
     return not last.has_labels and (starts_with_labels or "bias" in last.values)

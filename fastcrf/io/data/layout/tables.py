@@ -39,6 +39,7 @@ _LONG_RUN = 300  # rows without a break: more than a sentence
 
 
 def _evidence(runs: Sequence[Sequence[Row]], width: int) -> list[Evidence]:
+    """Turn sequences of rows into one `Evidence` for each column."""
     if width > MAX_COLUMNS:
         raise Unsettled(f"the rows have {width:,} columns; the limit is {MAX_COLUMNS:,}")
     by_column = [list(zip(*run, strict=False)) for run in runs if run]
@@ -50,33 +51,35 @@ def _usual_width(rows: Sequence[Row]) -> int:
 
 
 def conll_layout(lines: Sequence[str], header: Header | None, request: Request) -> Layout:
+    """Find a CoNLL file's delimiter, its width, its columns' roles and whether it has comments."""
+
     def is_row(line: str) -> bool:
         return bool(line.strip(BLANKS)) and not line.lstrip(BLANKS).startswith(DOCUMENT_MARKS)
 
     skipped = header.line if header else 0
     paragraphs = [list(run) for kept, run in groupby(lines[skipped:], is_row) if kept]
     # Lines that start with # before a sequence are judged last, by what the others show.
-    leads = [
+    n_hash_lines = [
         next((k for k, line in enumerate(run) if line.lstrip(BLANKS)[0] != "#"), len(run))
         for run in paragraphs
     ]
-    sure = [run[lead:] for run, lead in zip(paragraphs, leads, strict=True)]
-    if not any(sure):
-        sure = [run[-1:] for run in paragraphs if not is_metadata(run[-1])]
-    if not any(sure):
+    sure_rows = [run[n:] for run, n in zip(paragraphs, n_hash_lines, strict=True)]
+    if not any(sure_rows):
+        sure_rows = [run[-1:] for run in paragraphs if not is_metadata(run[-1])]
+    if not any(sure_rows):
         return Layout("conll", header=skipped, has_comments=True)
-    flat = [line for run in sure for line in run]
+    flat = [line for run in sure_rows for line in run]
     delimiter = "\t" if _is_tab_separated(flat, request) else ""
     # A space that stands before the first tab is a token, in a row that would be short without it.
     n_spaced = [line.count("\t") + 1 for line in map(str.rstrip, flat) if line.startswith(" \t")]
-    split = [[conll_cells(line, delimiter) for line in run] for run in sure]
+    split = [[conll_cells(line, delimiter) for line in run] for run in sure_rows]
     rows = [row for run in split for row in run]
     is_ragged = lines[0].startswith(DOCUMENT_MARKS[1]) and _is_like_ontonotes(split)
     width = min(map(len, rows)) if is_ragged else _usual_width(rows)
     if width + 1 in n_spaced and (width == 1 or any(len(row) == width + 1 for row in rows)):
         width += 1
     if delimiter and any(len(row) < width for row in rows):
-        split = [[conll_cells(line, delimiter, width) for line in run] for run in sure]
+        split = [[conll_cells(line, delimiter, width) for line in run] for run in sure_rows]
     whole = [[row for row in run if len(row) == width or is_ragged] for run in split]
     titles = header.titles if header and len(header.titles) == width else ()
     layout = Layout("conll", delimiter, skipped, titles, width, is_ragged=is_ragged)
@@ -85,18 +88,18 @@ def conll_layout(lines: Sequence[str], header: Header | None, request: Request) 
     columns = _evidence(whole, width)
     layout = _with_roles(layout, columns, request)
     _refuse_raw_text(layout, columns, request)
-    doubtful = [line for run, lead in zip(paragraphs, leads, strict=True) for line in run[:lead]]
+    doubtful = [line for run, n in zip(paragraphs, n_hash_lines, strict=True) for line in run[:n]]
     return _with_comments(layout, [line.lstrip(BLANKS) for line in doubtful], columns, request)
 
 
 def _is_like_ontonotes(runs: Sequence[Sequence[Row]]) -> bool:
     """Say if these are like CoNLL-2012's, which have a column for each predicate."""
     widths = [set(map(len, run)) for run in runs if run]
-    return all(len(own) == 1 for own in widths) and min(map(min, widths)) > 10
+    return all(len(run_widths) == 1 for run_widths in widths) and min(map(min, widths)) > 10
 
 
 def _is_tab_separated(lines: Sequence[str], request: Request) -> bool:
-    """Say if tokens may hold spaces."""
+    """Say if only tabs separate the cells, so that tokens may hold spaces."""
     lines = [line.rstrip(BLANKS) for line in lines]
     n_with_spaces = sum(" " in line.lstrip(BLANKS) for line in lines)
     if request.n_inputs == 1 and not request.labelled and 2 * n_with_spaces < len(lines):
@@ -109,7 +112,7 @@ def _is_tab_separated(lines: Sequence[str], request: Request) -> bool:
 def _with_roles(layout: Layout, columns: Sequence[Evidence], request: Request) -> Layout:
     names_labels = titled.MAY_BE_LABELS.intersection(map(key_of, layout.titles))
     is_named = request.columns or request.label_column is not None or request.trained
-    if layout.titles and (names_labels or is_named) and not request.goes_by_place:
+    if layout.titles and (names_labels or is_named) and not request.has_positional_roles:
         inputs, label, is_numbered = roles_by_title(layout.titles, columns, (), request)
     else:
         inputs, label, is_numbered = roles_by_content(columns, request)
@@ -124,7 +127,11 @@ def _with_roles(layout: Layout, columns: Sequence[Evidence], request: Request) -
 
 
 def _refuse_raw_text(layout: Layout, columns: Sequence[Evidence], request: Request) -> None:
-    """Sentences of one length pass for rows, but their last words are not a model's labels."""
+    """Refuse input for tagging that looks like sentences, one to a line.
+
+    Sentences of equal length would pass for rows of columns. What gives them away is that their
+    last words are not the model's labels.
+    """
     if request.labelled or request.format or layout.titles or not request.n_inputs:
         return
     if layout.label is None:
@@ -139,7 +146,7 @@ def _refuse_raw_text(layout: Layout, columns: Sequence[Evidence], request: Reque
             and not all(
                 value.isupper() or value.isdigit() or value in "?_-" for value in labels.values
             )
-            and (layout.width > request.n_inputs + 1 or not request.goes_by_place)
+            and (layout.width > request.n_inputs + 1 or not request.has_positional_roles)
         )
     if is_prose:
         raise Unsettled(
@@ -150,6 +157,7 @@ def _refuse_raw_text(layout: Layout, columns: Sequence[Evidence], request: Reque
 def _with_comments(
     layout: Layout, doubtful: Sequence[str], columns: Sequence[Evidence], request: Request
 ) -> Layout:
+    """Decide if the file has comments, from the `doubtful` lines, which start with #."""
     verdicts = [is_comment(line, layout) for line in doubtful]
     if None in verdicts and layout.label is not None and request.format != "conll":
         if not columns[layout.label].has_labels and True not in verdicts:
@@ -241,7 +249,7 @@ def _unknown_header(lines: Sequence[str]) -> Header:
 def _numbers_tokens(ids: Evidence, request: Request) -> bool:
     """Say if a column that is only called "id" numbers the tokens, and not the sequences."""
     steps = [step for run in ids.runs for step in pairwise(run)]
-    if not steps:  # blank lines part every row
+    if not steps:  # there is a blank line after every row
         return len(ids.values) == 1 < len(ids.runs)
     if any(before == after or not after for before, after in steps):
         return False

@@ -18,6 +18,8 @@ class Mark(NamedTuple):
 
 
 class Annotated(NamedTuple):
+    """The text, tokens and spans of one record, whichever tool wrote it."""
+
     record: dict[str, Any]
     text: str
     tokens: list[Any] | None
@@ -57,8 +59,12 @@ def _text(record: dict[str, Any], request: Request) -> str:
     data = record.get("data")
     fields = {**record, **data} if isinstance(data, dict) else record
     texts = {key.lower(): value for key, value in fields.items() if isinstance(value, str)}
-    own = [k.lower() for k in data if isinstance(data[k], str)] if isinstance(data, dict) else []
-    keys = [str(c).lower() for c in request.columns] or ["text", "data", *own * (len(own) == 1)]
+    usual_keys = ["text", "data"]
+    if isinstance(data, dict):  # Label Studio's, whose only string is the text under any name
+        data_keys = [key.lower() for key in data if isinstance(data[key], str)]
+        if len(data_keys) == 1:
+            usual_keys += data_keys
+    keys = [str(c).lower() for c in request.columns] or usual_keys
     text = next((texts[key] for key in keys if key in texts), None)
     if text is None:
         raise ValueError(f'the record has no "{keys[0]}"; name the key of the text with --columns')
@@ -67,13 +73,15 @@ def _text(record: dict[str, Any], request: Request) -> str:
 
 def _label_studio(found: Annotated, annotations: list[Any]) -> Annotated:
     """Take the annotation that is marked as the truth, or else the first."""
-    done = [own for own in annotations if isinstance(own, dict) and not own.get("was_cancelled")]
+    done = [
+        item for item in annotations if isinstance(item, dict) and not item.get("was_cancelled")
+    ]
     if not done:
         return found._replace(is_rejected=True)
-    chosen = next((own for own in done if own.get("ground_truth")), done[0])
+    chosen = next((item for item in done if item.get("ground_truth")), done[0])
     results = chosen.get("result")
     values = (
-        [own.get("value") for own in results if isinstance(own, dict)]
+        [result.get("value") for result in results if isinstance(result, dict)]
         if isinstance(results, list)
         else []
     )

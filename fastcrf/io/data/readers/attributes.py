@@ -48,7 +48,10 @@ def _fields(line: str, trims: bool) -> tuple[str, list[str]]:
 def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
     for block in whole_sequences(blocks, request):
         X: list[list[dict[str, float]]] = []
-        labels, lines, weights, output = list[str](), list[int](), list[float](), list[list[str]]()
+        labels: list[str] = []
+        lines: list[int] = []
+        weights: list[float] = []
+        output: list[list[str]] = []  # the lines of each sequence, for `_write`
         for paragraph in paragraphs(block, request):
             tokens, weight, kept = [], 1.0, []
             for number, line in paragraph:

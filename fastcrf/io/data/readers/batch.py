@@ -35,7 +35,7 @@ class RawText(NamedTuple):
 
 
 class Notes(defaultdict[str, list[int]]):
-    """What a reader left out or changed, with a line for each time."""
+    """What a reader left out or changed: each message, and the line numbers that it is about."""
 
     def __init__(self) -> None:
         super().__init__(list)
@@ -48,10 +48,11 @@ class Batch:
     layout: Layout
     X: Table | list[Any]  # raw tokens, or features
     labels: Labels | None
-    lines: Sequence[int] | Array  # per token
-    write: Callable[[Added], bytes] | None  # gives the input back with more columns, unless JSON
+    lines: Sequence[int] | Array  # each token's line number
+    # Returns the input in its format, with columns added. None if the output must be JSON.
+    write: Callable[[Added], bytes] | None
     records: list[dict[str, Any]] | None = None  # if the input was JSON
-    texts: list[RawText] | None = None
+    texts: list[RawText] | None = None  # if the input was raw text
     sample_weight: list[float] | None = None
     notes: Notes = field(default_factory=Notes)
 

@@ -39,6 +39,7 @@ class _Cells(NamedTuple):
 def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
     for block in whole_sequences(blocks, request):
         cells = _split(block.data, bool(layout.delimiter))
+        # Skip the header and all above it.
         cells.counts[: max(layout.header + 1 - block.first_line, 0)] = 0
         _drop_marks(cells, layout)
         comments = _take_comments(cells, layout) if b"#" in block.data else {}
@@ -46,6 +47,7 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
         if len(rows) == 0 and not comments:
             continue
         lines = block.first_line + rows
+        # A sequence starts wherever a token's line does not directly follow another's.
         starts = np.flatnonzero(np.diff(rows, prepend=-2, append=-2) != 1)[: len(rows) + 1]
         if len(rows):
             longest = np.diff(starts).argmax()
@@ -95,6 +97,10 @@ def _take_comments(cells: _Cells, layout: Layout) -> dict[int, bytes]:
 def _spans_of_rows(
     cells: _Cells, rows: Array, lines: Array, layout: Layout, request: Request
 ) -> Array:
+    """Return the (rows, width, 2) spans of the cells, and refuse a row of another width.
+
+    A row that is short only because one of its cells is a space is split again in Python.
+    """
     width, counts = layout.width, cells.counts[rows]
     spans = cells.spans.take(cells.firsts[rows, np.newaxis] + np.arange(width), 0, mode="clip")
     for row in np.flatnonzero(counts < width if layout.is_ragged else counts != width).tolist():
@@ -106,8 +112,7 @@ def _spans_of_rows(
                 lines[row],
                 f"this row has {counts[row]} columns, and others have {width}; "
                 f"give each token one line, with {how} between its columns"
-                + f"; {RAW_TEXT_HINT}"
-                * (not request.labelled),
+                + ("" if request.labelled else f"; {RAW_TEXT_HINT}"),
             )
         for column, part in enumerate(line.split(b"\t")[:width]):  # one of them is a space
             cell = found[column].encode()
@@ -117,6 +122,7 @@ def _spans_of_rows(
 
 
 def _whole_lines(table: Table, cells: _Cells, rows: Array) -> Table:
+    """Return a table whose only column is the whole row, for writing ragged rows back."""
     starts = table.spans[:, 0, 0]
     ends = cells.spans[cells.firsts[rows] + cells.counts[rows] - 1].sum(axis=1)
     return table._replace(spans=np.column_stack((starts, ends - starts))[:, np.newaxis])

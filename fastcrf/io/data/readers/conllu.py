@@ -45,7 +45,8 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
                 words.append(fields)
                 lines.append(number)
             output.append("")
-            lengths += [len(words) - before] * (len(words) > before)
+            if len(words) > before:
+                lengths.append(len(words) - before)
         if words:
             gold = None
             if request.labelled and column is not None:
@@ -70,6 +71,7 @@ def _write(output: list[Line], layout: Layout, added: Added) -> bytes:
                 line += further
             elif further:
                 notes = map("=".join, zip(added.titles[-len(further) :], further, strict=True))
-                line[misc] = "|".join([line[misc]] * (line[misc] != "_") + list(notes))
+                existing = [] if line[misc] == "_" else [line[misc]]
+                line[misc] = "|".join([*existing, *notes])
         text.append(line if isinstance(line, str) else "\t".join(line))
     return "\n".join([*text, ""]).encode()

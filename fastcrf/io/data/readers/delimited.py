@@ -37,7 +37,9 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
     inputs, label, ids = layout.inputs, layout.label, layout.sequence_ids
     required = [inputs[0], *([label] if label is not None and request.labelled else [])]
     held, lines, lengths = list[Row](), list[int](), list[int]()
-    current, titles, after_blank = [""] * len(ids), list(layout.titles), True
+    current_ids = [""] * len(ids)
+    titles = list(layout.titles)  # written with the first batch only
+    after_blank = True
 
     def batch() -> Batch:
         longest = lengths.index(max(lengths))
@@ -53,14 +55,16 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
         if not row:
             after_blank = True
             continue
-        own = [row[c] or before for c, before in zip(ids, current, strict=True)]
-        if (own != current or not lengths) if ids else after_blank:
+        # An empty id cell repeats the one above it.
+        row_ids = [row[c] or before for c, before in zip(ids, current_ids, strict=True)]
+        starts_sequence = (row_ids != current_ids or not lengths) if ids else after_blank
+        if starts_sequence:
             if len(held) >= BATCH_TOKENS:
                 yield batch()
                 held, lines, lengths, titles = [], [], [], []
-            if ids and not own[0]:
+            if ids and not row_ids[0]:
                 raise request.error(number, "the first row needs a sentence id")
-            current, after_blank = own, False
+            current_ids, after_blank = row_ids, False
             lengths.append(0)
         for column in required:
             if not row[column]:

@@ -32,6 +32,7 @@ def read_batches(path: StrPath, request: Request) -> Iterator[Batch]:
 
 
 def batches_of(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
+    """Detect the layout from the first blocks, and then read all blocks with it."""
     if request.format not in (None, *FORMATS):
         raise ValueError(f"format must be one of {', '.join(FORMATS)}, not {request.format!r}")
     if request.format == "text":
@@ -58,7 +59,10 @@ def _read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator
 
 
 def _sample(blocks: Iterator[Block], is_live: bool) -> tuple[list[Block], list[str]]:
-    """Return the first blocks and their first lines. Comments and blank lines hardly count."""
+    """Return the first blocks, and the lines in them that the layout is detected from.
+
+    Blank lines do not count towards _SAMPLE_LINES. Nor do comments, within ten times that number.
+    """
     seen, sample, n_rows = [], list[str](), 0
     for block in blocks:
         seen.append(block)

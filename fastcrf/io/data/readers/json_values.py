@@ -19,7 +19,10 @@ _BLANK, _BLANK_OR_COMMA = re.compile(r"\s*"), re.compile(r"[\s,]*")
 
 def json_records(blocks: Iterable[Block], request: Request) -> Iterator[Records]:
     decode = json.JSONDecoder().raw_decode
-    text, line, wanted_size, array_line = "", 1, 0, 0
+    text = ""  # read, but not parsed yet
+    line = 1  # the line that parsing has reached
+    wanted_size = 0  # how long `text` must be before an unfinished record is tried again
+    array_line = 0  # the line on which the enclosing array opened, or 0 outside one
     for block in chain(blocks, [None]):
         if block:
             text, line = text + block.data.decode(), line if text else block.first_line
@@ -44,7 +47,8 @@ def json_records(blocks: Iterable[Block], request: Request) -> Iterator[Records]
                 record, at = decode(text, at)
             except (ValueError, RecursionError) as error:
                 if block and not text[getattr(error, "pos", at) :].strip():
-                    # The rest is to come. Waiting for as much again keeps the retries linear.
+                    # The record is unfinished. Retrying only when the text has doubled keeps the
+                    # total time linear in its length.
                     wanted_size = 0 if request.is_live else 2 * (len(text) - at)
                     break
                 reason = getattr(error, "msg", "too deep or too long")

@@ -65,6 +65,7 @@ def _record(row: list[str], titles: tuple[str, ...], request: Request) -> dict[s
 
 
 def _list(cell: str) -> list[Any] | None:
+    """Parse a cell that starts with [, or return None if it is not a whole list."""
     with contextlib.suppress(ValueError, RecursionError):
         return list(json.loads(cell))
     if cell[1:].lstrip()[:1] in "[({":

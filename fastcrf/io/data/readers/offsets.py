@@ -34,6 +34,7 @@ _COUNTINGS = (
     _Counting("characters, with CRLF as one", False, True),
     _Counting("UTF-16 units, with CRLF as one", True, True),
 )
+# What the countings disagree on: characters of two UTF-16 units, and CRLF.
 _COUNTED_OTHERWISE = re.compile("[\U00010000-\U0010ffff]|\r\n")
 
 
@@ -46,7 +47,9 @@ def read_lines(blocks: Iterable[Block], layout: Layout, request: Request) -> Ite
 
 
 def read(groups: Iterable[Records], request: Request) -> Iterator[Batch]:
-    counting, has_labels = None, False  # the counting is the last one that a record proved
+    """Read records of text with spans, as annotation tools export them."""
+    counting = None  # how offsets are counted, as last shown by a record that left no doubt
+    has_labels = False
     for group in groups:
         texts, lines, records, labels, notes = [], [], [], list[str](), Notes()
         for line, record in group:
@@ -57,7 +60,7 @@ def read(groups: Iterable[Records], request: Request) -> Iterator[Batch]:
                         line
                     )
                     continue
-                bounds = _own_bounds(found) if found.tokens else _tokenised(found.text)
+                bounds = _given_bounds(found) if found.tokens else _tokenised(found.text)
                 marks, counting = _in_characters(found, bounds, counting, notes, line)
             except ValueError as error:
                 raise request.error(line, str(error)) from None
@@ -89,8 +92,8 @@ def _tokenised(text: str) -> Bounds:
     return list(islice(token_bounds(text), MAX_SEQUENCE_TOKENS + 1))
 
 
-def _own_bounds(found: Annotated) -> Bounds:
-    """Return the bounds of a record's own tokens, but for those that are only blanks."""
+def _given_bounds(found: Annotated) -> Bounds:
+    """Return the bounds of the tokens that a record lists, except those that are only blanks."""
     text, bounds, at = found.text, [], 0
     for t, token in enumerate(found.tokens or ()):
         fields: dict[str, Any] = token if isinstance(token, dict) else {"text": token}
@@ -111,16 +114,22 @@ def _own_bounds(found: Annotated) -> Bounds:
 def _in_characters(
     found: Annotated, bounds: Bounds, proven: _Counting | None, notes: Notes, line: int
 ) -> tuple[list[Mark], _Counting | None]:
-    """Return the marks as Python counts, and the counting that the file has proved so far.
+    """Return the marks with offsets in characters, and the updated value of `proven`.
 
-    No tool's export says how it counts. So where that matters, the counting is taken by which
-    the marks cover their own text, or else fall on the bounds of tokens.
+    No tool's export says how it counts offsets, which matters if the text has CRLF or characters
+    beyond U+FFFF. Of the countings under which each mark fits the text, this takes the one that
+    puts the most offsets on token bounds. Ties go to `proven`, the counting that earlier records
+    showed.
     """
     text, marks = found.text, found.marks or []
     readings = {_CHARACTERS: marks}
     if marks and _COUNTED_OTHERWISE.search(text):
         readings = {counting: _recounted(marks, text, counting) for counting in _COUNTINGS}
-    possible = {c: own for c, own in readings.items() if all(_is_possible(m, text) for m in own)}
+    possible = {
+        c: recounted
+        for c, recounted in readings.items()
+        if all(_is_possible(m, text) for m in recounted)
+    }
     if not possible:
         mark = next(mark for mark in marks if not _is_possible(mark, text))
         covered = (
@@ -132,12 +141,12 @@ def _in_characters(
             f"the {mark.kind} span from {mark.start} to {mark.end}{covered} does not fit the text "
             f"of {len(text)} characters; offsets count from 0, and the end is one past the last"
         )
-    if all(own == marks for own in readings.values()):
+    if all(recounted == marks for recounted in readings.values()):
         return marks, proven
     starts, ends = ({bound[side] for bound in bounds} for side in (0, 1))
     misses = {
-        counting: sum((m.start not in starts) + (m.end not in ends) for m in own)
-        for counting, own in possible.items()
+        counting: sum((m.start not in starts) + (m.end not in ends) for m in recounted)
+        for counting, recounted in possible.items()
     }
     best = [counting for counting in possible if misses[counting] == min(misses.values())]
     chosen = proven if proven in best else best[0]
@@ -153,6 +162,7 @@ def _in_characters(
 
 
 def _recounted(marks: list[Mark], text: str, counting: _Counting) -> list[Mark]:
+    """Convert the offsets of marks from `counting` to characters."""
     ends, shifts = [0], [0]  # after each odd character: the tool's offset, and what to add to it
     for match in _COUNTED_OTHERWISE.finditer(text):
         shifts.append(
@@ -186,6 +196,7 @@ def _trimmed(mark: Mark, text: str) -> tuple[int, int, str]:
 def _labels(
     spans: list[tuple[int, int, str]], bounds: Bounds, notes: Notes, line: int
 ) -> list[str]:
+    """Return the tokens' IOB2 labels, noting each span that had to be widened or left out."""
     starts, ends = ([bound[side] for bound in bounds] for side in (0, 1))
     kept, is_taken = [], bytearray(len(bounds))
     for start, end, kind in sorted(spans, key=lambda span: span[0] - span[1]):  # longest first

@@ -112,12 +112,12 @@ class _Reader:
 
 
 def _value(record: Any, key: str) -> Any:
-    """Look a key up in any case."""
+    """Look a key up, ignoring case."""
     if not isinstance(record, dict):
         return None
     if key in record:
         return record[key]
-    return next((value for own, value in record.items() if own.lower() == key.lower()), None)
+    return next((value for name, value in record.items() if name.lower() == key.lower()), None)
 
 
 def _shown(value: Any) -> str:
