@@ -1,4 +1,7 @@
-"""The row operations and matrix products that recursions and dense features are made of."""
+"""The row operations and matrix products that recursions and dense features are made of.
+
+Rows are processed a panel at a time: as many adjacent columns as `lanes` puts in SIMD registers.
+"""
 
 from typing import Any
 
@@ -76,7 +79,10 @@ def add_outer_products(left: Array, right: Array, out: Array, lanes: Lanes) -> N
 
 @step
 def exponentiate(scores: Array, out: Array, floor: float, lanes: Lanes) -> float:
-    """Set each row of `out` to exp(scores - their max), at least `floor`. Sum the maxima."""
+    """Set each row of `out` to exp(scores - their max), at least `floor`.
+
+    Returns the sum of the rows' maxima.
+    """
     tops = 0.0
     for t in range(len(scores)):
         top = row_max(scores, t, lanes)

@@ -15,8 +15,6 @@ def best_paths(
     paths, totals = out
     for s in range(cuts[chunk], cuts[chunk + 1]):
         first, last = scores.starts[s], scores.starts[s + 1]
-        delta, transition_scores = (
-            scores.emissions[first:last],
-            own_rows(scores.transition_scores, first, last),
-        )
+        delta = scores.emissions[first:last]
+        transition_scores = own_rows(scores.transition_scores, first, last)
         totals[s] = best_path(delta, transition_scores, steps, paths[first:last], lanes)

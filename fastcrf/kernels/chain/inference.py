@@ -29,16 +29,18 @@ class Posterior(NamedTuple):
     pairs: Array  # (tokens, outputs) for the step into each, or sums (sequences, outputs)
     pairs_per_token: bool
     state_outputs: Array  # the column of `marginals` that each state adds to
-    cell_outputs: Array  # and of `pairs`, for each cell
+    cell_outputs: Array  # the column of `pairs` that each transition cell adds to
 
 
 @view_step
-def _own_pairs(out: Posterior, starts: Array, s: int) -> tuple[Array]:
+def _pair_rows(out: Posterior, starts: Array, s: int) -> tuple[Array]:
+    """Return the rows of `out.pairs` that belong to sequence s."""
     return (out.pairs[starts[s] : starts[s + 1]] if out.pairs_per_token else out.pairs[s : s + 1],)
 
 
 @step
 def _add_marginals(marginals: Array, out: Posterior, first: int) -> None:
+    """Add one sequence's state marginals to the output, in which its first token is `first`."""
     for t in range(len(marginals) if len(out.marginals) else 0):
         for j in range(len(out.state_outputs)):
             place = first + t, get(out.state_outputs, j)
@@ -49,6 +51,7 @@ def _add_marginals(marginals: Array, out: Posterior, first: int) -> None:
 def _add_scaled_pairs(
     transitions: Transitions, trellis: Trellis, outputs: Array, out: Array
 ) -> None:
+    """Add each edge's alpha[t-1, i] * M[i, j] * carry[t, j] to column outputs[cell] of `out`."""
     edges, potentials = transitions.into.table, trellis.steps
     if potentials.shape[1] == 0:
         potentials = view(transitions.potentials, 0, (1, len(transitions.potentials)))
@@ -71,7 +74,7 @@ def _add_summed_pairs(
     out: Array,
     lanes: Lanes,
 ) -> None:
-    """Do the same for one shared M and one row of `out`, with a matrix product."""
+    """Do as `_add_scaled_pairs` for one shared M and one row of `out`, with a matrix product."""
     edges, n_tokens = transitions.into.table, len(trellis.alpha)
     for t in range(1, n_tokens, TOKEN_BLOCK):
         forms.add_pairs(
@@ -105,10 +108,8 @@ def scaled_posteriors(
         if first == last:
             out.log_z[s] = 0.0
             continue
-        trellis, transition_scores = (
-            own_trellis(work, chunk, last - first),
-            own_rows(scores.transition_scores, first, last),
-        )
+        trellis = own_trellis(work, chunk, last - first)
+        transition_scores = own_rows(scores.transition_scores, first, last)
         log_z = scaled.forward(
             scores.emissions[first:last], transition_scores, transitions, trellis, lanes
         )
@@ -116,7 +117,7 @@ def scaled_posteriors(
             out.log_z[s] = log_z
             _add_marginals(trellis.marginals, out, first)
             if len(out.pairs):
-                pairs = _own_pairs(out, scores.starts, s)
+                pairs = _pair_rows(out, scores.starts, s)
                 if out.pairs_per_token or trellis.steps.size:
                     _add_scaled_pairs(transitions, trellis, out.cell_outputs, pairs)
                 else:
@@ -135,10 +136,8 @@ def exact_posteriors(
             out.log_z[s] = 0.0
         if not math.isnan(out.log_z[s]):
             continue
-        emissions, transition_scores = (
-            scores.emissions[first:last],
-            own_rows(scores.transition_scores, first, last),
-        )
+        emissions = scores.emissions[first:last]
+        transition_scores = own_rows(scores.transition_scores, first, last)
         trellis = own_log_trellis(work, chunk, last - first)
         out.log_z[s] = logspace.forward(emissions, transition_scores, transitions.into, trellis)
         if len(out.marginals) + len(out.pairs) and out.log_z[s] > -math.inf:
@@ -147,7 +146,7 @@ def exact_posteriors(
             logspace.token_marginals(1.0, trellis, marginals)
             _add_marginals(marginals, out, first)
             if len(out.pairs):
-                pairs, into = _own_pairs(out, scores.starts, s), transitions.into
+                pairs, into = _pair_rows(out, scores.starts, s), transitions.into
                 logspace.add_pair_marginals(
                     transition_scores, into, trellis, marginals, out.cell_outputs, pairs
                 )

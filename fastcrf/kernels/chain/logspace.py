@@ -1,7 +1,7 @@
 """Forward-backward in float64 log space: the exact path, for any scores and for -inf.
 
 It walks the list of allowed steps, so its cost follows their number. Each row of alpha and beta is
-kept less its maximum, so that long sequences lose no precision.
+stored with its maximum subtracted, so that long sequences lose no precision.
 """
 
 import math
@@ -12,8 +12,10 @@ from fastcrf.jit.primitives import get, put
 from fastcrf.kernels.chain.transitions import CELL, OTHER, Edges, row_for
 from fastcrf.kernels.chain.workspace import LogTrellis
 
-LOGS, LINEAR, TERMS = range(3)  # the spare rows
-_SAFE_MASS = 1e-280  # beside a sum this large, the terms that underflow are nothing
+# The rows of `LogTrellis.spare`. LOGS is the held row, the one that `hold` last put there, and
+# LINEAR is its exp. TERMS has a number for each edge of one state.
+LOGS, LINEAR, TERMS = range(3)
+_SAFE_MASS = 1e-280  # beside a sum this large, the terms that underflow are negligible
 
 
 @step
@@ -29,7 +31,10 @@ def _subtract_max(rows: Array, t: int) -> float:
 
 @step
 def hold(rows: Array, t: int, extra: Array | None, spare: Array) -> tuple[float, float]:
-    """Put rows[t] + extra[t] - top in LOGS and its exp in LINEAR. Return top and LINEAR's sum."""
+    """Put rows[t] + extra[t] - top in LOGS and its exp in LINEAR. Return top and LINEAR's sum.
+
+    `top` is the maximum of rows[t] + extra[t].
+    """
     for j in range(spare.shape[1]):
         put(spare, (LOGS, j), get(rows, (t, j)))
         if extra is not None:
@@ -42,7 +47,8 @@ def hold(rows: Array, t: int, extra: Array | None, spare: Array) -> tuple[float,
 
 
 @step
-def _share_potentials(transition_scores: Array, potentials: Array) -> None:
+def _set_shared_potentials(transition_scores: Array, potentials: Array) -> None:
+    """If all steps share one row of scores, store exp(score - top) per cell, and then top."""
     if len(transition_scores) == 1:
         top = -1e308
         for cell in range(transition_scores.shape[1]):
@@ -97,10 +103,10 @@ def _propagate(
 def forward(scores: Array, transition_scores: Array, into: Edges, trellis: LogTrellis) -> float:
     """Fill alpha for a non-empty sequence and return log Z.
 
-    alpha[t, j] = scores[t, j] + log sum_i exp(alpha[t-1, i] + move(i, j)) - shifts[t].
+    alpha[t, j] = scores[t, j] + log sum_i exp(alpha[t-1, i] + transition(i, j)) - shifts[t].
     """
     alpha, log_z, mass = trellis.alpha, 0.0, 1.0
-    _share_potentials(transition_scores, trellis.potentials)
+    _set_shared_potentials(transition_scores, trellis.potentials)
     for t in range(len(scores)):
         if t > 0:
             _propagate(into, transition_scores, t, trellis, alpha, t)
@@ -116,10 +122,10 @@ def forward(scores: Array, transition_scores: Array, into: Edges, trellis: LogTr
 def backward(scores: Array, transition_scores: Array, out_of: Edges, trellis: LogTrellis) -> None:
     """Fill beta for a non-empty sequence.
 
-    beta[t, i] = log sum_j exp(move(i, j) + scores[t+1, j] + beta[t+1, j]) - shifts[t].
+    beta[t, i] = log sum_j exp(transition(i, j) + scores[t+1, j] + beta[t+1, j]) - shifts[t].
     """
     beta, last = trellis.beta, len(scores) - 1
-    _share_potentials(transition_scores, trellis.potentials)
+    _set_shared_potentials(transition_scores, trellis.potentials)
     for i in range(beta.shape[1]):
         put(beta, (last, i), 0.0)
     trellis.shifts[last] = 0.0

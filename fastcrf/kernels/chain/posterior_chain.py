@@ -1,6 +1,6 @@
 """Walks along the posterior, which is a Markov chain once beta is known:
 
-p(j at t | i at t-1) is proportional to exp(move(i, j) + scores[t, j] + beta[t, j]).
+p(j at t | i at t-1) is proportional to exp(transition(i, j) + scores[t, j] + beta[t, j]).
 
 Every sequence given to these kernels must have an allowed path.
 """
@@ -20,8 +20,8 @@ from fastcrf.kernels.chain.workspace import LogTrellis, Workspace, own_log_trell
 class SpanRules(NamedTuple):
     """How states mark spans."""
 
-    labels: Array  # per state
-    kinds: Array  # per label
+    labels: Array  # the label of each state
+    kinds: Array  # per label, a number for its kind of span
     continues: Array  # (labels, labels): does the second extend the span of the first?
 
 
@@ -52,10 +52,8 @@ def sample_paths(
         first, last = scores.starts[s], scores.starts[s + 1]
         if first == last:
             continue
-        emissions, transition_scores = (
-            scores.emissions[first:last],
-            own_rows(scores.transition_scores, first, last),
-        )
+        emissions = scores.emissions[first:last]
+        transition_scores = own_rows(scores.transition_scores, first, last)
         trellis = own_log_trellis(work, chunk, last - first)
         logspace.backward(emissions, transition_scores, edges, trellis)
         spare = trellis.spare
@@ -74,7 +72,7 @@ def sample_paths(
 
 
 @inline_step
-def _surprise(p: float) -> float:
+def _entropy_term(p: float) -> float:
     return -p * math.log(p) if p > 0 else 0.0
 
 
@@ -90,10 +88,11 @@ def _walk(
 ) -> float:
     """Return the entropy. At each span's last token in `path`, set `out` to its probability.
 
-    Row t of alpha becomes p(state at t). Row t of beta, once it is used, becomes the part of that
-    in which the path's present span began at the right token and has gone on since.
+    Row t of alpha becomes `marginals`: p(state j at t). Row t of beta, once it has been used,
+    becomes `in_span`: the probability of state j at t, and that a span of the same kind as the one
+    that `path` has at t began at the same token and has not ended since.
     """
-    edges, (marginals, alive, _, spare, _) = transitions.out_of, trellis
+    edges, (marginals, in_span, _, spare, _) = transitions.out_of, trellis
     logspace.backward(emissions, transition_scores, edges, trellis)
     entropy = 0.0
     for t in range(len(emissions)):
@@ -101,8 +100,8 @@ def _walk(
         kind = rules.kinds[path[t]]
         for j in range(marginals.shape[1]):
             marginals[t, j] = spare[LINEAR, j] / mass if t == 0 else 0.0
-            alive[t, j] = marginals[t, j] * (rules.kinds[rules.labels[j]] == kind)
-            entropy += _surprise(marginals[t, j])
+            in_span[t, j] = marginals[t, j] * (rules.kinds[rules.labels[j]] == kind)
+            entropy += _entropy_term(marginals[t, j])
         for i in range(marginals.shape[1] if t > 0 else 0):
             if marginals[t - 1, i] == 0:
                 continue
@@ -110,15 +109,17 @@ def _walk(
             for n in range(edges.starts[i + 1] - edges.starts[i]):
                 j, p = edges.table[edges.starts[i] + n, OTHER], spare[TERMS, n] / mass
                 marginals[t, j] += marginals[t - 1, i] * p
-                entropy += marginals[t - 1, i] * _surprise(p)
+                entropy += marginals[t - 1, i] * _entropy_term(p)
                 goes_on = rules.continues[rules.labels[i], rules.labels[j]]
                 if rules.continues[path[t - 1], path[t]]:
-                    alive[t, j] += alive[t - 1, i] * p * goes_on
+                    in_span[t, j] += in_span[t - 1, i] * p * goes_on
                 elif not goes_on:
-                    out[t - 1] += alive[t - 1, i] * p
-                    alive[t, j] += marginals[t - 1, i] * p * (rules.kinds[rules.labels[j]] == kind)
+                    out[t - 1] += in_span[t - 1, i] * p
+                    in_span[t, j] += (
+                        marginals[t - 1, i] * p * (rules.kinds[rules.labels[j]] == kind)
+                    )
     for j in range(marginals.shape[1]):
-        out[-1] += alive[-1, j]
+        out[-1] += in_span[-1, j]
     return entropy
 
 
@@ -136,11 +137,15 @@ def entropies_and_spans(
     for s in range(work.cuts[chunk], work.cuts[chunk + 1]):
         first, last = scores.starts[s], scores.starts[s + 1]
         if first < last:
-            own, trellis = slice(first, last), own_log_trellis(work, chunk, last - first)
-            emissions, transition_scores = (
-                scores.emissions[own],
-                own_rows(scores.transition_scores, first, last),
-            )
+            tokens, trellis = slice(first, last), own_log_trellis(work, chunk, last - first)
+            emissions = scores.emissions[tokens]
+            transition_scores = own_rows(scores.transition_scores, first, last)
             out[0][s] = _walk(
-                emissions, transition_scores, transitions, trellis, rules, paths[own], out[1][own]
+                emissions,
+                transition_scores,
+                transitions,
+                trellis,
+                rules,
+                paths[tokens],
+                out[1][tokens],
             )

@@ -7,11 +7,14 @@ With E[t] = exp(scores[t] - their max), M = exp(transitions - their max), m[t] =
     p(y[t] = j) = alpha[t, j] * beta[t, j]
     p(y[t-1] = i, y[t] = j) = alpha[t-1, i] * M[i, j] * carry[t, j]
 
-Dividing by the previous step's mass keeps the sum and the division off the critical path.
+Each row is divided by the previous step's sum m[t-1] rather than by its own, so that the processor
+can work out that sum and its reciprocal while it multiplies by M.
 
 E and M are floored at e^-40, so nothing underflows. The paths through a floored entry have a
-probability of at most e^-40 * sum(beta * (prior + E)), the risk that `backward` adds up. If that
-is not negligible, the caller works in log space.
+probability of at most e^-40 * sum(beta * (prior + E)). `backward` adds up that sum, called the
+risk. If it is not negligible, the caller works in log space.
+
+Rows are processed a panel at a time: as many adjacent columns as `lanes` puts in SIMD registers.
 """
 
 import math
@@ -90,7 +93,10 @@ def forward(
 
 @step
 def backward(weight: float, transitions: Transitions, trellis: Trellis, lanes: Lanes) -> bool:
-    """After `forward`, fill carry and the marginals, both times `weight`. Say if they are good."""
+    """After `forward`, fill carry and the marginals, both times `weight`.
+
+    Returns whether the risk is small enough for them to be trusted.
+    """
     alpha, carry, marginals, scales, _ = trellis
     n_tokens, width = alpha.shape
     risk = zeros(alpha, lanes)

@@ -17,7 +17,10 @@ from fastcrf.kernels.chain.workspace import Trellis
 def _product(
     edges: Array, potentials: Array, rows: Array, t: int, carry: Array, p: int, lanes: Lanes
 ) -> Any:
-    """Return a panel of what rows[t] sends along edges, worked out in carry's spare row."""
+    """Return the panel at column p of the product of rows[t] with the edges' potentials.
+
+    The whole product is worked out when p is 0, and kept in carry's spare last row.
+    """
     spare = len(carry) - 1
     if p == 0:
         sums = zeros(rows, lanes)

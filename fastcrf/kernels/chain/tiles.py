@@ -1,8 +1,11 @@
 """Products with the transitions of any lattice, on a batch of 16 sequences.
 
-A line is one state's numbers in all 16 sequences. A tile is up to four states that receive from
-much the same senders, so that a sender's line is loaded once for them all. A dense matrix
-is all tiles, and so is a higher order. A state that shares too few senders has a tile to itself.
+A SIMD vector holds one state's numbers in all 16 sequences, one in each lane. In a product, a
+receiver is the state being summed for, and its senders are the other ends of its edges.
+
+A tile is up to four receivers with much the same senders, so that each sender's vector is loaded
+once for them all. The states of a dense matrix or of a higher order all fall into such wide tiles.
+A state that shares too few senders with others has a tile to itself.
 """
 
 from typing import Any, NamedTuple
@@ -24,13 +27,13 @@ BATCH_SIZE = 16  # sequences
 TILE = 4  # states: five were measured to be no faster
 PAIR_LANES = 8  # partial sums kept for each edge
 
-VECTOR, _HALF = (0, 0), (0,)  # panel sizes
+VECTOR, _HALF = (0, 0), (0,)  # `lanes` arguments for 16 numbers and for 8
 
 
 class Tiles(NamedTuple):
     """The edges of a lattice in one direction. An entry is a sender to one tile."""
 
-    n_wide: int  # the tiles after these have one receiver
+    n_wide: int  # how many tiles have several receivers. They come first; the rest have one
     starts: Array  # per tile, in entries
     receivers: Array  # (tiles, 4), padded with the number of states
     senders: Array  # per entry
@@ -40,21 +43,27 @@ class Tiles(NamedTuple):
 
 @step
 def to_vectors(rows: Array, picks: Array, count: int, vectors: Array) -> None:
-    """Set lines[j, lane] = rows[picks[lane], j], for `count` columns and up to 7 more."""
+    """Set vectors[j, lane] = rows[picks[lane], j], for `count` columns and up to 7 more.
+
+    It transposes blocks of 8 x 8: two for every 8 columns, one for each half of the lanes.
+    """
     for block in range(min(count + 7, rows.shape[1]) >> 3 << 1):
         rows_to_vectors(rows, picks, vectors, (8 * (block >> 1), 8 * (block & 1)))
 
 
 @step
 def to_rows(rows: Array, picks: Array, count: int, vectors: Array) -> None:
-    """Copy the other way."""
+    """Set rows[picks[lane], j] = vectors[j, lane]: the reverse of `to_vectors`."""
     for block in range(min(count + 7, rows.shape[1]) >> 3 << 1):
         vectors_to_rows(rows, picks, vectors, (8 * (block >> 1), 8 * (block & 1)))
 
 
 @step
 def product(source: Array, tiles: Tiles, floor: Any, out: Array) -> None:
-    """Set out[j] = floor + sum_i source[i] * M[i, j]. The line after the states gets anything."""
+    """Set out[j] = floor + sum_i source[i] * M[i, j].
+
+    `out` needs a spare row after the states, where the padding of the tiles is written.
+    """
     _, starts, receivers, senders, _, potentials = tiles
     for tile in range(tiles.n_wide):
         s0 = s1 = s2 = s3 = floor
@@ -79,7 +88,7 @@ def product(source: Array, tiles: Tiles, floor: Any, out: Array) -> None:
 def add_pairs(alpha: Array, carry: Array, first: int, last: int, into: Tiles, out: Array) -> None:
     """Add sum_t alpha[t-1, i] * carry[t, j] over first <= t < last to each edge's 8 partial sums.
 
-    `out` is (entries + 1, 4, 8). Places without an edge get anything.
+    `out` is (entries + 1, 4, 8). Places without an edge get meaningless values.
     """
     _, starts, receivers, senders, _, _ = into
     for tile in range(into.n_wide):

@@ -1,8 +1,9 @@
 """The steps that a path may take, and where their scores are.
 
-The scores of one step are a flat row of cells. `transition_scores` is one such row for all steps,
-or one per token, for the step into that token. In the dense forms, the step from i to j is the cell
-``i * width + j``.
+The transition scores between two tokens are a flat row, and a place in that row is called a cell.
+`transition_scores` is one such row for all tokens, or one per token, for the step into that token.
+In the dense forms, the step from i to j is the cell ``i * width + j``, where `width` is the number
+of states, padded for SIMD.
 """
 
 from typing import NamedTuple
@@ -10,13 +11,13 @@ from typing import NamedTuple
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import inline_step, view_step
 
-OWNER, OTHER, CELL = range(3)
+OWNER, OTHER, CELL = range(3)  # the columns of `Edges.table`
 
 
 class Edges(NamedTuple):
     """The allowed steps, grouped by the state at one end: their owner."""
 
-    starts: Array  # per state
+    starts: Array  # state s owns table[starts[s]:starts[s + 1]]
     table: Array  # int32 (edges, 3): OWNER, the OTHER end, and the CELL of the score
 
 
@@ -40,12 +41,14 @@ class SparseEdges(NamedTuple):
 
 
 class Transitions(NamedTuple):
+    """The allowed steps of a lattice, with the scores that all tokens share."""
+
     form: SharedMatrix | StepMatrices | SparseEdges
-    into: Edges
-    out_of: Edges
+    into: Edges  # grouped by the later state
+    out_of: Edges  # grouped by the earlier state
     scores: Array  # the shared cells, then the start and the end score of each state; -inf pads
     potentials: Array  # per cell: M = exp(score - top), floored
-    top: Array  # (1,)
+    top: Array  # (1,): the highest of the shared cells' scores
 
 
 class Scores(NamedTuple):

@@ -1,7 +1,8 @@
 """The edges of a batch whose scores differ from token to token, because they have edge features.
 
-They are left out of the tiles, and have a line of potentials per step. Where one of them scores
-above the best shared edge, all that step's potentials are scaled down to match.
+They are left out of the tiles (see `tiles`), and each has a SIMD vector of potentials per step, one
+for each of the 16 sequences. Where one of them scores above the best shared edge, all the
+potentials of that step are scaled down, so that none exceeds 1.
 """
 
 from typing import Any, NamedTuple
@@ -24,7 +25,7 @@ class VaryingEdges(NamedTuple):
 
 @step
 def exponentiate(edges: VaryingEdges, chunk: int, t: int, picks: Array) -> Any:
-    """Make the potentials of the step into token t, and return the score taken out of them."""
+    """Make the potentials of the step into token t, and return the score subtracted from all."""
     vectors = edges.vectors[chunk][t]
     to_vectors(edges.scores[chunk], picks, len(edges.table), vectors)
     top = zeros(vectors, VECTOR)
@@ -55,7 +56,11 @@ def complete_product(
 def write_pairs(
     edges: VaryingEdges, chunk: int, t: int, alpha: Array, carry: Array, picks: Array, turn: int
 ) -> None:
-    """Write the pair marginals of the step into t, and put its factor into carry for the tiles."""
+    """Write the pair marginals of the varying edges into token t.
+
+    Also multiply `carry` by that step's factor on the shared M, which `tiles.add_pairs` knows
+    nothing of.
+    """
     vectors, table = edges.vectors[chunk][t], edges.table
     for e in range(len(table)):
         pair = zeros(vectors, VECTOR)

@@ -24,8 +24,10 @@ from fastcrf.jit.primitives import (
 from fastcrf.kernels.chain.transitions import CELL, OTHER, Edges, row_for
 from fastcrf.kernels.linear import row_max
 
-_SLACK = 1 / 64  # far more than float32's rounding
-_LEAD_STATES = range(25, 401)  # with fewer, leads save no time; with more, they take long to make
+_SLACK = 1 / 64  # added to each lead: far more than the rounding error of float32
+# The numbers of states for which leads are used. With fewer they save no time, and with more they
+# take too long to compute.
+_LEAD_STATES = range(25, 401)
 
 
 class Steps(NamedTuple):
@@ -36,11 +38,14 @@ class Steps(NamedTuple):
 
 
 def leads_of(transition_scores: Array, n_states: int, width: int) -> Array:
-    """Return leads[b, i] = max_j (move(i, j) - move(b, j)) for dense moves, or no rows.
+    """Return leads[b, i] = max_j (transition(i, j) - transition(b, j)) for a dense matrix.
 
-    A state b that is further ahead of every i than that is the best source of all next states. A
-    trained model is mostly that sure, and a step of Viterbi then reads one row of the moves.
-    A last row numbers the states from 1.
+    This is the most that state i can gain on state b in one step. If b's Viterbi score is ahead of
+    every other i's by more than that lead, b is the best predecessor of all next states. A trained
+    model is usually that sure, and a step of Viterbi then reads one row of the matrix.
+
+    An extra last row numbers the states from 1, so that SIMD operations can find an argmax. The
+    result has no rows if leads do not pay for this number of states.
     """
     if n_states not in _LEAD_STATES:
         return np.zeros((0, width), transition_scores.dtype)
@@ -57,7 +62,11 @@ def leads_of(transition_scores: Array, n_states: int, width: int) -> Array:
 
 @inline_step
 def _sole_source(delta: Array, t: int, top: Any, leads: Array, lanes: Lanes) -> int:
-    """Return the state at t from which all best steps start, or -1. `top` is the row's maximum."""
+    """Return the state at t that is the best predecessor of all next states, or -1.
+
+    `top` is the maximum of delta[t]. The best state b qualifies if no other is within its lead of
+    b, so that the only rival counted is b itself.
+    """
     nothing = numbers = rivals = zeros(delta, lanes)
     for p in range(0, delta.shape[1], panel_size(lanes)):
         is_top = 1 - above(nothing + top, load(delta, (t, p), lanes))
@@ -72,7 +81,7 @@ def _sole_source(delta: Array, t: int, top: Any, leads: Array, lanes: Lanes) -> 
 def best_source(
     delta: Array, transition_scores: Array, into: Edges, t: int, j: int
 ) -> tuple[int, Any]:
-    """Return the first state i with the highest delta[t-1, i] + move(i, j), and that score."""
+    """Return the first state i with the highest delta[t-1, i] + transition(i, j), and that sum."""
     row, best, best_score = row_for(transition_scores, t), 0, as_item(delta, -math.inf)
     for e in range(get(into.starts, j), get(into.starts, j + 1)):
         i = get(into.table, (e, OTHER))
@@ -92,8 +101,11 @@ def led_path(
 ) -> float:
     """Fill `path` and return its score, or -inf if no path is allowed. Ties go to the first state.
 
-    `delta` comes with the emission scores, and gets added to its row t, in place:
-    max_i (delta[t-1, i] + move(i, j)) - max(delta[t-1]). `leads` change no bit of that.
+    `delta` holds the emission scores at first, and becomes Viterbi's table in place:
+
+        delta[t, j] += max_i (delta[t-1, i] + transition(i, j)) - max(delta[t-1])
+
+    `leads`, from `leads_of`, only save time: the result is the same to the last bit.
     """
     n_tokens, width = delta.shape
     n_states, score, top = len(steps.into.starts) - 1, 0.0, as_item(delta, 0)
@@ -142,4 +154,5 @@ def led_path(
 def best_path(
     delta: Array, transition_scores: Array, steps: Steps, path: Array, lanes: Lanes
 ) -> float:
+    """Run Viterbi without leads. See `led_path`."""
     return led_path(delta, transition_scores, steps, None, path, lanes)

@@ -17,7 +17,10 @@ STEP_POTENTIALS, STEP_SCORES, STEP_RESIDUALS = range(3)  # in `steps`
 
 
 class Workspace(NamedTuple):
-    """Scratch for every chunk. Pages that no sequence touches cost no memory."""
+    """Scratch for every chunk, which is one thread's portion of the sequences.
+
+    Pages that no sequence touches cost no memory.
+    """
 
     cuts: Array  # chunk c takes sequences cuts[c]:cuts[c + 1]
     bounds: Array  # and owns rows bounds[c]:bounds[c + 1] of the following
@@ -31,7 +34,7 @@ class Workspace(NamedTuple):
 
 
 class Trellis(NamedTuple):
-    """Scratch for one sequence on the scaled path."""
+    """Scratch for one sequence, in the symbols of `scaled`."""
 
     alpha: Array
     carry: Array  # E, until `backward`; its last row is spare
@@ -45,23 +48,24 @@ class LogTrellis(NamedTuple):
 
     alpha: Array
     beta: Array
-    shifts: Array
-    spare: Array  # three rows
+    shifts: Array  # per token: what was subtracted from its row in the latest pass
+    spare: Array  # three rows, which `logspace` describes
     potentials: Array  # exp(shared score - top) per cell, then top
 
 
 def make_workspace(
     longest: Any, cuts: Array, transitions: Transitions, slot_width: int = 0
 ) -> Workspace:
-    """Give chunk c room for a sequence of longest[c] tokens."""
+    """Allocate a workspace in which chunk c can hold a sequence of longest[c] tokens."""
     bounds = starts_of(np.add(longest, _GAP))
     n_rows, n_cells, dtype = int(bounds[-1]), len(transitions.potentials), transitions.scores.dtype
-    own_steps = isinstance(transitions.form, StepMatrices)
+    has_step_matrices = isinstance(transitions.form, StepMatrices)
+    step_cells = n_cells if has_step_matrices else 0
     return Workspace(
         cuts,
         bounds,
         aligned_zeros((5, n_rows, (len(transitions.scores) - n_cells) // 2), dtype),
-        aligned_zeros((3, n_rows, n_cells * own_steps), dtype),
+        aligned_zeros((3, n_rows, step_cells), dtype),
         aligned_zeros((1, n_rows, slot_width), dtype),
         np.empty((2, n_rows, len(transitions.into.starts) - 1)),
         np.empty(n_rows),
@@ -84,6 +88,7 @@ def scratch(arrays: Array, which: int, first: int, n_rows: int) -> tuple[Array]:
 
 @inline_step
 def own_trellis(work: Workspace, chunk: int, n_tokens: int) -> Trellis:
+    """Return views of the chunk's workspace for a sequence of this length."""
     first = work.bounds[chunk]
     return Trellis(
         scratch(work.rows, ALPHA, first, n_tokens),
@@ -96,6 +101,7 @@ def own_trellis(work: Workspace, chunk: int, n_tokens: int) -> Trellis:
 
 @inline_step
 def own_log_trellis(work: Workspace, chunk: int, n_tokens: int) -> LogTrellis:
+    """Return log-space views of the chunk's workspace for a sequence of this length."""
     first, n_cells = work.bounds[chunk], work.log_potentials.shape[1]
     return LogTrellis(
         scratch(work.log_rows, 0, first, n_tokens),

@@ -1,7 +1,8 @@
 """The loss and gradient of any chain in float32, a batch of sequences at a time.
 
 One compiled kernel serves every number of labels, order and kind of label; only edge features make
-another. The labels' own transitions never change, so the caller takes them off the sums.
+another. The observed counts of transitions never change, so the caller subtracts them from the
+expected counts that are summed here. `chain.lockstep` has the recursions.
 """
 
 from typing import Any, NamedTuple
@@ -23,9 +24,12 @@ from fastcrf.kernels.learn.potentials import Channel, add_expected_counts, emiss
 from fastcrf.kernels.learn.unsafe_lane import LogSpace
 from fastcrf.kernels.linear import add_rows
 
+# The columns of `Sums.totals`: the loss, and how many passes were redone in log space.
 LOSS, N_UNSAFE = range(2)
 
-_PAIR_STEPS = 64  # their lines stay in cache while a tile's senders go by
+# Pair marginals are summed over this many steps at a time, so that their SIMD vectors stay in
+# cache.
+_PAIR_STEPS = 64
 _FLUSH_STEPS = 512  # float32 pair sums move to float64 this often
 
 
@@ -45,7 +49,7 @@ class Features(NamedTuple):
     """The batches' tokens, with the weights of states or those of edges."""
 
     channel: Channel
-    panel: int  # the size of its panels
+    panel: int  # how many adjacent scores are held in SIMD registers at once
     observed: Observed
     scores: Array  # (chunks, rows, width). Row 0 stays 0
     residuals: Array  # (chunks, 2, rows, width), for each of two passes
@@ -62,6 +66,10 @@ class Sums(NamedTuple):
 
 @step
 def _score(features: Features, chunk: int, b: int) -> None:
+    """Fill the chunk's emission scores for batch b.
+
+    A panel's size must be known when compiling, so there is a branch for each size.
+    """
     channel, (_, height, width) = features.channel, features.scores.shape
     n_tokens = get(channel.data.starts, b + 1) - get(channel.data.starts, b)
     scores = view(features.scores, (chunk * height + 1) * width, (n_tokens, width))
@@ -79,6 +87,7 @@ def _score(features: Features, chunk: int, b: int) -> None:
 
 @step
 def _add_counts(features: Features, chunk: int, b: int) -> None:
+    """Add the gradient of batch b, feature values times residuals, to the chunk's buffer."""
     data, (_, height, width) = features.channel.data, features.scores.shape
     out, size = features.channel.buffers, features.channel.buffers.shape[1]
     n_tokens, out = get(data.starts, b + 1) - get(data.starts, b), view(out, chunk * size, (size,))
@@ -97,6 +106,7 @@ def _add_counts(features: Features, chunk: int, b: int) -> None:
 
 @step
 def _join_passes(features: Features, chunk: int, b: int) -> None:
+    """Add the second pass's marginals, which are negated, to the first's, giving residuals."""
     starts, (_, height, width) = features.channel.data.starts, features.scores.shape
     both = view(features.residuals, 2 * chunk * height * width, (2, height * width))
     for k in range(width, (1 + get(starts, b + 1) - get(starts, b)) * width, 8):
@@ -105,7 +115,7 @@ def _join_passes(features: Features, chunk: int, b: int) -> None:
 
 @step
 def _observe(features: Features, chunk: int, b: int) -> float:
-    """Take the labels off the marginals, and return their score."""
+    """Subtract the gold labels from the marginals, and return the labels' emission score."""
     (starts, cells, weights), (_, height, width) = features.observed, features.scores.shape
     scores = view(features.scores, chunk * height * width, (height * width,))
     residuals = view(features.residuals, 2 * chunk * height * width, (height * width,))
@@ -119,17 +129,17 @@ def _observe(features: Features, chunk: int, b: int) -> float:
 
 @step
 def _add_ends(
-    batch: Batch, lane: int, chain: TiledChain, vectors: BatchTrellis, out: Array
+    batch: Batch, lane: int, chain: TiledChain, trellis: BatchTrellis, out: Array
 ) -> None:
     """Add one sequence's marginals at its first and last token to the two rows of `out`."""
     t = int(get(batch.lengths, lane)) - 1
     scale = get(batch.weights, lane) / np.float64(
-        get(vectors.alpha, (t, vectors.alpha.shape[1] - 1, lane))
+        get(trellis.alpha, (t, trellis.alpha.shape[1] - 1, lane))
     )
     for j in range(chain.ends.shape[1]):
-        first = get(vectors.carry, (0, j, lane)) * get(chain.ends, (0, j))
+        first = get(trellis.carry, (0, j, lane)) * get(chain.ends, (0, j))
         put(out, (0, j), get(out, (0, j)) + first)
-        last = scale * get(vectors.alpha, (t, j, lane)) * get(chain.ends, (1, j))
+        last = scale * get(trellis.alpha, (t, j, lane)) * get(chain.ends, (1, j))
         put(out, (1, j), get(out, (1, j)) + last)
 
 
@@ -139,34 +149,32 @@ def _expect(
     states: Features,
     chain: TiledChain,
     edges: VaryingEdges | None,
-    vectors: BatchTrellis,
+    trellis: BatchTrellis,
     logs: LogSpace,
     sums: Sums,
 ) -> float:
     """Write the marginals, add up the pairs, and return the sum of log Z, all times the weights."""
     chunk, n_cells, log_z = batch.chunk, logs.potentials.shape[1] - 1, 0.0
-    scores, out, cells = (
-        states.scores[chunk],
-        states.residuals[chunk][batch.turn],
-        sums.cells[chunk],
-    )
+    scores = states.scores[chunk]
+    out = states.residuals[chunk][batch.turn]
+    cells = sums.cells[chunk]
     ends = view(cells, n_cells, (2, (len(cells) - n_cells) >> 1))
-    lockstep.forward(scores, batch, chain, edges, vectors)
-    lockstep.backward(out, batch, chain, edges, vectors)
+    lockstep.forward(scores, batch, chain, edges, trellis)
+    lockstep.backward(out, batch, chain, edges, trellis)
     for lane in range(BATCH_SIZE):
         length, weight = int(get(batch.lengths, lane)), get(batch.weights, lane)
-        if length and get(vectors.spare, (RISK, 0, lane)) < SAFE_RISK:  # False for NaN
-            log_z += weight * lockstep.log_partition(lane, length, chain, vectors)
+        if length and get(trellis.spare, (RISK, 0, lane)) < SAFE_RISK:  # False for NaN
+            log_z += weight * lockstep.log_partition(lane, length, chain, trellis)
             if sums.has_ends:
-                _add_ends(batch, lane, chain, vectors, ends)
+                _add_ends(batch, lane, chain, trellis, ends)
         elif length:
             log_z += weight * unsafe_lane.redo(
-                scores, out, batch, lane, chain, edges, vectors, logs, cells
+                scores, out, batch, lane, chain, edges, trellis, logs, cells
             )
             put(sums.totals, (chunk, N_UNSAFE), get(sums.totals, (chunk, N_UNSAFE)) + 1)
     for t in range(1, len(batch.rows), _PAIR_STEPS):
         stop = min(t + _PAIR_STEPS, len(batch.rows))
-        add_pairs(vectors.alpha, vectors.carry, t, stop, chain.into, sums.pending[chunk])
+        add_pairs(trellis.alpha, trellis.carry, t, stop, chain.into, sums.pending[chunk])
     return log_z
 
 
@@ -178,16 +186,19 @@ def sum_batches(
     edge_features: Features | None,
     chain: TiledChain,
     edges: VaryingEdges | None,
-    room: BatchTrellis,
+    trellises: BatchTrellis,
     logs: LogSpace,
     sums: Sums,
 ) -> None:
     """Add the loss and gradient of a chunk's batches to its sums and buffers."""
-    vectors = BatchTrellis(
-        room.alpha[chunk], room.carry[chunk], room.emitted[chunk], room.spare[chunk]
+    trellis = BatchTrellis(
+        trellises.alpha[chunk],
+        trellises.carry[chunk],
+        trellises.emitted[chunk],
+        trellises.spare[chunk],
     )
     starts, stop = batches.starts, get(batches.cuts, chunk + 1)
-    loss, flushed, first_masked = 0.0, 0, get(starts, batches.first_partial)
+    loss, unflushed_steps, first_masked = 0.0, 0, get(starts, batches.first_partial)
     for b in range(get(batches.cuts, chunk), stop):
         first, n_steps = get(starts, b), get(starts, b + 1) - get(starts, b)
         is_partial = b >= batches.first_partial
@@ -209,7 +220,7 @@ def sum_batches(
                     batches.weights, (turn * len(batches.lengths) + b) * BATCH_SIZE, (BATCH_SIZE,)
                 ),
             )
-            loss += _expect(batch, states, chain, edges, vectors, logs, sums)
+            loss += _expect(batch, states, chain, edges, trellis, logs, sums)
 
         if is_partial:
             _join_passes(states, chunk, b)
@@ -217,10 +228,10 @@ def sum_batches(
         _add_counts(states, chunk, b)
         if edges is not None:
             loss -= _finish_edges(edge_features, edges, chunk, b, is_partial)
-        flushed += n_steps
-        if flushed >= _FLUSH_STEPS or b + 1 == stop:
+        unflushed_steps += n_steps
+        if unflushed_steps >= _FLUSH_STEPS or b + 1 == stop:
             flush_pairs(chain.into, sums.pending[chunk], sums.cells[chunk])
-            flushed = 0
+            unflushed_steps = 0
     put(sums.totals, (chunk, LOSS), get(sums.totals, (chunk, LOSS)) + loss)
 
 

@@ -1,4 +1,7 @@
-"""Gives the tokens of each batch their rows, and lists the scores that their labels pick."""
+"""Gives the tokens of each batch their rows, and lists the scores that their labels pick.
+
+A batch is 16 sequences that go through the lattice together, each in one lane of a SIMD vector.
+"""
 
 from typing import NamedTuple
 
@@ -21,7 +24,7 @@ class BatchLayout(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """The scores that the labels pick."""
+    """The places in a batch's scores that the gold labels pick, each with its sequence's weight."""
 
     starts: Array  # per batch
     cells: Array  # uint32: row * width + column
@@ -30,9 +33,10 @@ class Observed(NamedTuple):
 
 @kernel
 def assign_rows(counts: Array, places: Array, batch_layout: BatchLayout) -> None:
-    """Fill the rows and tokens, by a counting sort of each batch. `places` is room for its bins.
+    """Fill the rows and tokens, sorting each batch's tokens by their `counts` of attributes.
 
-    Loops over a token's attributes end where the processor expects if like counts come together.
+    The processor predicts the end of a loop over a token's attributes better when equal counts come
+    together. This is a counting sort, and `places` is zeroed scratch for its bins.
     """
     firsts, lengths, step_starts, token_starts, rows, tokens = batch_layout
     for b in range(len(firsts)):

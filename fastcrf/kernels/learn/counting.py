@@ -37,10 +37,10 @@ class Visits(NamedTuple):
 
 @kernel
 def count_pairs(tokens: Tokens, visits: Visits, by_label: Array, pairs: Tally) -> None:
-    """Advance `pairs.ends` by each column's pairs, and record them if `pairs` has room.
+    """Advance `pairs.ends` by each column's pairs, and record them unless `pairs.labels` is empty.
 
-    Taking visits in order of label makes a column's pairs arrive sorted, so no table of all
-    columns by all labels is needed. Call once from zeros to count, then from the starts to record.
+    Taking visits in order of label makes a column's pairs arrive sorted, so no table of all columns
+    by all labels is needed. Call once from zeros to count, then from the starts to record.
     """
     record = len(pairs.labels) > 0
     for visit in by_label:
@@ -81,7 +81,7 @@ def measure_columns(tokens: Tokens, peaks: Array, inverse_roots: Array) -> None:
 
 @kernel
 def merge_pairs(left: Pairs, right: Pairs, out: Pairs) -> None:
-    """Set `out.starts` for the union of two sets of pairs, and fill `out` if it has room."""
+    """Set `out.starts` for the union of two sets of pairs, and fill the rest if it is allocated."""
     n = 0
     for column in range(len(out.starts) - 1):
         a, a_end = left.starts[column], left.starts[column + 1]

@@ -38,18 +38,20 @@ _FLUSH_TOKENS = 2048  # float32 pair sums move to float64 this often
 class Gold(NamedTuple):
     """What is known of the labels."""
 
-    states: Array  # per token. In a partly labelled sequence, all are ~(a row of `masks`)
-    cells: Array  # per token: of the step into it
+    # Per token, its state. In a partly labelled sequence, every token has ~r instead, which is
+    # negative, where r is its row of `masks`.
+    states: Array
+    cells: Array  # per token: where the score of the gold step into it is
     masks: Array | None  # (rows, width): 0 for the states that a token may be in, or -inf
     weights: Array  # per sequence
 
 
 class GradientJob(NamedTuple):
-    """Sequences, the weights to score them by, and one set of sums per chunk."""
+    """Sequences, the weights to score them by, and one set of sums per chunk (one per thread)."""
 
     states: Channel
     edges: Channel | None
-    slots: Array | None
+    slots: Array | None  # see `slots.py`
     gold: Gold
     transitions: Transitions
     work: Workspace
@@ -77,11 +79,9 @@ def _expect(
     job: GradientJob, chunk: int, sequence: _Sequence, weight: float, lanes: Lanes
 ) -> float:
     """Return log Z. Leave weight * marginals in the trellis, and add weight * pair marginals."""
-    scores, transition_scores, transitions = (
-        sequence.scores,
-        sequence.transition_scores,
-        job.transitions,
-    )
+    scores = sequence.scores
+    transition_scores = sequence.transition_scores
+    transitions = job.transitions
     trellis = own_trellis(job.work, chunk, len(scores))
     if scores.itemsize == 4:
         log_z = scaled.forward(scores, transition_scores, transitions, trellis, lanes)
@@ -112,7 +112,7 @@ def _observe(
     weight: float,
     lanes: Lanes,
 ) -> float:
-    """Take what the labels say off the expected counts, and return the labels' log score."""
+    """Subtract the observed counts from the expected ones, and return the labels' log score."""
     scores, transition_scores, _, pairs = sequence
     gold, base = job.gold, job.work.bounds[chunk]
     residuals = scratch(job.work.rows, MARGINALS, base, len(scores))
@@ -142,11 +142,11 @@ def _observe(
 def _with_shared_transitions(
     form: object, job: GradientJob, chunk: int, s: int, scale: float, scores: Array, lanes: Lanes
 ) -> _Sequence:
-    own, transition_scores = (
-        slice(chunk, chunk + 1),
-        view(job.transitions.scores, 0, (1, job.work.pending.shape[1])),
+    chunk_row = slice(chunk, chunk + 1)
+    transition_scores = view(job.transitions.scores, 0, (1, job.work.pending.shape[1]))
+    return _Sequence(
+        scores, transition_scores, job.work.pending[chunk_row], job.chain_sums[chunk_row]
     )
-    return _Sequence(scores, transition_scores, job.work.pending[own], job.chain_sums[own])
 
 
 @inline_step
@@ -200,10 +200,8 @@ def add_sequence(
     first, last = job.states.data.starts[s], job.states.data.starts[s + 1]
     if first == last or job.gold.weights[s] == 0:
         return 0.0
-    sequence, weight = (
-        score_sequence(job, chunk, s, scale, lanes),
-        gain * job.gold.weights[s],
-    )
+    sequence = score_sequence(job, chunk, s, scale, lanes)
+    weight = gain * job.gold.weights[s]
     loss = _expect(job, chunk, sequence, weight, lanes)
     loss -= _observe(job, job.gold.masks, chunk, first, sequence, weight, lanes)
 

@@ -26,6 +26,8 @@ PERCEPTRON, PASSIVE_AGGRESSIVE, AROW = range(3)
 
 
 class Rule(NamedTuple):
+    """Which of the updates above to make, and its constants."""
+
     kind: int
     margin_power: float  # margin = mistakes ^ this
     cap: float
@@ -59,6 +61,7 @@ class Delta(NamedTuple):
 
 @inline_step
 def _add(delta: Delta, size: int, k: int, amount: float) -> int:
+    """Add to item k of delta, which lists `size` items, unless k is -1. Return the new size."""
     if k < 0:
         return size
     delta.values[k] += amount
@@ -70,6 +73,7 @@ def _add(delta: Delta, size: int, k: int, amount: float) -> int:
 
 @inline_step
 def _state_weight(pairs: Pairs, column: int, label: int) -> int:
+    """Return the index of the weight of (column, label), or -1, by binary search."""
     low, high = get(pairs.starts, column), get(pairs.starts, column + 1)
     while high - low > 1:
         middle = (low + high) >> 1
@@ -116,7 +120,7 @@ def _update(
     learner: Learner,
     delta: Delta,
 ) -> None:
-    """Apply delta, which is cut to its size, and clear it."""
+    """Update the weights along delta, and clear it. `delta.indices` has been cut to its size."""
     inner = weight if rule.kind == AROW else 1.0  # AROW weights delta, the others the step
     norm = rule.slack
     for k in delta.indices:

@@ -1,7 +1,10 @@
 """Replaces two attributes that often stand side by side with one, whose row is the sum of theirs.
 
 A word's tag, its prefix and its case come together, so two rounds of this leave a token with far
-fewer rows to add up. Each round has a hash table of one pair per slot. A pair that loses its slot,
+fewer rows to add up. Only hot attributes, those with a row of weights (see `potentials`), merge.
+
+Each round has a hash table with one pair per slot. Pairs compete for a slot by majority vote: the
+pair there gains a vote when it is seen, and loses one when a rival is. A pair that loses its slot,
 or whose two values differ, is just not merged.
 """
 
@@ -100,7 +103,10 @@ def count_unmerged(tokens: Tokens, costs: Array, counts: Array) -> None:
 
 @kernel
 def add_merged_rows(merged: Array, width: int, table: Array) -> None:
-    """Fill the rows of merged attributes. merged[n] is where one starts, and its two parts."""
+    """Fill the row of each merged attribute with the sum of the rows of its two parts.
+
+    merged[n] holds the first cells of those three rows, the merged one's first.
+    """
     for n in range(len(merged)):
         for p in range(0, width, 8):
             left = load(table, get(merged, (n, 1)) + p, (0,))

@@ -1,6 +1,6 @@
 """Learning from one sequence at a time, with no learning rate.
 
-Each weight has a precision h: 2 * c2 at first, plus a share of each squared gradient it has met.
+Each weight has a precision h: 2 * c2 at first, plus a fraction of each squared gradient so far.
 That is the diagonal of a Laplace approximation to all the sequences so far. A sequence with the
 gradient g then minimises  loss(w + d) + sum h d^2 / 2  along d = -t g / h, by one step of Newton:
 
@@ -24,8 +24,9 @@ from fastcrf.kernels.learn.potentials import Channel, emission_scores
 from fastcrf.kernels.learn.sgd import ChainWeights, add_chain_sums, set_transitions
 from fastcrf.kernels.linear import clear
 
-# A gradient's square estimates the curvature only near the optimum. Early ones are far larger.
-_EVIDENCE = 0.1
+# The fraction of a squared gradient that is added to the precision. The square estimates the
+# curvature only near the optimum, and early ones are far larger.
+_PRECISION_GAIN = 0.1
 
 
 class Cells(NamedTuple):
@@ -35,7 +36,7 @@ class Cells(NamedTuple):
     gradient: Array
     direction: Array  # g / h
     precision: Array
-    paid: Array  # from -c1 to c1
+    paid: Array  # the part of the L1 penalty that each weight has absorbed, from -c1 to c1
 
 
 class Learner(NamedTuple):
@@ -48,22 +49,28 @@ class Learner(NamedTuple):
     c1: float
 
 
-class _Aim(NamedTuple):
+class _SetDirection(NamedTuple):
     sample_weight: float
 
 
-class _Move(NamedTuple):
+class _TakeStep(NamedTuple):
     length: float  # t
     c1: float
 
 
 @summing_step
-def _aim(aim: _Aim, cells: Cells, first: int, last: int) -> float:
-    """Turn the gradient into the direction, and return its part of q. A repeat adds nothing."""
-    share, q = as_item(cells.weights, _EVIDENCE / aim.sample_weight), as_item(cells.weights, 0)
+def _set_direction(task: _SetDirection, cells: Cells, first: int, last: int) -> float:
+    """Turn the gradient into the direction, and return its part of q.
+
+    It clears the gradient, so a second visit to a cell adds nothing.
+    """
+    gain, q = (
+        as_item(cells.weights, _PRECISION_GAIN / task.sample_weight),
+        as_item(cells.weights, 0),
+    )
     for cell in range(first, last):
         g = get(cells.gradient, cell)
-        precision = get(cells.precision, cell) + g * share * g
+        precision = get(cells.precision, cell) + g * gain * g
         put(cells.precision, cell, precision)
         put(cells.direction, cell, get(cells.direction, cell) + g / precision)
         put(cells.gradient, cell, 0)
@@ -72,25 +79,32 @@ def _aim(aim: _Aim, cells: Cells, first: int, last: int) -> float:
 
 
 @step
-def _move(move: _Move, cells: Cells, first: int, last: int) -> float:
-    length, c1 = as_item(cells.weights, move.length), as_item(cells.weights, move.c1)
+def _take_step(task: _TakeStep, cells: Cells, first: int, last: int) -> float:
+    """Move the weights by -t * direction, apply the L1 penalty, and clear the direction."""
+    length, c1 = as_item(cells.weights, task.length), as_item(cells.weights, task.c1)
     for cell in range(first, last):
         direction, precision = get(cells.direction, cell), get(cells.precision, cell) / length
-        weight, had = get(cells.weights, cell), get(cells.paid, cell)
-        free = weight - length * direction
-        paid = min(max(precision * free + had, -c1), c1)
-        moved = free + (had - paid) / precision if abs(paid) == c1 else as_item(cells.weights, 0)
+        weight, paid_before = get(cells.weights, cell), get(cells.paid, cell)
+        unpenalised = weight - length * direction
+        paid = min(max(precision * unpenalised + paid_before, -c1), c1)
+        moved = (
+            unpenalised + (paid_before - paid) / precision
+            if abs(paid) == c1
+            else as_item(cells.weights, 0)
+        )
         put(cells.weights, cell, moved if direction != 0 else weight)
-        put(cells.paid, cell, paid if direction != 0 else had)
+        put(cells.paid, cell, paid if direction != 0 else paid_before)
         put(cells.direction, cell, 0)
     return 0.0
 
 
-_visit = step_by_type({_Aim: _aim, _Move: _move})
+_visit = step_by_type({_SetDirection: _set_direction, _TakeStep: _take_step})
 
 
 @step
-def _visit_channel(task: _Aim | _Move, cells: Cells, channel: Channel | None, s: int) -> float:
+def _visit_channel(
+    task: _SetDirection | _TakeStep, cells: Cells, channel: Channel | None, s: int
+) -> float:
     total = 0.0
     if channel is not None:
         data, width = channel.data, len(channel.bias)
@@ -103,7 +117,8 @@ def _visit_channel(task: _Aim | _Move, cells: Cells, channel: Channel | None, s:
 
 
 @inline_step
-def _visit_touched(task: _Aim | _Move, learner: Learner, s: int) -> float:
+def _visit_touched(task: _SetDirection | _TakeStep, learner: Learner, s: int) -> float:
+    """Do a task on every weight that sequence s touches, and return the sum of its results."""
     total = _visit(task, learner.chain, 0, len(learner.chain.weights))
     total += _visit_channel(task, learner.states, learner.state_probe, s)
     return total + _visit_channel(task, learner.edges, learner.edge_probe, s)
@@ -113,14 +128,12 @@ def _visit_touched(task: _Aim | _Move, learner: Learner, s: int) -> float:
 def _curvature(
     probe: Channel | None, s: int, rows: Array, changed: int, residual: int, lanes: Lanes
 ) -> float:
-    """Return a channel's part of C. `rows` has the residuals, and room for the changes."""
+    """Return a channel's part of C. `rows` has the residuals, and scratch for the changes."""
     total = 0.0
     if probe is not None:
         n_tokens = probe.data.starts[s + 1] - probe.data.starts[s]
-        changes, residuals = (
-            scratch(rows, changed, 0, n_tokens),
-            scratch(rows, residual, 0, n_tokens),
-        )
+        changes = scratch(rows, changed, 0, n_tokens)
+        residuals = scratch(rows, residual, 0, n_tokens)
         emission_scores(probe, s, 1.0, changes, lanes)
         for t in range(n_tokens):
             for j in range(changes.shape[1]):
@@ -144,11 +157,13 @@ def learn_online(
         flush_pairs(job, 0)
         add_chain_sums(job, chain, learner.chain.gradient)
 
-        q = _visit_touched(_Aim(job.gold.weights[s]), learner, s)
-        bend = _curvature(learner.state_probe, s, work.rows, SCORES, MARGINALS, lanes)
-        bend += _curvature(learner.edge_probe, s, work.steps, STEP_SCORES, STEP_RESIDUALS, lanes)
+        q = _visit_touched(_SetDirection(job.gold.weights[s]), learner, s)
+        curvature = _curvature(learner.state_probe, s, work.rows, SCORES, MARGINALS, lanes)
+        curvature += _curvature(
+            learner.edge_probe, s, work.steps, STEP_SCORES, STEP_RESIDUALS, lanes
+        )
         for k in range(len(chain.links)):
             change = get(learner.chain.direction, get(chain.links, (k, 0)))
-            bend += abs(get(job.chain_sums, (0, get(chain.links, (k, 1))))) * change * change
-        _visit_touched(_Move(q / (q + bend) if q > 0 else 1.0, learner.c1), learner, s)
+            curvature += abs(get(job.chain_sums, (0, get(chain.links, (k, 1))))) * change * change
+        _visit_touched(_TakeStep(q / (q + curvature) if q > 0 else 1.0, learner.c1), learner, s)
     return loss

@@ -1,4 +1,4 @@
-"""Rewrites CSR tokens in the form that `potentials` reads."""
+"""Rewrites CSR tokens in the dense, hot and cold arrays that `potentials` describes."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,8 @@ def pack(
 ) -> None:
     """Fill the dense, hot and cold arrays of `out`, which have the right sizes.
 
-    Its token t is order[t]. The hot and cold starts of each chunk's first sequence must be there.
+    Token t of `out` is token order[t] of `tokens`. The caller must already have set the hot and
+    cold starts of each chunk's first sequence.
     """
     width = placement.width
     hot, cold = out.hot_starts[out.starts[cuts[chunk]]], out.cold_starts[cuts[chunk]]

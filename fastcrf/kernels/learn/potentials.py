@@ -5,6 +5,8 @@ Training reads the same tokens hundreds of times, so it packs them by how their 
 - dense attributes are on most tokens. Their values form a matrix.
 - hot attributes are frequent and have several labels. Each owns a padded row of weights.
 - cold attributes are the long tail. Each of their weights is added on its own.
+
+All the weights lie in one flat table, and a cell is an index into it.
 """
 
 from typing import NamedTuple
@@ -15,7 +17,8 @@ from fastcrf.jit.primitives import Lanes, as_item, get, load, panel_size, prefet
 from fastcrf.kernels.linear import add_outer_products, row_times_matrix
 
 TOKEN_BLOCK = 128  # rows that stay in cache across the passes of an outer product
-AHEAD = 48  # entries: tables are larger than the cache, so cells are fetched this early
+# Tables are larger than the cache, so cells are prefetched this many entries ahead.
+AHEAD = 48
 
 
 class Packed(NamedTuple):
@@ -45,7 +48,7 @@ class Channel(NamedTuple):
     bias: Array  # (width,): added to every token's scores; -inf in the padding
     table: Array
     buffers: Array  # (chunks, table size): where gradients go. For SGD, the table itself
-    exists: Array | None  # for SGD: 0 in the cells of a row that are no weights, and 1 elsewhere
+    exists: Array | None  # for SGD: 1 in the cells that hold a weight, and 0 in the others
 
 
 @step

@@ -1,13 +1,15 @@
-"""Between the optimiser's vector and the padded tables."""
+"""Copies weights from the optimiser's vector to the kernels' padded table, and gradients back."""
 
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import kernel
 from fastcrf.jit.parallel import chunked, share
 from fastcrf.jit.primitives import get, load, put, store, total, zeros
 
-_BLOCK = 2048
+_BLOCK = 2048  # weights that `gather` sums over all the buffers before it goes on
 
-# A relative row: its first cell, the run of its weights, and the reference label's among them.
+# A relative row holds its weights as differences from that of one reference label, which then needs
+# no column. The columns of `rows` give its first cell in the table, the range of its weights in the
+# vector, and the index there of the reference label's weight.
 _CELL, _FIRST, _LAST, _REFERENCE = range(4)
 
 

@@ -4,7 +4,8 @@ Update n has the rate eta / (1 + eta * shrinkage * n), and L2 shrinks all weight
 1 - rate * shrinkage. Those factors multiply out to scale = 1 / (1 + eta * shrinkage * n). So the
 weights are kept as scale * table, and an update is just table -= eta * gradient.
 
-L1 is the cumulative penalty of Tsuruoka et al. (2009): a weight that is touched pays what it owes.
+L1 is the cumulative penalty of Tsuruoka et al. (2009). `owed` is the total penalty that any weight
+could have had so far, and a weight catches up with it whenever a sequence touches that weight.
 """
 
 from typing import NamedTuple
@@ -44,13 +45,14 @@ class Paid(NamedTuple):
 
 @step
 def _pay(table: Array, paid: Array, first: int, last: int, owed: float) -> None:
+    """Move each weight towards 0, but not past it, by the L1 penalty that it has not yet had."""
     due, zero = as_item(table, owed), as_item(table, 0)
     for cell in range(first, last):
-        weight, had = get(table, cell), get(paid, cell)
-        down, up = max(zero, weight - (due + had)), min(zero, weight + (due - had))
+        weight, paid_before = get(table, cell), get(paid, cell)
+        down, up = max(zero, weight - (due + paid_before)), min(zero, weight + (due - paid_before))
         moved = down if weight > 0 else up if weight < 0 else zero
         put(table, cell, moved)
-        put(paid, cell, had + (moved - weight))
+        put(paid, cell, paid_before + (moved - weight))
 
 
 pay_penalty = kernel(_pay)

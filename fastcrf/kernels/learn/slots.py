@@ -13,8 +13,12 @@ from fastcrf.kernels.learn.potentials import Channel, add_expected_counts, emiss
 
 
 @step
-def _carry_over(source: Array, links: Array, side: int, target: Array, padding: float) -> None:
-    """Set each row of `target` to the sums of `source` along links, which end on this side."""
+def _sum_along_links(source: Array, links: Array, side: int, target: Array, padding: float) -> None:
+    """Set target[t, a] to the sum of source[t, b] over the links between a and b.
+
+    A link is (state, slot), and `side` says which the target's columns are: 0 for states and 1 for
+    slots. The columns after the last linked one get `padding`.
+    """
     n_linked = 0
     for n in range(len(links)):
         n_linked = max(n_linked, links[n, side] + 1)
@@ -28,7 +32,8 @@ def _carry_over(source: Array, links: Array, side: int, target: Array, padding: 
 
 @kernel
 def spread_to_states(slot_scores: Array, slots: Array, scores: Array) -> None:
-    _carry_over(slot_scores, slots, 0, scores, -math.inf)
+    """Set each state's score to the sum of its slots' scores."""
+    _sum_along_links(slot_scores, slots, 0, scores, -math.inf)
 
 
 @inline_step
@@ -41,11 +46,12 @@ def state_scores(
     scores: Array,
     lanes: Lanes,
 ) -> None:
+    """Fill the states' emission scores for sequence s. `spare` is scratch for those of slots."""
     if slots is None:
         emission_scores(channel, s, scale, scores, lanes)
     else:
         emission_scores(channel, s, scale, spare, lanes)
-        _carry_over(spare, slots, 0, scores, -math.inf)
+        _sum_along_links(spare, slots, 0, scores, -math.inf)
 
 
 @inline_step
@@ -58,7 +64,8 @@ def add_slot_residuals(
     spare: Array,
     lanes: Lanes,
 ) -> None:
+    """Sum the states' residuals by slot, and add the weights' gradient to the chunk's buffer."""
     if slots is not None:
-        _carry_over(residuals, slots, 1, spare, 0.0)
+        _sum_along_links(residuals, slots, 1, spare, 0.0)
         residuals = spare
     add_expected_counts(channel.data, s, residuals, channel.buffers[chunk], channel.exists, lanes)

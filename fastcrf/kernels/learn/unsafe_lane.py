@@ -1,4 +1,7 @@
-"""Works out again, in log space, a sequence of a batch that left the scaled recursion's range."""
+"""Works out again, in log space, a sequence of a batch that left the scaled recursion's range.
+
+The sequence is named by its lane: its place among the 16 of the batch (see `chain.lockstep`).
+"""
 
 from typing import NamedTuple
 
@@ -28,6 +31,7 @@ class LogSpace(NamedTuple):
 
 @step
 def _state_scores(scores: Array, batch: Batch, lane: int, chain: TiledChain, out: Array) -> None:
+    """Set out[t, j] to the lane's emission score of state j, with its mask in the second pass."""
     starts, columns = chain.slots
     for t in range(len(out)):
         for j in range(len(chain.emitters)):
@@ -42,6 +46,7 @@ def _state_scores(scores: Array, batch: Batch, lane: int, chain: TiledChain, out
 def _slot_marginals(
     marginals: Array, batch: Batch, lane: int, chain: TiledChain, out: Array
 ) -> None:
+    """Replace the lane's rows of `out` with its state marginals, summed by slot."""
     starts, columns = chain.slots
     for t in range(len(marginals)):
         row = get(batch.rows, (t, lane))
@@ -55,7 +60,7 @@ def _slot_marginals(
 
 
 @step
-def _spread_edges(
+def _fill_edge_scores(
     edges: VaryingEdges,
     batch: Batch,
     lane: int,
@@ -63,18 +68,20 @@ def _spread_edges(
     transition_scores: Array,
     pairs: Array,
 ) -> None:
+    """Set each token's transition scores to the shared ones plus its features'. Clear `pairs`."""
     for t in range(len(transition_scores)):
         for cell in range(transition_scores.shape[1]):
             put(transition_scores, (t, cell), get(shared, cell))
             put(pairs, (t, cell), 0)
         for e in range(len(edges.table)):
             place = t, get(edges.table, (e, CELL))
-            own = get(edges.scores, (batch.chunk, get(batch.rows, (t, lane)), e))
-            put(transition_scores, place, get(transition_scores, place) + own)
+            feature_score = get(edges.scores, (batch.chunk, get(batch.rows, (t, lane)), e))
+            put(transition_scores, place, get(transition_scores, place) + feature_score)
 
 
 @step
 def _collect_edges(edges: VaryingEdges, batch: Batch, lane: int, pairs: Array, sums: Array) -> None:
+    """Move the varying edges' pair marginals to their residuals, and add the others to `sums`."""
     for t in range(len(pairs)):
         for e in range(len(edges.table)):
             place, row = (t, get(edges.table, (e, CELL))), get(batch.rows, (t, lane))
@@ -92,47 +99,53 @@ def redo(
     lane: int,
     chain: TiledChain,
     edges: VaryingEdges | None,
-    vectors: BatchTrellis,
+    trellis: BatchTrellis,
     logs: LogSpace,
     sums: Array,
 ) -> float:
     """Replace the lane's marginals, add its pairs and ends to `sums`, and return its log Z."""
     chunk, length = batch.chunk, int(get(batch.lengths, lane))
     for t in range(len(batch.rows)):  # so that the tiles add nothing for it
-        for j in range(vectors.alpha.shape[1]):
-            put(vectors.alpha, (t, j, lane), 0)
-            put(vectors.carry, (t, j, lane), 0)
+        for j in range(trellis.alpha.shape[1]):
+            put(trellis.alpha, (t, j, lane), 0)
+            put(trellis.carry, (t, j, lane), 0)
 
     _, _, height, n_states = logs.rows.shape
     n_cells, first, shape = logs.potentials.shape[1] - 1, 3 * chunk * height, (length, n_states)
-    trellis = LogTrellis(
+    log_trellis = LogTrellis(
         view(logs.rows, first * n_states, shape),
         view(logs.rows, (first + height) * n_states, shape),
         view(logs.shifts, chunk * logs.shifts.shape[1], (length,)),
         view(logs.rows, (first + length) * n_states, (3, n_states)),
         view(logs.potentials, chunk * (n_cells + 1), (n_cells + 1,)),
     )
-    own, width = view(logs.rows, (first + 2 * height) * n_states, shape), (len(sums) - n_cells) >> 1
-    _state_scores(scores, batch, lane, chain, own)
+    emissions = view(logs.rows, (first + 2 * height) * n_states, shape)
+    width = (len(sums) - n_cells) >> 1
+    _state_scores(scores, batch, lane, chain, emissions)
     for side in range(2):
         for j in range(n_states):
             place = side * (length - 1), j
-            put(own, place, get(own, place) + get(logs.scores, n_cells + side * width + j))
+            put(
+                emissions,
+                place,
+                get(emissions, place) + get(logs.scores, n_cells + side * width + j),
+            )
     transition_scores, pairs = view(logs.scores, 0, (1, n_cells)), view(sums, 0, (1, n_cells))
     if edges is not None:
         transition_scores, pairs = logs.steps[chunk][0][:length], logs.steps[chunk][1][:length]
-        _spread_edges(edges, batch, lane, logs.scores, transition_scores, pairs)
+        _fill_edge_scores(edges, batch, lane, logs.scores, transition_scores, pairs)
 
-    log_z = logspace.forward(own, transition_scores, logs.into, trellis)
-    logspace.backward(own, transition_scores, logs.out_of, trellis)
-    logspace.token_marginals(np.float64(get(batch.weights, lane)), trellis, own)
-    logspace.add_pair_marginals(transition_scores, logs.into, trellis, own, None, pairs)
+    log_z = logspace.forward(emissions, transition_scores, logs.into, log_trellis)
+    logspace.backward(emissions, transition_scores, logs.out_of, log_trellis)
+    marginals = emissions  # the scores are no longer needed
+    logspace.token_marginals(np.float64(get(batch.weights, lane)), log_trellis, marginals)
+    logspace.add_pair_marginals(transition_scores, logs.into, log_trellis, marginals, None, pairs)
 
     if edges is not None:
         _collect_edges(edges, batch, lane, pairs, sums)
-    _slot_marginals(own, batch, lane, chain, out)
+    _slot_marginals(marginals, batch, lane, chain, out)
     for side in range(2):
         for j in range(n_states):
             cell = n_cells + side * width + j
-            put(sums, cell, get(sums, cell) + get(own, (side * (length - 1), j)))
+            put(sums, cell, get(sums, cell) + get(marginals, (side * (length - 1), j)))
     return log_z

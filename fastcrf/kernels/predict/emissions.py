@@ -20,15 +20,15 @@ from fastcrf.jit.primitives import (
 )
 from fastcrf.kernels.csr import value_of
 
-PAIRS = -1
+PAIRS = -1  # in `ModelTable.heads`: the column's weights are listed as (label, weight) pairs
 _AHEAD = 12  # entries: the table is larger than the cache, so what they need is fetched early
 
 
 class ModelTable(NamedTuple):
     """Weights by column: a padded row for those with many labels, pairs for the rest."""
 
-    # (columns, 2), so that one cache line settles most columns: (row, 0), (PAIRS, 0), or for a
-    # column with a single weight, (-2 - its label, the weight).
+    # (columns, 2), so that one read from memory is enough for most columns. An item is (row, 0) for
+    # a column with a row, (-2 - label, weight) for one with a single weight, and else (PAIRS, 0).
     heads: Array
     rows: Array
     padding: Array  # (width,): 0 for labels, -inf beyond

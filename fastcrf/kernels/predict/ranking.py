@@ -22,17 +22,19 @@ class Ranking(NamedTuple):
 
 
 class Offers(NamedTuple):
-    """By the rank of the path that offers. Kernels take them with a row per thread."""
+    """Each found path's best branch not yet taken, by its rank. Kernels take a row per thread."""
 
     losses: Array  # how much less the branch scores than that path
-    branches: Array  # t * states + i: it has state i before token t, which may be one past the end
-    reaches: Array  # the highest t of that path's branches
+    # t * states + i, for the branch that has state i at token t - 1 and rejoins the path at token
+    # t. For a branch at the last token, t is the number of tokens.
+    branches: Array
+    reaches: Array  # the highest t at which that path may branch
     heap: Array  # of ranks, with the best offer first
 
 
 @inline_step
 def _entering(delta: Array, transition_scores: Array, steps: Steps, path: Array, t: int) -> float:
-    """Return delta[t-1, i] + move(i, j) along a path that takes the best way into token t."""
+    """Return delta[t-1, i] + transition(i, j) for a path that takes the best way into token t."""
     i, j = get(path, t - 1), get(path, t)
     if steps.height:
         return get(delta, (t - 1, i)) + get(
@@ -49,11 +51,9 @@ def _renew_offer(
     into, n_tokens, n_states = steps.into, len(path), len(steps.into.starts) - 1
     taken, least, best = (offers.losses[rank], offers.branches[rank]), math.inf, -1
     for t in range(1, min(offers.reaches[rank] + 1, n_tokens)):
-        j, row, top = (
-            get(path, t),
-            row_for(transition_scores, t),
-            _entering(delta, transition_scores, steps, path, t),
-        )
+        j = get(path, t)
+        row = row_for(transition_scores, t)
+        top = _entering(delta, transition_scores, steps, path, t)
         for e in range(get(into.starts, j), get(into.starts, j + 1)):
             i = get(into.table, (e, OTHER))
             score = get(delta, (t - 1, i)) + get(
@@ -71,9 +71,10 @@ def _renew_offer(
 
 @inline_step
 def _is_better(offers: Offers, scores: Array, rank: int, other: int) -> bool:
-    own = get(scores, rank) - get(offers.losses, rank)
+    """Say if the offer of path `rank` beats that of `other`. Ties go to the lower rank."""
+    offered = get(scores, rank) - get(offers.losses, rank)
     rival = get(scores, other) - get(offers.losses, other)
-    return bool(own > rival or (own == rival and rank < other))
+    return bool(offered > rival or (offered == rival and rank < other))
 
 
 @step
@@ -122,16 +123,27 @@ def _rank_paths(
 
 @chunked
 def ranked_paths(
-    chunk: int, cuts: Array, tables: Scores, steps: Steps, best: Array, out: Ranking, room: Offers
+    chunk: int,
+    cuts: Array,
+    tables: Scores,
+    steps: Steps,
+    best: Array,
+    out: Ranking,
+    all_offers: Offers,
 ) -> None:
     """Fill `out`, given what `best_paths` leaves: its tables and the `best` state per token."""
     n = out.scores.shape[1]
-    offers = Offers(room.losses[chunk], room.branches[chunk], room.reaches[chunk], room.heap[chunk])
+    offers = Offers(
+        all_offers.losses[chunk],
+        all_offers.branches[chunk],
+        all_offers.reaches[chunk],
+        all_offers.heap[chunk],
+    )
     for s in range(cuts[chunk], cuts[chunk + 1]):
         first, last = tables.starts[s], tables.starts[s + 1]
         if first < last:
-            own = Ranking(view(out.paths, n * first, (n, last - first)), out.scores[s])
+            ranking = Ranking(view(out.paths, n * first, (n, last - first)), out.scores[s])
             for t in range(last - first):
-                put(own.paths, (0, t), get(best, first + t))
+                put(ranking.paths, (0, t), get(best, first + t))
             transition_scores = own_rows(tables.transition_scores, first, last)
-            _rank_paths(tables.emissions[first:last], transition_scores, steps, own, offers)
+            _rank_paths(tables.emissions[first:last], transition_scores, steps, ranking, offers)

@@ -1,7 +1,8 @@
-"""Scores a batch of sequences, and on request goes all the way from their names to their labels.
+"""Computes emission scores, and on request goes all the way from attribute names to labels.
 
-The whole way is one call because it then needs the GIL only at its ends, and another thread can
-read dicts meanwhile. It shares a kernel with plain scoring so that each row size compiles once.
+Hashing, scoring and Viterbi are one call so that the GIL is needed only before and after it, and
+another thread can read dicts meanwhile. Plain scoring uses the same kernel, so that each row size
+is compiled only once.
 """
 
 import math
@@ -22,7 +23,7 @@ class Emissions(NamedTuple):
 
 
 class Tagging(NamedTuple):
-    """The rest of a first-order model, and room to work in. Without `paths`, none of it is read."""
+    """The rest of a first-order model, and scratch. If `paths` is empty, none of it is read."""
 
     names: Names  # of the entries: their columns are filled in from these
     hashes: Array  # per entry
@@ -30,7 +31,7 @@ class Tagging(NamedTuple):
     transition_scores: Array
     ends: Array  # (2, width)
     steps: Steps
-    leads: Array
+    leads: Array  # see `viterbi.leads_of`
     paths: Array  # per token. A sequence without a path gets an infinite peak.
 
 
@@ -44,15 +45,15 @@ def score_tokens(
     tagging: Tagging,
     lanes: Lanes,
 ) -> None:
-    starts, tags = tokens.sequence_starts, len(tagging.paths) > 0
+    starts, wants_paths = tokens.sequence_starts, len(tagging.paths) > 0
     first = tokens.token_starts[starts[cuts[chunk]]]
     end = tokens.token_starts[starts[cuts[chunk + 1]]]
-    if tags:
+    if wants_paths:
         hash_range(tagging.names, tagging.hashes, first, end)
         find_range(tagging.columns_of, tagging.hashes, tokens.columns, first, end)
     for s in range(cuts[chunk], cuts[chunk + 1]):
         out.peaks[s] = score_rows(tokens, s, end, table, out.scores, lanes)
-        if tags and starts[s] < starts[s + 1]:
+        if wants_paths and starts[s] < starts[s + 1]:
             scores, path = out.scores[starts[s] : starts[s + 1]], tagging.paths[starts[s] :]
             for side in range(2):
                 t = side * (len(scores) - 1)
