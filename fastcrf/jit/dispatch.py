@@ -97,7 +97,7 @@ def _builtin(address: int, known: Any) -> Any:
 
 
 class Kernel:
-    """Threads may share it."""
+    """A function with machine code for each signature it is called with. Threads may share it."""
 
     def __init__(self, function: Any, mode: Mode) -> None:
         self._step = function if isinstance(function, Step) else Step(function)
@@ -110,7 +110,7 @@ class Kernel:
         return self.run(arguments, 0, 0)
 
     def run(self, arguments: tuple[Any, ...], launcher: int, n_chunks: int) -> Any:
-        # An entry tests its arguments' types far sooner than Python could name them.
+        # An entry checks its arguments' types far faster than `signature_of` could list them.
         for entry in (recent := self._recent):
             if (result := entry(arguments, launcher, n_chunks)) is not WRONG_TYPES:
                 break

@@ -70,9 +70,10 @@ def _in_python(symbol: str) -> int | None:
 
 
 def link(code: ObjectCode, elsewhere: Callable[[str], int | None]) -> int | None:
-    """Return the address of the code's entry, or None if it needs a symbol that is nowhere.
+    """Return the address of the code's entry, or None if a symbol that it needs is missing.
 
-    LLVM itself would end the process then. Calls must not overlap.
+    Symbols are checked first because LLVM would end the process over a missing one. `elsewhere`
+    looks up those that neither LLVM nor Python has. Calls must not overlap.
     """
     llvm, engine = _llvm(), _engine()
     for symbol in code.needs:

@@ -1,4 +1,7 @@
-"""Runs a kernel over chunks of work, on the one `prange` loop of `compiler/launcher.py`."""
+"""Runs a kernel over chunks of work, on the one `prange` loop of `compiler/launcher.py`.
+
+A chunk is the portion of the work that one thread does.
+"""
 
 import functools
 from collections.abc import Callable

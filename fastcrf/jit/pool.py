@@ -34,7 +34,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def _was_forked() -> bool:
-    """The fork may have come before this module was imported."""
+    """Say if this process is a fork, even one made before this module was imported."""
     with contextlib.suppress(OSError, ValueError, IndexError):
         flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
         return _is_forked or bool(flags & _FORKED_WITHOUT_EXEC)
@@ -58,6 +58,7 @@ def is_started() -> bool:
 
 
 def _start_layer(numba: Any) -> None:
+    """Start Numba's threading layer, and undo what that does to the process's settings."""
     import multiprocessing
     from concurrent.futures import ThreadPoolExecutor
 
@@ -65,13 +66,12 @@ def _start_layer(numba: Any) -> None:
     if _was_forked():  # the parent may have used OpenMP, through PyTorch for one
         numba.config.THREADING_LAYER = "forksafe"
     try:
-        with ThreadPoolExecutor(
-            1
-        ) as aside:  # Numba sets OpenMP's thread count, which is per thread
+        # Starting sets OpenMP's thread count for the calling thread, so do it on another.
+        with ThreadPoolExecutor(1) as aside:
             aside.submit(numba.get_num_threads).result()
     finally:
         numba.config.THREADING_LAYER = wanted
-        if method is None:  # Numba's lock settled it
+        if method is None:  # Numba made a multiprocessing lock, which fixed the start method
             multiprocessing.set_start_method(None, force=True)
 
 

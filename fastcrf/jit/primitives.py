@@ -8,7 +8,9 @@ import numpy as np
 from fastcrf.core.arrays import round_up
 from fastcrf.jit.steps import CFunction, Primitive
 
-Lanes = tuple[int, ...]  # a panel's size: one item per 8 lanes
+# A panel is a run of adjacent numbers held in SIMD registers, one in each lane. Its size is passed
+# as a tuple with one item per 8 lanes, so that it is known when compiling: (0, 0) means 16.
+Lanes = tuple[int, ...]
 
 # `exp` goes no lower than e^-40, so that a product of two potentials is still a normal float32.
 LOG_FLOOR = -40.0

@@ -60,6 +60,8 @@ def signature_of(value: Any) -> Signature:
 
 
 def known_objects(signature: Signature) -> tuple[Any, ...]:
+    """Return the objects that an entry with this signature compares with or returns."""
+
     def classes(part: Signature) -> list[type]:
         if not isinstance(part, TupleType):
             return []

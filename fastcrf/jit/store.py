@@ -24,8 +24,11 @@ _PACKAGE = _JIT.parent
 SHIPPED = _JIT / "shipped"  # with a folder per target
 
 _IMPORT = re.compile(rb"^from fastcrf\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
-_SHAPE_ALL_CODE = ("decorators", "parallel", "primitives", "signatures", "steps", "compiler/*")
-_UNUSED_SECONDS = 86400  # two versions of fastcrf may share a cache: spare each other's new files
+# A change to any of these modules may change every kernel's code.
+_COMPILER_MODULES = ("decorators", "parallel", "primitives", "signatures", "steps", "compiler/*")
+# Code from other sources is removed only when it is this old, because two versions of fastcrf may
+# share a cache.
+_UNUSED_SECONDS = 86400
 
 
 def digest(data: bytes) -> str:
@@ -34,7 +37,7 @@ def digest(data: bytes) -> str:
 
 @functools.cache
 def _compiler_digest() -> str:
-    paths = sorted(path for pattern in _SHAPE_ALL_CODE for path in _JIT.glob(pattern + ".py"))
+    paths = sorted(path for pattern in _COMPILER_MODULES for path in _JIT.glob(pattern + ".py"))
     return digest(b"".join(map(Path.read_bytes, paths)))
 
 
@@ -61,7 +64,9 @@ def folder_name(target: Target) -> str:
 def active_target() -> Target:
     """Return the best target that there is shipped code for, or else the best of all."""
     targets = supported_targets()
-    return next((own for own in targets if (SHIPPED / folder_name(own)).is_dir()), targets[0])
+    return next(
+        (target for target in targets if (SHIPPED / folder_name(target)).is_dir()), targets[0]
+    )
 
 
 def file_name(name: str, source: Path, variant: str, target: Target) -> str:

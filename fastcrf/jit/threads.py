@@ -10,8 +10,8 @@ import numpy as np
 from fastcrf.core.arrays import Array
 from fastcrf.jit import pool
 
-_WORK_PER_THREAD = 50_000
-_WORK_TO_START = 100_000_000  # the first threads cost an import of Numba
+_WORK_PER_THREAD = 50_000  # nanoseconds: the least work that is worth waking a thread for
+_WORK_TO_START = 100_000_000  # nanoseconds of work before threads start, which imports Numba
 
 _work_done = 0
 
@@ -63,7 +63,7 @@ def thread_count(n_jobs: int | None) -> int:
 def threads_for(work: int, n_jobs: int | None) -> int:
     """Return the threads worth waking for about so many nanoseconds of work.
 
-    This depends on earlier calls, so it is only for results that do not depend on it.
+    The answer depends on earlier calls, so use it only where any thread count gives one result.
     """
     global _work_done
     if work < 2 * _WORK_PER_THREAD:

@@ -57,10 +57,8 @@ def view(_: Any, array: Any, start: Any, shape: Any) -> Any:
     kind = types.Array(array.dtype, len(shape), "C")
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source, result = (
-            context.make_array(array)(context, builder, args[0]),
-            context.make_array(kind)(context, builder),
-        )
+        source = context.make_array(array)(context, builder, args[0])
+        result = context.make_array(kind)(context, builder)
         sizes = cgutils.unpack_tuple(builder, args[2])
         strides = list(accumulate(sizes[:0:-1], builder.mul, initial=source.itemsize))[::-1]
         data = builder.gep(source.data, [args[1]])
@@ -68,10 +66,8 @@ def view(_: Any, array: Any, start: Any, shape: Any) -> Any:
             result, data=data, shape=sizes, strides=strides, itemsize=source.itemsize, meminfo=None
         )
         if context.enable_boundscheck:
-            end, limit = (
-                builder.add(args[1], result.nitems),
-                builder.add(source.nitems, args[1].type(1)),
-            )
+            end = builder.add(args[1], result.nitems)
+            limit = builder.add(source.nitems, args[1].type(1))
             cgutils.do_boundscheck(context, builder, end, limit)
         return result._getvalue()
 

@@ -28,7 +28,8 @@ _SCALAR_TYPES = {
     "float": types.float64,
 }
 
-# Objects are words here. These offsets are the same in NumPy 1 and 2.
+# A Python object is handled as its address, a 64-bit word. These are the offsets in bytes of the
+# fields of an object and of an array, which are the same in NumPy 1 and 2.
 _HEAD = object.__basicsize__
 _TYPE = _HEAD - 8
 _DATA, _NDIM, _SHAPE, _STRIDES, _, _DESCRIPTOR, _FLAGS = range(_HEAD, _HEAD + 56, 8)
@@ -54,6 +55,7 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 
 def _field(builder: Any, address: Any, offset: int, kind: Any = WORD) -> Any:
+    """Emit a load from address + offset."""
     return builder.load(builder.inttoptr(builder.add(address, WORD(offset)), kind.as_pointer()))
 
 
@@ -97,6 +99,8 @@ def _emit_array_test(module: Any) -> Any:
 
 
 class _Entry:
+    """Builds the entry function: it checks and unpacks arguments, and packs the result."""
+
     def __init__(self, module: Any, name: str, signature: Signature) -> None:
         self._context, self._objects = cpu_target.target_context, known_objects(signature)
         self._is_such_an_array = _emit_array_test(module)
@@ -115,9 +119,11 @@ class _Entry:
         return _call(self.builder, "PyTuple_GetItem", WORD, items, WORD(index))
 
     def known(self, thing: Any) -> Any:
+        """Emit a borrowed reference to one of the `known_objects`."""
         return self._item(self._known, self._objects.index(thing))
 
     def owned(self, thing: Any) -> Any:
+        """Emit a new reference to one of the `known_objects`."""
         _call(self.builder, "Py_IncRef", ir.VoidType(), found := self.known(thing))
         return found
 
@@ -136,7 +142,9 @@ class _Entry:
         self._require(builder.icmp_signed("==", _field(builder, thing, _TYPE), kind))
         size = _call(builder, "PyTuple_Size", WORD, thing)
         self._require(builder.icmp_signed("==", size, WORD(len(signature.items))))
-        items = [self.unpacked(self._item(thing, k), own) for k, own in enumerate(signature.items)]
+        items = [
+            self.unpacked(self._item(thing, k), item) for k, item in enumerate(signature.items)
+        ]
         return self._context.make_tuple(builder, numba_type(signature), items)
 
     def _array(self, thing: Any, signature: ArrayType) -> Any:
@@ -188,8 +196,8 @@ class _Entry:
             return self.owned(None)
         if isinstance(kind, types.BaseTuple):
             items = _call(builder, "PyTuple_New", WORD, WORD(len(kind)))
-            for k, own in enumerate(kind):
-                item = self.packed(builder.extract_value(value, k), own)
+            for k, item_type in enumerate(kind):
+                item = self.packed(builder.extract_value(value, k), item_type)
                 _call(builder, "PyTuple_SetItem", _INT, items, WORD(k), item)
             return items
         maker, wide = "PyLong_FromLongLong", types.int64
@@ -209,13 +217,13 @@ def _emit_chunks(entry: _Entry, body: Any, arguments: Any) -> Any:
     contents = cgutils.make_anonymous_struct(builder, [WORD(0), arguments])
     task = _private(builder.module, "task", TASK)
     inner = ir.IRBuilder(task.append_basic_block())
-    own_frame = inner.inttoptr(task.args[0], contents.type.as_pointer())
-    stored = cgutils.unpack_tuple(inner, inner.load(cgutils.gep(inner, own_frame, 0, 1)))
+    task_frame = inner.inttoptr(task.args[0], contents.type.as_pointer())
+    stored = cgutils.unpack_tuple(inner, inner.load(cgutils.gep(inner, task_frame, 0, 1)))
     status, _ = context.call_internal_no_propagate(
         inner, body.fndesc, body.signature, [task.args[1], *stored]
     )
     with inner.if_then(status.is_error):
-        inner.store(WORD(1), cgutils.gep(inner, own_frame, 0, 0))
+        inner.store(WORD(1), cgutils.gep(inner, task_frame, 0, 0))
     inner.ret_void()
 
     frame = cgutils.alloca_once_value(builder, contents)
@@ -230,7 +238,7 @@ def _emit_chunks(entry: _Entry, body: Any, arguments: Any) -> Any:
 
 
 def emit_entry(module: Any, name: str, signature: Signature, mode: Mode, body: Any) -> None:
-    """`body` is the translated kernel."""
+    """Add the entry function to an LLVM module. `body` is the translated kernel."""
     entry = _Entry(module, name, signature)
     builder, arguments = entry.builder, entry.unpacked(entry.arguments, signature)
     with builder.if_then(cgutils.is_not_null(builder, _call(builder, "PyErr_Occurred", WORD))):

@@ -1,8 +1,9 @@
 """The `range` that kernels loop over.
 
-Numba's counts down beside its index, and steps both only while they are valid. In a loop that holds
-another, LLVM turns that test into a chain of selects on every pass, and then knows no trip count.
-This one is an index and a comparison, which is also less to compile.
+Numba's `range` keeps a count of the remaining items beside its index, and advances both only while
+items remain. In a loop that holds another, LLVM turns that test into a chain of selects on every
+pass, and can then no longer work out the trip count. This one is just an index and a comparison,
+which is also less to compile.
 """
 
 from types import FunctionType
@@ -15,6 +16,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 
 def counted(*bounds: int) -> range:
+    """Stand for `range` in kernels. Numba compiles calls to it as `_start` and `_next`."""
     return range(*bounds)
 
 
@@ -53,11 +55,9 @@ def _start(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     zero, one = (context.get_constant(types.intp, value) for value in (0, 1))
     start, stop, step = (zero, *bounds, one) if len(bounds) == 1 else (*bounds, one)[:3]
     counter = context.make_helper(builder, signature.return_type)
-    counter.place, counter.stop, counter.step = (
-        cgutils.alloca_once_value(builder, start),
-        stop,
-        step,
-    )
+    counter.place = cgutils.alloca_once_value(builder, start)
+    counter.stop = stop
+    counter.step = step
     return counter._getvalue()
 
 

@@ -44,7 +44,10 @@ def _compiling() -> Iterator[None]:
 
 
 def _keep_only(module: Any, entry: str) -> None:
-    """LLVM inlines a private function that has one caller, and then copies no tuples for it."""
+    """Make every definition but the entry private.
+
+    LLVM inlines a private function that has one caller, and then copies no tuples for it.
+    """
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name != entry:
             value.linkage = binding.Linkage.internal

@@ -1,9 +1,10 @@
 """Label scores held in vector registers, usable inside kernels.
 
-A `Panel` is 8 to 48 adjacent scores. It takes + - * and / with a panel or a scalar. Its
-size comes from the length of a tuple argument, `lanes`, so Numba compiles a kernel per size. Rows
-of scores are padded to a whole number of panels. A panel is an array of 8- or 16-lane blocks
-because LLVM scalarises a vector whose length is no power of two.
+A `Panel` is 8 to 48 adjacent scores, each in one lane of a SIMD register. It takes + - * and / with
+a panel or a scalar. Its size is 8 * len(lanes), where `lanes` is a tuple whose items do not matter.
+A tuple's length is part of its type, so Numba compiles a kernel for each size. Rows of scores are
+padded to a whole number of panels. A panel is an array of 8- or 16-lane blocks because LLVM
+scalarises a vector whose length is no power of two.
 """
 
 import math
@@ -21,7 +22,7 @@ from fastcrf.jit.compiler.access import indexed_pointer
 from fastcrf.jit.primitives import LOG_FLOOR
 
 _INT32 = ir.IntType(32)
-_FUSE = ("contract",)
+_FUSE = ("contract",)  # lets LLVM fuse a multiplication and an addition
 
 
 class Panel(types.Type):
@@ -191,6 +192,7 @@ def narrowed(_: Any, lanes: Any) -> Any:
 
 @intrinsic
 def maximum(_: Any, x: Any, y: Any) -> Any:
+    """Return the larger of x and y in each lane."""
     return x(x, y), _lanewise(_larger)
 
 
@@ -202,11 +204,13 @@ def above(_: Any, x: Any, y: Any) -> Any:
 
 @intrinsic
 def total(_: Any, x: Any) -> Any:
+    """Return the sum of a panel's lanes."""
     return x.dtype(x), _across(_add)
 
 
 @intrinsic
 def largest(_: Any, x: Any) -> Any:
+    """Return the maximum of a panel's lanes."""
     return x.dtype(x), _across(_larger)
 
 

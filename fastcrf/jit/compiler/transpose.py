@@ -1,4 +1,4 @@
-"""Moves 8 x 8 blocks of float32 between scattered rows and evenly spaced lines."""
+"""Moves 8 x 8 blocks of float32 between scattered rows and consecutive SIMD vectors."""
 
 from typing import Any
 
@@ -25,7 +25,8 @@ def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
         for k in (k for k in range(8) if not k & distance):
             pair = vectors[k], vectors[k + distance]
             vectors[k], vectors[k + distance] = (
-                builder.shuffle_vector(*pair, ir.VectorType(_INT32, 8)(list(own))) for own in picks
+                builder.shuffle_vector(*pair, ir.VectorType(_INT32, 8)(list(order)))
+                for order in picks
             )
     return [vectors[k] for k in _RESULTS]
 
@@ -60,7 +61,7 @@ def _mover(to_vectors: bool) -> Any:
     return move
 
 
-# With (rows, picks, lines, corner), these copy between rows[picks[lane], label] and
-# lines[label, lane], for the 8 labels and 8 lanes from corner = (label, lane) on.
+# With (rows, picks, vectors, corner), these copy between rows[picks[lane], label] and
+# vectors[label, lane], for the 8 labels and 8 lanes from corner = (label, lane) on.
 rows_to_vectors = _mover(to_vectors=True)
 vectors_to_rows = _mover(to_vectors=False)

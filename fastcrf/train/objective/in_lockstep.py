@@ -1,4 +1,7 @@
-"""The likelihood of sequences that go through the lattice in batches of 16."""
+"""The likelihood of sequences that go through the lattice in batches of 16.
+
+This module lays out the data and the scratch arrays for `kernels.learn.batch_gradient`.
+"""
 
 import numpy as np
 
@@ -23,6 +26,8 @@ from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan, Store
 from fastcrf.train.problem.table_layout import Allocator
 
+# The sample of tokens from which merged attributes are chosen is made of runs of this size and
+# number.
 _RUN_TOKENS, _FEWEST_RUNS, _MOST_RUNS = 1024, 4, 32
 
 
@@ -43,7 +48,7 @@ def _state_columns(plan: PackingPlan, sample: Tokens) -> tuple[Columns, Array]:
     """Lay out the state weights. Also return each slot's column.
 
     BIO and BIOES labels often number one more than a multiple of 8. Then the label with the fewest
-    weights becomes the reference, which needs no column.
+    weights becomes the reference: rows hold differences from its weight, so it needs no column.
     """
     topology, pairs = plan.shape.topology, plan.weight_set.states
     columns = np.arange(len(topology.slot_names), dtype=np.int32)
@@ -62,7 +67,8 @@ def _edge_columns(plan: PackingPlan, sample: Tokens) -> tuple[Columns, Array]:
     """Give a column to each allowed edge that has weights. Also return those edges."""
     topology, pairs = plan.shape.topology, plan.shape.topology.by_cell(plan.weight_set.edges)
     table = topology.into.table[np.isin(topology.into.table[:, CELL], pairs.labels)]
-    # By diagonals, so that in neither direction does one addition wait for the last.
+    # Sort the edges by diagonal of the matrix. Neighbours then seldom share a state at either end,
+    # so that in neither direction does an addition wait for the one before.
     table = table[
         np.argsort((table[:, OWNER] - table[:, OTHER]) % topology.n_states, kind="stable")
     ]
@@ -75,7 +81,7 @@ def _edge_columns(plan: PackingPlan, sample: Tokens) -> tuple[Columns, Array]:
 
 
 class InLockstep:
-    """Parts in batches, with tables of their own."""
+    """The loss and gradient of some parts, packed in batches, with weight tables to match."""
 
     def __init__(
         self, plan: PackingPlan, parts: list[Part], allocate: Allocator, n_chunks: int
@@ -87,34 +93,37 @@ class InLockstep:
         if topology.per_step:
             edges, varying = _edge_columns(plan, sample)
             kinds.append(edges)
-        self.layouts, labels = [own.layout for own in kinds], plan.shape.labels
+        labels = plan.shape.labels
+        self.layouts = [kind.layout for kind in kinds]
         self.stores = [
-            Store(own.new_tables(1)[0], own.new_tables(n_chunks)) for own in self.layouts
+            Store(layout.new_tables(1)[0], layout.new_tables(n_chunks)) for layout in self.layouts
         ]
         self._observed = np.zeros(len(topology.fixed))
         data = [batched(part, plan, kinds, allocate, n_chunks, self._observed) for part in parts]
-        n_steps = max(int(np.diff(own.batches.starts).max(initial=0)) for own in data)
+        n_steps = max(int(np.diff(part.batches.starts).max(initial=0)) for part in data)
         permitted, width = labels.permitted(labels.classes), states.layout.width
         self._chain = tiled_chain(topology, columns, width, permitted, varying[:, CELL])
 
-        # Each chunk has room for the longest batch. Pages that it never touches cost no memory.
-        def room(*shape: int) -> Array:
+        # Each chunk has scratch for the longest batch. Pages that it never touches cost no memory.
+        def per_chunk(*shape: int) -> Array:
             return aligned_zeros((n_chunks, *shape), np.float32)
 
         def features(k: int) -> list[Features]:
-            own_width = kinds[k].layout.width
-            bias, rows = np.zeros(own_width + 1, np.float32), (n_steps * BATCH_SIZE + 2, own_width)
+            row_width = kinds[k].layout.width
+            rows = n_steps * BATCH_SIZE + 2, row_width
+            bias = np.zeros(row_width + 1, np.float32)
             if k == 0 and plan.shape.offsets.any():
                 bias[columns[: topology.n_labels]] = plan.shape.offsets
-            bias, scratch = bias[:-1] - bias[-1], (room(*rows), room(2, *rows))
+            bias = bias[:-1] - bias[-1]  # relative to the reference label, if there is one
+            scratch = per_chunk(*rows), per_chunk(2, *rows)
             return [
                 Features(Channel(packed, bias, *self.stores[k]), kinds[k].panel, observed, *scratch)
-                for packed, observed in (own.channels[k] for own in data)
+                for packed, observed in (part.channels[k] for part in data)
             ]
 
         edge_features = features(1) if topology.per_step else [None] * len(data)
         self._parts = list(
-            zip((own.batches for own in data), features(0), edge_features, strict=True)
+            zip((part.batches for part in data), features(0), edge_features, strict=True)
         )
         self._edges = None
         if (first := edge_features[0]) is not None:
@@ -124,16 +133,17 @@ class InLockstep:
                 np.zeros(len(varying), np.float32),
                 first.scores,
                 first.residuals,
-                room(n_steps, edge_width + 1, BATCH_SIZE),
+                per_chunk(n_steps, edge_width + 1, BATCH_SIZE),
                 np.zeros((n_chunks, edge_width)),
             )
-        # Odd numbers of lines, so that the same line of successive steps falls in other cache sets.
+        # Each step has an odd number of SIMD vectors, so that one state's vectors at successive
+        # steps fall in different cache sets.
         n_states, n_emitters = topology.n_states, len(self._chain.slots.starts) - 1
-        self._vectors = BatchTrellis(
-            room(n_steps, n_states + 1 | 1, BATCH_SIZE),
-            room(n_steps, n_states + 1 | 1, BATCH_SIZE),
-            room(n_steps, round_up(n_emitters, 8) + 1, BATCH_SIZE),
-            room(N_SPARES, max(n_states, width) + 2, BATCH_SIZE),
+        self._trellises = BatchTrellis(
+            per_chunk(n_steps, n_states + 1 | 1, BATCH_SIZE),
+            per_chunk(n_steps, n_states + 1 | 1, BATCH_SIZE),
+            per_chunk(n_steps, round_up(n_emitters, 8) + 1, BATCH_SIZE),
+            per_chunk(N_SPARES, max(n_states, width) + 2, BATCH_SIZE),
         )
         self._logs = LogSpace(
             topology.into,
@@ -148,7 +158,7 @@ class InLockstep:
         self._sums = Sums(
             np.zeros((n_chunks, 2)),
             plan.new_sums(n_chunks),
-            room(len(self._chain.into.senders) + 1, TILE, PAIR_LANES),
+            per_chunk(len(self._chain.into.senders) + 1, TILE, PAIR_LANES),
             bool(np.isin(weights[cells >= topology.n_cells], plan.weight_set.chain).any()),
         )
 
@@ -168,7 +178,7 @@ class InLockstep:
             edges.offsets[:] = scores[edges.table[:, CELL]] - chain.tops[2]
             edges.sums.fill(0)
         for part in self._parts:
-            sum_batches(len(sums.cells), *part, chain, edges, self._vectors, self._logs, sums)
+            sum_batches(len(sums.cells), *part, chain, edges, self._trellises, self._logs, sums)
         gradient, taken = sums.cells.sum(axis=0) - self._observed, self._observed != 0
         if edges is not None:
             gradient[edges.table[:, CELL]] += edges.sums.sum(axis=0)[: len(edges.table)]

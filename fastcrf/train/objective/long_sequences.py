@@ -32,6 +32,7 @@ def add_long_gradients(
 
 
 def _block(plan: PackingPlan, tables: WeightTables, part: Part, first: int, last: int) -> Lattice:
+    """Return the lattice of tokens first..last - 1 of the part's one sequence."""
     ends, topology = Ends(first == 0, last == len(part.labels)), tables.topology
     lattice, _ = tables.lattice(slice_tokens(part.tokens, first, last), 1, ends)
     lattice.scores[:, : topology.n_states] += plan.shape.offsets[topology.state_labels]
@@ -41,6 +42,7 @@ def _block(plan: PackingPlan, tables: WeightTables, part: Part, first: int, last
 def _add_expected_counts(
     plan: PackingPlan, part: Part, lattice: LongLattice, weight: float, sums: Array
 ) -> float:
+    """Add weight * the expected count of every feature to `sums`, and return log Z."""
     topology, chosen = plan.shape.topology, plan.weight_set
     states, edges, chain = chosen.sections(sums)
     cells, (log_z, blocks) = np.zeros(len(topology.fixed)), lattice.blocks()

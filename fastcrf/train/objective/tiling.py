@@ -1,4 +1,8 @@
-"""Lays a lattice out for lockstep: its edges in tiles, and its states by emitter."""
+"""Lays a lattice out for lockstep: its edges in tiles, and its states by emitter.
+
+`kernels.chain.tiles` explains tiles, senders and receivers, and `kernels.chain.lockstep` explains
+emitters.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -17,17 +21,17 @@ _ENTRY_COST = 0.25  # of a sender to a wide tile, beyond its multiply-adds
 
 
 def _groups(lists: Sequence[Sequence[int]]) -> Groups:
-    members = [member for own in lists for member in own]
+    members = [member for group in lists for member in group]
     return Groups(starts_of(list(map(len, lists))), np.array(members, np.int32))
 
 
 def _choose_tiles(senders: list[list[int]]) -> tuple[list[list[int]], list[list[int]]]:
     """Return the receivers of each wide tile, and those that do better alone."""
     order = sorted(range(len(senders)), key=lambda j: (-len(senders[j]), senders[j]))
-    costs, sizes = (
-        [0.0] * (len(order) + 1),
-        [1] * len(order),
-    )  # of the best tiling from each place on
+    # Dynamic programming over that order: costs[k] is the cost of the best tiling of order[k:], and
+    # sizes[k] is the size of its first tile.
+    costs = [0.0] * (len(order) + 1)
+    sizes = [1] * len(order)
     for place in reversed(range(len(order))):
         union = set(senders[order[place]])
         costs[place] = _LONE_COST * len(union) + costs[place + 1]
@@ -45,13 +49,13 @@ def _choose_tiles(senders: list[list[int]]) -> tuple[list[list[int]], list[list[
 
 
 def tiled(edges: Edges, left_out: Array) -> Tiles:
-    """Return the edges by which their owners receive, but for those with the cells `left_out`."""
+    """Group edges into tiles, with their owners as receivers. Skip the cells in `left_out`."""
     n_states, table = len(edges.starts) - 1, edges.table
     table = table[~np.isin(table[:, CELL], left_out)]
     others = table[:, OTHER].tolist()
     starts = starts_of(np.bincount(table[:, OWNER], minlength=n_states)).tolist()
     wide, lone = _choose_tiles([others[first:last] for first, last in pairwise(starts)])
-    receivers = np.array([own + [n_states] * (TILE - len(own)) for own in wide + lone], np.int32)
+    receivers = np.array([tile + [n_states] * (TILE - len(tile)) for tile in wide + lone], np.int32)
 
     places = np.zeros(n_states + 1, np.int64)
     places[receivers.ravel()] = np.arange(receivers.size)
@@ -83,18 +87,18 @@ def has_one_slot_each(topology: Topology) -> bool:
 def tiled_chain(
     topology: Topology, columns: Array, width: int, permitted: Array, varying: Array
 ) -> TiledChain:
-    """Return a chain with room for its potentials.
+    """Return a chain whose potentials `set_potentials` has yet to fill.
 
     Slot s has the column columns[s], and scores 0 if that is `width`. `permitted` has a row of
     bools per kind of label. The cells in `varying` get no tiles.
     """
     starts, slots = slots_of_states(topology)
     of_state = [tuple(columns[slots[a:b]].tolist()) for a, b in pairwise(starts.tolist())]
-    numbers = {own: number for number, own in enumerate(sorted(set(of_state)))}
-    emitters = np.array([numbers[own] for own in of_state], np.int32)
+    numbers = {state_columns: number for number, state_columns in enumerate(sorted(set(of_state)))}
+    emitters = np.array([numbers[state_columns] for state_columns in of_state], np.int32)
     of_column: list[list[int]] = [[] for _ in columns]
-    for state, own in enumerate(of_state):
-        for column in own:
+    for state, state_columns in enumerate(of_state):
+        for column in state_columns:
             of_column[column].append(state)
     sums_slots = not has_one_slot_each(topology)
 
@@ -108,7 +112,9 @@ def tiled_chain(
         np.zeros((2, topology.n_states), np.float32),
         np.zeros(3),
         emitters,
-        _groups([[column for column in own if column < width] for own in numbers]),
+        _groups(
+            [[column for column in state_columns if column < width] for state_columns in numbers]
+        ),
         sums_slots,
         _groups(of_column[:width] if sums_slots or len(numbers) < len(emitters) else []),
         masks,

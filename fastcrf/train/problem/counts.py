@@ -94,11 +94,12 @@ def _state_visits(ids: Array, states: Array, weights: Array, shape: ModelShape) 
     per_row = np.bincount(owners, minlength=rows.max(initial=0) + 1)
     _, picks = take_runs(starts_of(per_row), rows)
     tokens = np.repeat(np.arange(len(ids)), per_row[rows])
-    shares = weights[tokens] if is_segmented else weights[tokens] / per_row[rows[tokens]]
-    return Visits(tokens, slots[picks].astype(np.int32), shares)
+    visit_weights = weights[tokens] if is_segmented else weights[tokens] / per_row[rows[tokens]]
+    return Visits(tokens, slots[picks].astype(np.int32), visit_weights)
 
 
 def _count(tokens: Tokens, visits: Visits, wanted: Array | None, shape: ModelShape) -> Pairs:
+    """Sum weight * value for each (column, label) visited, in the `wanted` columns or in all."""
     narrow = visits.labels.astype(np.min_scalar_type(visits.labels.max(initial=0)))
     by_label, n_columns = np.argsort(narrow, kind="stable"), shape.n_columns  # a radix sort
 

@@ -15,7 +15,7 @@ from fastcrf.kernels.learn.gradient import Gold
 from fastcrf.lattice.lattice import Lattice, NoPathError, add_ends
 from fastcrf.train.problem.shape import ModelShape
 
-_BATCH_CELLS = 1 << 22
+_BATCH_CELLS = 1 << 22  # about how many scores `_fitting_path` holds at once
 
 
 class Part(NamedTuple):
@@ -27,9 +27,10 @@ class Part(NamedTuple):
     first: int  # the index in the corpus of its first sequence
 
     def cut(self, first: int, last: int) -> "Part":
-        own = slice(*self.tokens.sequence_starts[[first, last]])
+        """Return sequences first..last - 1."""
+        token_range = slice(*self.tokens.sequence_starts[[first, last]])
         tokens = slice_sequences(self.tokens, first, last)
-        return Part(tokens, self.labels[own], self.weights[first:last], self.first + first)
+        return Part(tokens, self.labels[token_range], self.weights[first:last], self.first + first)
 
 
 def gold_of(part: Part, shape: ModelShape) -> Gold:
@@ -55,27 +56,25 @@ def _fitting_path(part: Part, masks: Array, shape: ModelShape) -> Array:
     transition_scores, ends = np.split(transitions.scores, [topology.n_cells])
     paths, n_batches = [], int(starts[-1]) * topology.width // _BATCH_CELLS + 1
     for first, last in pairwise(balanced_cuts(starts, n_batches)):
-        own_starts, scores = (
-            starts[first : last + 1] - starts[first],
-            masks[part.labels[starts[first] : starts[last]]],
-        )
-        add_ends(scores, own_starts, ends.reshape(2, -1))
+        batch_starts = starts[first : last + 1] - starts[first]
+        scores = masks[part.labels[starts[first] : starts[last]]]
+        add_ends(scores, batch_starts, ends.reshape(2, -1))
         lattice = Lattice(
-            own_starts,
+            batch_starts,
             scores,
             transition_scores[np.newaxis],
             transitions,
             topology,
-            balanced_cuts(own_starts, 1),
+            balanced_cuts(batch_starts, 1),
         )
         try:
             paths.append(lattice.best_states()[0])
         except NoPathError as error:
-            raise _broken(part, first + error.sequence, error.token, shape) from None
+            raise _forbidden_label_error(part, first + error.sequence, error.token, shape) from None
     return np.concatenate(paths)
 
 
-def _broken(part: Part, s: int, t: int, shape: ModelShape) -> ValueError:
+def _forbidden_label_error(part: Part, s: int, t: int, shape: ModelShape) -> ValueError:
     entries, token = shape.labels.entries(), part.tokens.sequence_starts[s] + t
     label = entries[part.labels[token]]
     where = f"after {entries[part.labels[token - 1]]!r}" if t else "at the start"

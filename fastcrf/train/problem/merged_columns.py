@@ -1,4 +1,7 @@
-"""Chooses, from a sample of tokens, the pairs of hot attributes that are packed as one."""
+"""Chooses, from a sample of tokens, the pairs of hot attributes that are packed as one.
+
+`kernels.learn.merging` explains the method.
+"""
 
 import numpy as np
 
@@ -18,10 +21,12 @@ from fastcrf.kernels.learn.merging import (
 
 _MOST_ROUNDS = 2  # a third would take about 75 evaluations to repay
 _MOST_SLOTS = 1 << 14  # so that the tables stay in cache
-_FEWEST_VOTES = 6  # a merged row costs about three uses to keep up, and room in the cache
-_LEAST_GAIN = (
-    0.18  # of the hot entries and cold weights: a round that merges fewer does not repay its time
-)
+# Keeping a merged row up to date costs about as much as three uses of it, and the row takes space
+# in the cache.
+_FEWEST_VOTES = 6
+# A round repays its time only if it merges more than this fraction of the hot entries and cold
+# weights in the sample.
+_LEAST_GAIN = 0.18
 
 
 def _one_round(tokens: Tokens, pairs: Round, in_place: bool, n_threads: int = 1) -> Merged:

@@ -39,7 +39,7 @@ class Store(NamedTuple):
 
 
 class PackingPlan:
-    """Holds no data, so it can be sent to workers."""
+    """Packs parts of the corpus for the kernels. It holds no data, so it can be sent to workers."""
 
     def __init__(self, shape: ModelShape, weight_set: WeightSet) -> None:
         self.shape, self.weight_set = shape, weight_set
@@ -77,9 +77,11 @@ class PackingPlan:
             apart = np.flatnonzero(np.diff(part.tokens.sequence_starts) > longest).tolist()
             cuts = sorted({0, *apart, *(s + 1 for s in apart), len(part.weights)})
             for first, last in pairwise(cuts):
-                (long if first in apart else ordinary).append(
-                    part.cut(first, last) if apart else part
-                )
+                piece = part.cut(first, last) if apart else part
+                if first in apart:
+                    long.append(piece)
+                else:
+                    ordinary.append(piece)
         return ordinary, long
 
     def entries_in(self, part: Part) -> Array:
@@ -89,6 +91,7 @@ class PackingPlan:
         return entries if is_whole else column_totals(part.tokens, len(entries)).entries
 
     def state_bias(self) -> Array:
+        """Return what is added to every token's scores: class offsets, and -inf in the padding."""
         topology, offsets = self.shape.topology, self.shape.offsets
         bias = topology.slot_padding()
         if offsets.any():
@@ -96,7 +99,7 @@ class PackingPlan:
         return bias
 
     def new_sums(self, n_chunks: int) -> Array:
-        """Return room for each chunk's gradient of the transitions' scores."""
+        """Return zeros for each chunk's gradient of the transitions' scores."""
         return aligned_zeros((n_chunks, len(self.shape.topology.fixed)), np.float64)
 
     def pack(self, part: Part, allocate: Allocator) -> Ready:
@@ -116,23 +119,23 @@ class PackingPlan:
         """
         topology, n_chunks = self.shape.topology, len(sums)
         starts = [ready.part.tokens.sequence_starts for ready in data]
-        cuts = [balanced_cuts(own, n_chunks) for own in starts]
+        cuts = [balanced_cuts(part_starts, n_chunks) for part_starts in starts]
         longest = np.max([[0] * n_chunks, *map(longest_per_chunk, starts, cuts)], axis=0)
         slot_width = 0 if topology.slots is None else topology.slot_width
         work = make_workspace(longest, np.zeros(0, np.int64), transitions, slot_width)
         biases = self.state_bias(), transitions.scores[: topology.n_cells]
 
-        def job(ready: Ready, own_cuts: Array) -> GradientJob:
+        def job(ready: Ready, part_cuts: Array) -> GradientJob:
             kinds = zip(ready.channels, biases, stores, strict=False)
             states, *edges = (Channel(packed, bias, *store) for packed, bias, store in kinds)
-            own_work = work._replace(cuts=own_cuts)
+            part_work = work._replace(cuts=part_cuts)
             return GradientJob(
                 states,
-                next(iter(edges), None),
+                edges[0] if edges else None,
                 topology.slots,
                 ready.gold,
                 transitions,
-                own_work,
+                part_work,
                 sums,
             )
 

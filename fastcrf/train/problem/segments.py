@@ -33,7 +33,10 @@ def longest_span(y: Sequence[Sequence[Any]], max_length: int | None) -> int:
 
 
 def segment_labels(labels: Labels, starts: Array, max_length: int | None) -> tuple[Labels, int]:
-    """Return the labels as the model writes them, with all that it can, and the longest segment."""
+    """Return the labels as the model writes them, and the greatest length of a segment.
+
+    The classes then include every label that the model can write, whether or not the data has it.
+    """
     if labels.ids.min(initial=0) < 0:
         raise SequenceValueError(
             *locate(starts, int((labels.ids < 0).argmax())), "SemiCRF needs every label"
@@ -50,9 +53,8 @@ def segment_labels(labels: Labels, starts: Array, max_length: int | None) -> tup
         return labels, 1
     max_length = longest_span(split_runs(labels.per_token(), starts), max_length)
     written = as_segments_write_them(labels, starts, labels.classes)
-    return written._replace(
-        classes=tuple(SegmentLabels(written.classes).all_labels(max_length))
-    ), max_length
+    classes = tuple(SegmentLabels(written.classes).all_labels(max_length))
+    return written._replace(classes=classes), max_length
 
 
 def with_segment_labels(corpus: EncodedCorpus, max_length: int | None) -> tuple[EncodedCorpus, int]:

@@ -1,4 +1,7 @@
-"""Decides which attributes are dense, hot or cold, and packs tokens to match."""
+"""Decides which attributes are dense, hot or cold, and packs tokens to match.
+
+`kernels.learn.potentials` defines those three kinds. A cell is an index into the flat table.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -81,9 +84,9 @@ class TableLayout:
         )
         # A row holds a weight at its label, and a cold column's weights follow one another.
         cells = np.repeat((first_cell - pairs.starts[:-1] * is_cold).astype(np.uint32), nonzeros)
-        own = np.arange(len(cells), dtype=np.uint32)
+        weight_indices = np.arange(len(cells), dtype=np.uint32)
         self.cells_of = cells + np.where(
-            np.repeat(is_cold, nonzeros), own, pairs.labels.view(np.uint32)
+            np.repeat(is_cold, nonzeros), weight_indices, pairs.labels.view(np.uint32)
         )
         self.cells_of[references] = cold_starts[-1] + np.arange(len(references))
         self._relative_rows = np.column_stack(
@@ -108,7 +111,7 @@ class TableLayout:
     def pack(self, tokens: Tokens, entries: Array, allocate: Allocator) -> Packed:
         """Pack tokens that have so many non-zero entries in each column."""
         sizes = int(entries[self._costs == HOT].sum()), int(entries @ np.maximum(self._costs, 0))
-        packed = self._room(tokens, tokens.sequence_starts, *sizes, allocate)
+        packed = self._allocate_packed(tokens, tokens.sequence_starts, *sizes, allocate)
         order = np.arange(len(packed.dense))
         pack(1, balanced_cuts(packed.starts, 1), tokens, order, self.placement, packed)
         return packed
@@ -118,13 +121,15 @@ class TableLayout:
     ) -> Packed:
         """Pack merged tokens. They are taken in `order`, and cut into sequences at `starts`."""
         hot_starts, cold_starts = (starts_of(counts[order]) for counts in merged.counts)
-        packed = self._room(merged.tokens, starts, hot_starts[-1], cold_starts[-1], allocate)
+        packed = self._allocate_packed(
+            merged.tokens, starts, hot_starts[-1], cold_starts[-1], allocate
+        )
         packed.hot_starts[:], packed.cold_starts[:] = hot_starts, cold_starts[starts]
         cuts = balanced_cuts(starts, n_threads)
         pack(n_threads, cuts, merged.tokens, order, self.placement, packed)
         return packed
 
-    def _room(
+    def _allocate_packed(
         self, tokens: Tokens, starts: Array, n_hot: int, n_cold: int, allocate: Allocator
     ) -> Packed:
         if np.diff(starts).max(initial=0) * self.width >= _MAX_CELLS:

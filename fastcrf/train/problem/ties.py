@@ -38,19 +38,29 @@ def function_attributes(extractor: Any) -> tuple[Attributes, Attributes]:
 
 
 def _columns_of(attributes: Attributes, columns: Vocabulary) -> tuple[Array, Array, Array]:
+    """Add the attributes to `columns`. Return the column, label and parameter of each."""
     table = np.array([row[1:] for row in attributes], np.int64).reshape(-1, 2)
     return columns.add(names_of([row[0] for row in attributes])), table[:, 0], table[:, 1]
 
 
 def tie_functions(extractor: Any, seen: Vocabulary, totals: ColumnTotals) -> Tied:
+    """Give all the attributes of each feature function one parameter."""
     columns = seen.copy()
     found = [_columns_of(attributes, columns) for attributes in function_attributes(extractor)]
     # About 1 / labels of an attribute's occurrences are on the gold path.
     sizes = np.sqrt(totals.entries * totals.squares) / len(extractor.spec["classes"])
     counts = np.pad(sizes, (0, columns.size - seen.size))
-    states, edges = (Pairs.of(columns.size, own, labels, counts[own]) for own, labels, _ in found)
+    states, edges = (
+        Pairs.of(columns.size, attribute_columns, labels, counts[attribute_columns])
+        for attribute_columns, labels, _ in found
+    )
     return Tied(
-        columns, states, edges, np.concatenate([keys[np.argsort(own)] for own, _, keys in found])
+        columns,
+        states,
+        edges,
+        np.concatenate(
+            [keys[np.argsort(attribute_columns)] for attribute_columns, _, keys in found]
+        ),
     )
 
 
@@ -69,10 +79,8 @@ def tie_segments(counted: Pairs, seen: Vocabulary, topology: Topology, max_lengt
     counts: dict[tuple[bytes, Any], float] = {}
     for k in np.flatnonzero(of_segment & is_whole):
         rest = text[starts[pair_columns[k]] + len(SEGMENT_PREFIX) : starts[pair_columns[k] + 1]]
-        (length, _, feature), (kind, gold_length) = (
-            rest.tobytes().partition(b":"),
-            whole[counted.labels[k]],
-        )
+        length, _, feature = rest.tobytes().partition(b":")
+        kind, gold_length = whole[counted.labels[k]]
         if length == b"%d" % gold_length:
             counts[feature, kind] = counts.get((feature, kind), 0) + counted.values[k]
 
@@ -83,10 +91,13 @@ def tie_segments(counted: Pairs, seen: Vocabulary, topology: Topology, max_lengt
         if (name := segment_slot(kind, length)) in slot_numbers
     ]
     columns = seen.copy()
-    own, slots, keys = _columns_of(attributes, columns)
+    tied_columns, slots, keys = _columns_of(attributes, columns)
     plain = np.flatnonzero(~of_segment & ~is_whole)
-    shares = (np.array(list(counts.values())) / np.bincount(keys))[keys]
-    own, slots = np.append(pair_columns[plain], own), np.append(counted.labels[plain], slots)
-    states = Pairs.of(columns.size, own, slots, np.append(counted.values[plain], shares))
-    keys = np.append(len(counts) + np.arange(len(plain)), keys)[np.lexsort((slots, own))]
+    count_per_weight = (np.array(list(counts.values())) / np.bincount(keys))[keys]
+    all_columns = np.append(pair_columns[plain], tied_columns)
+    slots = np.append(counted.labels[plain], slots)
+    states = Pairs.of(
+        columns.size, all_columns, slots, np.append(counted.values[plain], count_per_weight)
+    )
+    keys = np.append(len(counts) + np.arange(len(plain)), keys)[np.lexsort((slots, all_columns))]
     return Tied(columns, states, Pairs.none(columns.size), keys)

@@ -13,6 +13,7 @@ from fastcrf.train.problem.problem import Problem
 
 
 def _places(old: Sequence[Label], new: Sequence[Label]) -> Array:
+    """Return the index in `new` of each old label, or -1."""
     numbers = {label: number for number, label in enumerate(new)}
     return np.array([numbers.get(label, -1) for label in old], np.int64)
 
@@ -35,11 +36,9 @@ def starting_vector(problem: Problem, old: Weights) -> Array:
     """Return the earlier value of each parameter of the problem, or 0 if it is new."""
     chosen, topology = problem.weight_set, problem.shape.topology
     classes, structure = problem.shape.labels.classes, problem.shape.structure
-    columns, labels, n = (
-        _new_columns(old.columns, problem.columns),
-        _places(old.classes, classes),
-        len(classes),
-    )
+    columns = _new_columns(old.columns, problem.columns)
+    labels = _places(old.classes, classes)
+    n = len(classes)
     both = (labels[:, np.newaxis] >= 0) & (labels >= 0)
     pairs = np.where(both, labels[:, np.newaxis] * n + labels, -1).ravel()
     vector = np.zeros(chosen.size)

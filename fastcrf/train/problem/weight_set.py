@@ -26,7 +26,11 @@ class Sections(NamedTuple):
 
 @dataclass(frozen=True)
 class WeightSet:
-    """The optimiser's vector: state weights by column, edge weights by column, chain weights."""
+    """The optimiser's vector: state weights by column, edge weights by column, chain weights.
+
+    The chain weights are those of transitions, starts and ends, as `lattice.state_spaces` lays them
+    out.
+    """
 
     states: Pairs  # with their counts as values
     edges: Pairs
@@ -83,9 +87,8 @@ def choose_weights(counts: Counts, shape: ModelShape, schema: Schema) -> tuple[W
     chain = _learnt_chain_weights(counts.chain, shape)
     if keys is not None:
         keys = np.append(keys, keys.max(initial=-1) + 1 + np.arange(len(chain)))
-    return WeightSet(
-        states, edges, chain, counts.chain[chain], totals, counts.n_tokens, keys
-    ), columns
+    chosen = WeightSet(states, edges, chain, counts.chain[chain], totals, counts.n_tokens, keys)
+    return chosen, columns
 
 
 def _learnt_chain_weights(counts: Array, shape: ModelShape) -> Array:
@@ -100,6 +103,7 @@ def _learnt_chain_weights(counts: Array, shape: ModelShape) -> Array:
 
 
 def _with_all_labels(pairs: Pairs, columns: Array, labels: Array) -> Pairs:
+    """Give each column marked in `columns` a pair for every label. New pairs have the value 0."""
     nonzeros = pairs.nonzeros_per_column()
     starts = starts_of(columns * len(labels))
     values = np.zeros(starts[-1])
