@@ -70,7 +70,7 @@ def search(crf: Any, ax: Any = None) -> Any:
             return (setting["c1"],)
         return setting["c1"], *(setting["class_weight"] or {None: 1}).values()
 
-    rows, columns = sorted(set(map(row_of, settings))), sorted({own["c2"] for own in settings})
+    rows, columns = sorted(set(map(row_of, settings))), sorted({tried["c2"] for tried in settings})
     matrix = np.full((len(rows), len(columns)), np.nan)
     ax = _axes(ax, max(5, 2.8 + 0.7 * len(columns)), max(2.6, 1.2 + 0.36 * len(rows)))
     low, high = np.quantile(scores, 0.2), max(scores)  # so that a poor few do not flatten the rest
@@ -122,10 +122,8 @@ def features(model: Any, n: int = 5, labels: Iterable[Any] | None = None, ax: An
     matrix = np.full((len(shown), n), np.nan)
     for row, label in zip(matrix, shown, strict=True):
         row[: len(strongest[label])] = [weight for _, weight in strongest[label]]
-    ax, largest = (
-        _axes(ax, 2 + 1.9 * n, 1 + 0.26 * len(shown)),
-        np.nanmax(np.abs(matrix), initial=1e-9),
-    )
+    ax = _axes(ax, 2 + 1.9 * n, 1 + 0.26 * len(shown))
+    largest = np.nanmax(np.abs(matrix), initial=1e-9)
     image = ax.imshow(matrix, cmap="Blues", vmin=0, vmax=largest, aspect="auto")
     for i, label in enumerate(shown):
         for j, (name, weight) in enumerate(strongest[label]):

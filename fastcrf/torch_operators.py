@@ -31,6 +31,8 @@ _SCHEMA = (
 
 
 class Inputs(NamedTuple):
+    """The arguments that both operators take, as `_SCHEMA` lists them."""
+
     emissions: Any
     mask: Any
     chain: Any
@@ -45,9 +47,11 @@ class Inputs(NamedTuple):
         return torch.float64 if is_double else torch.float32
 
     def by_batch(self, tensor: Any) -> Any:
+        """Swap between the layer's order of axes and batch first, in either direction."""
         return tensor if self.batch_first else tensor.swapaxes(0, 1)
 
     def array(self, tensor: Any, name: str, shape: Any) -> Array:
+        """Check a tensor's shape, and return it as a NumPy array with the batch first."""
         if tensor.shape != shape:
             raise ValueError(
                 f"{name} must have the shape {tuple(shape)}, to match emissions, not "
@@ -148,7 +152,11 @@ def _save(ctx: Any, inputs: Any, output: Any) -> None:
 
 
 def _backward(ctx: Any, weights: Any, *of_gradients: Any) -> Any:
-    """Weigh the forward pass's gradients. They are outputs, so a second derivative leads here."""
+    """Multiply the gradients that the forward pass saved by the incoming one, `weights`.
+
+    Those gradients are outputs of the operator too, so a second derivative shows up here as
+    `of_gradients`, and is refused.
+    """
     if any(gradient is not None for gradient in of_gradients):
         raise RuntimeError(
             "fastcrf.torch.CRF has no second derivative, which a gradient penalty or a Hessian "

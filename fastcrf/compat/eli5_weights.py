@@ -65,9 +65,9 @@ def explain_weights(
     numbers, titles = zip(*get_target_display_names(classes, target_names, targets), strict=True)
 
     def strongest(label: int) -> Any:
-        own = is_shown & (weights.states.labels == label)
-        own_names = np.array([names[column] for column in columns[own].tolist()], object)
-        return get_top_features(own_names, weights.states.values[own], top)
+        of_label = is_shown & (weights.states.labels == label)
+        feature_names = np.array([names[column] for column in columns[of_label].tolist()], object)
+        return get_top_features(feature_names, weights.states.values[of_label], top)
 
     return Explanation(
         estimator=repr(crf),

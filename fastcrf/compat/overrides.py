@@ -1,7 +1,7 @@
 """Routes an estimator's predictions as sklearn-crfsuite does, which subclasses rely on.
 
 There, `score` calls `predict`, which calls `predict_single`, which sets the tagger's sequence.
-Here a batch takes that slow way only if a subclass has put something on it.
+Here a batch takes that slow way only if a subclass has overridden one of those methods.
 """
 
 import contextvars
@@ -25,6 +25,7 @@ _running: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("runn
 
 
 def _documented(method: Method) -> Method:
+    """Give a method the docstring of `Predictor`'s method of the same name."""
     method.__doc__ = getattr(Predictor, method.__name__).__doc__
     return method
 
@@ -67,10 +68,11 @@ class Overridable(Predictor):
         try:
             return self.model_
         except AttributeError:
-            builder_of(self)  # says why
+            builder_of(self)  # raises a clearer error if the estimator is not fitted
             raise
 
     def _must_call(self, name: str, X: Any, is_plain_call: bool = True) -> bool:
+        """Say if the method `name` is overridden, and X must go through it. Warn if X cannot."""
         method = getattr(self, name)
         if getattr(method, "__func__", None) is getattr(Overridable, name):
             return False
@@ -86,6 +88,7 @@ class Overridable(Predictor):
         return False
 
     def _having_read(self, X: Any, result: Any) -> Any:
+        """Make the last sequence of X the tagger's current one, and return `result`."""
         remember_last(views_of(self.model_).tagger, X)
         return result
 

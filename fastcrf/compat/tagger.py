@@ -23,13 +23,13 @@ from fastcrf.predict.predictor import builder_of, corpus_for, weights_of
 
 
 class _MisuseError(ValueError, RuntimeError):
-    """python-crfsuite raises now the one and now the other for the same mistake."""
+    """Both at once, since python-crfsuite raises either of them for the same mistake."""
 
 
 class _Current(threading.local):
     """The sequence that one thread's questions are about."""
 
-    X: Any = ((),)  # with that one sequence, or None if it is lost
+    X: Any = ((),)  # an X of just that sequence, or None if it cannot be read again
     marginals: list[dict[Label, float]] | None = None
 
 

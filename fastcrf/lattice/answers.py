@@ -48,7 +48,7 @@ def _write_dicts(out: int, rows: Array, labels: Array, blank: int) -> int:
 
 
 class Answers:
-    """Speaks in one model's labels. Threads may share it."""
+    """Turns label numbers and rows of marginals into one model's labels. Threads may share it."""
 
     def __init__(self, classes: Sequence[Any]) -> None:
         self._classes, self._blank = tuple(classes), dict.fromkeys(classes, 0.0)

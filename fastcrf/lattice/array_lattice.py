@@ -48,6 +48,7 @@ def _checked(array: Array, name: str, first_row: int = 0) -> Array:
 def lattice_of(
     emissions: ArrayLike, transitions: ArrayLike, start: Any, end: Any
 ) -> Lattice | LongLattice:
+    """Return the float64 lattice of one sequence. A very long one is made a block at a time."""
     emitted, transition_scores = _real(emissions, "emissions"), _real(transitions, "transitions")
     if emitted.ndim != 2 or emitted.shape[1] == 0:
         raise ValueError(f"emissions must have the shape (T, L) with L >= 1, not {emitted.shape}")
@@ -69,7 +70,9 @@ def lattice_of(
     def block(first: int, last: int) -> Lattice:
         scores = np.full((last - first, topology.width), -np.inf)
         scores[:, :n_labels] = _checked(emitted[first:last], "emissions", first)
-        scores[: int(first == 0), :n_labels] += ends[0]
+        if first == 0:
+            scores[:1, :n_labels] += ends[0]
+        # no rows, unless this block is the last
         scores[n_tokens - 1 - first :, :n_labels] += ends[1]
         n_rows = 1 if transition_scores.ndim == 2 else max(last - first, 1)
         rows = np.full((n_rows, topology.height, topology.width), -np.inf)

@@ -47,6 +47,7 @@ def _pairs_allow(pairs: Any, classes: Sequence[Label]) -> Array:
     """Pairs with labels that the data lacks are skipped. None stands for the start or the end."""
     place = {label: number for number, label in enumerate([*classes, None])}
     allowed = np.zeros((len(place), len(place)), bool)
+    # Does any pair name the start, and the end? If none does, every label is allowed there.
     bounded = [False, False]
     for pair in pairs if isinstance(pairs, Iterable) else [pairs]:
         if not isinstance(pair, (tuple, list, np.ndarray)) or len(pair) != 2:
@@ -64,13 +65,13 @@ def _pairs_allow(pairs: Any, classes: Sequence[Label]) -> Array:
 def _log_initial(initial: Any, classes: Sequence[Label]) -> Array:
     if not isinstance(initial, (Mapping, str, numbers.Integral)):
         raise TypeError(f"initial must be a label or {{label: probability}}, not {initial!r}")
-    shares = initial if isinstance(initial, Mapping) else {initial: 1}
-    for label, share in shares.items():
+    probabilities = initial if isinstance(initial, Mapping) else {initial: 1}
+    for label, probability in probabilities.items():
         if label not in classes:
             raise ValueError(f"initial names the label {label!r}, which y lacks")
-        if not (isinstance(share, numbers.Real) and 0 <= float(share) < math.inf):
-            raise ValueError(f"initial[{label!r}] is {share!r}; it must be a probability")
-    weights = np.array([shares.get(label, 0) for label in classes], float)
+        if not (isinstance(probability, numbers.Real) and 0 <= float(probability) < math.inf):
+            raise ValueError(f"initial[{label!r}] is {probability!r}; it must be a probability")
+    weights = np.array([probabilities.get(label, 0) for label in classes], float)
     if not weights.any():
         raise ValueError("initial must give some label a probability above 0")
     with np.errstate(divide="ignore"):

@@ -20,6 +20,7 @@ from fastcrf.kernels.predict.ranking import Offers, Ranking, ranked_paths
 from fastcrf.lattice.answers import Answers
 from fastcrf.lattice.topology import Topology
 
+# Pair marginals come as a row per token, summed into a row per sequence, or not at all.
 PairRows = Literal["token", "sequence"] | None
 
 _RANKED_LABELS = 1 << 26  # the most that n-best holds at once, unless one sequence needs more
@@ -62,6 +63,7 @@ class Lattice(NamedTuple):
     cuts: Array  # thread c takes sequences cuts[c]:cuts[c + 1]
 
     def whole(self) -> "Lattice":
+        """Return itself. Callers need not know if they have a `LongLattice`, which builds one."""
         return self
 
     def masked(self, masks: Callable[[Topology], Array], rows: Array) -> "Lattice":
@@ -70,16 +72,16 @@ class Lattice(NamedTuple):
 
     def part(self, first: int, last: int) -> "Lattice":
         """Return sequences first..last - 1, with the same memory."""
-        own, starts = slice(self.starts[first], self.starts[last]), self.starts[first : last + 1]
+        rows, starts = slice(self.starts[first], self.starts[last]), self.starts[first : last + 1]
         transition_scores = (
-            self.transition_scores[own]
+            self.transition_scores[rows]
             if len(self.transition_scores) > 1
             else self.transition_scores
         )
         cuts = balanced_cuts(starts - starts[0], len(self.cuts) - 1)
         return self._replace(
             starts=starts - starts[0],
-            scores=self.scores[own],
+            scores=self.scores[rows],
             transition_scores=transition_scores,
             cuts=cuts,
         )
@@ -89,11 +91,9 @@ class Lattice(NamedTuple):
 
         This uses up the lattice: `scores` becomes Viterbi's table.
         """
-        topology, cuts, scores = (
-            self.topology,
-            self.cuts,
-            Scores(self.starts, self.scores, self.transition_scores),
-        )
+        topology = self.topology
+        cuts = self.cuts
+        scores = Scores(self.starts, self.scores, self.transition_scores)
         paths, totals = np.empty(len(self.scores), np.int32), np.empty(len(self.starts) - 1)
         best_paths(len(cuts) - 1, cuts, scores, topology.steps, (paths, totals), topology.lanes)
         if -math.inf in totals.tolist():
@@ -133,11 +133,12 @@ class Lattice(NamedTuple):
             last = min(first + group, n_sequences)
             starts, tables, transition_scores, _, topology, cuts = self.part(first, last)
             out = Ranking(np.zeros(n * len(tables), np.int32), np.full((last - first, n), -np.inf))
-            out.scores[:, 0], n_chunks = best_scores[first:last], len(cuts) - 1
-            room = Offers(np.zeros((n_chunks, n)), *np.zeros((3, n_chunks, n), np.int64))
-            own = best[self.starts[first] : self.starts[last]]
+            out.scores[:, 0] = best_scores[first:last]
+            n_chunks = len(cuts) - 1
+            offers = Offers(np.zeros((n_chunks, n)), *np.zeros((3, n_chunks, n), np.int64))
+            best_of_group = best[self.starts[first] : self.starts[last]]
             scores = Scores(starts, tables, transition_scores)
-            ranked_paths(n_chunks, cuts, scores, topology.steps, own, out, room)
+            ranked_paths(n_chunks, cuts, scores, topology.steps, best_of_group, out, offers)
             counts = np.count_nonzero(out.scores > -np.inf, axis=1).tolist()
             blocks = split_runs(self._labels_of(out.paths), n * starts)
             for block, totals, count in zip(blocks, out.scores, counts, strict=True):
@@ -164,21 +165,22 @@ class Lattice(NamedTuple):
         """Return log Z and what else is asked for. With `per_state`, pairs are per cell."""
         out = self._run(marginals, pairs, per_state)
         if np.isneginf(out.log_z).any():
-            self._replace(scores=self.scores.copy()).best_states()  # says where
+            self._replace(scores=self.scores.copy()).best_states()  # raises NoPathError
         return out
 
     def sampled_labels(self, n: int, random: np.random.Generator) -> Array:
         """Return (tokens, n) labels: n draws from the posterior."""
-        self.posterior()
-        out, uniforms = (
-            np.empty((len(self.scores), n), np.int32),
-            random.random((len(self.scores), n)),
-        )
+        self.posterior()  # raises NoPathError if a sequence has no path
+        out = np.empty((len(self.scores), n), np.int32)
+        uniforms = random.random((len(self.scores), n))
         sample_paths(len(self.cuts) - 1, *self._arguments(self.cuts), uniforms, out)
         return self._labels_of(out)
 
     def walk(self, kinds: Array, continues: Array) -> tuple[Array, Array, Array]:
-        """Return the best labels, the entropies, and each span's probability at its end."""
+        """Return the best labels, the entropies, and each span's probability at its end.
+
+        `kinds` and `continues` are as in `SpanRules`.
+        """
         labels = self._replace(scores=self.scores.copy()).best_labels()
         rules = SpanRules(self.topology.state_labels, kinds, continues)
         out = np.zeros(len(self.starts) - 1), np.zeros(len(self.scores))
@@ -197,16 +199,14 @@ class Lattice(NamedTuple):
 
     def _run(self, marginals: bool, pairs: PairRows, per_state: bool) -> Posterior:
         topology, n_tokens, n_sequences = self.topology, len(self.scores), len(self.starts) - 1
-        outputs, sizes = (
-            (topology.state_labels, topology.cell_pairs),
-            (topology.n_labels, topology.n_labels**2),
-        )
+        outputs = (topology.state_labels, topology.cell_pairs)
+        sizes = (topology.n_labels, topology.n_labels**2)
         if per_state:
             sizes = topology.n_states, topology.n_cells
             outputs = np.arange(sizes[0], dtype=np.int32), np.arange(sizes[1], dtype=np.int32)
         out = Posterior(
             np.full(n_sequences, np.nan),
-            np.zeros((n_tokens * marginals, sizes[0])),
+            np.zeros((n_tokens if marginals else 0, sizes[0])),
             np.zeros(({"token": n_tokens, "sequence": n_sequences, None: 0}[pairs], sizes[1])),
             pairs == "token",
             *outputs,

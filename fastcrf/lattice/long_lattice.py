@@ -66,8 +66,8 @@ class LongLattice(NamedTuple):
             part = lattice.posterior(marginals, pairs)
             out = out or part._replace(
                 log_z=np.array([log_z]),
-                marginals=np.zeros((self.n_tokens * marginals, part.marginals.shape[1])),
-                pairs=np.zeros((self.n_tokens * bool(pairs), part.pairs.shape[1])),
+                marginals=np.zeros((self.n_tokens if marginals else 0, part.marginals.shape[1])),
+                pairs=np.zeros((self.n_tokens if pairs else 0, part.pairs.shape[1])),
             )
             out.marginals[first : first + len(part.marginals)] = part.marginals
             out.pairs[first + 1 : first + len(part.pairs)] = part.pairs[1:]
@@ -75,6 +75,7 @@ class LongLattice(NamedTuple):
         return out
 
     def _entered(self, first: int, last: int, alpha: Array | None) -> Lattice:
+        """Return a block whose first token's scores are `alpha`, if a block comes before it."""
         lattice = self.block(first, last)
         if alpha is not None:
             lattice.scores[0, : len(alpha)] = alpha

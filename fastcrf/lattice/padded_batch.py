@@ -30,7 +30,10 @@ def overflowed(emissions: Array, mask: Array, tags: Array | None) -> Array:
 
 
 class PaddedBatch:
-    """The chain joins the tokens that the mask keeps. All work is on the calling thread."""
+    """The lattice of a padded batch. All work is on the calling thread.
+
+    Positions that the mask drops are skipped: a transition joins each kept token to the next one.
+    """
 
     def __init__(self, emissions: Array, mask: Array, chain: Array, topology: Topology) -> None:
         self.mask, self.starts, self.n_labels = mask, starts_of(mask.sum(axis=1)), topology.n_labels
@@ -45,10 +48,8 @@ class PaddedBatch:
         if not chain.max() < np.inf:
             raise ValueError("the transitions hold NaN or +inf; training has diverged")
         transitions = topology.set_weights(topology.new_transitions(), chain)
-        transition_scores, ends = (
-            transitions.scores[: topology.n_cells],
-            transitions.scores[topology.n_cells :],
-        )
+        transition_scores = transitions.scores[: topology.n_cells]
+        ends = transitions.scores[topology.n_cells :]
         add_ends(scores, self.starts, ends.reshape(2, -1))
         cuts = np.array([0, len(mask)])
         self.lattice = Lattice(
@@ -85,10 +86,8 @@ class PaddedBatch:
                 f"{self.place(token)}: the tag is {labels[token]}; tags run from 0 to "
                 f"{n - 1}, so mask this position out"
             )
-        tokens, owner = (
-            np.arange(len(labels)),
-            np.repeat(np.arange(len(self.mask)), np.diff(self.starts)),
-        )
+        tokens = np.arange(len(labels))
+        owner = np.repeat(np.arange(len(self.mask)), np.diff(self.starts))
         later = np.flatnonzero(owner[1:] == owner[:-1]) + 1
         pairs = labels[later - 1] * n + labels[later]
         terms = self.lattice.scores[tokens, labels].astype(np.float64)

@@ -41,7 +41,9 @@ class StateSpace(NamedTuple):
     at_ends: Array  # (2, states): may a path start, and end, here?
     end_weights: Array  # (2, states, any)
     n_weights: int
-    slots: Array | None  # see `kernels.learn.slots`
+    # (state, slot) pairs. A slot is a label of the state weights, and a state scores the sum of its
+    # slots. None if the states are just the labels.
+    slots: Array | None
     slot_names: Sequence[Label]
 
 
@@ -55,6 +57,7 @@ def state_space(structure: Structure, classes: Sequence[Label]) -> StateSpace:
 
 
 def _label_ends(labels: Array, n_labels: int) -> Array:
+    """Return the indices of the start and the end weight of each state, given its label."""
     return n_labels**2 + np.stack((labels, n_labels + labels))[..., np.newaxis]
 
 
@@ -68,11 +71,11 @@ def _first_order(classes: Sequence[Label]) -> StateSpace:
     )
 
 
-def check_size(n_states: int, n_steps: int, mend: str) -> None:
+def check_size(n_states: int, n_steps: int, advice: str) -> None:
     if n_steps > MAX_STEPS:
         raise ValueError(
             f"the lattice would have {n_states:,} states and {n_steps:,} steps per token, "
-            f"and the limit is {MAX_STEPS:,} steps; {mend}"
+            f"and the limit is {MAX_STEPS:,} steps; {advice}"
         )
 
 
@@ -125,22 +128,31 @@ def _segments(scheme: SegmentLabels, max_length: int, scores_segments: bool) -> 
     n, n_kinds = len(scheme.classes), len(scheme.kinds)
     check_size(n_kinds * max_length, 2 * n_kinds**2 * max_length, "lower max_length")
     slot_numbers = {kind: number for number, kind in enumerate(scheme.kinds)}
-    labels, slots, steps = list[int](), list[tuple[int, int]](), list[tuple[int, int, int, int]]()
-    firsts, lasts = list[tuple[int, int, int]](), list[tuple[int, int]]()
+    labels: list[int] = []  # per state
+    slots: list[tuple[int, int]] = []  # (state, slot)
+    steps: list[tuple[int, int, int, int]] = []  # (from, to, transition weight, length weight)
+    firsts: list[tuple[int, int, int]] = []  # (state that starts a segment, label, length weight)
+    lasts: list[tuple[int, int]] = []  # (state that ends a segment, label)
 
     def add_state(number: int, first: bool, last: bool, length: int, longest: int) -> int:
         kind, state = scheme.kinds[number], len(labels)
         labels.append(scheme.label(number, first, last))
         names: list[Any] = [kind]
         if longest > 1:  # in a segment of one token, these would only repeat the inside's weights
-            names += [f"{kind}, first"] * first + [f"{kind}, last"] * last
-        names += [segment_slot(kind, length)] * (last and scores_segments)
+            if first:
+                names.append(f"{kind}, first")
+            if last:
+                names.append(f"{kind}, last")
+        if last and scores_segments:
+            names.append(segment_slot(kind, length))
         slots.extend((state, slot_numbers.setdefault(name, len(slot_numbers))) for name in names)
-        lasts.extend([(state, scheme.leading_label(number))] * last)
+        if last:
+            lasts.append((state, scheme.leading_label(number)))
         return state
 
     for number in range(n_kinds):
         longest, label = max_length if scheme.is_span[number] else 1, scheme.leading_label(number)
+        # The weight of this kind's length k has the index by_length + k.
         by_length = n * (n + 2) + number * max_length - 1
         single = add_state(number, True, True, 1, longest)
         firsts.append((single, label, by_length + 1 if longest > 1 else NO_WEIGHT))

@@ -1,4 +1,8 @@
-"""Lays a state space out for the kernels."""
+"""Lays a state space out for the kernels.
+
+A cell is the place of one step's score in the flat row of transition scores, as
+`kernels.chain.transitions` describes. A slot is a label of the state weights.
+"""
 
 from typing import Any
 
@@ -54,6 +58,7 @@ class Topology:
         sources, targets = space.steps[allowed].T.astype(np.int64)
         height = round_up(self.n_states, 2)
         is_sparse = form == "any" and _CELLS_PER_EDGE * len(allowed) < height * self.width
+        # The rows of the dense matrix, or 0 if the steps are listed instead.
         self.height = 0 if is_sparse and self.n_states > 16 else height
         if self.height:
             cells, self.n_cells = sources * self.width + targets, height * self.width
@@ -70,6 +75,8 @@ class Topology:
         end_scores = np.where(
             space.at_ends, (fixed[-1, space.labels], fixed[space.labels, -1]), -np.inf
         )
+        # The score of each cell, start and end when all weights are 0; -inf where it is not
+        # allowed.
         self.fixed = np.full(self.n_cells + 2 * self.width, -np.inf)
         self.fixed[cells], self.fixed[end_cells] = step_scores[allowed], end_scores
 
@@ -89,7 +96,7 @@ class Topology:
     @property
     def cells_per_token(self) -> int:
         """The scores that a lattice holds for each token."""
-        return self.width + self.n_cells * self.per_step
+        return self.width + (self.n_cells if self.per_step else 0)
 
     def slot_padding(self) -> Array:
         """Return a row of emission scores that is 0 for the slots and -inf beyond them."""
@@ -102,7 +109,7 @@ class Topology:
         return edges._replace(labels=self.cells_of(*np.divmod(edges.labels, self.n_labels)))
 
     def new_transitions(self) -> Transitions:
-        """Return transitions with room for their scores."""
+        """Return transitions whose scores `set_weights` has yet to fill."""
         scores = aligned_zeros(self.fixed.shape, self.dtype)
         potentials = aligned_zeros((self.n_cells,), self.dtype)
         form: SharedMatrix | StepMatrices | SparseEdges = SparseEdges(len(self.into.table))

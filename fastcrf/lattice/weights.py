@@ -18,7 +18,7 @@ from fastcrf.lattice.state_spaces import StateSpace, Structure, state_space
 class Weights:
     classes: tuple[Label, ...]
     columns: Columns
-    states: Pairs  # by column and slot; in a chain, the slots are the labels
+    states: Pairs  # by column and slot (see `StateSpace.slots`); in a chain, the slots are labels
     chain: Array  # float64, as `state_spaces` lays it out
     edges: Pairs | None = None  # by column and from-label * labels + to-label
     structure: Structure = field(default_factory=Structure)
@@ -40,10 +40,8 @@ class Weights:
     def without_zeros(self) -> "Weights":
         """Drop the weights that are 0, and the named attributes left without any."""
         parts = [pairs.where(pairs.values != 0) for pairs in (self.states, self.edges) if pairs]
-        columns, used = (
-            self.columns,
-            np.flatnonzero(sum(pairs.nonzeros_per_column() for pairs in parts)),
-        )
+        columns = self.columns
+        used = np.flatnonzero(sum(pairs.nonzeros_per_column() for pairs in parts))
         if isinstance(columns, Vocabulary) and len(used) < columns.size:
             columns = columns.take(used)
             parts = [

@@ -38,6 +38,8 @@ def _weights_at(pairs: Pairs, columns: Array, labels: Array) -> Array:
 
 
 class _Sequence:
+    """One sequence's float64 lattice, with the name and the weights of each of its entries."""
+
     def __init__(self, builder: LatticeBuilder, x: Any) -> None:
         weights = builder.weights
         for buffer in Encoder(weights.extractor, weights.input_width).batches([x]):
@@ -48,6 +50,7 @@ class _Sequence:
                 *map(np.copy, buffer.tokens(weights.columns.find(hashes_of(buffer.names()))))
             )
         self.lattice: Lattice = builder.tables("float64").lattice(self.tokens, 1)[0]
+        # The token that each entry belongs to.
         self.owners = np.repeat(
             np.arange(len(self.lattice.scores)), np.diff(self.tokens.token_starts)
         )
@@ -90,7 +93,7 @@ def rivals(builder: LatticeBuilder, x: Any) -> Iterator[tuple[int, Rival]]:
     states, before, *losses = runners_up(lattice, best)
     gains = sequence.amounts(best, np.roll(best, 1)) - sequence.amounts(states, before)
     entries = list(zip(sequence.names, gains.tolist(), strict=True))
-    for own, label, other, margin, transitions, elsewhere in zip(
+    for token_entries, label, other, margin, transitions, elsewhere in zip(
         split_runs(entries, sequence.tokens.token_starts),
         *(column.tolist() for column in (labels[best], labels[states], *losses)),
         strict=True,
@@ -99,7 +102,7 @@ def rivals(builder: LatticeBuilder, x: Any) -> Iterator[tuple[int, Rival]]:
             yield label, (None, math.inf, [])
             continue
         totals: dict[str, float] = defaultdict(float)
-        for name, gain in own:
+        for name, gain in token_entries:
             totals[name] += gain
         named = [*totals.items(), ("(transitions)", transitions), ("(other tokens)", elsewhere)]
         contributions = sorted((item for item in named if item[1]), key=lambda item: -abs(item[1]))

@@ -26,21 +26,28 @@ Scoring = Callable[[NameBuffer], Array]  # gives a row of scores per token
 
 
 def _only_cell(pattern: Pattern) -> tuple[int, int] | None:
-    """Return the column and offset of the one nearby cell that a pattern reads, if that is all."""
+    """Return the column and offset of the one nearby cell that a pattern reads, if that is all.
+
+    A cell here is one column of one token in the table of raw tokens.
+    """
     reads = [part for part in pattern if isinstance(part, Read)]
     cells = {(read.column.number, read.offset) for read in reads}
     is_near = all(read.origin == FROM_TOKEN and abs(read.offset) <= REACH for read in reads)
     return cells.pop() if is_near and len(cells) == 1 else None
 
 
-def _pays(by_offset: dict[int, list[Pattern]]) -> bool:
-    """Say if rows save time. Numbering words takes Python, which only views need otherwise."""
+def _is_worth_caching(by_offset: dict[int, list[Pattern]]) -> bool:
+    """Say if caching these patterns of one column saves time.
+
+    The cache must number the column's distinct words in Python. Patterns with views need that
+    anyway. Without views, it pays only if a row replaces at least two patterns on average.
+    """
     patterns = [pattern for group in by_offset.values() for pattern in group]
     has_views = any(isinstance(part, Read) and part.column.views for p in patterns for part in p)
     return has_views or len(patterns) >= 2 * len(by_offset)
 
 
-def _of_own_token(pattern: Pattern) -> Pattern:
+def _at_offset_zero(pattern: Pattern) -> Pattern:
     return [part._replace(offset=0) if isinstance(part, Read) else part for part in pattern]
 
 
@@ -50,13 +57,14 @@ class _Lexicon:
     def __init__(self, column: int, whole: Patterns, by_offset: dict[int, list[Pattern]]) -> None:
         self._column, self._offsets = column, np.array(list(by_offset), np.int64)
         self._in_place = whole.others(*by_offset.values())
-        self._alone = whole.others(*(list(map(_of_own_token, g)) for g in by_offset.values()))
+        self._alone = whole.others(*(list(map(_at_offset_zero, g)) for g in by_offset.values()))
         self._lock = threading.Lock()
         self._numbers: dict[str, int] = {}
         self._rows = np.zeros((0, 0, 0))
         self._n_rows = 0
 
-    def shares(self, table: Table, distinct: Distinct, score: Scoring) -> CachedEmissions:
+    def cached_emissions(self, table: Table, distinct: Distinct, score: Scoring) -> CachedEmissions:
+        """Return the rows of the table's words, computing those that are not yet cached."""
         values, ids = distinct
         with self._lock:
             if not self._n_rows or self._rows[: self._n_rows].nbytes > _MOST_BYTES:
@@ -99,7 +107,7 @@ class EmissionCache:
         self._lexicons = {
             column: _Lexicon(column, patterns, by_offset)
             for column, by_offset in groups.items()
-            if _pays(by_offset)
+            if _is_worth_caching(by_offset)
         }
         cells = zip(patterns.patterns, map(_only_cell, patterns.patterns), strict=True)
         self._rest = patterns.others([p for p, c in cells if not c or c[0] not in self._lexicons])
@@ -107,18 +115,21 @@ class EmissionCache:
     def batches(
         self, table: Table, score: Scoring
     ) -> Iterator[tuple[NameBuffer, list[CachedEmissions]]]:
-        """Yield the attributes that remain, and the shares that stand for the others."""
+        """Yield the attributes that remain, and the cached emissions that stand for the others."""
         distinct = {column: table.distinct(column) for column in self._lexicons}
-        shares = [own.shares(table, distinct[c], score) for c, own in self._lexicons.items()]
+        cached = [
+            lexicon.cached_emissions(table, distinct[c], score)
+            for c, lexicon in self._lexicons.items()
+        ]
         first = 0
         for buffer in Encoder().filled(
             functools.partial(self._rest.fill, table, distinct=distinct)
         ):
             last = first + buffer.n_sequences
-            yield buffer, cached_slice(shares, table.starts[first], table.starts[last])
+            yield buffer, cached_slice(cached, table.starts[first], table.starts[last])
             first = last
 
 
-def cached_slice(shares: Sequence[CachedEmissions], first: int, last: int) -> list[CachedEmissions]:
-    """Return those of tokens first..last - 1."""
-    return [own._replace(words=own.words[first:last]) for own in shares]
+def cached_slice(cached: Sequence[CachedEmissions], first: int, last: int) -> list[CachedEmissions]:
+    """Return the cached emissions of tokens first..last - 1."""
+    return [item._replace(words=item.words[first:last]) for item in cached]

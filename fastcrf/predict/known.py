@@ -35,7 +35,8 @@ class _Writer:
             return None
         if not isinstance(entry, frozenset):
             return frozenset(self._labels(self._tag(before), entry, self._tag(after)))
-        # A candidate that its neighbours rule out is not a stray label, to be mended.
+        # Candidates are rewritten without their neighbours: one that they rule out is just
+        # impossible, and must not be corrected into a label that fits.
         return frozenset(new for label in entry for new in self._labels(None, label, None))
 
     def _tag(self, entry: Any) -> Tag | None:
@@ -70,15 +71,18 @@ def as_segments_write_them(
         return labels
     writer = _Writer(labels.classes, classes, loose_i=input_scheme is not None)
     entries = [*labels.entries(), writer.spelling.outside]  # which stands around each sequence
-    size, own = len(entries), labels.ids.astype(np.int64) % (len(entries) - 1)
-    before, after, filled = np.roll(own, 1), np.roll(own, -1), np.diff(starts) > 0
+    size, current = len(entries), labels.ids.astype(np.int64) % (len(entries) - 1)
+    before, after, filled = np.roll(current, 1), np.roll(current, -1), np.diff(starts) > 0
     before[starts[:-1][filled]] = after[starts[1:][filled] - 1] = size - 1
     _, firsts, contexts = np.unique(
-        (before * size + own) * size + after, return_index=True, return_inverse=True
+        (before * size + current) * size + after, return_index=True, return_inverse=True
     )
     order = np.argsort(firsts)  # so that classes come in the order of their first appearance
     written = number_labels(
-        [writer.entry(*(entries[ids[t]] for ids in (before, own, after))) for t in firsts[order]]
+        [
+            writer.entry(*(entries[ids[t]] for ids in (before, current, after)))
+            for t in firsts[order]
+        ]
     )
     return written._replace(ids=written.ids[np.argsort(order)][contexts])
 
@@ -91,6 +95,8 @@ def as_the_model_writes_them(labels: Labels, starts: Array, model: Weights) -> L
 
 
 class Known:
+    """The labels, or sets of candidates, that a caller gives for the tokens of X."""
+
     def __init__(self, labels: Labels, starts: Array, classes: Sequence[Label]) -> None:
         self.ids, self.starts, self._classes = labels.ids, starts, classes
         self._labels, self.permitted = labels, labels.permitted(classes)
@@ -117,7 +123,7 @@ class Known:
 
     def log_likelihoods(self, lattice: Lattice | LongLattice, indices: Sequence[int]) -> Array:
         if np.isneginf(log_z := lattice.log_z()).any():
-            lattice.posterior()  # says where
+            lattice.posterior()  # raises NoPathError, which names the token
         return np.minimum(self.mask(lattice, indices).log_z() - log_z, 0)
 
     def compared_with(self, predicted: Array) -> Agreement:

@@ -27,8 +27,10 @@ from fastcrf.predict.emission_cache import EmissionCache, cached_slice
 from fastcrf.predict.quick_tagger import QuickTagger
 from fastcrf.predict.weight_tables import FLOAT32_REACH, Ends, WeightTables
 
-_BATCH_CELLS = 1 << 20  # of scores
-_MOST_SHARED_SLOTS = 256  # with more, the shares of one batch's words would take too much memory
+_BATCH_CELLS = 1 << 20  # about how many scores one batch holds
+# With more emission scores per token, the cached rows of one batch's words would take too much
+# memory.
+_MOST_CACHED_SLOTS = 256
 
 # Given a lattice and the indices in X of its sequences, returns one result per sequence.
 Inference = Callable[[Lattice | LongLattice, Sequence[int]], list[Any]]
@@ -43,9 +45,7 @@ class _Long(NamedTuple):
 
 class _Batch(NamedTuple):
     tokens: Tokens
-    shares: Sequence[
-        CachedEmissions
-    ] = ()  # of the scores, from attributes that `tokens` leaves out
+    cached: Sequence[CachedEmissions] = ()  # the scores of attributes that `tokens` leaves out
 
 
 class LatticeBuilder:
@@ -71,23 +71,23 @@ class LatticeBuilder:
         ):
             first = len(results)
             if isinstance(batch, _Long):
-                results += _blaming(infer, self._long_lattice(batch, n_jobs), [first])
+                results += _infer_at(infer, self._long_lattice(batch, n_jobs), [first])
                 continue
-            lattice, peaks = tables.lattice(batch.tokens, n_jobs, shares=batch.shares)
+            lattice, peaks = tables.lattice(batch.tokens, n_jobs, cached=batch.cached)
             if self._dtype == "float64" or max(peaks.tolist()) <= FLOAT32_REACH:
-                results += _blaming(infer, lattice, range(first, first + len(peaks)))
+                results += _infer_at(infer, lattice, range(first, first + len(peaks)))
                 continue
             results += [None] * len(peaks)
-            rough = peaks > FLOAT32_REACH
+            needs_float64 = peaks > FLOAT32_REACH
             for dtype, picks in (
-                ("float32", np.flatnonzero(~rough)),
-                ("float64", np.flatnonzero(rough)),
+                ("float32", np.flatnonzero(~needs_float64)),
+                ("float64", np.flatnonzero(needs_float64)),
             ):
                 lattice, _ = self.tables(dtype).lattice(
                     take_sequences(batch.tokens, picks)[0], n_jobs
                 )
                 indices = (first + picks).tolist()
-                for index, result in zip(indices, _blaming(infer, lattice, indices), strict=True):
+                for index, result in zip(indices, _infer_at(infer, lattice, indices), strict=True):
                     results[index] = result
         return results[n_done:]
 
@@ -120,10 +120,9 @@ class LatticeBuilder:
     def _batches(
         self, X: Any, n_done: int, n_jobs: int | None, cells_per_token: int
     ) -> Iterator[_Batch | _Long]:
-        usual, longest = (
-            _BATCH_CELLS // cells_per_token + 1,
-            long_lattice.LONG_CELLS // cells_per_token,
-        )
+        """Yield X in batches of bounded size, with each very long sequence by itself."""
+        usual = _BATCH_CELLS // cells_per_token + 1
+        longest = long_lattice.LONG_CELLS // cells_per_token
         for batch in self._tokens(X, n_done, n_jobs, longest):
             if isinstance(batch, _Long) or len(batch.tokens.token_starts) <= min(usual, longest):
                 yield batch
@@ -133,8 +132,8 @@ class LatticeBuilder:
             even = np.searchsorted(starts, np.arange(0, starts[-1], usual))
             for first, last in pairwise(sorted({0, *even, *long, *long + 1, len(starts) - 1})):
                 part = slice_sequences(batch.tokens, first, last)
-                shares = cached_slice(batch.shares, starts[first], starts[last])
-                yield _long_of(part) if first in long else _Batch(part, shares)
+                cached = cached_slice(batch.cached, starts[first], starts[last])
+                yield _long_of(part) if first in long else _Batch(part, cached)
 
     def _tokens(
         self, X: Any, n_done: int, n_jobs: int | None, longest: int
@@ -142,10 +141,8 @@ class LatticeBuilder:
         weights = self.weights
         if isinstance(X := unwrapped(X), EncodedCorpus):
             X.check_extractor(weights.extractor)
-            if weights.input_width not in (
-                None,
-                width := X.schema.input_width or weights.input_width,
-            ):
+            width = X.schema.input_width or weights.input_width
+            if weights.input_width not in (None, width):
                 raise ValueError(
                     f"the corpus was made from inputs with {width} columns, but the model was "
                     f"trained on {weights.input_width}"
@@ -166,20 +163,20 @@ class LatticeBuilder:
                     yield _Long(_length(x), functools.partial(self._block_of, x, s))
                 else:
                     yield from map(_Batch, self._encoded([x], s, n_jobs))
-        elif isinstance(weights.extractor, PatternExtractor) and self._keeps_shares:
-            yield from self._with_shares(X, weights.extractor, n_done, n_jobs, longest)
+        elif isinstance(weights.extractor, PatternExtractor) and self._can_cache_emissions:
+            yield from self._with_emission_cache(X, weights.extractor, n_done, n_jobs, longest)
         else:
             yield from map(_Batch, self._encoded(X, n_done, n_jobs))
 
     @functools.cached_property
-    def _keeps_shares(self) -> bool:
-        """Shares serve no edge weights, and no terms so large that a sequence needs float64."""
+    def _can_cache_emissions(self) -> bool:
+        """The cache cannot hold edge weights, or terms so large that a sequence needs float64."""
         weights = self.weights
         is_small = np.abs(weights.states.values).max(initial=0) <= FLOAT32_REACH
-        is_narrow = len(weights.space.slot_names) <= _MOST_SHARED_SLOTS
+        is_narrow = len(weights.space.slot_names) <= _MOST_CACHED_SLOTS
         return bool(is_small) and is_narrow and weights.edges is None
 
-    def _with_shares(
+    def _with_emission_cache(
         self, X: Any, extractor: PatternExtractor, first: int, n_jobs: int | None, longest: int
     ) -> Iterator[_Batch]:
         def score(buffer: NameBuffer) -> Array:
@@ -192,8 +189,8 @@ class LatticeBuilder:
                 yield from map(_Batch, self._encoded(table, first, n_jobs))
                 continue
             emission_cache = self._emission_caches(extractor.patterns(table.width, see_width))
-            for buffer, shares in emission_cache.batches(table, score):
-                yield _Batch(self._hashed(buffer, n_jobs), shares)
+            for buffer, cached in emission_cache.batches(table, score):
+                yield _Batch(self._hashed(buffer, n_jobs), cached)
 
     def _encoded(self, X: Any, first: int, n_jobs: int | None) -> Iterator[Tokens]:
         encoder = Encoder(self.weights.extractor, self.weights.input_width, keeps_zeros=False)
@@ -228,7 +225,10 @@ def _long_of(tokens: Tokens) -> _Long:
     )
 
 
-def _blaming(infer: Inference, lattice: Lattice | LongLattice, indices: Sequence[int]) -> list[Any]:
+def _infer_at(
+    infer: Inference, lattice: Lattice | LongLattice, indices: Sequence[int]
+) -> list[Any]:
+    """Call `infer`, and make a NoPathError name its sequence by the index in X."""
     try:
         return infer(lattice, indices)
     except NoPathError as error:

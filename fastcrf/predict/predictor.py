@@ -185,12 +185,12 @@ class Predictor:
             labels, _, probabilities = lattice.whole().walk(*rules)
             starts = lattice.starts
             bounds = np.union1d(starts, np.flatnonzero(~rules[1][labels[:-1], labels[1:]]) + 1)
-            homes = np.searchsorted(starts, bounds[:-1], side="right") - 1
+            sequence_of = np.searchsorted(starts, bounds[:-1], side="right") - 1
             lasts, spans = bounds[1:] - 1, [[] for _ in starts[1:]]  # type: ignore[var-annotated]
             columns = (
-                homes,
-                bounds[:-1] - starts[homes],
-                bounds[1:] - starts[homes],
+                sequence_of,
+                bounds[:-1] - starts[sequence_of],
+                bounds[1:] - starts[sequence_of],
                 labels[lasts],
                 probabilities[lasts],
             )
@@ -243,15 +243,15 @@ class Predictor:
         -------
         list with, per sequence, n lists of labels
         """
-        classes, n, random = (
-            self._builder.class_array,
-            check_count("n", n),
-            make_generator(random_state),
-        )
+        classes = self._builder.class_array
+        n = check_count("n", n)
+        random = make_generator(random_state)
 
         def infer(lattice: Any, _: Sequence[int]) -> list[Any]:
             draws = classes[lattice.whole().sampled_labels(n, random)]
-            return [own.T.tolist() for own in split_runs(draws, lattice.starts)]
+            return [
+                sequence_draws.T.tolist() for sequence_draws in split_runs(draws, lattice.starts)
+            ]
 
         return self._run(X, infer, known)
 

@@ -23,7 +23,7 @@ from fastcrf.lattice.answers import Answers
 from fastcrf.lattice.weights import Weights
 from fastcrf.predict.weight_tables import FLOAT32_REACH, WeightTables
 
-_ENTRIES = 1 << 15  # of a batch, which then stays in one core's cache
+_ENTRIES = 1 << 15  # the most attributes in a batch, so that it stays in one core's cache
 _CELLS_PER_READ = 1000  # Viterbi over this many transitions takes as long as reading a token
 
 
@@ -51,7 +51,7 @@ class _Workspace:
         )
 
     def read(self, X: list[Any], first: int) -> bool:
-        """Read a batch. Say if it stopped only for lack of room."""
+        """Read a batch. Say if it stopped only because the buffers were full."""
         self._counts[0] = self._counts[1] = 0
         return read_sequences(id(X), first, self._entries, self._scratch)[1] == FULL
 
@@ -78,7 +78,7 @@ class _BatchQueue:
         self.n_read, self.has_more = 0, True
 
     def take(self, workspace: _Workspace) -> int | None:
-        """Read the next batch into the room, and return its first sequence if there is one."""
+        """Read the next batch into a workspace. Return its first sequence, if there is one."""
         with self._lock:
             if not self.has_more:
                 return None
@@ -89,7 +89,7 @@ class _BatchQueue:
         return first
 
     def work(self, workspace: _Workspace, first: int | None) -> None:
-        """Tag the batch in the room, and then others until there are none."""
+        """Tag the batch in the workspace, and then others until there are none."""
         try:
             while first is not None:
                 part = self._parts[first] = workspace.tag()
@@ -106,7 +106,10 @@ class _BatchQueue:
 
 
 class QuickTagger:
-    """Handles plain features under a plain model, and leaves the rest. Threads may share it."""
+    """Tags ready-made features under a first-order float32 model without edge weights.
+
+    Whatever it cannot take is left for `LatticeBuilder.run`, the general way. Threads may share it.
+    """
 
     def __init__(self, weights: Weights, tables: WeightTables, answers: Answers) -> None:
         self._tables, self._answers, topology = tables, answers, tables.topology

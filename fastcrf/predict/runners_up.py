@@ -39,6 +39,7 @@ def _end_scores(lattice: Lattice) -> Array:
 
 
 def _emission_losses(lattice: Lattice, best: Array) -> Array:
+    """Return how much lower each state's emission score is than that of the best path's state."""
     emissions = lattice.scores[:, : lattice.topology.n_states].copy()
     for token, ends in zip((0, -1), _end_scores(lattice), strict=True):
         emissions[token] -= np.where(ends > -np.inf, ends, 0)
@@ -46,6 +47,7 @@ def _emission_losses(lattice: Lattice, best: Array) -> Array:
 
 
 def _sweep(lattice: Lattice, best: Array, emissions: Array, forward: bool) -> _Sweep:
+    """Run Viterbi from one end on losses against the best path, keeping their parts apart."""
     topology, shared = lattice.topology, lattice.transitions.scores
     starts, table = topology.into if forward else topology.out_of
     others, cells = table[:, OTHER], table[:, CELL]
@@ -59,13 +61,13 @@ def _sweep(lattice: Lattice, best: Array, emissions: Array, forward: bool) -> _S
     out.transitions[tokens[0]] = ends[best[tokens[0]]] - ends
     for before, t in pairwise(tokens):
         later = max(before, t)
-        own = best_cells[later - 1]
-        transitions = out.transitions[before, others] + (shared[own] - transition_scores)
+        best_cell = best_cells[later - 1]
+        transitions = out.transitions[before, others] + (shared[best_cell] - transition_scores)
         features = (out.other_tokens[before] + out.last_edges[before] + emissions[before])[others]
         losses = transitions + features
         if topology.per_step:
             row = lattice.transition_scores[later]
-            edges = (row[own] - shared[own]) - (row[cells] - transition_scores)
+            edges = (row[best_cell] - shared[best_cell]) - (row[cells] - transition_scores)
             losses += edges
         is_least = np.flatnonzero(losses == np.minimum.reduceat(losses, firsts)[groups])
         picks = is_least[np.searchsorted(is_least, firsts)]

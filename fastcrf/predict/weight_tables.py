@@ -47,7 +47,7 @@ def _model_table(pairs: Pairs, padding: Array) -> ModelTable:
 
 
 class WeightTables:
-    """Safe to share between threads."""
+    """Makes lattices under one model's weights, in one precision. Threads may share it."""
 
     def __init__(
         self, topology: Topology, states: Pairs, edges: Pairs | None, chain: Array
@@ -61,7 +61,7 @@ class WeightTables:
         self._edges = edges and _model_table(topology.by_cell(edges), shared)
         hashes, numbers = np.zeros(0, np.uint64), np.zeros(0, np.int32)
         no_names = Names(np.zeros(0, np.uint8), np.zeros(0, np.int64))
-        self.tagging = Tagging(  # without room, which asks for scores alone
+        self.tagging = Tagging(  # its empty `paths` asks the kernel for scores alone
             no_names,
             hashes,
             HashIndex(numbers, hashes),
@@ -77,15 +77,15 @@ class WeightTables:
         tokens: Tokens,
         n_jobs: int | None,
         ends: Ends = _WHOLE,
-        shares: Sequence[CachedEmissions] = (),
+        cached: Sequence[CachedEmissions] = (),
     ) -> tuple[Lattice, Array]:
         """Return the lattice, and the size of the largest term in each sequence."""
         starts, topology = tokens.sequence_starts, self.topology
         work = 8 * len(tokens.columns) + (len(tokens.token_starts) - 1) * topology.n_cells // 8
         cuts = balanced_cuts(starts, threads_for(work, n_jobs))
         scores, peaks = self._score(tokens, self.states, cuts)
-        for own in shares:
-            add_cached_emissions(own, starts, scores)
+        for emissions in cached:
+            add_cached_emissions(emissions, starts, scores)
         if topology.slots is not None:
             slot_scores, scores = scores, np.empty((len(scores), topology.width), scores.dtype)
             spread_to_states(slot_scores, topology.slots, scores)
