@@ -9,7 +9,7 @@ from fastcrf.core.arrays import split_runs
 from fastcrf.core.atomic import StrPath
 from fastcrf.core.tokens import Tokens
 from fastcrf.features.building import Builder, as_corpus, in_pieces
-from fastcrf.features.encoded import CorpusFace, EncodedCorpus, Schema, Shard
+from fastcrf.features.encoded import CorpusBase, EncodedCorpus, Schema, Shard
 from fastcrf.features.extractors.factory import choose_extractor, extractor_from_spec
 from fastcrf.features.labels import Label, Labels
 from fastcrf.features.vocabulary import FoldedColumns, Vocabulary
@@ -19,7 +19,7 @@ from fastcrf.jit.threads import thread_count
 _PICKLE_VERSION = 1
 
 
-class Corpus(CorpusFace):
+class Corpus(CorpusBase):
     """Sequences whose features are hashed once, for use by many fits and predictions.
 
     Make one with `Corpus.build` or `Corpus.open`, and pass it wherever X goes. Indexing with a

@@ -102,9 +102,9 @@ def flat_classification_report(y_true: Any, y_pred: Any, labels: Any = None, **k
 def sequence_accuracy_score(y_true: Any, y_pred: Any) -> float:
     """Return the share of sequences with every label right.
 
-    A sequence whose true labels are all None is left out.
+    A sequence whose true labels are all None is left out. An empty one counts as right.
     """
-    return Agreement.of_lists(*_aligned(y_true, y_pred)).sequence_accuracy()
+    return Agreement.of_lists(*_aligned(y_true, y_pred)).sequence_accuracy(counts_empty=True)
 
 
 def _span_counts(y_true: Any, y_pred: Any, scheme: Any) -> SpanCounts:

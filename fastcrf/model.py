@@ -80,7 +80,7 @@ def model_from(data: bytes, source: str, features: Any = None, n_jobs: int | Non
     if not data.startswith((model_file.FORMAT.magic, crfsuite_file.MAGIC)):
         from fastcrf.io.stored import pickled_estimator  # late: it is rare, and slows the start
 
-        if pickled_estimator.is_one(data):
+        if pickled_estimator.looks_like_pickle(data):
             data = pickled_estimator.model_bytes(data, source)
     if data and crfsuite_file.MAGIC.startswith(data[:4]):
         return Model(crfsuite_file.decode(data, source), n_jobs)

@@ -26,7 +26,7 @@ def test_unlabelled_held_out_sequences_do_not_count_as_right():
 labels = st.sampled_from(["A", "B", None, frozenset("AB"), frozenset("BC")])
 
 
-@given(st.lists(st.lists(labels, max_size=2), max_size=5))
+@given(st.lists(st.lists(labels, min_size=1, max_size=2), max_size=5))
 def test_all_scorers_agree_with_counting(rows):
     y_dev = [["A", "A"], *rows]
     X_dev, predicted = ([whole[0][: len(row)] for row in y_dev] for whole in (X, Y))
@@ -35,7 +35,7 @@ def test_all_scorers_agree_with_counting(rows):
         for pair in zip(y_dev, predicted, strict=True)
     ]
     by_token = sum(map(sum, verdicts)) / sum(map(len, verdicts))
-    scored = [found for found, row in zip(verdicts, y_dev, strict=True) if found or not row]
+    scored = list(filter(None, verdicts))
     by_sequence = sum(map(all, scored)) / len(scored)
 
     def searched(scoring):

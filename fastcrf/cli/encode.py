@@ -11,7 +11,7 @@ from fastcrf.cli.check import show
 from fastcrf.cli.inputs import Piece, add_pieces, pieces_like, surveyed, training_pieces
 from fastcrf.distributed import corpus_writer
 from fastcrf.distributed.connection import connected
-from fastcrf.distributed.corpus_writer import EncodingJob, Stretch
+from fastcrf.distributed.corpus_writer import EncodedRange, EncodingJob
 from fastcrf.distributed.worker_pool import WorkerPool
 from fastcrf.features.building import Builder
 from fastcrf.features.extractors.base import FeatureExtractor
@@ -99,7 +99,7 @@ def _ranges(
 
 def _encode(
     job: EncodingJob, args: Namespace, first_labels: Labels, file_range: FileRange, first_line: int
-) -> Stretch:
+) -> EncodedRange:
     """Encode one range of a file, on a worker.
 
     The file's first lines are read too, to detect its layout, but only the range is encoded.

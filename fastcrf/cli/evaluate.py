@@ -58,7 +58,7 @@ def run(args: Namespace) -> None:
         "sequences": len(gold),
         "tokens": sum(map(len, gold)),
         "accuracy": agreement.token_accuracy(),
-        "sequence_accuracy": agreement.sequence_accuracy(),
+        "sequence_accuracy": agreement.sequence_accuracy(counts_empty=True),
     }
     if counts:
         scores |= zip(("precision", "recall", "f1"), counts.scores("micro"), strict=True)

@@ -40,13 +40,17 @@ class Agreement(NamedTuple):
             raise ValueError("there are no labelled tokens to score")
         return float(np.sum(weights * (labelled - wrong)) / total)
 
-    def sequence_accuracy(self, sequence_weights: Array | None = None) -> float:
+    def sequence_accuracy(
+        self, sequence_weights: Array | None = None, *, counts_empty: bool = False
+    ) -> float:
         """Return the share of the sequences without a wrong token, or 0 if there are none.
 
-        A sequence whose tokens are all unlabelled is left out. An empty one is right, as it is for
-        CRFsuite.
+        A sequence without any labelled token is left out. With `counts_empty`, one that has no
+        tokens at all counts as right, as it does in sklearn-crfsuite's metrics.
         """
-        is_scored = (self._per_sequence(self.is_labelled) > 0) | (np.diff(self.starts) == 0)
+        is_scored = self._per_sequence(self.is_labelled) > 0
+        if counts_empty:
+            is_scored |= np.diff(self.starts) == 0
         weights = is_scored * (1.0 if sequence_weights is None else sequence_weights)
         right = np.sum(weights * (self._per_sequence(self.is_wrong) == 0))
         return float(right / weights.sum()) if weights.any() else 0.0

@@ -1,7 +1,7 @@
 """Writes a corpus folder with the workers of a Dask cluster.
 
-Each task encodes a stretch of the data to shards, with labels numbered in its own order. The client
-takes the stretches in turn and numbers their labels as one process would have. A second task per
+Each task encodes a range of the data to shards, with labels numbered in its own order. The client
+takes the ranges in turn and numbers their labels as one process would have. A second task per
 shard rewrites it if its numbers differ, and flushes it. Columns are folded, so they agree already.
 """
 
@@ -31,12 +31,12 @@ from fastcrf.features.extractors.factory import extractor_from_spec
 from fastcrf.features.labels import LabelNumbering, Labels
 from fastcrf.io.stored import corpus_folder
 
-# Adds a stretch of the data to a builder, yielding after each piece of it.
+# Adds a range of the data to a builder, yielding after each piece of it.
 Feed = Callable[[Builder], Iterable[Any]]
 
 
 @dataclass(frozen=True)
-class Stretch:
+class EncodedRange:
     """What a task has written."""
 
     worker: str
@@ -56,7 +56,7 @@ class EncodingJob:
     release: str
 
     @reusing_memory()
-    def encode(self, feed: Feed) -> Stretch:
+    def encode(self, feed: Feed) -> EncodedRange:
         self._check()
         builder, digests = Builder(self.n_features, extractor_from_spec(self.extractor_spec), 1), {}
         for shard in shards_of(builder, feed(builder)):
@@ -66,7 +66,7 @@ class EncodingJob:
             del shard  # before the next one is made
         schema = builder.schema()
         worker = import_extra("distributed", "dask").get_worker().address
-        return Stretch(worker, digests, schema.labels, schema.input_width)
+        return EncodedRange(worker, digests, schema.labels, schema.input_width)
 
     def finish(self, source: Path, digest: str, new_ids: Array | None, target: Path) -> str:
         """Move a shard, with other numbers for its labels, and flush it. Return its digest."""
@@ -83,7 +83,7 @@ class EncodingJob:
         import_extra("distributed", "dask").secede()  # the next task need not wait for the disk
         with open(target, "r+b") as stream:
             os.fsync(stream.fileno())
-        return digest if new_ids is None else corpus_folder.stated_digest(target)
+        return digest if new_ids is None else corpus_folder.stored_digest(target)
 
     def _check(self) -> None:
         if release() != self.release:
@@ -119,9 +119,9 @@ def write(
     submit: Callable[[EncodingJob], list[Any]],
     blame: Callable[[int], str] | None = None,
 ) -> list[Any]:
-    """Write a corpus, and return each stretch's findings.
+    """Write a corpus, and return each range's findings.
 
-    `submit` returns the futures of the stretches, in the order of the data. `blame` names one by
+    `submit` returns the futures of the ranges, in the order of the data. `blame` names one by
     its number, for errors that do not say where they are.
     """
     if n_features is None:
@@ -155,7 +155,7 @@ def write(
 
 
 class _Tasks:
-    """Gathers the stretches in order, and gives their labels one numbering."""
+    """Gathers the ranges in order, and gives their labels one numbering."""
 
     def __init__(self, worker_pool: WorkerPool, job: EncodingJob) -> None:
         self.numbering = LabelNumbering()
@@ -172,27 +172,27 @@ class _Tasks:
         return self._futures.copy()
 
     def take(self, future: Any) -> None:
-        stretch = self._worker_pool.result(future)
-        self.findings.append(stretch.findings)
-        widths = {self.input_width, stretch.input_width} - {None}
+        encoded = self._worker_pool.result(future)
+        self.findings.append(encoded.findings)
+        widths = {self.input_width, encoded.input_width} - {None}
         if len(widths) > 1:
             raise ValueError(
-                f"the tokens have {stretch.input_width} columns, and those before had "
+                f"the tokens have {encoded.input_width} columns, and those before had "
                 f"{self.input_width}; give every token the same inputs"
             )
         self.input_width = next(iter(widths), None)
-        if stretch.labels is None:
+        if encoded.labels is None:
             return
         # In the order of `Labels.entries`, so that a negative id finds its place too.
-        local_ids = np.r_[: len(stretch.labels.classes), -1 - len(stretch.labels.sets) : 0]
-        new_ids = self.numbering.merge(stretch.labels._replace(ids=local_ids))
+        local_ids = np.r_[: len(encoded.labels.classes), -1 - len(encoded.labels.sets) : 0]
+        new_ids = self.numbering.merge(encoded.labels._replace(ids=local_ids))
         changed = None if np.array_equal(new_ids, local_ids) else new_ids
-        for source, digest in stretch.digests.items():
+        for source, digest in encoded.digests.items():
             target = corpus_folder.draft_path(source.parent)
             finish = functools.partial(self._job.finish, source, digest, changed, target)
             # Soon, and where it was written: it is still in that machine's cache.
             self._digests[target] = self._worker_pool.client.submit(
-                finish, workers=[stretch.worker], allow_other_workers=True, priority=1, pure=False
+                finish, workers=[encoded.worker], allow_other_workers=True, priority=1, pure=False
             )
             self._futures.append(self._digests[target])
 
@@ -220,7 +220,7 @@ def write_bag(
     write(path, n_features, extractor, WorkerPool(client), submit, "partition {} of the bag".format)
 
 
-def _encode_partition(pairs: Iterable[Any], job: EncodingJob) -> Stretch:
+def _encode_partition(pairs: Iterable[Any], job: EncodingJob) -> EncodedRange:
     return job.encode(functools.partial(_add_pairs, pairs))
 
 

@@ -146,7 +146,7 @@ class EncodedCorpus:
         return _take(by_shard, np.argsort(np.argsort(shard_ids, kind="stable")))
 
 
-class CorpusFace:
+class CorpusBase:
     """The base class of the public `Corpus`, for lower layers that may not import that."""
 
     def __init__(self, encoded: EncodedCorpus) -> None:
@@ -155,7 +155,7 @@ class CorpusFace:
 
 def unwrapped(X: Any) -> Any:
     """Return the record behind a `Corpus`, and any other X as it is."""
-    return X._encoded if isinstance(X, CorpusFace) else X  # noqa: SLF001
+    return X._encoded if isinstance(X, CorpusBase) else X  # noqa: SLF001
 
 
 def _take(shard: Shard, picks: Array) -> Shard:

@@ -52,7 +52,7 @@ class Encoder:
             yield from self.filled(lambda buffer: self._fill(X, buffer))
         else:
             yield from self.filled(
-                lambda buffer: extractor.fill(X, buffer, self.n_read, self.see_width)
+                lambda buffer: extractor.fill(X, buffer, self.n_read, self.check_width)
             )
 
     def filled(self, fill: Callable[[NameBuffer], Iterator[None]]) -> Iterator[NameBuffer]:
@@ -99,12 +99,12 @@ class Encoder:
         elif type(sequence).__name__ == "ItemSequence" and not isinstance(sequence, Iterable):
             sequence = sequence.items()  # python-crfsuite's
         if is_matrix(sequence):
-            self.see_width(int(sequence.shape[1]), index)
+            self.check_width(int(sequence.shape[1]), index)
             append_matrix(buffer, sequence, index)
         else:
             append_sequence(buffer, sequence, index)
 
-    def see_width(self, width: int, matrix_index: int | None = None) -> None:
+    def check_width(self, width: int, matrix_index: int | None = None) -> None:
         """Note how many columns the input has, or refuse it.
 
         If the input is a matrix, the error names it as the sequence `matrix_index`.

@@ -65,7 +65,7 @@ class Labels(NamedTuple):
         """Compare these labels with predictions, which are indices into `classes`."""
         return Agreement(self.ids != -1, ~self.permitted(classes)[self.ids, predicted], starts)
 
-    def check_rule_out(self, classes: Sequence[Label], name: str = "y") -> None:
+    def check_informative(self, classes: Sequence[Label], name: str = "y") -> None:
         """Refuse labels that say nothing: sets of candidates that all permit all `classes`."""
         has_only_candidates = self.sets and self.ids.min(initial=0) < -1 and self.ids.max() < 0
         if has_only_candidates and self.permitted(classes)[np.unique(self.ids)].all():

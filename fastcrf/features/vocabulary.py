@@ -94,7 +94,7 @@ class Vocabulary:
         self.size = insert(names, hashes, columns, self.index, self._names, self.size)
         return columns
 
-    def start_with(self, prefixes: Iterable[str]) -> Array:
+    def has_prefix(self, prefixes: Iterable[str]) -> Array:
         """Say for each name if it starts with one of these."""
         (text, starts), found = self.names, np.zeros(self.size, bool)
         for prefix in map(str.encode, prefixes):

@@ -33,6 +33,6 @@ def chunked(function: Callable[..., None]) -> Callable[..., None]:
 
 
 @inline_step
-def share(chunk: int, n_chunks: int, size: int) -> tuple[int, int]:
+def chunk_bounds(chunk: int, n_chunks: int, size: int) -> tuple[int, int]:
     """Return the bounds of a chunk's even share of `size` items."""
     return size * chunk // n_chunks, size * (chunk + 1) // n_chunks

@@ -183,12 +183,12 @@ class LatticeBuilder:
             return self.tables(self._dtype).slot_scores(self._hashed(buffer, 1))
 
         check_collection(X, "X")
-        see_width = Encoder(extractor, self.weights.input_width).see_width
+        check_width = Encoder(extractor, self.weights.input_width).check_width
         for table in [X] if isinstance(X, Table) else tables_of(X, first):
             if not 0 < np.diff(table.starts).max(initial=0) <= longest:
                 yield from map(_Batch, self._encoded(table, first, n_jobs))
                 continue
-            emission_cache = self._emission_caches(extractor.patterns(table.width, see_width))
+            emission_cache = self._emission_caches(extractor.patterns(table.width, check_width))
             for buffer, cached in emission_cache.batches(table, score):
                 yield _Batch(self._hashed(buffer, n_jobs), cached)
 

@@ -362,7 +362,7 @@ def accuracy(
     model: Weights, gold: Labels, predicted: Labels, starts: Array, sample_weight: Any
 ) -> float:
     """Return what `Predictor.score` does, given the predictions."""
-    gold.check_rule_out(model.classes)
+    gold.check_informative(model.classes)
     gold = as_the_model_writes_them(gold, starts, model)
     agreement = gold.compared_with(predicted.ids, predicted.classes, starts)
     return agreement.token_accuracy(sequence_weights(sample_weight, len(starts) - 1))

@@ -26,7 +26,7 @@ class Holdout:
                 "the held-out data has none of the training labels, but such as "
                 f"{labels.classes[0]!r}"
             )
-        labels.check_rule_out(classes, "y_dev")
+        labels.check_informative(classes, "y_dev")
         self._gold = Known(labels, corpus.starts, classes)
         self.corpus, self._n_threads = corpus.in_columns(problem.columns), n_threads
 

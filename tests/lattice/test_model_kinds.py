@@ -202,7 +202,7 @@ def test_checkpointed_passes_match_whole_ones(kind, request):
 
     whole = results()
     request.getfixturevalue("short_is_long")
-    assert problem.plan.set_long_apart(problem.parts)[1]
+    assert problem.plan.split_off_long_sequences(problem.parts)[1]
     assert_allclose(results()[0], whole[0], atol=1e-4)
     assert results()[1] == whole[1]
 

@@ -28,12 +28,12 @@ class FeatureExtractor:
         return {key: value for key, value in self.spec.items() if key not in _LAYOUT_KEYS}
 
     def fill(
-        self, X: Any, buffer: NameBuffer, first: int, see_width: Callable[[int], None]
+        self, X: Any, buffer: NameBuffer, first: int, check_width: Callable[[int], None]
     ) -> Iterator[None]:
         """Write X's attributes, yielding whenever the buffer must be emptied.
 
         Errors count sequences from `first`.
-        `see_width` is told how many columns the tokens have, if that must always be the same.
+        `check_width` is told how many columns the tokens have, if that must always be the same.
         """
         raise NotImplementedError
 
@@ -105,13 +105,13 @@ class PatternExtractor(FeatureExtractor):
 
     layout: FileLayout
 
-    def patterns(self, width: int, see_width: Callable[[int], None]) -> Patterns:
+    def patterns(self, width: int, check_width: Callable[[int], None]) -> Patterns:
         """Return the patterns for tokens with this many columns."""
         raise NotImplementedError
 
     def fill(
-        self, X: Any, buffer: NameBuffer, first: int, see_width: Callable[[int], None]
+        self, X: Any, buffer: NameBuffer, first: int, check_width: Callable[[int], None]
     ) -> Iterator[None]:
         for table in [X] if isinstance(X, Table) else tables_of(X, first):
-            patterns = self.patterns(table.width, see_width) if len(table.spans) else Patterns([])
+            patterns = self.patterns(table.width, check_width) if len(table.spans) else Patterns([])
             yield from patterns.fill(table, buffer)

@@ -26,7 +26,7 @@ def name_of(function: Any) -> str:
 
 class _CallingExtractor(FeatureExtractor):
     def fill(
-        self, X: Any, buffer: NameBuffer, first: int, see_width: Callable[[int], None]
+        self, X: Any, buffer: NameBuffer, first: int, check_width: Callable[[int], None]
     ) -> Iterator[None]:
         for s, x in enumerate(X, first):
             if not hasattr(x, "shape") and not isinstance(x, Sequence):
@@ -34,12 +34,12 @@ class _CallingExtractor(FeatureExtractor):
                     problem = f"is a {type(x).__name__}, not a list of tokens"
                     raise SequenceTypeError(s, None, problem, separator=" ")
                 x = list(x)
-            append_attributes(buffer, self._attributes(x, s, see_width))
+            append_attributes(buffer, self._attributes(x, s, check_width))
             if buffer.is_half_full:
                 yield
 
     def _attributes(
-        self, x: Any, s: int, see_width: Callable[[int], None]
+        self, x: Any, s: int, check_width: Callable[[int], None]
     ) -> list[list[Attribute]]:
         raise NotImplementedError
 
@@ -73,7 +73,7 @@ class FeatureFunctions(_CallingExtractor):
         )
 
     def _attributes(
-        self, x: Any, s: int, see_width: Callable[[int], None]
+        self, x: Any, s: int, check_width: Callable[[int], None]
     ) -> list[list[Attribute]]:
         tokens: list[list[Attribute]] = []
         for t in range(x.shape[0] if hasattr(x, "shape") else len(x)):
@@ -109,7 +109,7 @@ class SegmentFunction(_CallingExtractor):
         self.spec |= {"max_length": max_length, "inner": inner and inner.spec}
 
     def _attributes(
-        self, x: Any, s: int, see_width: Callable[[int], None]
+        self, x: Any, s: int, check_width: Callable[[int], None]
     ) -> list[list[Attribute]]:
         encoder, tokens = Encoder(self._inner), []
         encoder.n_read = s
@@ -120,7 +120,7 @@ class SegmentFunction(_CallingExtractor):
                 list(zip(names, batch.values.tolist(), strict=True)), batch.token_starts
             )
         if encoder.width is not None:
-            see_width(encoder.width)
+            check_width(encoder.width)
         for t, token in enumerate(tokens):
             for length in range(1, min(t + 1, self._max_length) + 1):
                 found = self.functions[0](x, t + 1 - length, t + 1)

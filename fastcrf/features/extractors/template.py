@@ -100,7 +100,7 @@ class Template(PatternExtractor):
         """The inputs that macros read."""
         return tuple(sorted({macro.column for macro in self._macros}))
 
-    def patterns(self, width: int, see_width: Callable[[int], None]) -> Patterns:
+    def patterns(self, width: int, check_width: Callable[[int], None]) -> Patterns:
         for macro in self._macros:
             if macro.column >= width:
                 label = self._label_column

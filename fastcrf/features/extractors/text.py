@@ -103,6 +103,6 @@ class TextFeatures(PatternExtractor):
         self.layout = layout or FileLayout()
         self.spec = {"kind": "text", "version": 1, **self.layout.spec}
 
-    def patterns(self, width: int, see_width: Callable[[int], None]) -> Patterns:
-        see_width(width)
+    def patterns(self, width: int, check_width: Callable[[int], None]) -> Patterns:
+        check_width(width)
         return _patterns(width)

@@ -171,7 +171,7 @@ def map_shard(
     return mapped, arrays
 
 
-def stated_digest(path: Path) -> str:
+def stored_digest(path: Path) -> str:
     """Return the digest that a file ends with, without checking it."""
     with open(path, "rb") as stream:
         return container.digest_of(map_file(stream, writes_through=False).bytes())

@@ -35,7 +35,7 @@ class _Object:
     items: dict[str, Any] = field(default_factory=dict)
 
 
-def is_one(data: bytes) -> bool:
+def looks_like_pickle(data: bytes) -> bool:
     """Say if a file starts as a pickle does, or as one that joblib compressed."""
     return data.startswith((*_PICKLE_STARTS, _LZ4, *chain(*_COMPRESSIONS.values())))
 

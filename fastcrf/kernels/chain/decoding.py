@@ -3,7 +3,7 @@
 from fastcrf.core.arrays import Array
 from fastcrf.jit.parallel import chunked
 from fastcrf.jit.primitives import Lanes
-from fastcrf.kernels.chain.transitions import Scores, own_rows
+from fastcrf.kernels.chain.transitions import Scores, sequence_rows
 from fastcrf.kernels.chain.viterbi import Steps, best_path
 
 
@@ -16,5 +16,5 @@ def best_paths(
     for s in range(cuts[chunk], cuts[chunk + 1]):
         first, last = scores.starts[s], scores.starts[s + 1]
         delta = scores.emissions[first:last]
-        transition_scores = own_rows(scores.transition_scores, first, last)
+        transition_scores = sequence_rows(scores.transition_scores, first, last)
         totals[s] = best_path(delta, transition_scores, steps, paths[first:last], lanes)

@@ -14,10 +14,10 @@ from fastcrf.kernels.chain.transitions import (
     OWNER,
     Scores,
     Transitions,
-    own_rows,
     row_for,
+    sequence_rows,
 )
-from fastcrf.kernels.chain.workspace import Trellis, Workspace, own_log_trellis, own_trellis
+from fastcrf.kernels.chain.workspace import Trellis, Workspace, chunk_log_trellis, chunk_trellis
 from fastcrf.kernels.learn.potentials import TOKEN_BLOCK
 
 
@@ -108,8 +108,8 @@ def scaled_posteriors(
         if first == last:
             out.log_z[s] = 0.0
             continue
-        trellis = own_trellis(work, chunk, last - first)
-        transition_scores = own_rows(scores.transition_scores, first, last)
+        trellis = chunk_trellis(work, chunk, last - first)
+        transition_scores = sequence_rows(scores.transition_scores, first, last)
         log_z = scaled.forward(
             scores.emissions[first:last], transition_scores, transitions, trellis, lanes
         )
@@ -137,8 +137,8 @@ def exact_posteriors(
         if not math.isnan(out.log_z[s]):
             continue
         emissions = scores.emissions[first:last]
-        transition_scores = own_rows(scores.transition_scores, first, last)
-        trellis = own_log_trellis(work, chunk, last - first)
+        transition_scores = sequence_rows(scores.transition_scores, first, last)
+        trellis = chunk_log_trellis(work, chunk, last - first)
         out.log_z[s] = logspace.forward(emissions, transition_scores, transitions.into, trellis)
         if len(out.marginals) + len(out.pairs) and out.log_z[s] > -math.inf:
             logspace.backward(emissions, transition_scores, transitions.out_of, trellis)
@@ -157,7 +157,7 @@ def log_pass(
     chunk: int, scores: Scores, transitions: Transitions, work: Workspace, forward: bool
 ) -> None:
     """Leave log alpha or log beta of one non-empty sequence in the workspace, with its shifts."""
-    trellis = own_log_trellis(work, chunk, len(scores.emissions))
+    trellis = chunk_log_trellis(work, chunk, len(scores.emissions))
     if forward:
         logspace.forward(scores.emissions, scores.transition_scores, transitions.into, trellis)
     else:

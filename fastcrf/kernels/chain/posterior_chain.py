@@ -13,8 +13,8 @@ from fastcrf.jit.decorators import inline_step, step
 from fastcrf.jit.parallel import chunked
 from fastcrf.kernels.chain import logspace
 from fastcrf.kernels.chain.logspace import LINEAR, TERMS, hold, weigh_edges
-from fastcrf.kernels.chain.transitions import OTHER, Scores, Transitions, own_rows
-from fastcrf.kernels.chain.workspace import LogTrellis, Workspace, own_log_trellis
+from fastcrf.kernels.chain.transitions import OTHER, Scores, Transitions, sequence_rows
+from fastcrf.kernels.chain.workspace import LogTrellis, Workspace, chunk_log_trellis
 
 
 class SpanRules(NamedTuple):
@@ -53,8 +53,8 @@ def sample_paths(
         if first == last:
             continue
         emissions = scores.emissions[first:last]
-        transition_scores = own_rows(scores.transition_scores, first, last)
-        trellis = own_log_trellis(work, chunk, last - first)
+        transition_scores = sequence_rows(scores.transition_scores, first, last)
+        trellis = chunk_log_trellis(work, chunk, last - first)
         logspace.backward(emissions, transition_scores, edges, trellis)
         spare = trellis.spare
         for t in range(last - first):
@@ -137,9 +137,9 @@ def entropies_and_spans(
     for s in range(work.cuts[chunk], work.cuts[chunk + 1]):
         first, last = scores.starts[s], scores.starts[s + 1]
         if first < last:
-            tokens, trellis = slice(first, last), own_log_trellis(work, chunk, last - first)
+            tokens, trellis = slice(first, last), chunk_log_trellis(work, chunk, last - first)
             emissions = scores.emissions[tokens]
-            transition_scores = own_rows(scores.transition_scores, first, last)
+            transition_scores = sequence_rows(scores.transition_scores, first, last)
             out[0][s] = _walk(
                 emissions,
                 transition_scores,

@@ -66,6 +66,6 @@ def row_for(rows: Array, t: int) -> int:
 
 
 @view_step
-def own_rows(rows: Array, first: int, last: int) -> tuple[Array]:
+def sequence_rows(rows: Array, first: int, last: int) -> tuple[Array]:
     """Return a sequence's part of an array with one row per token, or one for all."""
     return (rows[first:last] if len(rows) > 1 else rows,)

@@ -87,7 +87,7 @@ def scratch(arrays: Array, which: int, first: int, n_rows: int) -> tuple[Array]:
 
 
 @inline_step
-def own_trellis(work: Workspace, chunk: int, n_tokens: int) -> Trellis:
+def chunk_trellis(work: Workspace, chunk: int, n_tokens: int) -> Trellis:
     """Return views of the chunk's workspace for a sequence of this length."""
     first = work.bounds[chunk]
     return Trellis(
@@ -100,7 +100,7 @@ def own_trellis(work: Workspace, chunk: int, n_tokens: int) -> Trellis:
 
 
 @inline_step
-def own_log_trellis(work: Workspace, chunk: int, n_tokens: int) -> LogTrellis:
+def chunk_log_trellis(work: Workspace, chunk: int, n_tokens: int) -> LogTrellis:
     """Return log-space views of the chunk's workspace for a sequence of this length."""
     first, n_cells = work.bounds[chunk], work.log_potentials.shape[1]
     return LogTrellis(

@@ -36,7 +36,7 @@ from fastcrf.jit.primitives import (
 )
 from fastcrf.kernels.chain import scaled
 from fastcrf.kernels.chain.transitions import SharedMatrix, Transitions
-from fastcrf.kernels.chain.workspace import SCORES, Workspace, own_trellis, scratch
+from fastcrf.kernels.chain.workspace import SCORES, Workspace, chunk_trellis, scratch
 from fastcrf.kernels.learn.dual_change import (
     Change,
     Distinct,
@@ -293,7 +293,7 @@ def sweep(
         ends = view(transition_scores, n_cells + width, (1, width))
         _add_scaled(scores, (length - 1) * width, ends, width, 1.0, lanes)
 
-        trellis = own_trellis(work, chunk, length)
+        trellis = chunk_trellis(work, chunk, length)
         loss = scaled.forward(
             scores, view(transition_scores, 0, (1, n_cells)), transitions, trellis, lanes
         )

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import inline_step
-from fastcrf.jit.parallel import chunked, share
+from fastcrf.jit.parallel import chunk_bounds, chunked
 from fastcrf.jit.primitives import Lanes, get, load, maximum, put, store, total, zeros
 
 BLOCK = 256  # a table is a whole number of these; their float32 sums then move to float64
@@ -56,7 +56,7 @@ def merge(chunk: int, tables: Tables, proximal: ProximalTerm, sums: Array) -> No
     """
     lanes, centre, n_chunks = (0, 0), proximal.centre, len(tables.weights)
     zero, ratio = zeros(centre, lanes), proximal.new_scale / proximal.scale
-    first, last = share(chunk, n_chunks, len(centre) // BLOCK)
+    first, last = chunk_bounds(chunk, n_chunks, len(centre) // BLOCK)
     for block in range(first, last):
         absolute = square = force = zero
         for p in range(block * BLOCK, (block + 1) * BLOCK, 16):

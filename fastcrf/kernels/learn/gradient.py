@@ -19,8 +19,8 @@ from fastcrf.kernels.chain.workspace import (
     STEP_RESIDUALS,
     STEP_SCORES,
     Workspace,
-    own_log_trellis,
-    own_trellis,
+    chunk_log_trellis,
+    chunk_trellis,
     scratch,
 )
 from fastcrf.kernels.learn.potentials import (
@@ -82,7 +82,7 @@ def _expect(
     scores = sequence.scores
     transition_scores = sequence.transition_scores
     transitions = job.transitions
-    trellis = own_trellis(job.work, chunk, len(scores))
+    trellis = chunk_trellis(job.work, chunk, len(scores))
     if scores.itemsize == 4:
         log_z = scaled.forward(scores, transition_scores, transitions, trellis, lanes)
         if scaled.backward(weight, transitions, trellis, lanes):
@@ -92,7 +92,7 @@ def _expect(
                 if stop % _FLUSH_TOKENS == 1:
                     flush_pairs(job, chunk)
             return log_z
-    logs = own_log_trellis(job.work, chunk, len(scores))
+    logs = chunk_log_trellis(job.work, chunk, len(scores))
     log_z = logspace.forward(scores, transition_scores, transitions.into, logs)
     logspace.backward(scores, transition_scores, transitions.out_of, logs)
     logspace.token_marginals(weight, logs, trellis.marginals)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from fastcrf.core.arrays import Array
 from fastcrf.core.tokens import Tokens
 from fastcrf.jit.decorators import inline_step, kernel
-from fastcrf.jit.parallel import chunked, share
+from fastcrf.jit.parallel import chunk_bounds, chunked
 from fastcrf.jit.primitives import get, load, put, store
 from fastcrf.kernels.csr import value_of
 
@@ -54,7 +54,7 @@ def merge(chunk: int, n_chunks: int, tokens: Tokens, pairs: Round, merged: Merge
     The columns and values may be written in place.
     """
     out, counts = merged
-    first, last = share(chunk, n_chunks, counts.shape[1])
+    first, last = chunk_bounds(chunk, n_chunks, counts.shape[1])
     size = get(tokens.token_starts, first)
     for t in range(first, last):
         put(out.token_starts, t, size)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import step, summing_step
-from fastcrf.jit.parallel import chunked, share
+from fastcrf.jit.parallel import chunk_bounds, chunked
 from fastcrf.jit.primitives import as_item, get, put
 
 _BLOCK = 2048
@@ -99,7 +99,7 @@ def record(chunk: int, move: Move, memory: Memory, used: int, dots: Array) -> No
     Adds (s_i.y, s_i.g, y_i.D.y, y_i.D.g) to dots[chunk, i] for i < used, with y the new change,
     and g.g to dots[chunk, -1, 0].
     """
-    first, last = share(chunk, len(dots), len(memory.pseudo_gradient))
+    first, last = chunk_bounds(chunk, len(dots), len(memory.pseudo_gradient))
     for block in range(first, last, _BLOCK):
         stop = min(block + _BLOCK, last)
         _record_block(block, stop, move, memory)
@@ -109,7 +109,7 @@ def record(chunk: int, move: Move, memory: Memory, used: int, dots: Array) -> No
 @chunked
 def set_direction(chunk: int, n_chunks: int, memory: Memory, gamma: float, mix: Array) -> None:
     """Set direction = -gamma * D * g + sum_i (mix[0, i] * s_i + mix[1, i] * D * y_i)."""
-    first, last = share(chunk, n_chunks, len(memory.pseudo_gradient))
+    first, last = chunk_bounds(chunk, n_chunks, len(memory.pseudo_gradient))
     out, diagonal = memory.direction, memory.diagonal
     for block in range(first, last, _BLOCK):
         stop = min(block + _BLOCK, last)
@@ -149,7 +149,7 @@ def take_step(
     Nor does any go uphill; once settled, that holds only for those at 0.
     Adds g.(trial - weights), |trial|_1, |trial|_2^2 and the non-zero count to sums[chunk].
     """
-    first, last = share(chunk, len(sums), len(weights))
+    first, last = chunk_bounds(chunk, len(sums), len(weights))
     zero, orthantwise = as_item(trial, 0), memory.c1 > 0
     for block in range(first, last, _BLOCK):
         stop = min(block + _BLOCK, last)

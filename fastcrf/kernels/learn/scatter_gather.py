@@ -2,7 +2,7 @@
 
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import kernel
-from fastcrf.jit.parallel import chunked, share
+from fastcrf.jit.parallel import chunk_bounds, chunked
 from fastcrf.jit.primitives import get, load, put, store, total, zeros
 
 _BLOCK = 2048  # weights that `gather` sums over all the buffers before it goes on
@@ -16,7 +16,7 @@ _CELL, _FIRST, _LAST, _REFERENCE = range(4)
 @chunked
 def scatter(chunk: int, weights: Array, cells_of: Array, table: Array, buffers: Array) -> None:
     """Copy each weight to its cell of the table, and clear the gradient buffers."""
-    first, last = share(chunk, len(buffers), len(cells_of))
+    first, last = chunk_bounds(chunk, len(buffers), len(cells_of))
     for k in range(first, last):
         put(table, get(cells_of, k), get(weights, k))
     for cell in range(buffers.shape[1]):
@@ -26,7 +26,7 @@ def scatter(chunk: int, weights: Array, cells_of: Array, table: Array, buffers: 
 @chunked
 def gather(chunk: int, buffers: Array, cells_of: Array, gradient: Array) -> None:
     """Sum each weight's cell over the buffers, always in the same order."""
-    first, last = share(chunk, len(buffers), len(cells_of))
+    first, last = chunk_bounds(chunk, len(buffers), len(cells_of))
     for block in range(first, last, _BLOCK):
         stop = min(block + _BLOCK, last)
         for k in range(block, stop):

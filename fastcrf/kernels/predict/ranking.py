@@ -12,7 +12,7 @@ from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import inline_step, step
 from fastcrf.jit.parallel import chunked
 from fastcrf.jit.primitives import get, put, view
-from fastcrf.kernels.chain.transitions import CELL, OTHER, Scores, own_rows, row_for
+from fastcrf.kernels.chain.transitions import CELL, OTHER, Scores, row_for, sequence_rows
 from fastcrf.kernels.chain.viterbi import Steps, best_source
 
 
@@ -145,5 +145,5 @@ def ranked_paths(
             ranking = Ranking(view(out.paths, n * first, (n, last - first)), out.scores[s])
             for t in range(last - first):
                 put(ranking.paths, (0, t), get(best, first + t))
-            transition_scores = own_rows(tables.transition_scores, first, last)
+            transition_scores = sequence_rows(tables.transition_scores, first, last)
             _rank_paths(tables.emissions[first:last], transition_scores, steps, ranking, offers)

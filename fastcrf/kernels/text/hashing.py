@@ -6,7 +6,7 @@ import numpy as np
 
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import inline_step, kernel, step
-from fastcrf.jit.parallel import chunked, share
+from fastcrf.jit.parallel import chunk_bounds, chunked
 from fastcrf.jit.primitives import address_of, copy_bytes, get, prefetch, put, uint64_at
 
 TEXT_SLACK = 8  # bytes that must follow the last name: hashing reads whole words
@@ -53,7 +53,7 @@ def hash_range(names: Names, hashes: Array, first: int, last: int) -> None:
 
 @chunked
 def hash_names(chunk: int, n_chunks: int, names: Names, hashes: Array) -> None:
-    first, last = share(chunk, n_chunks, len(hashes))
+    first, last = chunk_bounds(chunk, n_chunks, len(hashes))
     hash_range(names, hashes, first, last)
 
 
@@ -80,7 +80,7 @@ def find_range(index: HashIndex, hashes: Array, columns: Array, first: int, last
 
 @chunked
 def find(chunk: int, n_chunks: int, index: HashIndex, hashes: Array, columns: Array) -> None:
-    first, last = share(chunk, n_chunks, len(hashes))
+    first, last = chunk_bounds(chunk, n_chunks, len(hashes))
     find_range(index, hashes, columns, first, last)
 
 

@@ -57,7 +57,7 @@ class Likelihood:
         may_batch: bool = True,
     ) -> None:
         self._plan, topology = plan, plan.shape.topology
-        ordinary, self._long = plan.set_long_apart(parts)
+        ordinary, self._long = plan.split_off_long_sequences(parts)
         table_bytes = _CELLS_PER_WEIGHT * plan.weight_set.size * topology.dtype.itemsize
         by_memory = max(2, _BUFFER_BYTES // max(table_bytes, 1))
         by_work = sum(len(part.labels) for part in ordinary) * topology.width // _WORK_PER_THREAD

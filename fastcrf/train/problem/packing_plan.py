@@ -69,7 +69,7 @@ class PackingPlan:
             chosen.all_chain_weights(vector, topology.n_weights),
         )
 
-    def set_long_apart(self, parts: list[Part]) -> tuple[list[Part], list[Part]]:
+    def split_off_long_sequences(self, parts: list[Part]) -> tuple[list[Part], list[Part]]:
         """Return the ordinary runs of sequences, and each sequence too long to hold whole."""
         longest = long_lattice.LONG_CELLS // self.shape.topology.cells_per_token
         ordinary, long = list[Part](), list[Part]()

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastcrf.core.arrays import Array, starts_of
 from fastcrf.core.scratch import on_disk
-from fastcrf.features.encoded import CorpusFace, EncodedCorpus, unwrapped
+from fastcrf.features.encoded import CorpusBase, EncodedCorpus, unwrapped
 from fastcrf.features.labels import sequence_weights
 from fastcrf.io.stored.crfsuite_file import check_fits
 from fastcrf.lattice.weights import Weights
@@ -34,7 +34,7 @@ class Problem:
 
     def __init__(
         self,
-        data: EncodedCorpus | CorpusFace,
+        data: EncodedCorpus | CorpusBase,
         sample_weight: Any,
         settings: Settings,
         count: Counter = count_here,

@@ -54,7 +54,7 @@ def model_shape(
 ) -> ModelShape:
     labels, schema = corpus.labels, corpus.schema
     assert labels is not None
-    labels.check_rule_out(labels.classes)
+    labels.check_informative(labels.classes)
     is_partial, extractor = bool(labels.ids.min() < 0), schema.extractor
     initial, class_weight = settings.initial, settings.class_weight
     if settings.is_stream:  # they may name labels that are still to come
@@ -138,14 +138,14 @@ def _column_roles(schema: Schema, settings: Settings) -> tuple[Array | None, Arr
             "pass edge_features=True"
         )
     for prefix in asked:
-        if not (settings.is_stream or columns.start_with([prefix]).any()):
+        if not (settings.is_stream or columns.has_prefix([prefix]).any()):
             raise ValueError(
                 f"edge_features has {prefix!r}, and no attribute's name starts with that"
             )
     states = (
-        ~columns.start_with(extractor.stateless_prefixes) if extractor and from_template else None
+        ~columns.has_prefix(extractor.stateless_prefixes) if extractor and from_template else None
     )
-    return states, columns.start_with([*from_template, *asked]) | (edge_features is True)
+    return states, columns.has_prefix([*from_template, *asked]) | (edge_features is True)
 
 
 def _ngrams(labels: Labels, starts: Array, settings: Settings, is_partial: bool) -> Array:

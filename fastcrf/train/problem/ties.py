@@ -74,7 +74,7 @@ def tie_segments(counted: Pairs, seen: Vocabulary, topology: Topology, max_lengt
         if (name := segment_slot(kind, length)) in slot_numbers
     }
     pair_columns, is_whole = counted.columns(), np.isin(counted.labels, list(whole))
-    of_segment = seen.start_with([SEGMENT_PREFIX.decode()])[pair_columns]
+    of_segment = seen.has_prefix([SEGMENT_PREFIX.decode()])[pair_columns]
     text, starts = seen.names
     counts: dict[tuple[bytes, Any], float] = {}
     for k in np.flatnonzero(of_segment & is_whole):
