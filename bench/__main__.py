@@ -16,6 +16,7 @@ from fastcrf.core.atomic import write_atomically
 
 # Further sections, each a module here with a `run(data)`, and whether it needs the corpora.
 SECTIONS = {
+    "grid": True,
     "first_run": True,
     "lbfgs_to_loss": True,
     "phases": True,
@@ -23,6 +24,7 @@ SECTIONS = {
     "extensions": True,
     "python_crfsuite": True,
     "tuning": True,
+    "tuning_documents": True,
     "vector_width": True,
     "sgd_to_loss": True,
     "cluster": False,
@@ -49,7 +51,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     needs_data = {name: workload.needs_data for name, workload in WORKLOADS.items()} | SECTIONS
     parser.add_argument("names", nargs="*", help=f"all, or some of: {', '.join(needs_data)}")
-    parser.add_argument("--data", type=Path, help="the folder that holds conll2000 and conll2002")
+    parser.add_argument("--data", type=Path, help="the folder that holds the corpora")
     parser.add_argument("--json", type=Path, default="bench.json", help="default: %(default)s")
     parser.add_argument("--chart", type=Path, help="draw the ratios to this image file")
     args = parser.parse_args()

@@ -21,7 +21,7 @@ from fastcrf.cli.main import main
 from fastcrf.distributed.cluster import Cluster
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
-from fastcrf.train.settings import make_settings
+from fastcrf.train.solvers.table import make_settings
 
 _N_TOKENS = 2_000_000
 _FILE_TOKENS = 8_000_000  # a file is read several times as fast as Python makes a bag

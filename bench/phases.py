@@ -9,9 +9,8 @@ from bench.workloads import MAIN, WORKLOADS
 from fastcrf import CRF, Corpus
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
-from fastcrf.train.settings import make_settings
-from fastcrf.train.solvers.conditioning import stiffness_of
 from fastcrf.train.solvers.dual import DualAscent
+from fastcrf.train.solvers.table import make_settings
 
 
 def _phases(name: str, data: Path) -> Rows:
@@ -20,7 +19,7 @@ def _phases(name: str, data: Path) -> Rows:
     make_problem = functools.partial(Problem, corpus, None, make_settings(params))
     problem = make_problem()
     make_objective = functools.partial(Likelihood, problem.plan, problem.parts, problem.allocate)
-    make_ascent = functools.partial(DualAscent, problem, stiffness_of(problem))
+    make_ascent = functools.partial(DualAscent, problem)
     weights, gradient = problem.zeros() + 0.01, problem.zeros()
     rows = {
         "whole fit, s": seconds(lambda: crf.fit(X, y), 2),
@@ -33,8 +32,8 @@ def _phases(name: str, data: Path) -> Rows:
         "of which dual": sum(record["solver"] == "dual" for record in crf.history_),
     }
     for n_threads in (1, 2):
-        passes = make_ascent(n_threads).rounds(1)
-        times = sorted(seconds(passes.__next__) for _ in range(7))
+        ascent = make_ascent(n_threads)
+        times = sorted(seconds(lambda ascent=ascent: list(ascent.one_pass(3))) for _ in range(7))
         rows[f"a dual pass, {n_threads} thread{'s' * (n_threads > 1)}, ms"] = 1e3 * times[3]
     rows["batching and packing for L-BFGS, s"] = seconds(lambda: make_objective(2), 3)
 

@@ -15,8 +15,8 @@ from fastcrf.predict.predictor import weights_of
 from fastcrf.train.fitter import Fitter
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
-from fastcrf.train.settings import make_settings
 from fastcrf.train.solvers.sgd import descend_stochastically
+from fastcrf.train.solvers.table import make_settings
 
 _PARAMS = {"algorithm": "l2sgd", "c2": 1.0, "delta": 0}
 _MOST_EPOCHS = 400
@@ -40,7 +40,7 @@ def run(data: Path) -> Rows:
     objective = Likelihood(problem.plan, problem.parts, problem.allocate, 2)
     losses, seed = [], Fitter(_PARAMS).seed  # that of the timed fits
     for epoch in itertools.islice(
-        descend_stochastically(problem, problem.zeros(), {}, seed, 1), _MOST_EPOCHS
+        descend_stochastically(problem, problem.zeros(), None, seed, 1), _MOST_EPOCHS
     ):
         losses.append(objective(epoch.weights, problem.zeros()) + epoch.weight_norm**2)
         if losses[-1] <= min(targets.values()):

@@ -126,10 +126,9 @@ class CRF(Estimator):
     history_ : list of dicts
         Per iteration: "iteration", "loss", "evaluations", "weight_norm", "active_weights",
         "sequences", and "seconds" since the start. With lbfgs, "solver" says what made the
-        iteration: "dual", "lbfgs" or "careful". The loss of a "dual" one is an estimate, but for
-        the last.
-        With `X_dev`, also "dev_loss", "dev_accuracy",
-        "dev_sequence_accuracy" and "dev_counts": per label in `classes_`, [right, predicted, true].
+        iteration: "dual", "lbfgs" or "careful". The loss of a "dual" one is mostly an estimate.
+        With `X_dev`, also "dev_loss", "dev_accuracy", "dev_sequence_accuracy" and
+        "dev_counts": per label in `classes_`, [right, predicted, true].
     """
 
     def __init__(

@@ -162,3 +162,11 @@ def test_golden_pickle_opens():
     assert tuned.get_params() == CRFCV(c1=0, c2=[0.1, 1], cv=2).get_params()
     assert tuned.predict([[{"w": "Ada"}, {"w": "left"}]]) == [["B-PER", "O"]]
     assert tuned.best_params_ in tuned.cv_results_["params"] and tuned.best_score_ == 1
+
+
+@pytest.mark.parametrize("name", ["initial", "class_weight"])
+def test_a_fold_may_lack_a_label_that_a_parameter_names(name):
+    X, y = [[{"w": "a"}, {"w": "b"}]] * 20, [["RARE", "B"]] + [["A", "B"]] * 19
+    assert CRFCV(**{name: {"A": 0.9, "RARE": 0.1}}).fit(X, y).predict(X[:1]) == [["A", "B"]]
+    with pytest.raises(ValueError, match=f"{name} names .*lacks"):
+        CRFCV(**{name: {"A": 0.9, "TYPO": 0.1}}).fit(X, y)

@@ -8,14 +8,7 @@ from fastcrf.compat.training_log import TrainingLog
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.lattice.weights import Weights
 from fastcrf.train.problem.problem import Problem
-
-_TITLES = {
-    "lbfgs": "L-BFGS optimization",
-    "l2sgd": "Stochastic Gradient Descent (SGD)",
-    "ap": "Averaged perceptron",
-    "pa": "Passive Aggressive",
-    "arow": "Adaptive Regularization of Weights (AROW)",
-}
+from fastcrf.train.solvers.table import solver_of
 
 
 class Narrator:
@@ -38,7 +31,7 @@ class Narrator:
         self._say(lines[1:])
 
     def prepared(self, problem: Problem) -> None:
-        log, algorithm = self._log, problem.settings.algorithm
+        log, solver = self._log, solver_of(problem.settings)
         log.classes, log.featgen_num_features = problem.shape.labels.classes, len(problem.zeros())
         for percent in range(0, 101, 2):
             log.featgen_percent, (tens, rest) = percent, divmod(percent, 10)
@@ -46,8 +39,8 @@ class Narrator:
         log.featgen_seconds = self._stage_seconds()
         count = f"Number of features: {log.featgen_num_features}"
         self._say(["", count, f"Seconds required: {log.featgen_seconds:.3f}"], "featgen_end")
-        self._say(["", _TITLES[algorithm], *self._settings(of_features=False), ""], "prepared")
-        self._round = "Epoch" if algorithm == "l2sgd" else "Iteration"
+        self._say(["", solver.title, *self._settings(of_features=False), ""], "prepared")
+        self._round = solver.iteration_title
 
     def iteration(self, record: dict[str, Any]) -> None:
         entry = self._log.add(record)

@@ -3,7 +3,8 @@
 import contextlib
 from typing import Any
 
-from fastcrf.train.settings import ALGORITHMS, PARAMETERS, make_settings
+from fastcrf.train.settings import PARAMETERS
+from fastcrf.train.solvers.table import make_settings, solver_of
 
 # From CRFsuite's name for a parameter to the estimator's.
 ESTIMATOR_NAMES = {row.crfsuite_name: name for name, row in PARAMETERS.items() if row.crfsuite_name}
@@ -18,7 +19,7 @@ def defaults_of(algorithm: str) -> dict[str, Any]:
     """Return an algorithm's parameters and their defaults, as CRFsuite reports them."""
     settings = make_settings({"algorithm": algorithm})
     names = [ours for theirs, ours in ESTIMATOR_NAMES.items() if theirs.startswith("feature.")]
-    names += ALGORITHMS[settings.algorithm].parameters
+    names += solver_of(settings).parameters
     defaults = {}
     for name in names:
         theirs, value = PARAMETERS[name].crfsuite_name, getattr(settings, name)

@@ -99,8 +99,11 @@ def threads(count: int) -> Iterator[int]:
         return
     try:
         launcher, numba = _launcher(), sys.modules["numba"]
-        callers_setting = numba.get_num_threads()
-        numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
+        callers_setting, count = numba.get_num_threads(), min(count, numba.config.NUMBA_NUM_THREADS)
+        if count == callers_setting:  # setting it twice would take as long as a small kernel
+            yield launcher
+            return
+        numba.set_num_threads(count)
         try:
             yield launcher
         finally:

@@ -83,6 +83,7 @@ def fit_plain(n_labels: int) -> None:
     _fit({"c1": 0.1}, X, y)
     _fit({"c2": 0.0, "constraints": "BIO", "max_iterations": 2}, X, y)
     _fit({"max_iterations": 2}, [[{"size": 9.0 * k} for k in range(40)]] * 9, y[:9])
+    _fit({"c1": 1.0, "c2": 0.0, "max_iterations": None}, X[:3], y[:3])  # ends with the check
     if n_labels <= _MOST_UNEVEN_LABELS:
         _fit_unevenly(X, y)
 

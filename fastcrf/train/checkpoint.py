@@ -20,9 +20,10 @@ from fastcrf.features.vocabulary import Vocabulary
 from fastcrf.io.stored import container
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import Settings
-from fastcrf.train.solvers.iteration import State
+from fastcrf.train.solvers.contract import State
+from fastcrf.train.solvers.table import solver_of
 
-FORMAT = container.Format("fastcrf checkpoint", b"fastcrfK", 2)
+FORMAT = container.Format("fastcrf checkpoint", b"fastcrfK", 3)
 
 _WORK_PER_SAVE = 20  # train for this many times as long as a save takes
 _SHORTEST_INTERVAL = 1.0
@@ -34,6 +35,7 @@ _NOT_IDENTIFYING = (
     "has_chosen_epsilon",
     "epsilon_factor",
     "linesearch",
+    "needs_dense_transitions",
 )
 
 
@@ -44,8 +46,9 @@ class Progress(NamedTuple):
     loss: float  # theirs
     best_iteration: int
     history: list[dict[str, Any]]
-    state: State
+    state: State | None = None  # None before the first iteration, and after the end
     finished: bool = False  # by itself, not by `max_iterations`
+    is_exact: bool = False  # `loss` is no running estimate
 
 
 def _digest(corpus: EncodedCorpus, *more: Array) -> str:
@@ -89,6 +92,7 @@ class Checkpoint:
         self._identity["data"] = _digest(problem.corpus, *(part.weights for part in problem.parts))
         self._identity["held-out data"] = "none" if dev is None else _digest(dev)
         self._identity["random_state"] = str(seed)
+        self._solver = solver_of(problem.settings)
         self._limit = problem.settings.max_iterations * problem.settings.has_chosen_limit
         self._due = 0.0
         self._deferred: DeferredSignal | None = None
@@ -127,23 +131,30 @@ class Checkpoint:
         """Return the progress, and the identity of its fit."""
         version, header, arrays = container.decode(FORMAT, self._path.read_bytes(), str(self._path))
         try:
-            saved, history, finished = (
-                dict(header["identity"]),
-                header["history"],
-                header["finished"],
-            )
+            saved, history = dict(header["identity"]), header["history"]
+            finished = header["finished"]
             if version == 1 and saved.get("max_iterations") == str(len(history)):
                 finished = False  # it only met its limit: go on from its weights, with no state
             best = arrays.pop("best")
             figures = header["loss"], header["best_iteration"]
-            return Progress(best, *figures, history, arrays, finished), saved
+            state = self._state_from(version, header, arrays) if arrays else None
+            is_exact = header.get("is_exact", False)
+            return Progress(best, *figures, history, state, finished, is_exact), saved
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{self._path} is not a valid {FORMAT.name}: {error}") from None
+
+    def _state_from(self, version: int, header: dict[str, Any], arrays: dict[str, Any]) -> State:
+        state = State(header["phase"], arrays) if version >= 3 else self._solver.upgraded(arrays)
+        if missing := set(self._solver.state_arrays[state.phase]) - state.arrays.keys():
+            raise ValueError(f"its solver's state lacks {sorted(missing)}")
+        return state
 
     def save(self, progress: Progress) -> None:
         """A failure does not end the fit: the next save may work, and the model matters more."""
         began, header = time.monotonic(), progress._asdict() | {"identity": self._identity}
-        arrays = {"best": header.pop("best"), **header.pop("state")}
+        state = progress.state or State("", {})
+        del header["state"]
+        header["phase"], arrays = state.phase, {"best": header.pop("best"), **state.arrays}
         contents = container.Contents(
             FORMAT.version, header, {k: np.asarray(v) for k, v in arrays.items()}
         )

@@ -23,7 +23,7 @@ from fastcrf.lattice.weights import Weights
 from fastcrf.train.checkpoint import Checkpoint
 from fastcrf.train.holdout import Holdout
 from fastcrf.train.loop import FitContext, Outcome, train
-from fastcrf.train.objective.likelihood import Likelihood, Objective
+from fastcrf.train.objective.likelihood import Likelihood, Objective, tied
 from fastcrf.train.problem.counts import Counts
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan
@@ -31,9 +31,13 @@ from fastcrf.train.problem.problem import Problem, count_here
 from fastcrf.train.problem.segments import segment_labels
 from fastcrf.train.problem.shape import ModelShape
 from fastcrf.train.progress import progress_bar
-from fastcrf.train.settings import make_settings
-from fastcrf.train.solvers.choice import Resources
-from fastcrf.train.solvers.iteration import Record, record_of
+from fastcrf.train.solvers.contract import CLUSTERS, Record, Resources, record_of
+from fastcrf.train.solvers.table import (
+    check_supported,
+    make_settings,
+    solver_of,
+    solvers_that_support,
+)
 from fastcrf.train.stream import Stream
 
 
@@ -86,13 +90,14 @@ class Fitter:
 
         `report` gets each iteration's record, in place of the progress bar.
         """
-        if cluster is not None and self.settings.algorithm != "lbfgs":
-            raise ValueError("only algorithm='lbfgs' can train on a cluster")
+        if cluster is not None and CLUSTERS not in solver_of(self.settings).supports:
+            raise ValueError(f"only {solvers_that_support(CLUSTERS)} can train on a cluster")
         with contextlib.ExitStack() as stack:
             if cluster is not None:
                 stack.callback(cluster.close)
             count = count_here if cluster is None else cluster.count
             problem = Problem(self.corpus(*data), sample_weight, self.settings, count)
+            check_supported(problem)
             held_out, checkpoint = self.dev_corpus(*dev, problem.corpus.schema.extractor), None
             holdout = None if held_out is None else Holdout(held_out, problem, self.n_threads)
             if check is not None:
@@ -104,17 +109,16 @@ class Fitter:
 
             @functools.lru_cache(maxsize=1)
             def objective_in(dtype: str) -> Objective:
-                plan = problem.plan_in(dtype)
+                plan, ties = problem.plan_in(dtype), problem.weight_set.ties
                 if cluster is not None:
-                    return cluster.objective(plan)
-                return Likelihood(plan, problem.parts, problem.allocate, self.n_threads)
+                    return tied(cluster.objective(plan), ties)
+                return tied(Likelihood(plan, problem.parts, problem.allocate, self.n_threads), ties)
 
             report = report or stack.enter_context(
                 progress_bar(self.settings, bool(self._params.get("verbose")))
             )
-            make_objective = functools.partial(objective_in, problem.shape.dtype)
-            resources = Resources(make_objective, self.n_threads, self.seed, cluster is not None)
-            context = FitContext(resources, objective_in, report, holdout, earlier, checkpoint)
+            resources = Resources(objective_in, self.n_threads, self.seed, cluster is not None)
+            context = FitContext(resources, report, holdout, earlier, checkpoint)
             return train(problem, context)
 
     def fit_batch(
@@ -127,7 +131,12 @@ class Fitter:
     ) -> Record:
         """Teach the stream one more batch, and return the record that follows `history`."""
         began, batch, number = time.perf_counter(), self.corpus(*data), len(history) + 1
-        result = stream.learn(batch, sample_weight, self.settings, check, self.seed, number)
+
+        def check_batch(problem: Problem) -> None:
+            check_supported(problem)
+            check(problem)
+
+        result = stream.learn(batch, sample_weight, self.settings, check_batch, self.seed, number)
         last = history[-1] if history else {"seconds": 0.0, "sequences": 0}
         seconds = last["seconds"] + time.perf_counter() - began
         totals = {"sequences": last["sequences"] + len(batch), "seconds": seconds}

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from fastcrf.train.settings import Settings
-from fastcrf.train.solvers.iteration import Record
+from fastcrf.train.solvers.contract import Record
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 300.0  # seconds between lines; each pause doubles
 

@@ -1,12 +1,12 @@
 """The one table of training parameters: `Settings`, whose fields are its rows.
 
 The estimators' checks, python-crfsuite's `Trainer` and the flags of `fastcrf train` are all made
-from it. The estimators spell their signatures out, as scikit-learn requires.
+from it. Each solver says which rows it uses. The estimators spell their signatures out, as
+scikit-learn requires.
 """
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
@@ -207,11 +207,15 @@ class Settings:
     # fmt: on
 
     # The rest are not the user's to set.
-    stops_on_bound: bool = False  # none of epsilon, period and delta was given: see `make_settings`
+    # A user who set none of epsilon, period and delta only wants the optimum. The fit may then stop
+    # as soon as a bound on the remaining loss shows that it is there.
+    stops_on_bound: bool = False
     has_chosen_limit: bool = False  # max_iterations was given
     has_chosen_epsilon: bool = False
     epsilon_factor: float = 1.0  # below 1 with small sample weights, which shrink the gradient too
     is_stream: bool = False  # the data is one batch of `partial_fit`
+    is_trial: bool = False  # on one fold of a search, where an estimate of convergence will do
+    needs_dense_transitions: bool = False  # for the solver's kernel
 
     def is_flat(self, gradient_norm: float, weight_norm: float) -> bool:
         """Say if the gradient is small enough to stop, by CRFsuite's test of `epsilon`."""
@@ -223,60 +227,10 @@ PARAMETERS = {
 }
 
 
-class Algorithm(NamedTuple):
-    # Its parameters in CRFsuite's order, less those that only shape the model.
-    parameters: tuple[str, ...]
-    defaults: Mapping[str, Any]  # where they differ from those of `Settings`
-
-
-MARGIN_ALGORITHMS = ("ap", "pa", "arow")
-_MARGIN_DEFAULTS = {"max_iterations": 100, "epsilon": 0.0}
-ALGORITHMS = {
-    name: Algorithm(tuple(parameters.split()), defaults)
-    for name, parameters, defaults in [
-        (
-            "lbfgs",
-            "c1 c2 max_iterations num_memories epsilon period delta linesearch max_linesearch",
-            {},
-        ),
-        (
-            "l2sgd",
-            "c1 c2 max_iterations period delta calibration_eta calibration_rate "
-            "calibration_samples calibration_candidates calibration_max_trials hogwild",
-            {"max_iterations": 1000, "delta": 1e-6},
-        ),
-        ("ap", "max_iterations epsilon", _MARGIN_DEFAULTS),
-        ("pa", "pa_type c error_sensitive averaging max_iterations epsilon", _MARGIN_DEFAULTS),
-        ("arow", "variance gamma max_iterations epsilon", _MARGIN_DEFAULTS),
-    ]
-}
-_ALIASES = {"averaged-perceptron": "ap", "passive-aggressive": "pa"}
-
-
-def make_settings(params: Mapping[str, Any]) -> Settings:
-    """Pick the settings out of an estimator's parameters, and check them. None is the default."""
-    algorithm = str(params.get("algorithm") or Settings.algorithm).lower()
-    algorithm = _ALIASES.get(algorithm, algorithm)
-    if algorithm not in ALGORITHMS:
-        known = ", ".join(map(repr, ALGORITHMS))
-        raise ValueError(f"algorithm must be one of {known}, not {params['algorithm']!r}")
-    given = {
+def checked_parameters(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick out the estimator's parameters that are in the table and not None, and check them."""
+    return {
         name: parameter.check(name, params[name])
         for name, parameter in PARAMETERS.items()
         if params.get(name) is not None
     }
-    if algorithm in MARGIN_ALGORITHMS and given.get("max_iterations") == 0:
-        raise ValueError(f"max_iterations must be at least 1 with algorithm={algorithm!r}")
-    of_others = {name for other in ALGORITHMS.values() for name in other.parameters}
-    for name in sorted(of_others - {*ALGORITHMS[algorithm].parameters, "linesearch"}):
-        if given.get(name):
-            warnings.warn(f"{name} has no effect with algorithm={algorithm!r}", stacklevel=3)
-    return Settings(
-        algorithm,
-        **{**ALGORITHMS[algorithm].defaults, **given},
-        # A user who set no stopping rule only wants the optimum. The fit may then stop as soon as a
-        # bound on the remaining loss shows that it is there.
-        stops_on_bound=not given.keys() & {"epsilon", "period", "delta"},
-        has_chosen_limit="max_iterations" in given,
-        has_chosen_epsilon="epsilon" in given,
-    )

@@ -23,7 +23,7 @@ from fastcrf.train.problem.problem import Problem, count_here
 from fastcrf.train.problem.shape import ModelShape
 from fastcrf.train.problem.value_scales import ILL_SCALED_VALUE
 from fastcrf.train.settings import Settings
-from fastcrf.train.solvers.iteration import Iteration, shuffled
+from fastcrf.train.solvers.contract import Iteration, State, shuffled
 from fastcrf.train.solvers.online_newton import OptimiserState, pass_once
 from fastcrf.train.stream_store import StreamStore
 
@@ -134,7 +134,7 @@ class Stream:
         self._n_chain_weights = len(chosen.chain)
         self._sums = self._sums + _sums(after[:, 0]) - _sums(before[:, 0])
         square, active = np.maximum(self._sums, 0).tolist()
-        return Iteration(state.weights, loss, number, square**0.5, int(active), {})
+        return Iteration(state.weights, loss, number, square**0.5, int(active), State("", {}))
 
     def state(self) -> dict[str, Any]:
         """Return what a pickle needs beside the model, as plain arrays."""

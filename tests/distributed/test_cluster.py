@@ -23,7 +23,7 @@ from fastcrf.features.encoded import unwrapped
 from fastcrf.io.stored import corpus_folder
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
-from fastcrf.train.settings import make_settings
+from fastcrf.train.solvers.table import make_settings
 from tests.clusters import eventually, killer, local_client, running, set_paused
 from tests.support import ROOT, tagged_words
 

@@ -91,6 +91,15 @@ def test_a_golden_warm_and_careful_checkpoint_is_extended(tmp_path):
     assert crf.loss_ == pytest.approx(CRF().fit(X, y).loss_, rel=1e-4)
 
 
+@pytest.mark.parametrize(("phase", "value"), [("lbfgs", 3), ("careful", 1e6)])
+def test_golden_checkpoints_that_name_their_phase_resume(phase, value, tmp_path):
+    X, y = [[{"a": value}, {"b": 1}, {"a": 2, "c": 1}], [{"b": 1}]], [["p", "q", "q"], ["p"]]
+    path = shutil.copy(GOLDEN / f"checkpoint-{phase}-3", tmp_path)
+    crf = CRF(c1=0.1, checkpoint=path).fit(X, y)
+    assert crf.history_[0]["seconds"] == 1234 and crf.history_[2]["solver"] == phase
+    assert crf.loss_ == pytest.approx(CRF(c1=0.1).fit(X, y).loss_, rel=1e-4)
+
+
 def test_a_released_checkpoint_that_met_its_limit_is_extended(words, tmp_path):
     path = tmp_path / "checkpoint"
     first = CRF(max_iterations=3, checkpoint=path).fit(*words).history_

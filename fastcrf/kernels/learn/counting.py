@@ -107,3 +107,25 @@ def add_pair_sums(tokens: Tokens, rows: Array, pairs: Pairs) -> None:
                 for pair in range(get(pairs.starts, column), get(pairs.starts, column + 1)):
                     term = value * get(rows, (t, get(pairs.labels, pair)))
                     put(pairs.values, pair, get(pairs.values, pair) + term)
+
+
+LATEST_RUN, RUN_SUM, RUN_SQUARES = range(3)  # the columns of what `sum_runs` fills
+
+
+@kernel
+def sum_runs(tokens: Tokens, runs: Array, out: Array) -> None:
+    """Sum each column's values within each run of tokens, and add up the squares of those sums.
+
+    `runs` numbers each token's run, from 1 up. `out` has a row of zeros per column.
+    """
+    for t in range(len(runs)):
+        run = float(get(runs, t))
+        for k in range(get(tokens.token_starts, t), get(tokens.token_starts, t + 1)):
+            column = get(tokens.columns, k)
+            if column >= 0:
+                value = value_of(tokens, k)
+                before = get(out, (column, RUN_SUM)) * (get(out, (column, LATEST_RUN)) == run)
+                squares = get(out, (column, RUN_SQUARES)) + value * (2 * before + value)
+                put(out, (column, LATEST_RUN), run)
+                put(out, (column, RUN_SUM), before + value)
+                put(out, (column, RUN_SQUARES), squares)

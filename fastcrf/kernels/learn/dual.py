@@ -3,7 +3,7 @@
 Each sequence keeps marginals mu, which start at its labels and give the expected counts that
 `dual_tables` turns into weights. A visit works out the model's marginals nu, and moves mu by
 
-    rate * (nu - mu),    rate = G / (G + gain * |change of the expected counts|^2),
+    rate * (nu - mu),    rate = G / (G + gain * sum(scale * change of the expected counts^2)),
 
 which is the top of a parabola through the dual. Its slope G is the symmetric divergence of mu and
 nu, and G / 2 is the sequence's share of the duality gap. A token's own divergence is about
@@ -17,7 +17,7 @@ import math
 from typing import NamedTuple
 
 from fastcrf.core.arrays import Array
-from fastcrf.jit.decorators import inline_step, step, view_step
+from fastcrf.jit.decorators import inline_step, kernel, step, view_step
 from fastcrf.jit.parallel import chunked
 from fastcrf.jit.primitives import (
     FLOOR,
@@ -49,11 +49,12 @@ from fastcrf.kernels.learn.dual_tables import Tables
 from fastcrf.kernels.learn.potentials import AHEAD, TOKEN_BLOCK, Channel, Packed, emission_scores
 from fastcrf.kernels.linear import add_outer_products, exponentiate
 
-WEIGHT, LOSS, GAP, RATE = range(4)  # in `Sequences.notes`
+WEIGHT, LOSS, GAP = range(3)  # the columns of `Sequences.notes`
 
-PAIR_STEPS = 65535  # even steps in a count's root all have the same divergence
+# Pair counts are stored as 16-bit square roots, so that each rounding step has the same divergence.
+PAIR_STEPS = 65535
 
-_OVERSTEP = 1.25  # the rises leave out some of G
+_OVERSTEP = 1.25  # steps are lengthened by this, since summing the rises leaves out some of G
 _TINY = 1e-9
 _FETCHED = 2048  # cells of an array that are fetched ahead, at most
 
@@ -67,11 +68,11 @@ class Sequences(NamedTuple):
     labels: Array
     marginals: Array  # (tokens, width): mu
     pairs: Array  # uint16 (sequences, cells): PAIR_STEPS * sqrt(mu's count of the pair / length)
-    notes: Array  # (sequences, 4): the sample weight; the loss, gap and rate of the last visit
+    notes: Array  # (sequences, 4): the sample weight, and the loss and the gap at the last visit
 
 
 class FixedScores(NamedTuple):
-    """The scores that are no weights."""
+    """The scores that do not come from weights: constraints, class offsets and padding."""
 
     bias: Array  # as `Channel.bias`
     fixed: Array  # as `Transitions.scores`, when all weights are 0
@@ -83,6 +84,7 @@ class DualWorkspace(NamedTuple):
 
     matrices: Array  # (chunks, 4, (width + 2) * width): scores, M, M transposed, and mu's pairs
     tops: Array
+    rates: Array  # the weighted sum of the steps' rates, and the sum of those weights
     rows: Array  # these three as in `Change`
     row_cells: Array
     cold: Array
@@ -91,8 +93,9 @@ class DualWorkspace(NamedTuple):
 
 class Sweep(NamedTuple):
     order: Array  # non-empty sequences. None may be in two chunks
-    cuts: Array  # chunk c takes order[cuts[c] : cuts[c + 1]]
-    gain: float  # what one count adds to `Tables.unshrunk`. With 0, only the losses are noted
+    firsts: Array  # chunk c takes order[firsts[c] : lasts[c]]
+    lasts: Array
+    gain: float  # the number of chunks: see `solvers.dual`. With 0, only the losses are noted
 
 
 @inline_step
@@ -156,7 +159,10 @@ def _fetch(array: Array, first: int, last: int) -> None:
 
 @step
 def _fetch_ahead(sequences: Sequences, order: Array, n: int, table: Array) -> None:
-    """In a random order each array misses the cache, and tells where to look in the next."""
+    """Prefetch for the next three visits, which in a random order would all miss the cache.
+
+    It goes in stages, because each array gives the places to fetch in the next.
+    """
     data, last = sequences.data, len(order) - 1
     s = get(order, min(n + 3, last))
     prefetch(data.starts, s, (0,))
@@ -246,6 +252,28 @@ def _move_pairs(stored: Array, length: int, counts: Array, deltas: Array, rate: 
         put(deltas, (0, k), (unit * root * root - get(counts, (0, k))) * inverse)
 
 
+@kernel
+def start_at_labels(sequences: Sequences, counts: Array, left_out: Array) -> None:
+    """Set each mu, which is 0, to its labels. `counts` is scratch, with a 0 for each cell.
+
+    Adds to `left_out` what rounding takes off the weighted count of each pair.
+    """
+    starts, labels, width = sequences.data.starts, sequences.labels, sequences.marginals.shape[1]
+    for s in range(len(starts) - 1):
+        unit = (starts[s + 1] - starts[s]) / PAIR_STEPS**2
+        for t in range(starts[s], starts[s + 1]):
+            sequences.marginals[t, labels[t]] = 1
+        for t in range(starts[s] + 1, starts[s + 1]):
+            counts[labels[t - 1] * width + labels[t]] += 1
+        for t in range(starts[s] + 1, starts[s + 1]):
+            cell = labels[t - 1] * width + labels[t]
+            if counts[cell]:
+                root = int(math.sqrt(counts[cell] / unit) + 0.5)
+                sequences.pairs[s, cell] = root
+                left_out[cell] += sequences.notes[s, WEIGHT] * (counts[cell] - unit * root * root)
+                counts[cell] = 0
+
+
 @step
 def _gold_score(labels: Array, scores: Array, transition_scores: Array) -> float:
     score = 0.0 + get(scores, (0, get(labels, 0)))
@@ -268,24 +296,21 @@ def sweep(
 ) -> None:
     """Visit the chunk's sequences in turn, and update its copy of the tables."""
     data, notes, width = sequences.data, sequences.notes, len(chain.bias)
-    transitions, hot, cold = (
-        _chunk_transitions(chain, buffers, chunk),
-        sequences.hot,
-        sequences.cold,
-    )
+    transitions = _chunk_transitions(chain, buffers, chunk)
+    hot, cold = sequences.hot, sequences.cold
     rows, row_cells, cold_sums = buffers.rows[chunk], buffers.row_cells[chunk], buffers.cold[chunk]
     u, table, n_cells = tables.unshrunk[chunk], tables.weights[chunk], len(transitions.potentials)
     channel = Channel(data, chain.bias, table, tables.weights, None)
     transition_scores, height = transitions.scores, n_cells // width
     pairs, n_fixed_rows = view(rows, 0, (1, n_cells)), height + 2 + data.dense.shape[1]
     mu_pairs = view(buffers.matrices[chunk, 3], 0, (1, n_cells))
-    for n in range(get(visits.cuts, chunk), get(visits.cuts, chunk + 1)):
+    for n in range(get(visits.firsts, chunk), get(visits.lasts, chunk)):
         if visits.gain > 0:
             _fetch_ahead(sequences, visits.order, n, table)
         s = get(visits.order, n)
         first, length = get(data.starts, s), get(data.starts, s + 1) - get(data.starts, s)
 
-        if visits.gain > 0 or n == get(visits.cuts, chunk):
+        if visits.gain > 0 or n == get(visits.firsts, chunk):
             _set_transitions(transitions, chain.fixed, table, buffers, chunk, lanes)
         scores = scratch(work.rows, SCORES, get(work.bounds, chunk), length)
         emission_scores(channel, s, 1.0, scores, lanes)
@@ -298,10 +323,8 @@ def sweep(
             scores, view(transition_scores, 0, (1, n_cells)), transitions, trellis, lanes
         )
         loss -= _gold_score(view(sequences.labels, first, (length,)), scores, transition_scores)
-        is_exact, weight = (
-            scaled.backward(1.0, transitions, trellis, lanes),
-            get(notes, (s, WEIGHT)),
-        )
+        is_exact = scaled.backward(1.0, transitions, trellis, lanes)
+        weight = get(notes, (s, WEIGHT))
         if visits.gain == 0:
             put(notes, (s, LOSS), weight * loss if is_exact else math.nan)
             continue
@@ -310,7 +333,8 @@ def sweep(
             expected = load(pairs, (0, p), lanes) * load(transitions.potentials, p, lanes)
             store(pairs, (0, p), expected)
 
-        # The transitions' mean divergence is also at most G. It counts if no token's moves.
+        # G is also at least the mean divergence of the pair counts. That matters when the
+        # transitions are wrong although each token's marginals are right.
         deltas, mu = trellis.marginals, view(sequences.marginals, first * width, (length, width))
         _unpack_pairs(sequences.pairs[s], length, mu_pairs)
         slope = _subtract(pairs, mu_pairs, lanes) / length
@@ -318,8 +342,8 @@ def sweep(
         _add_scaled(rows, n_cells, deltas, width, 1.0, lanes)
         _add_scaled(rows, n_cells + width, deltas[length - 1 :], width, 1.0, lanes)
         _add_products(data.dense[first:], deltas, rows[height + 2 : n_fixed_rows], lanes)
-        collect_hot(rows[n_fixed_rows:], data, hot.places, first, deltas, u, lanes)
-        collect_cold(cold_sums, data, cold.places, s, deltas, u)
+        collect_hot(rows[n_fixed_rows:], data, hot.places, first, deltas, u, tables.scales, lanes)
+        collect_cold(cold_sums, data, cold.places, s, deltas, u, tables.scales)
         hot_cells = _cells_of(hot, s)
         for k in range(len(hot_cells)):
             put(row_cells, n_fixed_rows + k, get(hot_cells, k))
@@ -334,4 +358,7 @@ def sweep(
         apply(change, tables, chunk, rate * gain, lanes)
         put(notes, (s, LOSS), weight * loss)
         put(notes, (s, GAP), weight * slope / 2)
-        put(notes, (s, RATE), rate)
+        # Most sequences soon take whole steps. Those with a gap left must count for more.
+        importance = math.sqrt(length * weight * (slope + _TINY))
+        buffers.rates[chunk, 0] += importance * rate
+        buffers.rates[chunk, 1] += importance

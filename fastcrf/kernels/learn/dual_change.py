@@ -22,7 +22,7 @@ from fastcrf.jit.primitives import (
     view,
     zeros,
 )
-from fastcrf.kernels.learn.dual_tables import Tables, factor_at, shrunk
+from fastcrf.kernels.learn.dual_tables import Tables, soft_threshold
 from fastcrf.kernels.learn.potentials import Packed
 
 
@@ -63,15 +63,23 @@ def find_distinct(starts: Array, cells: Array, latest: Array, out: Distinct) -> 
 
 @step
 def collect_hot(
-    rows: Array, data: Packed, places: Array, first: int, deltas: Array, ahead: Array, lanes: Lanes
+    rows: Array,
+    data: Packed,
+    places: Array,
+    first: int,
+    deltas: Array,
+    u: Array,
+    scales: Array,
+    lanes: Lanes,
 ) -> None:
-    """Sum value * deltas for the tokens from `first` on. Fetch their rows of `ahead` meanwhile."""
+    """Sum value * deltas for the tokens from `first` on. Prefetch their u and scales meanwhile."""
     for t in range(len(deltas)):
         start, stop = get(data.hot_starts, first + t), get(data.hot_starts, first + t + 1)
         for p in range(0, rows.shape[1], panel_size(lanes)):
             delta = load(deltas, (t, p), lanes)
             for k in range(start, stop):
-                prefetch(ahead, get(data.hot_cells, k) + p, lanes)
+                prefetch(u, get(data.hot_cells, k) + p, lanes)
+                prefetch(scales, get(data.hot_cells, k) + p, lanes)
                 term = get(data.hot_values, k) * delta if len(data.hot_values) else delta
                 place = get(places, k), p
                 store(rows, place, load(rows, place, lanes) + term)
@@ -79,11 +87,12 @@ def collect_hot(
 
 @step
 def collect_cold(
-    sums: Array, data: Packed, places: Array, s: int, deltas: Array, ahead: Array
+    sums: Array, data: Packed, places: Array, s: int, deltas: Array, u: Array, scales: Array
 ) -> None:
     flat = view(deltas, 0, (deltas.size,))
     for k in range(get(data.cold_starts, s), get(data.cold_starts, s + 1)):
-        prefetch(ahead, get(data.cold_cells, k), (0,))
+        prefetch(u, get(data.cold_cells, k), (0,))
+        prefetch(scales, get(data.cold_cells, k), (0,))
         term = get(flat, get(data.cold_targets, k))
         if len(data.cold_values):
             term *= get(data.cold_values, k)
@@ -92,47 +101,45 @@ def collect_cold(
 
 @step
 def square_norm(change: Change, tables: Tables, chunk: int, gain: float, lanes: Lanes) -> float:
-    """Return the sum of squares, over the weights that a whole step would leave beyond L1's reach.
+    """Return sum(scale * change^2), over the weights that a whole step would leave away from 0.
 
-    One that L1 holds at zero adds no curvature. Each counts by its share of the ease.
+    A weight that L1 holds at zero adds no curvature.
     """
-    u, factors, threshold = tables.unshrunk[chunk], tables.factors, tables.threshold
-    least, step_gain = as_item(u, threshold if threshold > 0 else -1), as_item(u, gain)
+    u, scales = tables.unshrunk[chunk], tables.scales
+    c1, step_gain = as_item(u, tables.c1 if tables.c1 > 0 else -1), as_item(u, gain)
     zero = squares = zeros(u, lanes)
     for row in range(len(change.row_cells)):
         for p in range(0, change.rows.shape[1], panel_size(lanes)):
             cell, panel = get(change.row_cells, row) + p, load(change.rows, (row, p), lanes)
-            factor = factor_at(factors, cell, lanes)
-            end = load(u, cell, lanes) - step_gain * (factor * panel)
-            squares += factor * panel * panel * above(maximum(end, zero - end), factor * least)
+            scale = load(scales, cell, lanes)
+            end = load(u, cell, lanes) - step_gain * (scale * panel)
+            squares += scale * panel * panel * above(maximum(end, zero - end), scale * c1)
     square = total(squares)
     for k in range(len(change.cold_cells)):
         place, term = get(change.cold_cells, k), get(change.cold, k)
-        cell_factor = get(factors, place) if len(factors) else as_item(u, 1)
-        is_free = abs(get(u, place) - step_gain * (cell_factor * term)) > cell_factor * least
-        square += cell_factor * term * term * as_item(u, is_free)
+        cold_scale = get(scales, place)
+        is_free = abs(get(u, place) - step_gain * (cold_scale * term)) > cold_scale * c1
+        square += cold_scale * term * term * as_item(u, is_free)
     return float(square)
 
 
 @step
 def apply(change: Change, tables: Tables, chunk: int, gain: float, lanes: Lanes) -> None:
-    """Take gain * the sums off u, bring w up to date, and clear the sums."""
-    u, w, factors = tables.unshrunk[chunk], tables.weights[chunk], tables.factors
-    limit, step_gain, zero = as_item(u, tables.threshold), as_item(u, gain), zeros(u, lanes)
+    """Take gain * scale * the sums off u, bring w up to date, and clear the sums."""
+    u, w, scales = tables.unshrunk[chunk], tables.weights[chunk], tables.scales
+    c1, step_gain, zero = as_item(u, tables.c1), as_item(u, gain), zeros(u, lanes)
     for row in range(len(change.row_cells)):
         start = get(change.row_cells, row)
         for p in range(0, change.rows.shape[1], panel_size(lanes)):
-            factor = factor_at(factors, start + p, lanes)
-            panel = load(u, start + p, lanes) - step_gain * factor * load(
-                change.rows, (row, p), lanes
-            )
+            scale, sums = load(scales, start + p, lanes), load(change.rows, (row, p), lanes)
+            panel = load(u, start + p, lanes) - step_gain * scale * sums
             store(change.rows, (row, p), zero)
             store(u, start + p, panel)
-            store(w, start + p, shrunk(panel, factor * limit, zero))
+            store(w, start + p, soft_threshold(panel, scale * c1, zero))
     for k in range(len(change.cold_cells)):
         cell = get(change.cold_cells, k)
-        cell_factor = get(factors, cell) if len(factors) else as_item(u, 1)
-        moved = get(u, cell) - step_gain * cell_factor * get(change.cold, k)
+        threshold = get(scales, cell) * c1
+        moved = get(u, cell) - step_gain * get(scales, cell) * get(change.cold, k)
         put(change.cold, k, 0)
         put(u, cell, moved)
-        put(w, cell, moved - min(max(moved, -cell_factor * limit), cell_factor * limit))
+        put(w, cell, moved - min(max(moved, -threshold), threshold))

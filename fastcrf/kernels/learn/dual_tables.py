@@ -1,13 +1,14 @@
 """The weights that a dual point stands for.
 
-Beside c1 * |w| + c2 * w^2, the ascent's problem pulls the weights toward an anchor, by
-c2 * (1 / ease - 1) * (w - anchor)^2. With v = observed minus expected counts, they are
+Beside c1 * |w| + c2 * w^2, the ascent's problem has a proximal term, rho / 2 * (w - centre)^2, with
+a rho for each weight. With v = observed minus expected counts, the weights are then
 
-    w = shrunk(u, ease * c1 / (2 * c2)),    u = ease * v / (2 * c2) + (1 - ease) * anchor.
+    w = soft_threshold(u, c1 * scale)
+    u = centre + scale * (v - 2 * c2 * centre),    scale = 1 / (2 * c2 + rho).
 
-The pull allows longer dual steps. The anchor follows the weights, so it fades at the optimum: the
-proximal point method, as in Shalev-Shwartz and Zhang (2014). An attribute with large values would
-shorten every step, so its weights have only a share of the ease.
+A stronger proximal term allows longer dual steps, but its centre then needs more passes to reach
+the optimum. The centre follows the weights, so the term vanishes there: this is the proximal point
+method, as in Shalev-Shwartz and Zhang (2014). It also makes the dual well defined when c2 is 0.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import inline_step
 from fastcrf.jit.parallel import chunk_bounds, chunked
-from fastcrf.jit.primitives import Lanes, get, load, maximum, put, store, total, zeros
+from fastcrf.jit.primitives import above, get, load, maximum, put, store, total, zeros
 
 BLOCK = 256  # a table is a whole number of these; their float32 sums then move to float64
 
@@ -25,56 +26,58 @@ class Tables(NamedTuple):
 
     unshrunk: Array  # (chunks, cells): u, or NaN in a cell that is no weight
     weights: Array  # (chunks, cells): w, or 0 there
-    factors: Array  # per cell, of the ease. Empty if all are 1
-    threshold: float  # where the share is 1
+    scales: Array  # per cell
+    c1: float
 
 
 class ProximalTerm(NamedTuple):
     centre: Array
-    follow: float  # the share of the way to the weights that the anchor goes
-    scale: float
-    new_scale: float
+    conditions: Array  # per cell: rho = strength * this
+    strength: float  # for the next round
+    relaxation: float  # how much of the way to the weights the centre goes
+    c2: float
 
 
 @inline_step
-def factor_at(factors: Array, cell: int, lanes: Lanes) -> Any:
-    return load(factors, cell, lanes) if len(factors) else zeros(factors, lanes) + 1
-
-
-@inline_step
-def shrunk(panel: Any, threshold: Any, zero: Any) -> Any:
+def soft_threshold(panel: Any, threshold: Any, zero: Any) -> Any:
     """Move each lane toward 0 by `threshold`, and no further. NaN gives 0."""
     return maximum(panel - threshold, zero) - maximum(zero - threshold - panel, zero)
 
 
 @chunked
 def merge(chunk: int, tables: Tables, proximal: ProximalTerm, sums: Array) -> None:
-    """Average the copies, move the anchor, and go over to the new ease.
+    """Average the copies, move the centre, and go over to the new strength. v stays as it is.
 
-    Adds |w|_1, |w|^2 and |g|^2 / (2 * c2)^2 to the chunk's row of `sums`, where g is the gradient
-    of the pull, in units in which no attribute is large.
+    Adds to the chunk's row of `sums`: |w|_1, |w|^2, how many w are not 0, sum((w - centre)^2 /
+    scale), and the squared norm of the proximal term's gradient.
     """
     lanes, centre, n_chunks = (0, 0), proximal.centre, len(tables.weights)
-    zero, ratio = zeros(centre, lanes), proximal.new_scale / proximal.scale
+    zero, twice_c2 = zeros(centre, lanes), 2 * proximal.c2
     first, last = chunk_bounds(chunk, n_chunks, len(centre) // BLOCK)
     for block in range(first, last):
-        absolute = square = force = zero
+        absolute = square = n_active = drift = gradient_square = zero
         for p in range(block * BLOCK, (block + 1) * BLOCK, 16):
             u = zero
             for c in range(n_chunks):
                 u += load(tables.unshrunk, (c, p), lanes) * (1 / n_chunks)
-            old, factor = load(centre, p, lanes), factor_at(tables.factors, p, lanes)
-            away = shrunk(u, factor * tables.threshold, zero) - old
-            new = old + proximal.follow * away
-            u = new + ratio * (u - old) + factor * proximal.new_scale * (old - new)
-            w = shrunk(u, factor * ratio * tables.threshold, zero)
-            store(centre, p, new)
+            old_centre, old_scale = load(centre, p, lanes), load(tables.scales, p, lanes)
+            offset = soft_threshold(u, tables.c1 * old_scale, zero) - old_centre
+            new_centre = old_centre + proximal.relaxation * offset
+            inverse = 1 / old_scale
+            scale = 1 / (twice_c2 + proximal.strength * load(proximal.conditions, p, lanes))
+            descent = (u - old_centre) * inverse + twice_c2 * (old_centre - new_centre)
+            u = new_centre + scale * descent
+            w = soft_threshold(u, tables.c1 * scale, zero)
+            store(centre, p, new_centre)
+            store(tables.scales, p, scale)
             for c in range(n_chunks):
                 store(tables.unshrunk, (c, p), u)
                 store(tables.weights, (c, p), w)
             absolute += maximum(w, zero - w)
             square += w * w
-            pulled = away * (1 / proximal.scale - factor)
-            force += pulled * pulled / factor
-        for k, panel in enumerate((absolute, square, force)):
+            n_active += above(maximum(w, zero - w), zero)
+            drift += offset * offset * inverse
+            gradient = offset * (inverse - twice_c2)
+            gradient_square += gradient * gradient
+        for k, panel in enumerate((absolute, square, n_active, drift, gradient_square)):
             put(sums, (chunk, k), get(sums, (chunk, k)) + total(panel))

@@ -1,13 +1,13 @@
 """The vector arithmetic of L-BFGS and OWL-QN.
 
-The two-loop recursion runs on dot products, in `solvers.lbfgs`. That leaves two passes over the
-stored vectors per iteration, each in blocks that stay in cache, in place of four per memory.
+The two-loop recursion runs on dot products. That leaves two passes over the stored vectors per
+iteration, each in blocks that stay in cache, in place of four per memory.
 """
 
 from typing import NamedTuple
 
 from fastcrf.core.arrays import Array
-from fastcrf.jit.decorators import step, summing_step
+from fastcrf.jit.decorators import kernel, step, summing_step
 from fastcrf.jit.parallel import chunk_bounds, chunked
 from fastcrf.jit.primitives import as_item, get, put
 
@@ -24,12 +24,23 @@ class Memory(NamedTuple):
 
     steps: Array  # (memories, n): s, the change in weights
     changes: Array  # (memories, n): y, the change in gradient
-    diagonal: Array  # D, the shape of the initial inverse Hessian
+    # D, the shape of the initial inverse Hessian. It is 0 for the weights of a preconditioner's
+    # block, whose L1 term is smoothed and part of the objective: here they have none.
+    diagonal: Array
     pseudo_gradient: Array  # g: the full gradient, or with L1 the subgradient nearest to 0
     direction: Array
     c1: float
     c2: float
     is_settled: bool  # with L1: few weights still reach or leave 0, so it is L-BFGS on the others
+
+
+class Products(NamedTuple):
+    """Dot products of the stored pairs, by their slots."""
+
+    s_y: Array  # s_i.y_j, for i no newer than j
+    y_y: Array  # y_i.D.y_j
+    s_g: Array  # s_i.g
+    y_g: Array  # y_i.D.g
 
 
 class Move(NamedTuple):
@@ -54,7 +65,7 @@ def _record_block(first: int, last: int, move: Move, memory: Memory) -> None:
         weight = get(new.weights, k)
         smooth = get(new.gradient, k) + twice_c2 * weight
         l1 = c1 if weight > 0 else -c1 if weight < 0 else min(max(-smooth, -c1), c1)
-        put(memory.pseudo_gradient, k, smooth + l1)
+        put(memory.pseudo_gradient, k, smooth + (l1 if get(memory.diagonal, k) > 0 else zero))
     for k in range(first, last):
         moved = get(new.weights, k) - get(old.weights, k)
         change = get(new.gradient, k) - get(old.gradient, k) + twice_c2 * moved
@@ -106,6 +117,35 @@ def record(chunk: int, move: Move, memory: Memory, used: int, dots: Array) -> No
         _add_dots(block, stop, memory, move.slot, used, dots[chunk])
 
 
+@kernel
+def first_loop(order: Array, products: Products, gamma: float, alpha: Array, y_r: Array) -> None:
+    """Fill in alpha, and y_i.r for r = gamma * D * (g - sum(alpha * y)). `order` is by age."""
+    n_pairs = len(order)
+    for place in range(n_pairs - 1, -1, -1):
+        i, s_q = order[place], products.s_g[order[place]]
+        for newer in range(place + 1, n_pairs):
+            s_q -= alpha[order[newer]] * products.s_y[i, order[newer]]
+        alpha[i] = s_q / products.s_y[i, i]
+    for i in range(n_pairs):
+        y_q = products.y_g[i]
+        for j in range(n_pairs):
+            y_q -= products.y_y[i, j] * alpha[j]
+        y_r[i] = gamma * y_q
+
+
+@kernel
+def second_loop(
+    order: Array, products: Products, gamma: float, alpha: Array, y_r: Array, mix: Array
+) -> None:
+    """Fill in the `mix` of `set_direction`."""
+    for place in range(len(order)):
+        i, y_sum = order[place], y_r[order[place]]
+        for older in range(place):
+            y_sum -= mix[0, order[older]] * products.s_y[order[older], i]
+        mix[0, i] = y_sum / products.s_y[i, i] - alpha[i]
+        mix[1, i] = gamma * alpha[i]
+
+
 @chunked
 def set_direction(chunk: int, n_chunks: int, memory: Memory, gamma: float, mix: Array) -> None:
     """Set direction = -gamma * D * g + sum_i (mix[0, i] * s_i + mix[1, i] * D * y_i)."""
@@ -124,14 +164,14 @@ def set_direction(chunk: int, n_chunks: int, memory: Memory, gamma: float, mix: 
 
 @summing_step
 def _measure(
-    first: int, last: int, weights: Array, trial: Array, pseudo_gradient: Array, out: Array
+    first: int, last: int, weights: Array, trial: Array, memory: Memory, out: Array
 ) -> None:
     descent = absolute = square = 0.0
     active = 0
     for k in range(first, last):
         weight = as_item(out, get(trial, k))
-        descent += get(pseudo_gradient, k) * (weight - get(weights, k))
-        absolute += abs(weight)
+        descent += get(memory.pseudo_gradient, k) * (weight - get(weights, k))
+        absolute += abs(weight) if get(memory.diagonal, k) > 0 else 0.0
         square += weight * weight
         active += weight != 0
     out[0] += descent
@@ -150,13 +190,14 @@ def take_step(
     Adds g.(trial - weights), |trial|_1, |trial|_2^2 and the non-zero count to sums[chunk].
     """
     first, last = chunk_bounds(chunk, len(sums), len(weights))
-    zero, orthantwise = as_item(trial, 0), memory.c1 > 0
+    zero, has_l1 = as_item(trial, 0), memory.c1 > 0
     for block in range(first, last, _BLOCK):
         stop = min(block + _BLOCK, last)
         for k in range(block, stop):
             weight, downhill = get(weights, k), -get(memory.pseudo_gradient, k)
             move = as_item(trial, length) * get(memory.direction, k)
+            orthantwise = has_l1 & (get(memory.diagonal, k) > 0)
             is_aligned = orthantwise & ((weight == 0) | (not memory.is_settled))
             moved = weight if is_aligned & (move * downhill <= 0) else weight + move
             put(trial, k, zero if orthantwise & (moved * weight < 0) else moved)
-        _measure(block, stop, weights, trial, memory.pseudo_gradient, sums[chunk])
+        _measure(block, stop, weights, trial, memory, sums[chunk])

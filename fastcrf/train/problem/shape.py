@@ -16,7 +16,7 @@ from fastcrf.lattice.state_spaces import Structure, check_size, state_space
 from fastcrf.lattice.topology import Topology
 from fastcrf.train.problem.class_weight import label_offsets
 from fastcrf.train.problem.ties import function_attributes
-from fastcrf.train.settings import MARGIN_ALGORITHMS, Settings
+from fastcrf.train.settings import Settings
 
 # Gradients grow with feature values, sample weights and penalties, and are squared. Outside this
 # range float32 could overflow, so training runs in float64.
@@ -40,8 +40,8 @@ class ModelShape:
 
     @functools.cached_property
     def topology(self) -> Topology:
-        form = "dense" if self.settings.algorithm in MARGIN_ALGORITHMS else "any"
         space = state_space(self.structure, self.labels.classes)
+        form = "dense" if self.settings.needs_dense_transitions and space.slots is None else "any"
         form = form if self.edge_columns is None else "per step"
         return Topology(space, self.structure.fixed, len(self.labels.classes), self.dtype, form)
 
@@ -57,7 +57,7 @@ def model_shape(
     labels.check_informative(labels.classes)
     is_partial, extractor = bool(labels.ids.min() < 0), schema.extractor
     initial, class_weight = settings.initial, settings.class_weight
-    if settings.is_stream:  # they may name labels that are still to come
+    if settings.is_stream or settings.is_trial:  # a batch or a fold may lack a label they name
         initial, class_weight = (_of_labels(part, labels) for part in (initial, class_weight))
     structure = Structure(
         fixed_scores(settings.constraints, initial, labels.classes),
@@ -66,14 +66,10 @@ def model_shape(
         scores_segments=extractor is not None and extractor.spec["kind"] == "segments",
     )
     state_columns, edge_columns = _column_roles(schema, settings)
-    _check_combination(
-        settings,
-        structure,
-        edge_columns is not None,
-        is_partial,
-        bool(extractor and extractor.functions),
-    )
-
+    if edge_columns is not None and not (structure.ngrams is None and max_length is None):
+        raise ValueError(
+            "edge features need a first-order chain; drop them, or the order or segments"
+        )
     largest = max(
         max(s.tokens.values.max(initial=1), -s.tokens.values.min(initial=0)) for s in corpus.shards
     )
@@ -97,28 +93,6 @@ def _of_labels(by_label: Any, labels: Labels) -> Any:
     if not isinstance(by_label, Mapping):
         return by_label
     return {label: value for label, value in by_label.items() if label in labels.classes}
-
-
-def _check_combination(
-    settings: Settings, structure: Structure, has_edges: bool, is_partial: bool, has_functions: bool
-) -> None:
-    is_first_order = structure.ngrams is None and structure.max_length is None
-    if has_edges and not is_first_order:
-        raise ValueError(
-            "edge features need a first-order chain; drop them, or the order or segments"
-        )
-    if has_functions and settings.algorithm != "lbfgs":
-        raise ValueError("feature functions need algorithm='lbfgs'")
-    needs = {
-        "partial labels": is_partial,
-        "edge features": has_edges,
-        "orders and segments": not is_first_order,
-    }
-    for what, applies in needs.items():
-        if applies and settings.algorithm in MARGIN_ALGORITHMS:
-            raise ValueError(
-                f"{what} need algorithm='lbfgs' or 'l2sgd', not {settings.algorithm!r}"
-            )
 
 
 def _column_roles(schema: Schema, settings: Settings) -> tuple[Array | None, Array | None]:

@@ -1,6 +1,7 @@
 """Trains on folds, no more exactly than comparing settings needs."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from fastcrf.features.encoded import EncodedCorpus
@@ -12,14 +13,14 @@ from fastcrf.train.search.folds import Fold
 WITHOUT_FEATURE_PARAMS = dict.fromkeys(("features", "template", "n_features"))
 # Progress, checkpoints and early stopping are for the final fit alone.
 _FOLD_PARAMS = {"verbose": False, "checkpoint": None, "early_stopping": False}
-_ROUGH_DELTA = 3e-3  # leaves a few thousandths of the loss, which hardly moves a held-out score
+_ROUGH_DELTA = 1e-2  # leaves about so much of the loss, which hardly moves a held-out score
 _TOKENS_FOR_ROUGH = 10_000  # less is soon fitted exactly
 
 
 class FoldFitter:
-    """Where dual passes start a fit, a cold start is as quick as a warm one, and has no bias.
+    """Where dual passes alone finish a fit, a cold start is about as quick, and has no bias.
 
-    After a fit without them, the fold's next fit starts from its weights: the settings are near.
+    After any other fit, the fold's next one starts from its weights: the settings are near.
     """
 
     def __init__(
@@ -32,22 +33,19 @@ class FoldFitter:
         if is_rough:
             self._params["delta"] = _ROUGH_DELTA
         # Under a limit, warm starts would add up to more iterations than the last fit gets.
-        self._may_warm = is_rough and settings.algorithm == "lbfgs" and not settings.max_iterations
+        self._may_warm = is_rough and not settings.max_iterations
         self._starts: dict[Fold, Weights | None] = {}
 
     def __call__(self, setting: Mapping[str, Any], fold: Fold) -> Weights:
-        params, labels = {**self._params, **setting}, self._corpus.schema.labels
-        if labels and isinstance(given := params.get("class_weight"), Mapping):
-            # A weight for a label that the fold lacks is let through only if all others have one.
-            params["class_weight"] = {**dict.fromkeys(labels.classes, 1), **given}
-        earlier = self._starts.get(fold)
-        outcome = Fitter(params).fit(
+        earlier, fitter = self._starts.get(fold), Fitter({**self._params, **setting})
+        fitter.settings = replace(fitter.settings, is_trial=True)
+        outcome = fitter.fit(
             (self._corpus, None),
             (None, None),
             fold.training_weights,
             earlier,
             cluster=self._cluster,
         )
-        is_dual = any(record.get("solver") == "dual" for record in outcome.history)
+        is_dual = all(record.get("solver") == "dual" for record in outcome.history)
         self._starts[fold] = outcome.weights if self._may_warm and not is_dual else None
         return outcome.weights

@@ -6,6 +6,7 @@ from typing import Any
 
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.labels import sequence_weights
+from fastcrf.lattice.constraints import fixed_scores
 from fastcrf.train.fitter import Fitter, RemoteData
 from fastcrf.train.problem.class_weight import label_offsets
 from fastcrf.train.search.fold_fitter import FoldFitter
@@ -15,7 +16,7 @@ from fastcrf.train.search.results import Findings, findings_of
 from fastcrf.train.search.space import Point, penalty_grid, search_space
 from fastcrf.train.search.strategy import explore
 from fastcrf.train.search.trials import Trials
-from fastcrf.train.settings import MARGIN_ALGORITHMS
+from fastcrf.train.solvers.table import SOLVERS
 
 
 class Search:
@@ -24,8 +25,9 @@ class Search:
     def __init__(self, params: Mapping[str, Any]) -> None:
         self._params = {**params, **penalty_grid(params)}
         self.fitter = Fitter({**params, "c1": None, "c2": None})
-        if (algorithm := self.fitter.settings.algorithm) in MARGIN_ALGORITHMS:
-            raise ValueError(f"{algorithm} has no penalties to tune; use lbfgs or l2sgd")
+        tunable = [name for name, solver in SOLVERS.items() if "c2" in solver.parameters]
+        if (algorithm := self.fitter.settings.algorithm) not in tunable:
+            raise ValueError(f"{algorithm} has no penalties to tune; use {' or '.join(tunable)}")
 
     def run(
         self,
@@ -39,7 +41,9 @@ class Search:
         params, labels = self._params, corpus.labels
         if labels is None or not labels.classes:
             raise ValueError("tuning needs labelled data: pass y, or a corpus built with y")
-        label_offsets(params.get("class_weight"), labels)  # refuses labels that the data lacks
+        # These two refuse labels that the data lacks. A fold may lack some, and checks none.
+        label_offsets(params.get("class_weight"), labels)
+        fixed_scores(None, params.get("initial"), labels.classes)
         measure, space = params.get("scoring"), search_space(params, labels.classes)
         if not isinstance(measure, Measure):
             measure = built_in_measure(measure, labels.classes, self.fitter.n_threads)

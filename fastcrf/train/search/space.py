@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from fastcrf.core.spelling import mostly_span_labels, spelling_of
 from fastcrf.features.labels import Label
-from fastcrf.train.settings import make_settings
+from fastcrf.train.solvers.table import make_settings
 
 _PENALTIES = {
     "c1": (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0),

@@ -8,7 +8,8 @@ import numpy as np
 from fastcrf.train.search.space import Point
 from fastcrf.train.search.trials import Trials
 
-_SCREENING_TOKENS = 50_000  # held out: enough to tell poor settings from good ones
+_SCREENING_TOKENS = 15_000  # held out: enough to tell poor settings from good ones
+_SURE_TOKENS = 50_000  # with fewer, one fall in the score may be noise
 _N_FINALISTS = 3
 _ORDER = ("c2", "c1", "c2")  # more of one penalty calls for less of the other
 
@@ -48,7 +49,7 @@ def explore(trials: Trials) -> Sequence[Point]:
     held_out = np.cumsum([fold.held_out.starts[-1] for fold in trials.folds])
     n_folds = min(int(np.searchsorted(held_out, _SCREENING_TOKENS)) + 1, len(held_out))
     screen = functools.partial(trials.screen, n_folds=n_folds)
-    patience = 1 if held_out[-1] >= _SCREENING_TOKENS else 2  # on little data, a fall may be noise
+    patience = 1 if held_out[n_folds - 1] >= _SURE_TOKENS else 2
 
     def climb(name: str) -> None:
         here, values = trials.best_point, space.grid[name]

@@ -1,1 +1,1 @@
-"""One module per optimiser."""
+"""The optimisers. `contract` says what a solver is, and `table` lists them."""

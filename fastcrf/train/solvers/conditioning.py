@@ -1,42 +1,53 @@
-"""How much the features shorten the steps of dual ascent, and the pull that makes up for it."""
+"""Estimates, for each weight, how much it shortens the steps of dual ascent.
 
-from typing import NamedTuple
+A step changes all of a sequence's marginals at once, and an attribute's weight by the sum of those
+changes over its tokens. Tokens in a run of one label change together, so an attribute that is on
+every token of a run of 30 moves 30 times as far as the step's model of the dual expects of one
+token, and that moves the scores of every other sequence. Such weights would force short steps on
+all the rare attributes too. So each weight gets a proximal term in proportion to this estimate.
+"""
 
 import numpy as np
 
 from fastcrf.core.arrays import Array
-from fastcrf.kernels.learn.counting import ColumnTotals
+from fastcrf.kernels.learn.counting import RUN_SQUARES, sum_runs
 from fastcrf.train.problem.problem import Problem
 
-_LARGE = 4  # a column's mean square, over the usual one
-_FREQUENT = 300  # entries. With fewer, a column's own curvature could not outweigh the whole pull
+# Measured on text, characters, zones and sensors. Higher powers speed the first passes up, but
+# leave the centres of frequent attributes too slow to reach the optimum.
+_COUNT_POWER, _RUN_POWER = 1 / 3, 0.75
+_LEAST_MEAN_SQUARE = 1e-4
 
 
-class ConditionEstimate(NamedTuple):
-    per_token: float  # the sum of share * value^2, times the mean sample weight, over c2
-    factors: Array | None  # per column, of the ease; None if all are 1
-
-    def first_scale(self, n_chunks: int) -> float:
-        """Guess the ease that `dual_tables` needs. The rounds correct it."""
-        return min(1.0, float((4 / (self.per_token * n_chunks)) ** (2 / 3)))
+def _mean_squares(problem: Problem) -> Array:
+    entries, squares = problem.weight_set.totals
+    return np.where(
+        entries > 0, np.maximum(squares / np.maximum(entries, 1), _LEAST_MEAN_SQUARE), 1
+    )
 
 
-def _factors(totals: ColumnTotals) -> Array | None:
-    """Undo the values of columns that stand out, such as a length among yes-or-no features."""
-    entries = np.maximum(totals.entries, 1)
-    sizes = np.maximum(totals.squares / entries, 1)
-    over = np.flatnonzero(sizes > 1)
-    over = over[np.argsort(-sizes[over], kind="stable")]
-    median = np.searchsorted(np.cumsum(entries[over]), totals.entries.sum() / 2)
-    sizes /= sizes[over[median]] if median < len(over) else 1
-    factors = np.maximum(_FREQUENT / entries, 1) / sizes
-    is_large = (sizes > _LARGE) & (factors < 1)
-    return np.where(is_large, factors, 1) if is_large.any() else None
+def condition_estimates(problem: Problem) -> Array:
+    """Return mean(value^2) * count^(1/3) * run length^(3/4) for each weight.
+
+    It is 1 for a yes-or-no attribute that was seen once.
+    """
+    chosen, (part,) = problem.weight_set, problem.parts
+    entries, squares = chosen.totals
+    starts_run = np.ones(len(part.labels) + 1, bool)
+    starts_run[1:-1] = part.labels[1:] != part.labels[:-1]
+    starts_run[part.tokens.sequence_starts] = True
+    runs, sums = np.cumsum(starts_run[:-1]), np.zeros((len(entries), 3))
+    sum_runs(part.tokens, runs, sums)
+
+    run_lengths = np.maximum(sums[:, RUN_SQUARES] / np.where(squares > 0, squares, 1), 1)
+    by_column = np.maximum(entries, 1) ** _COUNT_POWER * run_lengths**_RUN_POWER
+    by_column *= _mean_squares(problem)
+    transition_counts = np.maximum(chosen.chain_counts / problem.mean_weight, 1)
+    of_chain = transition_counts**_COUNT_POWER * (len(runs) / runs[-1]) ** _RUN_POWER
+    return np.append(np.repeat(by_column, chosen.states.nonzeros_per_column()), of_chain)
 
 
-def estimate_condition(problem: Problem) -> ConditionEstimate:
-    """Needs c2 > 0."""
-    totals, n_tokens = problem.weight_set.totals, problem.weight_set.n_tokens
-    factors = _factors(totals) if any(len(part.tokens.values) for part in problem.parts) else None
-    square = np.sum(totals.squares if factors is None else totals.squares * factors) / n_tokens
-    return ConditionEstimate(max(square, 1) * problem.mean_weight / problem.settings.c2, factors)
+def first_strength(problem: Problem) -> float:
+    """Guess the factor on those estimates that the proximal term needs. The rounds correct it."""
+    chosen = problem.weight_set
+    return 0.025 * problem.mean_weight * max(chosen.totals.entries.sum() / chosen.n_tokens, 1.0)

@@ -1,185 +1,238 @@
-"""L-BFGS from a diagonal inverse Hessian, and OWL-QN (Andrew and Gao, 2007) when c1 > 0.
+"""L-BFGS, and OWL-QN (Andrew and Gao, 2007) when c1 > 0. It has no stopping rule of its own.
 
-OWL-QN drops each part of a step that goes uphill. That finds the zeros fast, and then crawls. Once
-it slows, the zeros count as settled, and it goes on as L-BFGS over the weights that are free.
+The preconditioner and the line search plug in: see `diagonal_phase` and `block_phase`.
+
+OWL-QN drops each part of a step that goes uphill. That finds the zeros fast, and then crawls. After
+`settle`, only weights at 0 are held to that rule, so it is L-BFGS over the weights that are free.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from fastcrf.core.arrays import Array
-from fastcrf.kernels.learn.quasi_newton import Memory, Move, Point, record, set_direction, take_step
+from fastcrf.kernels.learn.quasi_newton import (
+    Memory,
+    Move,
+    Point,
+    Products,
+    first_loop,
+    record,
+    second_loop,
+    set_direction,
+    take_step,
+)
 from fastcrf.train.objective.likelihood import Objective
 from fastcrf.train.settings import Settings
-from fastcrf.train.solvers.iteration import Iteration, State, has_stalled
+from fastcrf.train.solvers.contract import Iteration, State
+from fastcrf.train.solvers.line_search import LineSearch
+from fastcrf.train.solvers.preconditioner import Preconditioner
 
-_SUFFICIENT_DECREASE = 1e-4
 _WEIGHTS_PER_THREAD = 16384
 _QUADRATIC_GAIN = 0.01  # the loss is taken for a quadratic once a step gains less than this of it
-_LOWEST_OVERLAP = -2.0  # on a quadratic it is below 1
-_SETTLED_GAIN, _SETTLED_PERIOD = 1e-3, 10  # of the loss, in so many iterations
-# Shares of the loss. The bound on what is left is 10 to 30 times the truth on text.
-_CERTAIN_GAP, _NEGLIGIBLE_GAP = 1e-4, 1e-6
+_LOWEST_OVERLAP = -2.0  # of a step with the one before; on a quadratic it is below 1
 
 
-class _Curvature:
-    """The stored (s, y) pairs, and the dot products that the two-loop recursion needs."""
+class LBFGS:
+    """Minimises objective + c1 * |w|_1 + c2 * |w|_2^2. Call `start` or `restore`, then `step`.
 
-    def __init__(self, diagonal: Array, settings: Settings, n_threads: int) -> None:
-        size, m = len(diagonal), settings.num_memories
-        self.n_chunks = max(1, min(n_threads, size // _WEIGHTS_PER_THREAD))
-        steps, changes = np.zeros((2, m, size), diagonal.dtype)
-        pseudo_gradient, direction = np.zeros((2, size), diagonal.dtype)
-        penalties = float(settings.c1), float(settings.c2)
-        self.memory = Memory(
-            steps, changes, diagonal, pseudo_gradient, direction, *penalties, False
+    As usual, s is a change in the weights, y the change in the gradient that came with it, and g
+    the pseudo-gradient. The two-loop recursion works on their dot products, which a kernel keeps.
+    It is the `Line` that its line search is given.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        preconditioner: Preconditioner,
+        settings: Settings,
+        n_memories: int,
+        n_threads: int,
+    ) -> None:
+        self.objective, self._preconditioner, self._settings = objective, preconditioner, settings
+        size, dtype = len(preconditioner.diagonal), preconditioner.diagonal.dtype
+        self._n_chunks = max(1, min(n_threads, size // _WEIGHTS_PER_THREAD))
+        steps, changes = np.zeros((2, n_memories, size), dtype)
+        gradient, direction = np.zeros((2, size), dtype)
+        c1, c2 = float(settings.c1), float(settings.c2)
+        self._memory = Memory(
+            steps, changes, preconditioner.diagonal, gradient, direction, c1, c2, False
         )
-        self.slots: list[int] = []  # oldest first; always a permutation of 0..len - 1
-        self._s_y, self._y_y = np.zeros((2, m, m))  # s_i.y_j for i no newer than j; y_i.D.y_j
-        self._s_g, self._y_g = np.zeros((2, m))
+        self._here, self._trial = (Point(*np.zeros((2, size), dtype)) for _ in range(2))
+        self._trial_figures = math.inf, 0.0, 0  # its loss, weight norm and active weights
+        self._slots: list[int] = []  # the rows of the stored pairs, oldest first
+        self._products = Products(
+            *np.zeros((2, n_memories, n_memories)), *np.zeros((2, n_memories))
+        )
 
-    def arrays(self) -> State:
-        """Return the arrays that hold all it knows, beside `slots`."""
-        steps, changes, _, pseudo_gradient, *_ = self.memory
-        dots = {"s_y": self._s_y, "y_y": self._y_y, "s_g": self._s_g, "y_g": self._y_g}
-        return {"steps": steps, "changes": changes, "slope": pseudo_gradient, **dots}
+        self.precision = float(np.finfo(dtype).eps)  # the objective's, which may be lower
+        self.losses: list[float] = []  # at the start, and after each step
+        self.evaluations, self.active_weights = 0, 0
+        self.n_steady_steps = 0  # in a row, which left the number of active weights as it was
+        self.gradient_norm, self.weight_norm = math.inf, 0.0
 
-    def settle(self, diagonal: Array) -> None:
-        self.memory = self.memory._replace(diagonal=diagonal, is_settled=True)
-        self.slots.clear()
+    @property
+    def weights(self) -> Array:
+        return self._here.weights
 
-    def update(self, old: Point, new: Point, conjugate: bool) -> float:
-        """Remember a move, and return the norm of g at its end.
+    @property
+    def pseudo_gradient(self) -> Array:
+        """The gradient, or with L1 the subgradient that is nearest to 0."""
+        return self._memory.pseudo_gradient
+
+    @property
+    def loss(self) -> float:
+        return self.losses[-1]
+
+    @property
+    def noise(self) -> float:
+        return self.precision * abs(self.loss)
+
+    @property
+    def has_pairs(self) -> bool:
+        return bool(self._slots)
+
+    @property
+    def is_settled(self) -> bool:
+        return self._memory.is_settled
+
+    def start(self, weights: Array) -> None:
+        """Evaluate the loss at these weights, and go on from there."""
+        self._here.weights[:] = weights
+        self._memory.direction.fill(0)
+        self.try_step(0.0)
+        self._accept(makes_conjugate=False)
+        self.forget()
+
+    def step(self, line_search: LineSearch) -> float | None:
+        """Take a step and return its length, or return None and stay if the search fails."""
+        self._set_direction()
+        if (length := line_search(self)) is not None:
+            loss = self._trial_figures[0]
+            is_quadratic = length == 1 and self.loss - loss < _QUADRATIC_GAIN * loss
+            self._accept(is_quadratic and self._settings.c1 == 0 and not self.is_settled)
+        return length
+
+    def forget(self) -> None:
+        """Drop the stored pairs, so that the next step follows the preconditioner alone."""
+        self._slots.clear()
+
+    def settle(self, preconditioner: Preconditioner) -> None:
+        """Take the zeros for settled, and go on with another preconditioner."""
+        self._preconditioner = preconditioner
+        self._memory = self._memory._replace(diagonal=preconditioner.diagonal, is_settled=True)
+        self.forget()
+
+    def iteration(self, phase: str, **more_state: Any) -> Iteration:
+        """Report the present point, with all that `restore` needs."""
+        counts = [self.evaluations, self.n_steady_steps, *self._slots]
+        lists = {"losses": self.losses, "counts": counts, "settled": [int(self.is_settled)]}
+        state = State(phase, self._arrays() | lists | more_state)
+        return Iteration(
+            self.weights, self.loss, self.evaluations, self.weight_norm, self.active_weights, state
+        )
+
+    def restore(self, arrays: Mapping[str, Any]) -> None:
+        """Go on from a state. If its zeros had settled, call `settle` first."""
+        for name, array in self._arrays().items():
+            array[:] = arrays[name]
+        self.losses = list(arrays["losses"])
+        self.evaluations, self.n_steady_steps, *self._slots = map(int, arrays["counts"])
+        self.active_weights = int(np.count_nonzero(self.weights))
+        self.gradient_norm, self.weight_norm = _norm(self.pseudo_gradient), _norm(self.weights)
+
+    def try_step(self, length: float) -> tuple[float, float]:
+        sums = np.zeros((self._n_chunks, 4))
+        take_step(self._n_chunks, self.weights, self._memory, length, self._trial.weights, sums)
+        predicted, absolute, square, active = sums.sum(axis=0).tolist()
+        loss = self.objective(*self._trial) + self._memory.c1 * absolute + self._memory.c2 * square
+        self.evaluations += 1
+        self._trial_figures = loss, math.sqrt(square), int(active)
+        return loss, predicted
+
+    def start_derivative(self) -> float:
+        """This and `trial_derivative` take the zeros for settled."""
+        terms = self.pseudo_gradient * self._memory.direction
+        is_held = self._has_l1() & (self.weights == 0) & (terms > 0)
+        return float(np.sum(terms, where=~is_held))
+
+    def trial_derivative(self) -> float:
+        (weights, gradient), has_l1 = self._trial, self._has_l1()
+        l1 = self._memory.c1 * np.sign(weights) * has_l1
+        terms = (gradient + 2 * self._memory.c2 * weights + l1) * self._memory.direction
+        return float(np.sum(terms, where=~has_l1 | (weights != 0)))
+
+    def _has_l1(self) -> Array:
+        return (self._memory.diagonal > 0) & (self._memory.c1 > 0)
+
+    def _arrays(self) -> dict[str, Array]:
+        """Return the arrays of the state, under the names that checkpoints have."""
+        memory = self._memory
+        vectors = {"steps": memory.steps, "changes": memory.changes, "slope": self.pseudo_gradient}
+        return vectors | self._products._asdict() | self._here._asdict()
+
+    def _accept(self, makes_conjugate: bool) -> None:
+        """Move to the trial point, and store the pair (s, y) of that move.
 
         An exact line search would leave a step conjugate to the one before, so that old pairs stay
         true. A whole step s = -H g can be made so afterwards (after Vlcek and Luksan, 2015): H y'
         = s' for the pair before, so s + s' * (s'.g / s'.y') is conjugate to it.
         """
-        m, before, overlap = len(self._s_y), 0, 0.0
-        if conjugate and self.slots and m > 1:
-            before = self.slots[-1]
-            overlap = max(float(self._s_g[before] / self._s_y[before, before]), _LOWEST_OVERLAP)
-        slot = self.slots.pop(0) if len(self.slots) == m else len(self.slots)
-        self.slots.append(slot)
-        dots = np.zeros((self.n_chunks, m + 1, 4))
-        record(
-            self.n_chunks, Move(old, new, slot, before, overlap), self.memory, len(self.slots), dots
-        )
+        slots, products, before, overlap = self._slots, self._products, 0, 0.0
+        n_memories = len(products.s_g)
+        if makes_conjugate and slots and n_memories > 1:
+            before = slots[-1]
+            overlap = max(
+                float(products.s_g[before] / products.s_y[before, before]), _LOWEST_OVERLAP
+            )
+        slot = slots.pop(0) if len(slots) == n_memories else len(slots)
+        slots.append(slot)
+        dots = np.zeros((self._n_chunks, n_memories + 1, 4))
+        move = Move(self._here, self._trial, slot, before, overlap)
+        record(self._n_chunks, move, self._memory, len(slots), dots)
         totals = dots.sum(axis=0)
-        s_y, self._s_g[:], y_y, self._y_g[:] = totals[:m].T
-        self._s_y[:, slot] = s_y
-        self._y_y[:, slot] = self._y_y[slot] = y_y
-        if not (s_y[slot] > 0 and 0 < y_y[slot] < math.inf):  # no move, or only rounding noise
-            self.slots.clear()
-        return math.sqrt(totals[m, 0])
+        s_y, products.s_g[:], y_y, products.y_g[:] = totals[:n_memories].T
+        products.s_y[:, slot] = s_y
+        products.y_y[:, slot] = products.y_y[slot] = y_y
+        is_usable = s_y[slot] > 0 and self._preconditioner.fit_scale(
+            self._memory.steps[slot], self._memory.changes[slot], s_y[slot], y_y[slot]
+        )
+        if not is_usable:  # there was no move, or only rounding noise
+            self.forget()
+        self._here, self._trial = self._trial, self._here
+        loss, self.weight_norm, n_active = self._trial_figures
+        self.n_steady_steps = self.n_steady_steps + 1 if n_active == self.active_weights else 0
+        self.active_weights = n_active
+        self.losses.append(loss)
+        self.gradient_norm = math.sqrt(totals[n_memories, 0])
 
-    def aim(self) -> None:
-        """Set the direction to -H g."""
-        slots, s_y, used = self.slots, self._s_y, len(self.slots)
-        mix = np.zeros((2, used))
+    def _set_direction(self) -> None:
+        """Set the direction to -H g, by the two-loop recursion."""
+        slots, products, n_pairs = self._slots, self._products, len(self._slots)
+        preconditioner, places = self._preconditioner, self._preconditioner.places
         if slots:
-            gamma = s_y[slots[-1], slots[-1]] / self._y_y[slots[-1], slots[-1]]
-            alpha, of_s = np.zeros((2, used))
-            for i in reversed(slots):
-                alpha[i] = (self._s_g[i] - alpha @ s_y[i, :used]) / s_y[i, i]
-            y_r = gamma * (self._y_g[:used] - self._y_y[:used, :used] @ alpha)
-            for i in slots:
-                of_s[i] = alpha[i] - (y_r[i] + of_s @ s_y[:used, i]) / s_y[i, i]
-            mix[:] = -of_s, gamma * alpha
-        else:  # a step of length 1, measured in the preconditioner's units
-            pseudo_gradient = self.memory.pseudo_gradient.astype(np.float64)
-            gamma = 1 / math.sqrt(np.sum(pseudo_gradient * pseudo_gradient * self.memory.diagonal))
-        set_direction(self.n_chunks, self.n_chunks, self.memory, float(gamma), mix)
-
-
-def _is_at_optimum(gradient_norm: float, losses: Sequence[float], c2: float) -> bool:
-    """The L2 penalty makes the loss strongly convex, so at most |g|^2 / (4 c2) is left to gain."""
-    bound, loss = gradient_norm * gradient_norm / (4 * c2) if c2 else math.inf, losses[-1]
-    last_gain = losses[-2] - loss if len(losses) > 1 else math.inf
-    return bound <= _CERTAIN_GAP * loss and min(bound, last_gain) <= _NEGLIGIBLE_GAP * loss
-
-
-def _has_slowed(losses: Sequence[float]) -> bool:
-    if len(losses) <= _SETTLED_PERIOD:
-        return False
-    return losses[-1 - _SETTLED_PERIOD] - losses[-1] < _SETTLED_GAIN * losses[-1]
-
-
-def minimise(
-    objective: Objective,
-    start: Array,
-    diagonal: Array,
-    settings: Settings,
-    n_threads: int,
-    state: State,
-) -> Iterator[Iteration]:
-    """Minimise objective + c1 * |w|_1 + c2 * |w|_2^2. Yields each iteration.
-
-    Without a state to go on from, it first yields the start. A second row of `diagonal`, if it has
-    one, takes over once the zeros have settled.
-    """
-    diagonals = np.atleast_2d(diagonal)
-    curvature = _Curvature(diagonals[0], settings, n_threads)
-    here, trial = (Point(start.copy(), np.zeros_like(start)) for _ in range(2))
-    evaluations, has_converged, losses = 0, False, list(state.get("losses", []))
-
-    def evaluate(length: float) -> tuple[Iteration, float]:
-        """Move `trial` along the direction. Also return the change in loss that g predicts."""
-        nonlocal evaluations
-        sums = np.zeros((curvature.n_chunks, 4))
-        take_step(curvature.n_chunks, here.weights, curvature.memory, length, trial.weights, sums)
-        predicted, absolute, square, active = sums.sum(axis=0).tolist()
-        loss = objective(*trial) + settings.c1 * absolute + settings.c2 * square
-        evaluations += 1
-        return Iteration(
-            trial.weights, loss, evaluations, math.sqrt(square), int(active), {}
-        ), predicted
-
-    def line_search(loss: float) -> Iteration | None:
-        length = 1.0
-        for _ in range(settings.max_linesearch):
-            result, predicted = evaluate(length)
-            gain = loss - result.loss
-            if gain > 0 and gain >= -_SUFFICIENT_DECREASE * predicted:
-                return result
-            if abs(predicted) <= np.finfo(start.dtype).eps * loss:
-                break  # what is left to gain is lost in rounding
-            # Go to the minimum of the parabola through what is known, within limits.
-            curve = -gain - predicted
-            length *= min(max(-predicted / (2 * curve), 0.1), 0.5) if curve > 0 else 0.1
-        return None
-
-    def accept(result: Iteration, is_whole_step: bool) -> Iteration:
-        nonlocal here, trial, has_converged
-        is_quadratic = is_whole_step and losses[-1] - result.loss < _QUADRATIC_GAIN * result.loss
-        gradient_norm = curvature.update(here, trial, is_quadratic and settings.c1 == 0)
-        here, trial = trial, here
-        losses.append(result.loss)
-        has_converged = settings.is_flat(gradient_norm, result.weight_norm)
-        if settings.stops_on_bound:
-            has_converged |= _is_at_optimum(gradient_norm, losses, settings.c2)
-        if settings.c1 > 0 and not curvature.memory.is_settled and _has_slowed(losses):
-            curvature.settle(diagonals[-1])
-        counts = [evaluations, int(has_converged), *curvature.slots]
-        lists = {"losses": losses, "counts": counts, "settled": [int(curvature.memory.is_settled)]}
-        return result._replace(state=curvature.arrays() | here._asdict() | lists)
-
-    if state:
-        for name, array in (curvature.arrays() | here._asdict()).items():
-            array[:] = state.pop(name)
-        if state.get("settled", [0])[0]:
-            curvature.settle(diagonals[-1])
-        evaluations, has_converged, *curvature.slots = state["counts"].tolist()
-    else:
-        yield accept(evaluate(0.0)[0], False)
-    while not (has_converged or has_stalled(losses, settings)):
-        curvature.aim()
-        first_trial, result = evaluations + 1, line_search(losses[-1])
-        if result is None and curvature.slots:  # the stored curvature may have misled it
-            curvature.slots.clear()
-        elif result is None:
-            return
+            latest = slots[-1], slots[-1]
+            gamma = float(preconditioner.scale(products.s_y[latest], products.y_y[latest]))
         else:
-            yield accept(result, evaluations == first_trial)
+            gamma = preconditioner.first_scale(self.pseudo_gradient)
+
+        # The first loop leaves q = g - sum(alpha * y). Then r = H0 q, of which y.r is needed.
+        order, alpha, y_r = np.array(slots, np.int64), np.zeros(n_pairs), np.zeros(n_pairs)
+        first_loop(order, products, gamma, alpha, y_r)
+        if len(places):
+            block_y = self._memory.changes[:n_pairs, places]
+            block_r = preconditioner.times_block(self.pseudo_gradient[places] - alpha @ block_y)
+            y_r += block_y @ block_r
+
+        # The second loop adds a multiple of each s to r.
+        mix = np.zeros((2, n_pairs))
+        second_loop(order, products, gamma, alpha, y_r, mix)
+        set_direction(self._n_chunks, self._n_chunks, self._memory, gamma, mix)
+        if len(places):
+            self._memory.direction[places] -= block_r
+
+
+def _norm(vector: Array) -> float:
+    return math.sqrt(np.einsum("i,i", vector, vector, dtype=np.float64))  # BLAS's threads linger

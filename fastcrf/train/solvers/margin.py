@@ -1,7 +1,9 @@
 """The averaged perceptron, passive-aggressive and AROW trainers."""
 
 import math
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,20 +13,69 @@ from fastcrf.kernels.learn.margin import Delta, Learner, Lookup, Rule, learn_fro
 from fastcrf.train.problem.packing_plan import Store
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import Settings
-from fastcrf.train.solvers.iteration import Iteration, State, measured, shuffled
+from fastcrf.train.solvers.contract import Iteration, Resources, Solver, State, measured, shuffled
 
 
-def _rule(settings: Settings) -> Rule:
-    if settings.algorithm == "ap":
-        return Rule(margin.PERCEPTRON, 0.0, math.inf, 0.0)
-    if settings.algorithm == "arow":
-        return Rule(margin.AROW, 1.0, math.inf, settings.gamma)
-    return Rule(
-        margin.PASSIVE_AGGRESSIVE,
-        margin_power=0.5 if settings.error_sensitive else 0.0,
-        cap=settings.c if settings.pa_type == 1 else math.inf,
-        slack=0.5 / settings.c if settings.pa_type == 2 else 0.0,
-    )
+class _MarginSolver(Solver):
+    """Decodes each sequence, and corrects the weights by the `Rule` of its subclass."""
+
+    defaults: ClassVar[Mapping[str, Any]] = {"max_iterations": 100, "epsilon": 0.0}
+    state_arrays: ClassVar[Mapping[str, tuple[str, ...]]] = {"": (*Learner._fields, "losses")}
+    minimises_likelihood, needs_dense_transitions = False, True
+
+    @abstractmethod
+    def _rule(self, settings: Settings) -> Rule: ...
+
+    @abstractmethod
+    def _averages(self, settings: Settings) -> bool: ...
+
+    def check(self, settings: Settings) -> None:
+        if settings.max_iterations == 0:
+            raise ValueError(f"max_iterations must be at least 1 with algorithm={self.name!r}")
+
+    def iterations(
+        self, problem: Problem, start: Array, state: State | None, resources: Resources
+    ) -> Iterator[Iteration]:
+        rule, averages = self._rule(problem.settings), self._averages(problem.settings)
+        return _correct_mistakes(problem, start, state, resources.seed, rule, averages)
+
+
+class AveragedPerceptron(_MarginSolver):
+    name, aliases, title = "ap", ("averaged-perceptron",), "Averaged perceptron"
+    parameters = ("max_iterations", "epsilon")
+
+    def _rule(self, settings: Settings) -> Rule:
+        return Rule(margin.PERCEPTRON, margin_power=0.0, cap=math.inf, slack=0.0)
+
+    def _averages(self, settings: Settings) -> bool:
+        return True
+
+
+class PassiveAggressive(_MarginSolver):
+    name, aliases, title = "pa", ("passive-aggressive",), "Passive Aggressive"
+    parameters = ("pa_type", "c", "error_sensitive", "averaging", "max_iterations", "epsilon")
+
+    def _rule(self, settings: Settings) -> Rule:
+        return Rule(
+            margin.PASSIVE_AGGRESSIVE,
+            margin_power=0.5 if settings.error_sensitive else 0.0,
+            cap=settings.c if settings.pa_type == 1 else math.inf,
+            slack=0.5 / settings.c if settings.pa_type == 2 else 0.0,
+        )
+
+    def _averages(self, settings: Settings) -> bool:
+        return settings.averaging
+
+
+class AROW(_MarginSolver):
+    name, title = "arow", "Adaptive Regularization of Weights (AROW)"
+    parameters = ("variance", "gamma", "max_iterations", "epsilon")
+
+    def _rule(self, settings: Settings) -> Rule:
+        return Rule(margin.AROW, margin_power=1.0, cap=math.inf, slack=settings.gamma)
+
+    def _averages(self, settings: Settings) -> bool:
+        return False
 
 
 def _lookups(problem: Problem) -> list[Lookup]:
@@ -41,20 +92,17 @@ def _lookups(problem: Problem) -> list[Lookup]:
     ]
 
 
-def correct_mistakes(
-    problem: Problem, start: Array, state: State, seed: int
+def _correct_mistakes(
+    problem: Problem, start: Array, state: State | None, seed: int, rule: Rule, averages: bool
 ) -> Iterator[Iteration]:
     """Yield the weights after each pass over the shuffled sequences."""
-    settings, plan, topology, size = (
-        problem.settings,
-        problem.plan,
-        problem.shape.topology,
-        len(start),
-    )
-    variances = np.full(size, settings.variance if settings.algorithm == "arow" else 1.0)
-    learner = Learner(start.astype(np.float64), np.zeros(size), variances)
-    if state:
-        learner = Learner(*(state[name] for name in Learner._fields))
+    settings, plan, topology = problem.settings, problem.plan, problem.shape.topology
+    size, is_arow = len(start), rule.kind == margin.AROW
+    variances = np.full(size, settings.variance if is_arow else 1.0)
+    learner, losses = Learner(start.astype(np.float64), np.zeros(size), variances), []
+    if state is not None:
+        learner = Learner(*(state.arrays[name] for name in Learner._fields))
+        losses = list(state.arrays["losses"])
     states, _, chain = plan.unpack(learner.weights)
     tables = plan.layouts[0].new_tables(1)
     tables[0, plan.layouts[0].cells_of] = states.values
@@ -65,14 +113,11 @@ def correct_mistakes(
     path = np.zeros(np.diff(problem.corpus.starts).max(), np.int32)
     delta = Delta(np.zeros(size), np.zeros(size, bool), np.zeros(size, np.int64), path)
 
-    rule, n_sequences = _rule(settings), len(problem.corpus)
-    averaged = settings.algorithm == "ap" or (settings.algorithm == "pa" and settings.averaging)
-    losses, threshold = list(state.get("losses", [])), settings.epsilon * n_sequences
-    while (
-        not losses
-        or losses[-1] > threshold
-        or (losses[-1] == threshold and settings.algorithm != "arow")
-    ):
+    n_sequences = len(problem.corpus)
+    threshold = settings.epsilon * n_sequences
+
+    # As in CRFsuite, a loss of just `epsilon` stops AROW and no other.
+    while not losses or losses[-1] > threshold or (losses[-1] == threshold and not is_arow):
         loss, done = 0.0, len(losses) * n_sequences
         for k, order in shuffled([len(part.weights) for part in problem.parts], seed, len(losses)):
             loss += learn_from_mistakes(
@@ -80,5 +125,6 @@ def correct_mistakes(
             )
             done += len(order)
         losses.append(loss)
-        weights = learner.weights - (learner.lagged / (done + 1) if averaged else 0)
-        yield measured(weights, loss, len(losses), learner._asdict() | {"losses": losses})
+        weights = learner.weights - (learner.lagged / (done + 1) if averages else 0)
+        state = State("", learner._asdict() | {"losses": losses})
+        yield measured(weights, loss, len(losses), state)

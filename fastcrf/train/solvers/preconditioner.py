@@ -1,5 +1,7 @@
 """What L-BFGS is told of a problem before it starts."""
 
+import math
+
 import numpy as np
 
 from fastcrf.core.arrays import Array
@@ -11,8 +13,36 @@ _MEMORY_BYTES = 1 << 28  # beyond the usual six steps
 _CELLS_PER_ENTRY = 64  # transitions that cost as much time as one attribute of a token
 
 
-def preconditioner(weights: WeightSet, settings: Settings) -> Array:
-    """Return the diagonal D that L-BFGS takes as its first guess at the inverse Hessian.
+class Preconditioner:
+    """H0 = gamma * D, the first guess of L-BFGS at the inverse Hessian. D is diagonal.
+
+    A subclass may add a block: a full matrix for a few weights, for which D is then 0.
+    """
+
+    def __init__(self, diagonal: Array) -> None:
+        self.diagonal = diagonal
+        self.places = np.zeros(0, np.int64)  # of the block's weights
+
+    def times_block(self, vector: Array) -> Array:
+        """Multiply a vector, with a number for each of `places`, by the block."""
+        return vector
+
+    def fit_scale(self, s: Array, y: Array, s_y: float, y_y: float) -> bool:
+        """Learn gamma from a new pair, with y_y = y.D.y. Say if the pair is fit to be stored."""
+        return bool(0 < y_y < math.inf)
+
+    def scale(self, s_y: float, y_y: float) -> float:
+        """Return gamma, given those products for the latest pair."""
+        return s_y / y_y
+
+    def first_scale(self, gradient: Array) -> float:
+        """Return gamma when there is no pair: for a step of length 1, in the units of D."""
+        exact = gradient.astype(np.float64)
+        return 1 / math.sqrt(np.sum(exact * exact * self.diagonal))
+
+
+def diagonal_preconditioners(weights: WeightSet, settings: Settings) -> Array:
+    """Return the diagonal D of `Preconditioner`, as one row or two.
 
     A weight's curvature is about 2 * c2 + 0.1 * count * value^2. Large values are undone in full.
     Counts are undone only by a small power: features overlap, and scaling them apart moves weight
@@ -36,7 +66,8 @@ def preconditioner(weights: WeightSet, settings: Settings) -> Array:
         np.maximum.at(excess, weights.ties, per_weight)
     np.maximum(excess, 1, out=excess)
     curvature = 0.1 * (curvature + excess - 1)
-    prior, powers = max(2 * settings.c2, 0.2), [0, _COUNT_POWER][settings.c1 == 0 :]
+    prior = max(2 * settings.c2, 0.2)
+    powers = [0, _COUNT_POWER] if settings.c1 > 0 else [_COUNT_POWER]
     return np.array([(prior + curvature / excess) ** (1 - p) / (prior + curvature) for p in powers])
 
 

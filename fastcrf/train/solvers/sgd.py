@@ -5,8 +5,9 @@ the penalty on their weights, which the solver that ends the fit puts right.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,7 +17,22 @@ from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.table_layout import Allocator
 from fastcrf.train.problem.value_scales import per_weight, value_scales
-from fastcrf.train.solvers.iteration import Iteration, State, has_stalled, measured, shuffled
+from fastcrf.train.settings import Settings
+from fastcrf.train.solvers import block_phase
+from fastcrf.train.solvers.contract import (
+    EDGE_FEATURES,
+    ORDERS_AND_SEGMENTS,
+    PARTIAL_LABELS,
+    Iteration,
+    Resources,
+    Solver,
+    State,
+    has_stalled,
+    measured,
+    shuffled,
+)
+from fastcrf.train.solvers.convergence import check_and_finish, run_block_phase
+from fastcrf.train.solvers.diagonal_phase import Ending
 from fastcrf.train.solvers.online_tables import OnlineTables
 
 _MOST_SAMPLE_PASSES = 10
@@ -55,14 +71,14 @@ class Descent:
         self._jobs = [layout.jobs(self._tables) for _ in range(n_threads)]
         self.sizes = [len(part.weights) for part in problem.parts]
 
-    def load(self, state: State) -> None:
+    def load(self, arrays: dict[str, Any]) -> None:
         """This also clears the NaN that a trial leaves if it diverges."""
         for name, tables in self._named.items():
-            self._layout.write(state.get(name, np.zeros(self._problem.weight_set.size)), tables)
+            self._layout.write(arrays.get(name, np.zeros(self._problem.weight_set.size)), tables)
         for jobs in self._jobs:
             jobs[0].work.pending.fill(0)
 
-    def state(self) -> State:
+    def arrays(self) -> dict[str, Any]:
         return {name: self._layout.read(tables) for name, tables in self._named.items()}
 
     def run(self, orders: Iterable[tuple[int, Array]], schedule: Schedule) -> Iteration:
@@ -84,9 +100,9 @@ class Descent:
         for table, paid in zip(self._tables, self._paid, strict=True):
             if len(paid):
                 pay_penalty(table, paid, 0, len(paid), schedule.eta * schedule.sparsity * done)
-        state = self.state()
-        weights = state["tables"] / (1 + schedule.eta * schedule.shrinkage * done)
-        result = measured(weights, loss, 0, state)
+        arrays = self.arrays()
+        weights = arrays["tables"] / (1 + schedule.eta * schedule.shrinkage * done)
+        result = measured(weights, loss, 0, State("", arrays))
         penalty = schedule.shrinkage / 2 * result.weight_norm * result.weight_norm
         if schedule.sparsity:
             penalty += schedule.sparsity * float(np.abs(weights).sum(dtype=np.float64))
@@ -132,11 +148,12 @@ class Descent:
 
 
 def descend_stochastically(
-    problem: Problem, start: Array, state: State, seed: int, n_threads: int
-) -> Iterator[Iteration]:
+    problem: Problem, start: Array, state: State | None, seed: int, n_threads: int
+) -> Generator[Iteration, None, Ending]:
     """Yield the weights after each pass over the shuffled sequences."""
     settings, n_sequences = problem.settings, len(problem.corpus)
-    is_scaled = not state or "scaled" in state  # checkpoints of version 1 are not
+    saved = {} if state is None else state.arrays
+    is_scaled = not saved or "scaled" in saved  # checkpoints of version 1 are not
     divisors = _column_divisors(problem) if is_scaled else np.ones(problem.columns.size)
     descent = Descent(problem, divisors, n_threads if settings.hogwild else 1)
     factors = (
@@ -144,12 +161,14 @@ def descend_stochastically(
         if divisors.max(initial=1) > 1
         else None
     )
+    given_start = start
     start, marks = (start, {}) if factors is None else (start * factors, {"scaled": [1]})
     limit = 0 if settings.has_chosen_limit else settings.max_iterations  # the loop keeps the user's
     schedule = Schedule(0.0, 2 * settings.c2 / n_sequences, settings.c1 / n_sequences, 0, 1)
-    eta = float(state["eta"][0]) if state else descent.calibrate(start, schedule, seed)
-    descent.load(state or {"tables": start})
-    losses = list(state.get("losses", []))
+    eta = float(saved["eta"][0]) if saved else descent.calibrate(start, schedule, seed)
+    descent.load(saved or {"tables": start})
+    losses = list(saved.get("losses", []))
+    ending = Ending(given_start, math.inf, len(losses))
     while not (has_stalled(losses, settings) or 0 < limit <= len(losses)):
         orders = shuffled(descent.sizes, seed, len(losses) + 1)
         result = descent.run(
@@ -157,5 +176,40 @@ def descend_stochastically(
         )
         losses.append(result.loss)
         weights = result.weights if factors is None else result.weights / factors
-        state = result.state | marks | {"eta": [eta], "losses": losses}
-        yield measured(weights, result.loss, len(losses), state)
+        state = State("", result.state.arrays | marks | {"eta": [eta], "losses": losses})
+        ending = Ending(weights, result.loss, len(losses))
+        yield measured(weights, result.loss, len(losses), state)._replace(is_exact=False)
+    return ending
+
+
+class SGD(Solver):
+    """Its passes are followed by the convergence check, unless `max_iterations` cuts them short."""
+
+    name, title, iteration_title = "l2sgd", "Stochastic Gradient Descent (SGD)", "Epoch"
+    parameters = (
+        *("c1", "c2", "max_iterations", "period", "delta", "calibration_eta", "calibration_rate"),
+        *("calibration_samples", "calibration_candidates", "calibration_max_trials", "hogwild"),
+    )
+    defaults: ClassVar[Mapping[str, Any]] = {"max_iterations": 1000, "delta": 1e-6}
+    supports = frozenset({PARTIAL_LABELS, EDGE_FEATURES, ORDERS_AND_SEGMENTS})
+    state_arrays: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "": ("tables", "eta", "losses"),
+        block_phase.PHASE: block_phase.STATE_ARRAYS,
+    }
+
+    def iterations(
+        self, problem: Problem, start: Array, state: State | None, resources: Resources
+    ) -> Iterator[Iteration]:
+        if state is not None and state.phase == block_phase.PHASE:
+            yield from run_block_phase(problem, start, state, resources)
+            return
+        seed, n_threads = resources.seed, resources.n_threads
+        ending = yield from descend_stochastically(problem, start, state, seed, n_threads)
+        yield from check_and_finish(problem, ending, resources)
+
+    def iteration_limit(self, settings: Settings) -> int:
+        """The default limit ends only the passes: the fit may then need finishing."""
+        return settings.max_iterations if settings.has_chosen_limit else 0
+
+    def upgraded(self, arrays: dict[str, Any]) -> State:
+        return block_phase.upgraded(arrays) if "careful" in arrays else State("", arrays)

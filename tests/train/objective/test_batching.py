@@ -13,7 +13,7 @@ from fastcrf.features import building
 from fastcrf.train.objective.in_lockstep import InLockstep
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
-from fastcrf.train.settings import make_settings
+from fastcrf.train.solvers.table import make_settings
 from tests.support import tagged_words
 
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from fastcrf import Corpus, Model
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
-from fastcrf.train.settings import make_settings
+from fastcrf.train.solvers.table import make_settings
 from tests.support import tagged_words
 
 

@@ -38,7 +38,8 @@ def test_measures_agree_with_seqeval_on_repeated_sequences(rows, weight):
     assert measures._span_f1(own) == pytest.approx(f1_score(gold, predicted))
     right = [np.array(a, str) == np.array(b, str) for a, b in zip(gold, predicted, strict=True)]
     assert measures._accuracy(own) == pytest.approx(np.concatenate(right).mean())
-    assert measures._sequence_accuracy(own) == pytest.approx(np.mean(list(map(all, right))))
+    whole = [row.all() for row in right if len(row)]  # as in a fit, an empty one is not scored
+    assert measures._sequence_accuracy(own) == pytest.approx(np.mean(whole))
 
 
 def test_unknown_labels_count_neither_way():

@@ -7,7 +7,7 @@ import scipy.optimize
 from scipy.special import logsumexp
 
 from fastcrf import CRF, Corpus
-from fastcrf.train.solvers import choice, dual_start
+from fastcrf.train.solvers import dual_phase
 from tests.support import GOLDEN, tagged_words
 from tests.train.test_checkpoint import interrupted_at
 
@@ -19,7 +19,8 @@ def forced(monkeypatch):
     """Start with dual rounds however small the data is."""
 
     def force(n_chunks=1):
-        monkeypatch.setattr(choice, "choose_pace", lambda *_: dual_start.Pace(n_chunks, 3))
+        monkeypatch.setattr(dual_phase, "pays", lambda *_: True)
+        monkeypatch.setattr(dual_phase, "chunk_count", lambda *_: n_chunks)
 
     force()
     return force
@@ -192,7 +193,7 @@ def test_a_column_of_large_values_does_not_slow_it(params, forced):
 def test_a_loss_that_needs_log_space_is_left_to_the_objective(forced, monkeypatch):
     X, y = random_problem(0)
     expected = CRF(max_iterations=5).fit(X, y)
-    monkeypatch.setattr(dual_start.DualAscent, "exact_loss", lambda _: np.nan)
+    monkeypatch.setattr(dual_phase.DualAscent, "exact_loss", lambda _: np.nan)
     crf = CRF(max_iterations=5).fit(X, y)
     assert solvers(crf) == ["dual"] * 5 and crf.loss_ == pytest.approx(expected.loss_, rel=1e-6)
 
@@ -237,7 +238,7 @@ def test_a_stop_that_the_user_set_is_left_to_lbfgs(corpus):
 
 
 @pytest.mark.parametrize(
-    "params", [{"c2": 0}, {"c2": 1e-5}, {"max_iterations": 5}, {"early_stopping": 2}], ids=str
+    "params", [{"c2": 0}, {"max_iterations": 5}, {"early_stopping": 2}], ids=str
 )
 def test_settings_that_start_with_lbfgs(params, corpus):
     crf = CRF(**{"max_iterations": 40} | params).fit(corpus, None, *tagged_words(20, seed=1))

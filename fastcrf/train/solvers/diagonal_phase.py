@@ -1,0 +1,104 @@
+"""The usual phase of L-BFGS: a diagonal preconditioner, and CRFsuite's rules for stopping."""
+
+import functools
+import math
+from collections.abc import Generator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcrf.core.arrays import Array
+from fastcrf.train.objective.likelihood import Objective
+from fastcrf.train.settings import Settings
+from fastcrf.train.solvers.contract import Iteration, State, has_stalled
+from fastcrf.train.solvers.lbfgs import LBFGS
+from fastcrf.train.solvers.line_search import backtracking
+from fastcrf.train.solvers.preconditioner import Preconditioner
+
+PHASE = "lbfgs"
+STATE_ARRAYS = ("weights", "gradient", "slope", "steps", "changes", "losses", "counts")
+
+# Progress is slow when the loss falls by less than this share in so many iterations.
+_SLOW_GAIN, _RECENT = 1e-3, 10
+# The zeros have settled when progress is slow, or their number has not changed in so many steps.
+_STEADY_STEPS = 50
+# Shares of the loss. The bound on what is left is 10 to 30 times the truth on text.
+CERTAIN_GAP, NEGLIGIBLE_GAP = 1e-4, 1e-6
+
+
+class Ending(NamedTuple):
+    """Where a phase stopped."""
+
+    weights: Array
+    loss: float
+    evaluations: int
+    gradient_norm: float = math.inf  # if the phase knows it
+    weight_norm: float = 0.0
+    is_abrupt: bool = False  # the line search failed while progress was still fast
+
+    def gap_bound(self, c2: float) -> float:
+        """The L2 penalty makes the loss strongly convex, so at most |g|^2 / (4 c2) is left."""
+        return self.gradient_norm * self.gradient_norm / (4 * c2) if c2 else math.inf
+
+
+def _ending(lbfgs: LBFGS) -> Ending:
+    return Ending(
+        lbfgs.weights, lbfgs.loss, lbfgs.evaluations, lbfgs.gradient_norm, lbfgs.weight_norm
+    )
+
+
+def _has_converged(lbfgs: LBFGS, settings: Settings) -> bool:
+    losses = lbfgs.losses
+    if settings.is_flat(lbfgs.gradient_norm, lbfgs.weight_norm) or has_stalled(losses, settings):
+        return True
+    bound = _ending(lbfgs).gap_bound(settings.c2) if settings.stops_on_bound else math.inf
+    last_gain = losses[-2] - losses[-1] if len(losses) > 1 else math.inf
+    is_certain = bound <= CERTAIN_GAP * lbfgs.loss
+    return is_certain and min(bound, last_gain) <= NEGLIGIBLE_GAP * lbfgs.loss
+
+
+def _recent_gain(losses: Sequence[float]) -> float:
+    """Return the share of the loss that the last few iterations gained."""
+    return (losses[-_RECENT - 1 :][0] - losses[-1]) / losses[-1] if losses[-1] > 0 else 0.0
+
+
+def _have_zeros_settled(lbfgs: LBFGS) -> bool:
+    has_slowed = len(lbfgs.losses) > _RECENT and _recent_gain(lbfgs.losses) < _SLOW_GAIN
+    return has_slowed or lbfgs.n_steady_steps >= _STEADY_STEPS
+
+
+def minimise(
+    objective: Objective,
+    start: Array,
+    diagonals: Array,
+    settings: Settings,
+    n_threads: int,
+    state: State | None = None,
+    evaluations: int = 0,
+) -> Generator[Iteration, None, Ending]:
+    """Run L-BFGS with `settings.num_memories` pairs, counting on from so many evaluations.
+
+    A second row of `diagonals`, if it has one, takes over once the zeros have settled.
+    """
+    rows = np.atleast_2d(diagonals)
+    lbfgs = LBFGS(objective, Preconditioner(rows[0]), settings, settings.num_memories, n_threads)
+    search = functools.partial(backtracking, max_trials=settings.max_linesearch)
+    if state is None:
+        lbfgs.evaluations = evaluations
+        lbfgs.start(start)
+        yield lbfgs.iteration(PHASE)._replace(is_start=True)
+    else:
+        if state.arrays.get("settled", [0])[0]:
+            lbfgs.settle(Preconditioner(rows[-1]))
+        lbfgs.restore(state.arrays)
+        state.arrays.clear()  # they are as large as all that L-BFGS holds
+    while not _has_converged(lbfgs, settings):
+        if lbfgs.step(search) is not None:
+            if settings.c1 > 0 and not lbfgs.is_settled and _have_zeros_settled(lbfgs):
+                lbfgs.settle(Preconditioner(rows[-1]))
+            yield lbfgs.iteration(PHASE)
+        elif lbfgs.has_pairs:  # the stored curvature may have misled the step
+            lbfgs.forget()
+        else:
+            return _ending(lbfgs)._replace(is_abrupt=_recent_gain(lbfgs.losses) >= _SLOW_GAIN)
+    return _ending(lbfgs)
