@@ -27,6 +27,7 @@ SECTIONS = {
     "tuning_documents": True,
     "vector_width": True,
     "sgd_to_loss": True,
+    "dual_copies": True,
     "cluster": False,
     "scale": False,
     "growth": False,

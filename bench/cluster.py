@@ -1,13 +1,17 @@
-"""Two Dask workers on loopback: evaluating against two threads, and encoding against one worker."""
+"""Two Dask workers on loopback: fitting against two threads, and encoding against one worker."""
 
 import contextlib
 import itertools
+import os
+import signal
 import statistics
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import dask.bag
 import numpy as np
@@ -16,11 +20,13 @@ from distributed import Client, LocalCluster
 from bench.corpora import CHUNK_TEMPLATE
 from bench.report import Rows
 from bench.synthetic import growing_text
-from fastcrf import Corpus
+from fastcrf import CRF, Corpus
 from fastcrf.cli.main import main
 from fastcrf.distributed.cluster import Cluster
+from fastcrf.train.checkpoint import Checkpoint, Progress
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
+from fastcrf.train.solvers import dual_choice
 from fastcrf.train.solvers.table import make_settings
 
 _N_TOKENS = 2_000_000
@@ -109,6 +115,49 @@ def _evaluation_rows(client: Client, corpus: Corpus) -> Rows:
     }
 
 
+def _interrupted(crf: CRF, corpus: Corpus, after: float) -> None:
+    """Stop a fit as a kill would, which leaves no time for a last checkpoint."""
+    began, offer = time.perf_counter(), Checkpoint.offer
+
+    def offer_until_killed(checkpoint: Checkpoint, progress: Progress) -> None:
+        if time.perf_counter() - began > after:
+            raise InterruptedError
+        offer(checkpoint, progress)
+
+    with (
+        mock.patch.object(Checkpoint, "offer", offer_until_killed),
+        contextlib.suppress(InterruptedError),
+    ):
+        crf.fit(corpus)
+
+
+def _fitting_rows(client: Client, corpus: Corpus, checkpoint: Path) -> Rows:
+    rows: Rows = {}
+
+    def fit(title: str, data: Corpus, where: Client | None = None, **params: Any) -> float:
+        crf = CRF(n_jobs=2, **params)
+        rows[f"{title}, s"] = seconds = _seconds(lambda: crf.fit(data, client=where))
+        rows[f"{title}, iterations"], rows[f"{title}, loss"] = crf.n_iter_, crf.loss_
+        return seconds
+
+    for where in (None, client):  # loads the kernels
+        CRF().fit(corpus[:4000], client=where)
+    in_memory, on_disk = fit("a fit in memory", corpus[:]), fit("on disk", corpus)
+    on_workers = fit("on 2 workers", corpus, client)
+    with mock.patch.object(dual_choice, "pays", lambda *_: False):
+        fit("on disk by L-BFGS alone", corpus)
+    _interrupted(CRF(n_jobs=2, checkpoint=checkpoint), corpus, 0.9 * on_disk)
+    resumed = fit("resumed after a kill at nine tenths", corpus, checkpoint=checkpoint)
+    victim = min(client.run(os.getpid).values())
+    threading.Timer(on_workers / 2, os.kill, (victim, signal.SIGKILL)).start()
+    fit("on 2 workers, of which one is killed midway", corpus, client)
+    return rows | {
+        "time on disk over in memory": on_disk / in_memory,
+        "time on 2 workers over in memory": on_workers / in_memory,
+        "time resumed over the whole": resumed / on_disk,
+    }
+
+
 def run(_: Path) -> Rows:
     options = {
         "host": "127.0.0.1",
@@ -121,5 +170,7 @@ def run(_: Path) -> Rows:
         Client(local) as client,
     ):
         rows = _encoding_rows(client, Path(folder))
-        training = _evaluation_rows(client, Corpus.open(Path(folder, "bag")))
+        corpus = Corpus.open(Path(folder, "bag"))
+        training = _evaluation_rows(client, corpus)
+        training |= _fitting_rows(client, corpus, Path(folder, "checkpoint"))
     return rows | {f"{_N_TOKENS / 1e6:g}M tokens: {name}": row for name, row in training.items()}

@@ -3,13 +3,13 @@
 import functools
 from pathlib import Path
 
+from bench.dual_copies import new_ascent
 from bench.measure import seconds
 from bench.report import Rows
 from bench.workloads import MAIN, WORKLOADS
 from fastcrf import CRF, Corpus
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
-from fastcrf.train.solvers.dual import DualAscent
 from fastcrf.train.solvers.table import make_settings
 
 
@@ -19,7 +19,7 @@ def _phases(name: str, data: Path) -> Rows:
     make_problem = functools.partial(Problem, corpus, None, make_settings(params))
     problem = make_problem()
     make_objective = functools.partial(Likelihood, problem.plan, problem.parts, problem.allocate)
-    make_ascent = functools.partial(DualAscent, problem)
+    make_ascent = functools.partial(new_ascent, problem)
     weights, gradient = problem.zeros() + 0.01, problem.zeros()
     rows = {
         "whole fit, s": seconds(lambda: crf.fit(X, y), 2),

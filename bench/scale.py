@@ -8,15 +8,18 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from bench.corpora import CHUNK_TEMPLATE
+from bench.measure import seconds
 from bench.memory import AnonymousPeak
 from bench.report import Rows
 from bench.synthetic import growing_text
 from fastcrf import CRF, Corpus
+from fastcrf.train.solvers.dual import ROUNDS_PER_PASS
 
 
-def _seconds_per_evaluation(crf: CRF) -> float:
-    first, last = crf.history_[0], crf.history_[-1]
-    return (last["seconds"] - first["seconds"]) / (last["evaluations"] - first["evaluations"])
+def _seconds_per_pass(crf: CRF) -> float:
+    first, *_, last = (record for record in crf.history_ if record["solver"] == "dual")
+    n_passes = (last["iteration"] - first["iteration"]) / ROUNDS_PER_PASS
+    return (last["seconds"] - first["seconds"]) / n_passes
 
 
 def _build(n_tokens: int, folder: str) -> Corpus:
@@ -36,15 +39,16 @@ def run(_: Path) -> Rows:
 def _at_size(n_tokens: int) -> Rows:
     title = f"{n_tokens / 1e6:g}M tokens"
     with tempfile.TemporaryDirectory(dir=Path.cwd()) as folder:  # /tmp may be held in memory
-        CRF(max_iterations=1).fit(_build(20_000, folder))  # loads the kernels
+        CRF().fit(_build(60_000, folder))  # loads the kernels
         with AnonymousPeak() as memory:
             began = time.perf_counter()
             corpus = _build(n_tokens, folder)
             rows = {"making and encoding, s": time.perf_counter() - began}
-            crf = CRF(max_iterations=10, n_jobs=2).fit(corpus)
+            crf = CRF(n_jobs=2)
+            rows["the whole fit, s"] = seconds(lambda: crf.fit(corpus))
             crf.save(Path(folder, "model"))
-        rows["from encoding to a model of 10 iterations, s"] = time.perf_counter() - began
+        rows["iterations"] = crf.n_iter_
         rows["weights"] = crf.n_weights_
-        rows["per token and iteration, ns"] = 1e9 * _seconds_per_evaluation(crf) / n_tokens
+        rows["per token and pass, ns"] = 1e9 * _seconds_per_pass(crf) / n_tokens
         rows["peak anonymous memory, MB"] = memory.megabytes
     return {f"{title}: {name}": value for name, value in rows.items()}

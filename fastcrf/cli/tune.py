@@ -8,9 +8,9 @@ from typing import Any
 
 from fastcrf.cli.inputs import FileCorpus
 from fastcrf.features.encoded import EncodedCorpus
-from fastcrf.train.fitter import RemoteData
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.search.search import Search
+from fastcrf.train.solvers.remote import RemoteData
 
 
 def chosen_settings(

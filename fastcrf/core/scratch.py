@@ -27,8 +27,10 @@ def on_disk(folder: Path, wanted: list[tuple[int, Any]]) -> list[Array]:
             if hasattr(os, "posix_fallocate"):
                 os.posix_fallocate(stream.fileno(), 0, offsets[-1])
         except OSError as error:
-            raise OSError(
-                error.errno, f"{error.strerror} for training's scratch files", str(place)
-            ) from None
+            problem = (
+                f"{error.strerror} for {offsets[-1] / 1e6:,.1f} MB more of training's scratch "
+                "files. Make room, or use another disk, and fit again"
+            )
+            raise OSError(error.errno, problem, str(place)) from None
         memory = map_file(stream, writes_through=True).bytes()
     return [memory[at:].view(kind)[:n] for (n, kind), at in zip(wanted, offsets, strict=False)]

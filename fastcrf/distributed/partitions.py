@@ -18,6 +18,8 @@ from fastcrf.train.problem.gold import Part
 
 _FEWEST_PARTITIONS = 24  # so that workers which come later find some
 _PARTITIONS_PER_WORKER = 4
+_RUNS_PER_WORKER = 16
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples, modulo 1, fill the gaps most evenly
 _MOST_TOKENS = 1 << 18  # bounds the memory that counting and packing a partition take
 _WORTH_MOVING = 1.1  # a worker whose partitions change packs them all again
 
@@ -41,6 +43,17 @@ def cut_partitions(parts: list[Part], n_workers: int) -> list[Partition]:
                 partitions[homes[first]].append(_piece(part, int(first), int(last)))
         before += len(part.labels)
     return list(partitions.values())
+
+
+def interleaved(partitions: list[Partition], n_workers: int) -> list[Partition]:
+    """Reorder partitions so that any stretch of them is spread over the whole corpus.
+
+    Dual ascent is slow if the workers hold different kinds of data, as with a sorted corpus. When
+    there are many partitions, neighbours stay together, so that few workers read any one shard.
+    """
+    run_length = max(1, len(partitions) // (_RUNS_PER_WORKER * n_workers))
+    places = np.arange(len(partitions)) // run_length * _GOLDEN_RATIO % 1
+    return [partitions[k] for k in np.argsort(places, kind="stable")]
 
 
 def _piece(part: Part, first: int, last: int) -> Part:
@@ -122,7 +135,7 @@ def assign(
 ) -> dict[str, list[int]]:
     """Give the workers partitions in proportion to their threads, moving few that they have.
 
-    Neighbouring partitions go together, so that few workers read any one shard.
+    Each gets stretches of the list, whose order `interleaved` has chosen.
     """
     held = {worker: assignments.get(worker, []) for worker in threads}
     quotas = dict.fromkeys(threads, 0)

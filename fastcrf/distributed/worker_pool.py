@@ -1,15 +1,14 @@
 """Which of a Dask cluster's workers can be used now, and waiting that notices when they go."""
 
-import asyncio
 import concurrent.futures
 import functools
 import hashlib
 import logging
 import threading
 import time
-from collections.abc import Collection, Coroutine
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastcrf.core.extras import import_extra
 
@@ -20,14 +19,21 @@ _SILENCE = 60  # seconds without a heartbeat, after which a worker counts as gon
 _FIRST_REST = 1.0  # seconds
 _WORK_PER_LOOK = 20  # go on for this many times as long as asking the scheduler takes
 # An adaptive cluster starts a thread for each 5 s of waiting tasks, and takes a new task for 0.5 s.
-_TASKS_PER_THREAD = 10
-_DEMAND = "fastcrf-demand"  # their name, and that of a resource which no worker has
+_WAKING_SECONDS, _TASKS_PER_THREAD = 0.5, 10
 
 log = logging.getLogger("fastcrf")
 
 
 class Lost(Exception):
-    """A worker has gone, has paused, or no longer has what it was given: (address, reason)."""
+    """A worker has gone, has paused, or no longer has what it was given: (address, reason).
+
+    The address is None if Dask did not say which worker it was.
+    """
+
+
+class Worker(NamedTuple):
+    n_threads: int
+    memory_limit: int  # in bytes, or 0 for none
 
 
 @functools.cache
@@ -44,82 +50,74 @@ def mismatch(worker: str, theirs: str, ours: str) -> ValueError:
 
 
 class WorkerPool:
-    """Close it to withdraw the demand for workers."""
-
     def __init__(self, client: Any) -> None:
         if not isinstance(client, import_extra("distributed", "dask").Client):
             raise TypeError(f"client must be a dask.distributed.Client, not {client!r}")
         if client.asynchronous:
             raise ValueError("client must be made without asynchronous=True")
         self.client = client
-        self._threads: dict[str, int] = {}  # of the workers that are running
+        self.workers: dict[str, Worker] = {}  # all that were ever seen
+        self.wanted_threads = 0  # what to ask of an adaptive cluster that has no worker
+        self._running: list[str] = []
         self._idle: dict[str, str] = {}  # of the others: why
         self._heard: dict[str, tuple[float, float]] = {}  # by the scheduler's clock, and by ours
         self._rests: dict[str, tuple[float, float]] = {}  # how long, and until when
         self._checked: set[str] = set()
         self._strangers: dict[str, ValueError] = {}
-        self._demand: list[Any] = []
         self._next_look, self._has_begun = 0.0, False
 
-    def ask_for(self, n_threads: int) -> None:
-        """Have an adaptive cluster grow to so many threads, and stay there.
-
-        It sizes itself by the scheduler's waiting tasks, so these are tasks that no worker can run.
-        """
-        self.close()
-        self._demand = self.client.map(
-            int,
-            range(n_threads * _TASKS_PER_THREAD),
-            key=_DEMAND,
-            resources={_DEMAND: 1},
-            pure=False,
-        )
-
-    def close(self) -> None:
-        while self._demand:
-            self._demand.pop().release()
+    def look_again(self) -> None:
+        self._next_look = 0
 
     def rest(self, address: str) -> None:
         """Leave a worker out for a while: twice as long each time, lest it come and go for ever."""
         seconds = 2 * self._rests[address][0] if address in self._rests else _FIRST_REST
         self._rests[address] = seconds, time.monotonic() + seconds
-        self._next_look = 0
 
     def usable(self) -> dict[str, int]:
         """Return each usable worker's threads, waiting for one if there is none."""
-        began, has_told, patience = time.monotonic(), False, _patience()
-        while True:
-            self._look()
-            self._check_releases()
-            now = time.monotonic()
-            found = {a: self._threads[a] for a in self._rested() if a in self._checked}
-            if found:
-                self._has_begun = True
-                return found
-            state = ", ".join(f"{a} {why}" for a, why in list(self._idle.items())[:3])
-            if now - began > patience:
-                raise ValueError(
-                    f"the cluster has had no usable worker for {patience:g} s"
-                    + (f" ({state}); give them more memory, or" if state else ";")
-                    + " start some"
-                )
-            if now - began > _NOTICE_SECONDS and not has_told:
-                log.warning("waiting up to %g s for a Dask worker. %s", patience, state)
-                has_told = True
-            time.sleep(_POLL_SECONDS)
-
-    def run(self, work: Coroutine[Any, Any, Any], needed: Collection[str]) -> Any:
-        """Run a coroutine on the client's event loop, unless a needed worker stops running."""
-        future = asyncio.run_coroutine_threadsafe(work, self.client.loop.asyncio_loop)
+        began, has_told, patience, waking = time.monotonic(), False, _patience(), list[Any]()
         try:
-            while not concurrent.futures.wait([future], _POLL_SECONDS).done:
-                self._look()
-                for address in needed:
-                    if address not in self._threads:
-                        raise Lost(address, self.why_not(address))
-            return future.result()
+            while not (found := self._usable_now()):
+                waking = waking or self._waking_tasks()
+                waited = time.monotonic() - began
+                state = ", ".join(f"{a} {why}" for a, why in list(self._idle.items())[:3])
+                if waited > patience:
+                    raise ValueError(
+                        f"the cluster has had no usable worker for {patience:g} s"
+                        + (f" ({state}); give them more memory, or" if state else ";")
+                        + " start some"
+                    )
+                if waited > _NOTICE_SECONDS and not has_told:
+                    log.warning("waiting up to %g s for a Dask worker. %s", patience, state)
+                    has_told = True
+                time.sleep(_POLL_SECONDS)
         finally:
-            future.cancel()
+            for task in waking:
+                task.release()
+        self._has_begun = True
+        return found
+
+    def run(self, work: Callable[[], Any], needed: Collection[str]) -> Any:
+        """Call `work`, unless a needed worker stops running.
+
+        It gets a thread, which is then left behind: a call to a frozen worker may never return.
+        """
+        outcome = concurrent.futures.Future[Any]()
+
+        def attempt() -> None:
+            try:
+                outcome.set_result(work())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        threading.Thread(target=attempt, name="fastcrf", daemon=True).start()
+        while not concurrent.futures.wait([outcome], _POLL_SECONDS).done:
+            self._look()
+            for address in needed:
+                if address not in self._running:
+                    raise Lost(address, self.why_not(address))
+        return outcome.result()
 
     def result(self, future: Any) -> Any:
         """Wait for a task and let go of it, unless there is no worker for too long."""
@@ -134,17 +132,29 @@ class WorkerPool:
     def why_not(self, address: str) -> str:
         return self._idle.get(address, "has left")
 
+    def _usable_now(self) -> dict[str, int]:
+        self._look()
+        self._check_releases()
+        return {a: self.workers[a].n_threads for a in self._rested() if a in self._checked}
+
+    def _waking_tasks(self) -> list[Any]:
+        """Give an adaptive cluster without workers a reason to start some: tasks that wait."""
+        if self._running or self._idle:
+            return []
+        delays = [_WAKING_SECONDS] * (self.wanted_threads * _TASKS_PER_THREAD)
+        return self.client.map(time.sleep, delays, key="fastcrf-wake", pure=False)
+
     def _rested(self) -> list[str]:
         now = time.monotonic()
-        return [address for address in self._threads if now >= self._rests.get(address, (0, 0))[1]]
+        return [address for address in self._running if now >= self._rests.get(address, (0, 0))[1]]
 
     def _look(self) -> None:
         if (began := time.monotonic()) < self._next_look:
             return
         if self.client.status != "running":
             raise ConnectionError("the Dask client is closed, or has lost its scheduler")
-        workers = self.client.sync(self.client.scheduler.identity)["workers"]
-        now, self._threads, self._idle = time.monotonic(), {}, {}
+        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        now, self._running, self._idle = time.monotonic(), [], {}
         for address, worker in sorted(workers.items()):
             if self._heard.get(address, (None,))[0] != worker["last_seen"]:
                 self._heard[address] = worker["last_seen"], now
@@ -153,10 +163,9 @@ class WorkerPool:
             elif worker["status"] != "running":
                 self._idle[address] = f"is {worker['status'].replace('_', ' ')}"
             else:
-                self._threads[address] = worker["nthreads"]
+                self._running.append(address)
+                self.workers[address] = Worker(worker["nthreads"], worker["memory_limit"] or 0)
         self._next_look = now + min(_WORK_PER_LOOK * (now - began), 1)
-        if self._demand and self._demand[0].done():  # a scheduler may time such tasks out
-            self.ask_for(len(self._demand) // _TASKS_PER_THREAD)
 
     def _check_releases(self) -> None:
         """Refuse another fastcrf at the start. Later it is only left out: the work goes on."""
@@ -169,13 +178,12 @@ class WorkerPool:
             except ImportError as error:
                 return f"no fastcrf, or an older one ({error})"
 
-        async def ask() -> Any:
-            return await self.client.run(release_there, workers=new, on_error="return")
-
         if not (new := sorted({*self._rested()} - self._checked - self._strangers.keys())):
             return
         try:
-            answers = self.run(ask(), new)
+            answers = self.run(
+                lambda: self.client.run(release_there, workers=new, on_error="return"), new
+            )
         except Lost:
             return
         for address, theirs in answers.items():

@@ -4,13 +4,11 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import Any
 
 from fastcrf.core.arrays import starts_of
 from fastcrf.core.checks import make_generator
-from fastcrf.core.errors import (
-    with_context,
-)
+from fastcrf.core.errors import with_context
 from fastcrf.features.building import as_corpus
 from fastcrf.features.encoded import EncodedCorpus, unwrapped
 from fastcrf.features.encoder import check_collection
@@ -24,14 +22,11 @@ from fastcrf.train.checkpoint import Checkpoint
 from fastcrf.train.holdout import Holdout
 from fastcrf.train.loop import FitContext, Outcome, train
 from fastcrf.train.objective.likelihood import Likelihood, Objective, tied
-from fastcrf.train.problem.counts import Counts
-from fastcrf.train.problem.gold import Part
-from fastcrf.train.problem.packing_plan import PackingPlan
 from fastcrf.train.problem.problem import Problem, count_here
 from fastcrf.train.problem.segments import segment_labels
-from fastcrf.train.problem.shape import ModelShape
 from fastcrf.train.progress import progress_bar
 from fastcrf.train.solvers.contract import CLUSTERS, Record, Resources, record_of
+from fastcrf.train.solvers.remote import RemoteData
 from fastcrf.train.solvers.table import (
     check_supported,
     make_settings,
@@ -39,19 +34,6 @@ from fastcrf.train.solvers.table import (
     solvers_that_support,
 )
 from fastcrf.train.stream import Stream
-
-
-class RemoteData(Protocol):
-    """Workers that hold the data in other processes. `distributed.cluster.Cluster` is one."""
-
-    def count(self, parts: list[Part], shape: ModelShape) -> Counts:
-        """Hand the data over, and count its features. This starts a fit."""
-
-    def objective(self, plan: PackingPlan) -> Objective:
-        """Return the objective over the data that was counted."""
-
-    def close(self) -> None:
-        """Have the workers drop the data. Another fit may follow."""
 
 
 class Fitter:
@@ -117,7 +99,7 @@ class Fitter:
             report = report or stack.enter_context(
                 progress_bar(self.settings, bool(self._params.get("verbose")))
             )
-            resources = Resources(objective_in, self.n_threads, self.seed, cluster is not None)
+            resources = Resources(objective_in, self.n_threads, self.seed, cluster)
             context = FitContext(resources, report, holdout, earlier, checkpoint)
             return train(problem, context)
 

@@ -1,28 +1,32 @@
 import contextlib
+import errno
 import logging
 import os
 import re
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import dask
 import numpy as np
 import pytest
-from distributed import Client
+from distributed import Client, get_task_stream
 from distributed.comm import tcp
 
 from bench.workloads import WORKLOADS
 from fastcrf import CRF, Corpus
 from fastcrf.cli.main import main
-from fastcrf.distributed import tree_reduction, worker_pool
+from fastcrf.distributed import worker_pool
 from fastcrf.distributed.cluster import Cluster
+from fastcrf.distributed.requests import Requests
 from fastcrf.features import building
 from fastcrf.features.encoded import unwrapped
 from fastcrf.io.stored import corpus_folder
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
+from fastcrf.train.solvers import dual_choice
 from fastcrf.train.solvers.table import make_settings
 from tests.clusters import eventually, killer, local_client, running, set_paused
 from tests.support import ROOT, tagged_words
@@ -74,32 +78,89 @@ def holdings(client):
     return [*client.cluster.scheduler.tasks, *(item for own in found.values() for item in own)]
 
 
+@pytest.fixture(params=["dual", "lbfgs"])
+def solver(request, monkeypatch):
+    monkeypatch.setattr(dual_choice, "pays", lambda *_: request.param == "dual")
+    return request.param
+
+
 def at_evaluations(monkeypatch, actions):
-    """Call actions[k] before evaluation k. Return the workers that each evaluation used."""
-    call, ask, routes = Cluster.__call__, tree_reduction.ask, []
+    """Call actions[k] before evaluation or dual sweep k. Return the workers that each used."""
+    ask_all, routes, due = Requests.ask_all, [], dict(actions)
 
-    def calling(*arguments):
-        actions.get(len(routes), lambda: None)()
-        routes.append(None)
-        return call(*arguments)
+    def after_the_action(method):
+        def calling(*arguments):
+            due.pop(len(routes), lambda: None)()
+            return method(*arguments)
 
-    def asking(send, route, request, parcel):
-        if request == "evaluate":
-            routes[-1] = [stop.address for stop in route]
-        return ask(send, route, request, parcel)
+        return calling
 
-    monkeypatch.setattr(Cluster, "__call__", calling)
-    monkeypatch.setattr(tree_reduction, "ask", asking)
+    def asking(self, request, arguments, *more):
+        answer = ask_all(self, request, arguments, *more)
+        if request in ("evaluate", "sweep"):
+            routes.append([holder.address for holder, _ in arguments])
+        return answer
+
+    for name in ("__call__", "_sweep"):
+        monkeypatch.setattr(Cluster, name, after_the_action(getattr(Cluster, name)))
+    monkeypatch.setattr(Requests, "ask_all", asking)
     monkeypatch.setattr(worker_pool, "_WORK_PER_LOOK", 0)
     return routes
 
 
 @pytest.mark.parametrize("params", [{}, {"c1": 0.5, "min_freq": 2}])
-def test_a_cluster_trains_the_same_model(client, params, caplog):
+def test_a_cluster_trains_the_same_model(client, params, solver, caplog):
     caplog.set_level(logging.INFO, "fastcrf")
     here, there = (CRF(**params).fit(*DATA, client=where) for where in (None, client))
     assert (there.n_weights_, there.loss_) == (here.n_weights_, pytest.approx(here.loss_, rel=1e-4))
+    assert {record["solver"] for record in there.history_} == {solver}
     assert "training on 2 of 2 Dask workers, with 2 threads and 24 partitions" in caplog.text
+
+
+@pytest.mark.parametrize("solver", ["dual"], indirect=True)
+def test_dual_ascent_converges_on_a_corpus_sorted_by_label(client, solver):
+    X, y = tagged_words(3000)
+    X, y = zip(*sorted(zip(X, y, strict=True), key=lambda pair: sorted(pair[1])), strict=True)
+    crf = CRF().fit(X, y, client=client)
+    last_dual = [record for record in crf.history_ if record["solver"] == "dual"][-1]
+    assert last_dual["loss"] == pytest.approx(CRF().fit(X, y).loss_, rel=1e-4)
+
+
+def test_the_dashboard_sees_the_work(client):
+    with get_task_stream(client) as stream:
+        CRF(max_iterations=20).fit(*DATA, client=client)
+    assert sum(task["key"].startswith("fastcrf-evaluate") for task in stream.data) >= 40
+
+
+def test_a_checkpoint_moves_between_a_cluster_and_one_machine(client, same_loss, solver, tmp_path):
+    crf = CRF(checkpoint=tmp_path / "checkpoint")
+    first = crf.set_params(max_iterations=20).fit(*DATA, client=client).history_
+    crf.set_params(max_iterations=25).fit(*DATA)
+    crf.set_params(max_iterations=None).fit(*DATA, client=client)
+    assert crf.history_[:20] == first and crf.loss_ == same_loss
+
+
+@on_linux
+def test_a_workers_full_disk_is_named_and_leaves_the_checkpoint(
+    client, same_loss, solver, tmp_path
+):
+    def set_full(is_full):
+        def refuse(*_):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+        vars(os).setdefault("real_fallocate", os.posix_fallocate)
+        os.posix_fallocate = refuse if is_full else os.real_fallocate
+
+    crf = CRF(max_iterations=20, checkpoint=tmp_path / "checkpoint").fit(*DATA, client=client)
+    saved = (tmp_path / "checkpoint").read_bytes()
+    client.run(set_full, True)
+    try:
+        with pytest.raises(OSError, match=r"No space left .* scratch files\. Make room"):
+            crf.set_params(max_iterations=None).fit(*DATA, client=client)
+    finally:
+        client.run(set_full, False)
+    assert (tmp_path / "checkpoint").read_bytes() == saved
+    assert crf.fit(*DATA, client=client).loss_ == same_loss
 
 
 def assert_same_objective(client, corpus, sample_weight=None, plans=({},)):
@@ -124,7 +185,9 @@ def test_another_plan_may_follow(client):
     assert_same_objective(client, Corpus.build(*DATA), plans=[{}, {"dtype": "float64"}])
 
 
-def test_workers_relay_to_one_another():
+@pytest.mark.parametrize("inline_bytes", [0, 1 << 30])
+def test_workers_pass_weights_on_and_add_up_their_answers(inline_bytes, monkeypatch):
+    monkeypatch.setattr("fastcrf.distributed.requests._MOST_INLINE_BYTES", inline_bytes)
     with local_client(7, processes=False, protocol="tcp://") as client:
         assert_same_objective(client, Corpus.build(*DATA))
 
@@ -154,7 +217,7 @@ def test_a_firewall_before_the_workers_is_noticed(client, same_loss, monkeypatch
 
 
 @pytest.mark.exhaustive
-def test_a_late_worker_does_its_part(client, same_loss, monkeypatch):
+def test_a_late_worker_does_its_part(client, same_loss, solver, monkeypatch):
     def join():
         client.cluster.scale(3)
         eventually(lambda: len(running(client)) == 3)
@@ -163,7 +226,7 @@ def test_a_late_worker_does_its_part(client, same_loss, monkeypatch):
         def n_partitions():
             from fastcrf.distributed.worker_state import worker_states
 
-            return [len(station._held._partitions) for station in worker_states.values()]
+            return [len(state.held._partitions) for state in worker_states.values()]
 
         partitions.extend(client.run(n_partitions).values())
 
@@ -175,30 +238,39 @@ def test_a_late_worker_does_its_part(client, same_loss, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("step", "n_before"),
+    ("request_name", "n_before"),
     [
-        pytest.param("take", 5, marks=pytest.mark.exhaustive),
-        pytest.param("count", 0, marks=pytest.mark.exhaustive),
-        pytest.param("total", 0, marks=pytest.mark.exhaustive),
-        pytest.param("pack", 0, marks=pytest.mark.exhaustive),
+        *(
+            pytest.param(name, 0, marks=pytest.mark.exhaustive)
+            for name in ("take", "count", "total", "runs", "prepare", "pack")
+        ),
+        ("sweep", 20),
         ("evaluate", 3),
     ],
 )
-def test_a_killed_workers_shares_go_to_others(client, same_loss, monkeypatch, step, n_before):
-    ask, requests = tree_reduction.ask, []
+def test_a_killed_workers_partitions_go_to_others(
+    client, same_loss, monkeypatch, request_name, n_before
+):
+    requests = []
 
-    def asking(send, route, request, parcel):
-        requests.append(request)
-        if requests.count(step) > n_before:
-            kill(route[0].address)
-        return ask(send, route, request, parcel)
+    def killing(ask):
+        def asking(self, request, arguments, *more):
+            requests.append(request)
+            if requests.count(request_name) > n_before:
+                kill(arguments[0][0].address)
+            return ask(self, request, arguments, *more)
 
-    monkeypatch.setattr(tree_reduction, "ask", asking)
+        return asking
+
+    for name in ("ask_all", "ask_each"):
+        monkeypatch.setattr(Requests, name, killing(getattr(Requests, name)))
+    monkeypatch.setattr(dual_choice, "pays", lambda *_: request_name not in ("pack", "evaluate"))
     with killer(client) as kill:
-        assert CRF().fit(*DATA, client=client).loss_ == same_loss
+        crf = CRF().fit(*DATA, client=client)
+    assert crf.loss_ == same_loss and len({record["solver"] for record in crf.history_}) == 1
 
 
-def test_a_paused_worker_is_left_out_until_it_resumes(client, same_loss, monkeypatch):
+def test_a_paused_worker_is_left_out_until_it_resumes(client, same_loss, solver, monkeypatch):
     paused, other = running(client)
     actions = {
         3: lambda: set_paused(client, paused, True),
@@ -235,6 +307,17 @@ def test_dasks_own_setting_limits_the_wait_for_workers():
 
 
 @pytest.mark.exhaustive
+def test_a_scheduler_that_gives_up_on_waiting_tasks_outlives_a_fit(same_loss, monkeypatch):
+    at_evaluations(monkeypatch, {3: lambda: time.sleep(5)})
+    with (
+        dask.config.set({"distributed.scheduler.no-workers-timeout": "3s"}),
+        local_client(1) as client,
+    ):
+        assert CRF().fit(*DATA, client=client).loss_ == same_loss
+        assert client.submit(abs, -1).result() == 1
+
+
+@pytest.mark.exhaustive
 def test_a_frozen_worker_is_left_out(client, same_loss, monkeypatch):
     address, pid = min(client.run(os.getpid).items())
     routes = at_evaluations(monkeypatch, {3: lambda: os.kill(pid, signal.SIGSTOP)})
@@ -247,7 +330,7 @@ def test_a_frozen_worker_is_left_out(client, same_loss, monkeypatch):
 
 
 @pytest.mark.exhaustive
-def test_a_worker_may_retire(same_loss, monkeypatch):
+def test_a_worker_may_retire(same_loss, solver, monkeypatch):
     with local_client(2) as client:
         leaving, staying = running(client)
         routes = at_evaluations(monkeypatch, {3: lambda: client.retire_workers([leaving])})
@@ -263,7 +346,7 @@ def test_an_adaptive_cluster_grows_from_zero_and_shrinks_again(same_loss, monkey
         grow = {1: lambda: eventually(lambda: len(running(client)) == 2)}
         routes = at_evaluations(monkeypatch, grow)
         assert CRF().fit(*DATA, client=client).loss_ == same_loss
-        assert len(routes[-1]) == 2
+        assert len(routes[-1]) == 2 and len({*routes[-1], *routes[2]}) == 2
         eventually(lambda: not running(client))
 
 
@@ -354,20 +437,23 @@ def test_a_shared_corpus_does_not_pass_through_client_or_scheduler(client, tmp_p
 
 @on_linux
 @pytest.mark.exhaustive
-def test_a_workers_memory_does_not_grow_with_its_tokens(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("limit", "solver"), [(700e6, "lbfgs"), (1e9, "dual")])
+def test_a_workers_memory_does_not_grow_with_its_tokens(limit, solver, tmp_path, monkeypatch):
     def measure():
         status = client.run(lambda: Path("/proc/self/status").read_text()).popitem()[1]
         anonymous.append(1024 * int(re.search(r"RssAnon:\s*(\d+)", status)[1]))
 
-    anonymous, limit = [], 700e6  # the larger corpus and its packed copy come to twice that
+    anonymous = []  # the larger corpus and its packed copy come to twice the limit
     with local_client(1, memory_limit=limit) as client:
         workers = running(client)
         for n_shards in (2, 48):
             with monkeypatch.context() as patch:
                 at_evaluations(patch, {1: measure})
-                CRF(max_iterations=2).fit(repeated(tmp_path / "corpus", n_shards), client=client)
-        assert running(client) == workers
-    assert anonymous[1] - anonymous[0] < 46 * 270_000  # a byte a token, of over 100 in files
+                corpus = repeated(tmp_path / "corpus", n_shards)
+                history = CRF(max_iterations=20).fit(corpus, client=client).history_
+        assert running(client) == workers and history[0]["solver"] == solver
+    # A byte a token, of over 100 in files. Dual ascent also orders its 2 million sequences.
+    assert anonymous[1] - anonymous[0] < 46 * (270_000 + (solver == "dual") * 80 * 45_600)
 
 
 def test_an_error_on_a_worker_comes_back_with_its_place(client):
@@ -377,7 +463,7 @@ def test_an_error_on_a_worker_comes_back_with_its_place(client):
 
 def test_workers_hold_the_corpus_until_the_fit_is_interrupted(client, folder, monkeypatch):
     def interrupt():
-        assert any("fastcrf-lease" in item for item in holdings(client))
+        assert any("fastcrf-token" in item for item in holdings(client))
         assert sys.platform != "linux" or any("/shard-" in item for item in holdings(client))
         raise KeyboardInterrupt
 
@@ -395,7 +481,7 @@ def test_a_killed_client_leaves_nothing(client, folder, name):
         from fastcrf.cli.main import main
         module.Cluster.__call__ = lambda *_: signal.raise_signal(signal.{name})
         main(["train", "corpus", "-m", "model", "--scheduler", "{client.scheduler.address}"])"""
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), *sys.path])}
     done = subprocess.run([sys.executable, "-c", code], cwd=folder.parent, env=environment)
     assert abs(done.returncode) % 128 == getattr(signal, name)
 

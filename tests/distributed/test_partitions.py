@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from fastcrf.core.arrays import starts_of
 from fastcrf.core.memory_maps import file_behind
 from fastcrf.core.tokens import Tokens, concatenated
-from fastcrf.distributed.partitions import assign, cut_partitions, settled
+from fastcrf.distributed.partitions import assign, cut_partitions, interleaved, settled
 from fastcrf.train.problem.gold import Part
 
 
@@ -60,6 +60,15 @@ def test_every_deal_is_whole_and_near_the_best(n_partitions, clusters):
         ]
         assert max(len(assignments[worker]) / n for worker, n in threads.items()) <= 1.1 * best
         assert assign(n_partitions, assignments, threads) == assignments
+
+
+@given(st.integers(2, 6), st.integers(24, 999))
+def test_every_worker_gets_some_of_each_part_of_the_corpus(n_workers, n_partitions):
+    n_partitions = max(n_partitions, 8 * n_workers)
+    order = interleaved(list(range(n_partitions)), n_workers)
+    assert sorted(order) == list(range(n_partitions))
+    for numbers in assign(n_partitions, {}, dict.fromkeys("abcdef"[:n_workers], 1)).values():
+        assert {3 * order[k] // n_partitions for k in numbers} == {0, 1, 2}
 
 
 def test_a_newcomer_takes_shares_and_no_others_move():

@@ -6,9 +6,11 @@ from typing import NamedTuple
 from fastcrf.core.arrays import Array
 from fastcrf.core.pairs import Pairs
 from fastcrf.core.tokens import Tokens
-from fastcrf.jit.decorators import kernel
-from fastcrf.jit.primitives import get, put
+from fastcrf.jit.decorators import inline_step, kernel
+from fastcrf.jit.primitives import get, prefetch, put
 from fastcrf.kernels.csr import value_of
+
+_CACHED_COLUMNS = 50_000  # with fewer, what is kept per column stays in the cache
 
 
 class Tally(NamedTuple):
@@ -35,6 +37,28 @@ class Visits(NamedTuple):
     weights: Array
 
 
+@inline_step
+def _fetch_ahead(tokens: Tokens, visits: Visits, by_label: Array, n: int, pairs: Tally) -> None:
+    """Prefetch for later visits, in stages: each array gives the places to fetch in the next."""
+    last = len(by_label) - 1
+    t = get(visits.tokens, get(by_label, min(n + 8, last)))
+    prefetch(tokens.columns, get(tokens.token_starts, t), (0, 0, 0, 0))
+    if len(pairs.ends) < _CACHED_COLUMNS:
+        return
+    t = get(visits.tokens, get(by_label, min(n + 2, last)))
+    for k in range(get(tokens.token_starts, t), get(tokens.token_starts, t + 1)):
+        column = max(get(tokens.columns, k), ~get(tokens.columns, k))
+        prefetch(pairs.ends, column, (0,))
+        prefetch(pairs.last_label, column, (0,))
+    t = get(visits.tokens, get(by_label, min(n + 1, last)))
+    for k in range(
+        get(tokens.token_starts, t), get(tokens.token_starts, t + (len(pairs.sums) > 0))
+    ):
+        pair = get(pairs.ends, max(get(tokens.columns, k), ~get(tokens.columns, k)))
+        prefetch(pairs.labels, pair, (0,))
+        prefetch(pairs.sums, pair, (0,))
+
+
 @kernel
 def count_pairs(tokens: Tokens, visits: Visits, by_label: Array, pairs: Tally) -> None:
     """Advance `pairs.ends` by each column's pairs, and record them unless `pairs.labels` is empty.
@@ -43,7 +67,8 @@ def count_pairs(tokens: Tokens, visits: Visits, by_label: Array, pairs: Tally) -
     by all labels is needed. Call once from zeros to count, then from the starts to record.
     """
     record = len(pairs.labels) > 0
-    for visit in by_label:
+    for n, visit in enumerate(by_label):
+        _fetch_ahead(tokens, visits, by_label, n, pairs)
         t, label, weight = visits.tokens[visit], visits.labels[visit], visits.weights[visit]
         for k in range(tokens.token_starts[t], tokens.token_starts[t + 1]):
             signed = get(tokens.columns, k)

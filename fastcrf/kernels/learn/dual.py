@@ -95,7 +95,8 @@ class Sweep(NamedTuple):
     order: Array  # non-empty sequences. None may be in two chunks
     firsts: Array  # chunk c takes order[firsts[c] : lasts[c]]
     lasts: Array
-    gain: float  # the number of chunks: see `solvers.dual`. With 0, only the losses are noted
+    gain: float  # the number of copies of the weights. With 0, only losses and gaps are noted
+    model: Array  # if not empty, a table of weights to whose marginals each mu goes all the way
 
 
 @inline_step
@@ -300,6 +301,8 @@ def sweep(
     hot, cold = sequences.hot, sequences.cold
     rows, row_cells, cold_sums = buffers.rows[chunk], buffers.row_cells[chunk], buffers.cold[chunk]
     u, table, n_cells = tables.unshrunk[chunk], tables.weights[chunk], len(transitions.potentials)
+    if len(visits.model):
+        table = visits.model
     channel = Channel(data, chain.bias, table, tables.weights, None)
     transition_scores, height = transitions.scores, n_cells // width
     pairs, n_fixed_rows = view(rows, 0, (1, n_cells)), height + 2 + data.dense.shape[1]
@@ -325,8 +328,11 @@ def sweep(
         loss -= _gold_score(view(sequences.labels, first, (length,)), scores, transition_scores)
         is_exact = scaled.backward(1.0, transitions, trellis, lanes)
         weight = get(notes, (s, WEIGHT))
+        deltas, mu = trellis.marginals, view(sequences.marginals, first * width, (length, width))
+        slope = _subtract(deltas, mu, lanes)
         if visits.gain == 0:
             put(notes, (s, LOSS), weight * loss if is_exact else math.nan)
+            put(notes, (s, GAP), weight * slope / 2)
             continue
         _add_products(trellis.alpha, trellis.carry[1:length], rows[:height], lanes)
         for p in range(0, n_cells, panel_size(lanes)):
@@ -335,10 +341,8 @@ def sweep(
 
         # G is also at least the mean divergence of the pair counts. That matters when the
         # transitions are wrong although each token's marginals are right.
-        deltas, mu = trellis.marginals, view(sequences.marginals, first * width, (length, width))
         _unpack_pairs(sequences.pairs[s], length, mu_pairs)
-        slope = _subtract(pairs, mu_pairs, lanes) / length
-        slope = max(slope, _subtract(deltas, mu, lanes))
+        slope = max(slope, _subtract(pairs, mu_pairs, lanes) / length)
         _add_scaled(rows, n_cells, deltas, width, 1.0, lanes)
         _add_scaled(rows, n_cells + width, deltas[length - 1 :], width, 1.0, lanes)
         _add_products(data.dense[first:], deltas, rows[height + 2 : n_fixed_rows], lanes)
@@ -353,6 +357,8 @@ def sweep(
         gain = visits.gain * weight
         square = square_norm(change, tables, chunk, gain, lanes)
         rate = (slope + _TINY) / (slope + _TINY + gain * square / _OVERSTEP)
+        if len(visits.model):
+            rate = 1.0
         _add_scaled(mu, 0, deltas, deltas.size, rate, lanes)
         _move_pairs(sequences.pairs[s], length, mu_pairs, pairs, rate)
         apply(change, tables, chunk, rate * gain, lanes)

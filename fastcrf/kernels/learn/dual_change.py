@@ -23,7 +23,7 @@ from fastcrf.jit.primitives import (
     zeros,
 )
 from fastcrf.kernels.learn.dual_tables import Tables, soft_threshold
-from fastcrf.kernels.learn.potentials import Packed
+from fastcrf.kernels.learn.potentials import AHEAD, Packed
 
 
 class Distinct(NamedTuple):
@@ -50,6 +50,7 @@ def find_distinct(starts: Array, cells: Array, latest: Array, out: Distinct) -> 
     for s in range(len(starts) - 1):
         first = count
         for k in range(starts[s], starts[s + 1]):
+            prefetch(latest, get(cells, k + AHEAD), (0,))
             cell = get(cells, k)
             number = get(latest, cell) + 0  # from 1, in `out.cells`
             put(out.cells, count, cell)

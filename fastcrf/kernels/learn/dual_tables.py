@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import inline_step
 from fastcrf.jit.parallel import chunk_bounds, chunked
-from fastcrf.jit.primitives import above, get, load, maximum, put, store, total, zeros
+from fastcrf.jit.primitives import above, as_item, get, load, maximum, put, store, total, zeros
 
 BLOCK = 256  # a table is a whole number of these; their float32 sums then move to float64
 
@@ -42,6 +42,22 @@ class ProximalTerm(NamedTuple):
 def soft_threshold(panel: Any, threshold: Any, zero: Any) -> Any:
     """Move each lane toward 0 by `threshold`, and no further. NaN gives 0."""
     return maximum(panel - threshold, zero) - maximum(zero - threshold - panel, zero)
+
+
+@chunked
+def fill_copy(
+    chunk: int, tables: Tables, proximal: ProximalTerm, cells_of: Array, unshrunk: Array
+) -> None:
+    """Set each weight's u and w in the chunk's copy. Chunk 0 also sets the scales."""
+    c1, twice_c2 = as_item(unshrunk, tables.c1), as_item(unshrunk, 2 * proximal.c2)
+    strength, one = as_item(unshrunk, proximal.strength), as_item(unshrunk, 1)
+    for k in range(len(cells_of)):
+        cell, u = get(cells_of, k), get(unshrunk, k)
+        scale = one / (twice_c2 + strength * get(proximal.conditions, cell))
+        put(tables.unshrunk, (chunk, cell), u)
+        put(tables.weights, (chunk, cell), u - min(max(u, -c1 * scale), c1 * scale))
+        if chunk == 0:
+            put(tables.scales, cell, scale)
 
 
 @chunked

@@ -8,11 +8,13 @@ from fastcrf.core.arrays import Array, starts_of, take_runs
 from fastcrf.core.pairs import Pairs
 from fastcrf.core.tokens import Tokens
 from fastcrf.kernels.learn.counting import (
+    RUN_SQUARES,
     ColumnTotals,
     Tally,
     Visits,
     count_pairs,
     merge_pairs,
+    sum_runs,
     total_columns,
 )
 from fastcrf.train.problem.gold import Part, gold_of
@@ -48,10 +50,30 @@ def add_counts(left: Counts, right: Counts) -> Counts:
     )
 
 
-def column_totals(tokens: Tokens, n_columns: int) -> ColumnTotals:
+def column_totals(pieces: list[Tokens], n_columns: int) -> ColumnTotals:
     totals = ColumnTotals(np.zeros(n_columns, np.int64), np.zeros(n_columns))
-    total_columns(tokens, totals)
+    for tokens in pieces:
+        total_columns(tokens, totals)
     return totals
+
+
+class RunSums(NamedTuple):
+    """How attributes fall in runs, which are neighbouring tokens with one label."""
+
+    squares: Array  # per column: the sum over the runs of (the sum of its values there)^2
+    n_runs: int
+
+
+def run_sums(parts: list[Part], n_columns: int) -> RunSums:
+    sums, n_runs = np.zeros((n_columns, 3)), 0
+    for part in parts:
+        starts_run = np.ones(len(part.labels) + 1, bool)
+        starts_run[1:-1] = part.labels[1:] != part.labels[:-1]
+        starts_run[part.tokens.sequence_starts] = True
+        runs = n_runs + np.cumsum(starts_run[:-1])
+        sum_runs(part.tokens, runs, sums)
+        n_runs = int(runs.max(initial=n_runs))
+    return RunSums(sums[:, RUN_SQUARES].copy(), n_runs)
 
 
 def count_part(part: Part, shape: ModelShape) -> Counts:
@@ -77,7 +99,7 @@ def count_part(part: Part, shape: ModelShape) -> Counts:
         edges = _count(part.tokens, Visits(steps, pairs, weights[steps]), shape.edge_columns, shape)
     visits = _state_visits(ids, gold.states, weights, shape)
     states = _count(part.tokens, visits, shape.state_columns, shape)
-    totals = column_totals(part.tokens, shape.n_columns)
+    totals = column_totals([part.tokens], shape.n_columns)
     return Counts(states, edges, topology.per_weight(cells), totals, len(ids))
 
 

@@ -84,11 +84,12 @@ class PackingPlan:
                     ordinary.append(piece)
         return ordinary, long
 
-    def entries_in(self, part: Part) -> Array:
+    def entries_in(self, parts: list[Part]) -> Array:
         """Return the number of non-zero entries in each column."""
         entries = self.weight_set.totals.entries
-        is_whole = len(part.labels) == self.weight_set.n_tokens
-        return entries if is_whole else column_totals(part.tokens, len(entries)).entries
+        if sum(len(part.labels) for part in parts) == self.weight_set.n_tokens:
+            return entries
+        return column_totals([part.tokens for part in parts], len(entries)).entries
 
     def state_bias(self) -> Array:
         """Return what is added to every token's scores: class offsets, and -inf in the padding."""
@@ -103,7 +104,7 @@ class PackingPlan:
         return aligned_zeros((n_chunks, len(self.shape.topology.fixed)), np.float64)
 
     def pack(self, part: Part, allocate: Allocator) -> Ready:
-        entries = self.entries_in(part)
+        entries = self.entries_in([part])
         channels = [layout.pack(part.tokens, entries, allocate) for layout in self.layouts]
         gold = gold_of(part, self.shape)
         (cells,) = allocate([(len(gold.cells), np.int32)])

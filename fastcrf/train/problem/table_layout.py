@@ -26,7 +26,7 @@ Allocator = Callable[[list[tuple[int, Any]]], list[Array]]
 
 
 def in_memory(wanted: list[tuple[int, Any]]) -> list[Array]:
-    return [np.zeros(size, dtype) for size, dtype in wanted]
+    return [aligned_zeros((size,), dtype) for size, dtype in wanted]
 
 
 class TableLayout:
@@ -110,8 +110,8 @@ class TableLayout:
 
     def pack(self, tokens: Tokens, entries: Array, allocate: Allocator) -> Packed:
         """Pack tokens that have so many non-zero entries in each column."""
-        sizes = int(entries[self._costs == HOT].sum()), int(entries @ np.maximum(self._costs, 0))
-        packed = self._allocate_packed(tokens, tokens.sequence_starts, *sizes, allocate)
+        sizes, has_values = self.packed_sizes(entries), len(tokens.values) > 0
+        packed = self.allocate_packed(tokens.sequence_starts, *sizes, has_values, allocate)
         order = np.arange(len(packed.dense))
         pack(1, balanced_cuts(packed.starts, 1), tokens, order, self.placement, packed)
         return packed
@@ -121,20 +121,23 @@ class TableLayout:
     ) -> Packed:
         """Pack merged tokens. They are taken in `order`, and cut into sequences at `starts`."""
         hot_starts, cold_starts = (starts_of(counts[order]) for counts in merged.counts)
-        packed = self._allocate_packed(
-            merged.tokens, starts, hot_starts[-1], cold_starts[-1], allocate
-        )
+        has_values = len(merged.tokens.values) > 0
+        packed = self.allocate_packed(starts, hot_starts[-1], cold_starts[-1], has_values, allocate)
         packed.hot_starts[:], packed.cold_starts[:] = hot_starts, cold_starts[starts]
         cuts = balanced_cuts(starts, n_threads)
         pack(n_threads, cuts, merged.tokens, order, self.placement, packed)
         return packed
 
-    def _allocate_packed(
-        self, tokens: Tokens, starts: Array, n_hot: int, n_cold: int, allocate: Allocator
+    def packed_sizes(self, entries: Array) -> tuple[int, int]:
+        """Return the hot and the cold items of tokens with so many entries in each column."""
+        return int(entries[self._costs == HOT].sum()), int(entries @ np.maximum(self._costs, 0))
+
+    def allocate_packed(
+        self, starts: Array, n_hot: int, n_cold: int, has_values: bool, allocate: Allocator
     ) -> Packed:
         if np.diff(starts).max(initial=0) * self.width >= _MAX_CELLS:
             raise ValueError("a sequence is too long for this many labels; split it")
-        n_tokens, has_values = len(tokens.token_starts) - 1, len(tokens.values) > 0
+        n_tokens = int(starts[-1])
         dense, *rest = allocate(
             [
                 (n_tokens * self.n_dense, self.dtype),

@@ -6,8 +6,9 @@ from typing import Any
 
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.lattice.weights import Weights
-from fastcrf.train.fitter import Fitter, RemoteData
+from fastcrf.train.fitter import Fitter
 from fastcrf.train.search.folds import Fold
+from fastcrf.train.solvers.remote import RemoteData
 
 # An encoded corpus has these parameters built in, so a fit on one must not be given them.
 WITHOUT_FEATURE_PARAMS = dict.fromkeys(("features", "template", "n_features"))

@@ -7,7 +7,7 @@ from typing import Any
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.labels import sequence_weights
 from fastcrf.lattice.constraints import fixed_scores
-from fastcrf.train.fitter import Fitter, RemoteData
+from fastcrf.train.fitter import Fitter
 from fastcrf.train.problem.class_weight import label_offsets
 from fastcrf.train.search.fold_fitter import FoldFitter
 from fastcrf.train.search.folds import cross_validation_folds, dev_fold
@@ -16,6 +16,7 @@ from fastcrf.train.search.results import Findings, findings_of
 from fastcrf.train.search.space import Point, penalty_grid, search_space
 from fastcrf.train.search.strategy import explore
 from fastcrf.train.search.trials import Trials
+from fastcrf.train.solvers.remote import RemoteData
 from fastcrf.train.solvers.table import SOLVERS
 
 

@@ -10,7 +10,7 @@ all the rare attributes too. So each weight gets a proximal term in proportion t
 import numpy as np
 
 from fastcrf.core.arrays import Array
-from fastcrf.kernels.learn.counting import RUN_SQUARES, sum_runs
+from fastcrf.train.problem.counts import RunSums
 from fastcrf.train.problem.problem import Problem
 
 # Measured on text, characters, zones and sensors. Higher powers speed the first passes up, but
@@ -26,25 +26,20 @@ def _mean_squares(problem: Problem) -> Array:
     )
 
 
-def condition_estimates(problem: Problem) -> Array:
+def condition_estimates(problem: Problem, runs: RunSums) -> Array:
     """Return mean(value^2) * count^(1/3) * run length^(3/4) for each weight.
 
     It is 1 for a yes-or-no attribute that was seen once.
     """
-    chosen, (part,) = problem.weight_set, problem.parts
+    chosen = problem.weight_set
     entries, squares = chosen.totals
-    starts_run = np.ones(len(part.labels) + 1, bool)
-    starts_run[1:-1] = part.labels[1:] != part.labels[:-1]
-    starts_run[part.tokens.sequence_starts] = True
-    runs, sums = np.cumsum(starts_run[:-1]), np.zeros((len(entries), 3))
-    sum_runs(part.tokens, runs, sums)
-
-    run_lengths = np.maximum(sums[:, RUN_SQUARES] / np.where(squares > 0, squares, 1), 1)
+    run_lengths = np.maximum(runs.squares / np.where(squares > 0, squares, 1), 1)
     by_column = np.maximum(entries, 1) ** _COUNT_POWER * run_lengths**_RUN_POWER
     by_column *= _mean_squares(problem)
     transition_counts = np.maximum(chosen.chain_counts / problem.mean_weight, 1)
-    of_chain = transition_counts**_COUNT_POWER * (len(runs) / runs[-1]) ** _RUN_POWER
-    return np.append(np.repeat(by_column, chosen.states.nonzeros_per_column()), of_chain)
+    of_chain = transition_counts**_COUNT_POWER * (chosen.n_tokens / runs.n_runs) ** _RUN_POWER
+    of_states = np.repeat(by_column.astype(np.float32), chosen.states.nonzeros_per_column())
+    return np.append(of_states, of_chain.astype(np.float32))
 
 
 def first_strength(problem: Problem) -> float:

@@ -19,6 +19,7 @@ from fastcrf.core.arrays import Array
 from fastcrf.train.objective.likelihood import Objective
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import Settings
+from fastcrf.train.solvers.remote import RemoteData
 
 Record = dict[str, Any]  # an item of `history_`
 
@@ -55,7 +56,7 @@ class Resources(NamedTuple):
     objective_in: Callable[[str], Objective]  # given "float32" or "float64"; over the parameters
     n_threads: int
     seed: int
-    is_remote: bool = False  # is the data on a cluster's workers?
+    cluster: RemoteData | None = None  # if its workers hold the data
 
 
 class Solver(ABC):

@@ -9,7 +9,7 @@ import numpy as np
 from fastcrf.core.arrays import Array
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.value_scales import is_ill_scaled, value_scales
-from fastcrf.train.solvers import block_phase, contract, diagonal_phase, dual_phase
+from fastcrf.train.solvers import block_phase, contract, diagonal_phase, dual_choice, dual_phase
 from fastcrf.train.solvers.contract import Iteration, Resources, Solver, State
 from fastcrf.train.solvers.convergence import check_and_finish, run_block_phase
 from fastcrf.train.solvers.diagonal_phase import NEGLIGIBLE_GAP, Ending
@@ -44,7 +44,7 @@ class DualThenLBFGS(Solver):
             return
         evaluations = 0
         if phase == dual_phase.PHASE:
-            handover = yield from dual_phase.ascend(problem, state, resources)
+            handover = yield from dual_phase.ascend(problem, start, state, resources)
             if handover is None:
                 return
             start, evaluations, state = handover.weights, handover.evaluations, None
@@ -67,7 +67,7 @@ class DualThenLBFGS(Solver):
 def _first_phase(problem: Problem, start: Array, resources: Resources) -> str:
     if is_ill_scaled(value_scales(problem)):  # the others could waste all of `max_iterations`
         return block_phase.PHASE
-    if not (start.any() or resources.is_remote) and dual_phase.pays(problem, resources.n_threads):
+    if not start.any() and dual_choice.pays(problem, resources):
         return dual_phase.PHASE
     return diagonal_phase.PHASE
 

@@ -10,7 +10,7 @@ import pytest
 import sklearn_crfsuite
 
 from fastcrf import CRF, Corpus
-from fastcrf.train.solvers import contract, dual_phase, table
+from fastcrf.train.solvers import contract, dual_choice, dual_phase, table
 from tests.support import tagged_words
 from tests.train.solvers.synthetic import draw_corpus, draw_settings
 from tests.train.test_checkpoint import interrupted_at
@@ -72,7 +72,7 @@ def test_a_phase_that_goes_astray_hands_over_its_best_weights(monkeypatch):
     assert n_dual < 50 and crf.history_[n_dual]["loss"] < found[0]
 
     found.clear()
-    monkeypatch.setattr(dual_phase, "pays", lambda *_: True)  # even under so low a limit
+    monkeypatch.setattr(dual_choice, "pays", lambda *_: True)  # even under so low a limit
     cut = CRF(c1=0.1, c2=0.01, max_iterations=n_dual).fit(corpus)
     assert cut.loss_ == found[0] and max(cut.state_features_.values()) < 50
 

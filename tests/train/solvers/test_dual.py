@@ -1,3 +1,5 @@
+import errno
+import os
 import pickle
 import shutil
 
@@ -7,7 +9,10 @@ import scipy.optimize
 from scipy.special import logsumexp
 
 from fastcrf import CRF, Corpus
-from fastcrf.train.solvers import dual_phase
+from fastcrf.core.scratch import on_disk
+from fastcrf.features import building
+from fastcrf.train.solvers import dual_choice, dual_order, dual_packing, dual_phase
+from fastcrf.train.solvers.dual_variables import DualVariables
 from tests.support import GOLDEN, tagged_words
 from tests.train.test_checkpoint import interrupted_at
 
@@ -19,8 +24,8 @@ def forced(monkeypatch):
     """Start with dual rounds however small the data is."""
 
     def force(n_chunks=1):
-        monkeypatch.setattr(dual_phase, "pays", lambda *_: True)
-        monkeypatch.setattr(dual_phase, "chunk_count", lambda *_: n_chunks)
+        monkeypatch.setattr(dual_choice, "pays", lambda *_: True)
+        monkeypatch.setattr(dual_choice, "chunk_count", lambda *_: n_chunks)
 
     force()
     return force
@@ -245,11 +250,11 @@ def test_settings_that_start_with_lbfgs(params, corpus):
     assert set(solvers(crf)) == {"lbfgs"}
 
 
-def test_data_that_starts_with_lbfgs(tmp_path):
+def test_data_that_starts_with_lbfgs():
     X, y = tagged_words(2000)
     as_four = [[[t for row in rows[k::4] for t in row] for k in range(4)] for rows in (X, y)]
     partly = X, [[None, *row[1:]] for row in y]
-    for data in (X[:100], y[:100]), as_four, partly, [Corpus.build(X, y, path=tmp_path / "c")]:
+    for data in (X[:100], y[:100]), as_four, partly:
         assert set(solvers(CRF(max_iterations=40).fit(*data))) == {"lbfgs"}
     warm = CRF(max_iterations=40, warm_start=True)
     assert solvers(warm.fit(X, y))[0] == "dual" and "dual" not in solvers(warm.fit(X, y))
@@ -272,8 +277,83 @@ def test_resuming_anywhere_gives_the_same_bits(params, forced, tmp_path, monkeyp
     ]
 
 
-def test_the_golden_checkpoint_resumes(tmp_path):
+@pytest.fixture
+def small_shards(monkeypatch):
+    """Make a small corpus stand for a large one."""
+    monkeypatch.setattr(building, "SHARD_BYTES", 40_000)
+    monkeypatch.setattr(building, "_PIECE_TOKENS", 200)
+    monkeypatch.setattr(dual_order, "_BLOCK_TOKENS", 200)
+    monkeypatch.setattr(dual_packing, "_RUN_TOKENS", 20)
+    monkeypatch.setattr(dual_phase, "_MOST_REPEATED_TOKENS", 0)
+
+
+@pytest.mark.parametrize("params", [{}, {"c1": 0.2, "c2": 0.3}], ids=str)
+def test_a_corpus_on_disk_gives_the_bits_of_one_in_memory(params, small_shards, tmp_path):
+    (X, y), (X_real, y_real) = tagged_words(1000, real=False), tagged_words(500, seed=1)
+    X, y = [[], *X, *X_real, []], [[], *y, *y_real, []]  # only the last shards have values
+    weights = np.random.default_rng(0).choice([0.5, 1, 2], len(X))
+    from_disk = CRF(**params).fit(Corpus.build(X, y, tmp_path / "corpus"), sample_weight=weights)
+    assert len(list(tmp_path.glob("corpus/shard-*"))) > 5 and set(solvers(from_disk)) == {"dual"}
+    in_memory = CRF(**params).fit(X, y, sample_weight=weights)
+    assert from_disk.state_features_ == in_memory.state_features_
+
+
+@pytest.mark.parametrize("key", ["label", "language"])
+def test_sorted_shards_need_no_more_passes(key, small_shards, tmp_path):
+    pairs = list(zip(*tagged_words(3000), strict=True))
+    if key == "language":  # the second half has its own words, and other habits
+        pairs[1500:] = [
+            ([t | {"rare": f"x{t['rare']}"} for t in x], y[::-1]) for x, y in pairs[1500:]
+        ]
+    else:
+        pairs.sort(key=lambda pair: sorted(pair[1]))
+    mixed = [pairs[k] for k in np.random.default_rng(0).permutation(len(pairs))]
+    in_order, shuffled = (
+        CRF().fit(Corpus.build(*zip(*rows, strict=True), tmp_path / name))
+        for name, rows in (("sorted", pairs), ("mixed", mixed))
+    )
+    assert set(solvers(in_order)) == {"dual"} and in_order.n_iter_ <= 1.3 * shuffled.n_iter_
+    assert in_order.loss_ == pytest.approx(shuffled.loss_, rel=1e-5)
+
+
+def test_variables_that_would_dwarf_a_corpus_in_memory_go_to_a_file(corpus, monkeypatch):
+    expected, places = CRF().fit(corpus), []
+    monkeypatch.setattr(dual_choice, "_MOST_BYTES", 0)
+    monkeypatch.setattr(dual_choice, "on_disk", lambda *a: places.append(a[0]) or on_disk(*a))
+    assert CRF().fit(corpus).state_features_ == expected.state_features_ and len(places) == 1
+
+
+@pytest.mark.parametrize("params", [{}, {"c1": 0.2, "c2": 0.3}], ids=str)
+def test_a_large_fit_resumes_without_repeating(params, corpus, small_shards, tmp_path, monkeypatch):
+    unbroken, visits, visit = CRF(**params).fit(corpus), [], DualVariables.visit
+    n_done, crf = 9 * unbroken.n_iter_ // 10, CRF(**params, checkpoint=tmp_path / "checkpoint")
+    interrupted_at(n_done, crf, monkeypatch, corpus)
+    monkeypatch.setattr(DualVariables, "visit", lambda *a: visits.append(a) or visit(*a))
+    assert crf.fit(corpus).loss_ == pytest.approx(unbroken.loss_, rel=1e-5)
+    assert len(visits) == solvers(crf).count("dual") - n_done <= unbroken.n_iter_ - n_done + 15
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fallocate"), reason="reserves no space")
+def test_a_full_scratch_disk_is_named_and_leaves_the_checkpoint(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    corpus, path = Corpus.build(*tagged_words(1000), tmp_path / "corpus"), tmp_path / "checkpoint"
+    crf = CRF(checkpoint=path)
+    interrupted_at(5, crf, monkeypatch, corpus)
+    saved = path.read_bytes()
+    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"scratch files.*corpus"):
+        patch.setattr(os, "posix_fallocate", refuse)
+        crf.fit(corpus)
+    assert path.read_bytes() == saved
+    assert crf.fit(corpus).loss_ == CRF().fit(corpus).loss_
+
+
+@pytest.mark.parametrize("name", ["checkpoint-dual-2", "checkpoint-dual-3"])
+@pytest.mark.parametrize("is_large", [False, True])
+def test_the_golden_checkpoint_resumes(name, is_large, tmp_path, monkeypatch):
+    monkeypatch.setattr(dual_phase, "_MOST_REPEATED_TOKENS", 0 if is_large else 100)
     X, y = [[["a"], ["b"], ["a", "c"]], [["b"], ["c"]]] * 8, [["p", "q", "q"], ["p", "q"]] * 8
-    crf = CRF(checkpoint=shutil.copy(GOLDEN / "checkpoint-dual-2", tmp_path)).fit(X, y)
+    crf = CRF(checkpoint=shutil.copy(GOLDEN / name, tmp_path)).fit(X, y)
     assert solvers(crf)[:5] == ["dual"] * 5  # four are stored; afresh, so few tokens get none
     assert crf.loss_ == pytest.approx(CRF().fit(X, y).loss_, rel=1e-5)
