@@ -115,12 +115,12 @@ def _evaluation_rows(client: Client, corpus: Corpus) -> Rows:
     }
 
 
-def _interrupted(crf: CRF, corpus: Corpus, after: float) -> None:
+def _interrupted(crf: CRF, corpus: Corpus, n_iterations: int) -> None:
     """Stop a fit as a kill would, which leaves no time for a last checkpoint."""
-    began, offer = time.perf_counter(), Checkpoint.offer
+    offer = Checkpoint.offer
 
     def offer_until_killed(checkpoint: Checkpoint, progress: Progress) -> None:
-        if time.perf_counter() - began > after:
+        if len(progress.history) > n_iterations:
             raise InterruptedError
         offer(checkpoint, progress)
 
@@ -146,8 +146,12 @@ def _fitting_rows(client: Client, corpus: Corpus, checkpoint: Path) -> Rows:
     on_workers = fit("on 2 workers", corpus, client)
     with mock.patch.object(dual_choice, "pays", lambda *_: False):
         fit("on disk by L-BFGS alone", corpus)
-    _interrupted(CRF(n_jobs=2, checkpoint=checkpoint), corpus, 0.9 * on_disk)
-    resumed = fit("resumed after a kill at nine tenths", corpus, checkpoint=checkpoint)
+    _interrupted(
+        CRF(n_jobs=2, checkpoint=checkpoint), corpus, int(0.9 * rows["on disk, iterations"])
+    )
+    resumed = fit(
+        "resumed after a kill at nine tenths of the iterations", corpus, checkpoint=checkpoint
+    )
     victim = min(client.run(os.getpid).values())
     threading.Timer(on_workers / 2, os.kill, (victim, signal.SIGKILL)).start()
     fit("on 2 workers, of which one is killed midway", corpus, client)

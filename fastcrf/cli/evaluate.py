@@ -46,7 +46,7 @@ def run(args: Namespace) -> None:
         counts = _span_counts(results, classes, args.relabel)
     elif has_no_common_label:
         raise ValueError(
-            f"the data has none of the model's labels, but such as {labels[0]!r}; "
+            f"the data has none of the model's labels, only others such as {labels[0]!r}; "
             "see --label-column and --label-names"
         )
     elif mostly_span_labels(classes):

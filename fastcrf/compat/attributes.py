@@ -73,7 +73,7 @@ class CrfsuiteAttributes:
 
     @property
     def tagger_(self) -> Tagger:
-        """A `pycrfsuite.Tagger`, whose sequence is the last that this thread had predicted."""
+        """A `pycrfsuite.Tagger`, set to the sequence that this thread last predicted."""
         return views_of(self.model_).tagger
 
     @property

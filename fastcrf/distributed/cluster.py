@@ -212,6 +212,9 @@ class Cluster:
 
     def _assign(self) -> list[_Member]:
         """Divide the corpus among the workers that can be used now."""
+        for address, member in list(self._members.items()):
+            if member.holder.token.status != "finished":  # it may be back at the same address
+                self._dismiss(address, "has left, or lost its memory")
         threads = self._worker_pool.usable()
         for address in self._members.keys() - threads.keys():
             self._dismiss(address, self._worker_pool.why_not(address))

@@ -139,7 +139,7 @@ class Requests:
         """Return a task's argument: a small parcel itself, or else a future of it on a worker."""
         if sum(map(len, parcel)) <= _MOST_INLINE_BYTES:
             return parcel
-        return self._scatter(step, [parcel], address)[0]
+        return step.own(self._scatter(step, [parcel], address)[0])
 
     def _scatter(self, step: "_Step", data: Any, address: str) -> Any:
         def send(is_direct: bool) -> Any:
@@ -179,11 +179,11 @@ def _submit(client: Any, name: str, address: str, *call: Any) -> Any:
 
 
 class _Step:
-    """The tasks of one step. Closing it drops them, and stops a thread that would submit more."""
+    """The futures of one step. Closing it drops them, and stops a thread that would submit more."""
 
     def __init__(self, client: Any, number: int) -> None:
         self._client, self._number = client, number
-        self._tasks: list[Any] = []
+        self._futures: list[Any] = []
         self._is_closed = False
 
     def check(self) -> None:
@@ -191,10 +191,13 @@ class _Step:
             self.close()
             raise Lost(None, "was given up")
 
-    def submit(self, name: str, address: str, *call: Any) -> Any:
-        self._tasks.append(task := _submit(self._client, name, address, *call))
+    def own(self, future: Any) -> Any:
+        self._futures.append(future)
         self.check()
-        return task
+        return future
+
+    def submit(self, name: str, address: str, *call: Any) -> Any:
+        return self.own(_submit(self._client, name, address, *call))
 
     def serve(self, holder: Holder, request: str, argument: Any, shared: Any) -> Any:
         # Pickled, or Dask would look for keys and tasks within.
@@ -205,4 +208,4 @@ class _Step:
         self._is_closed = True
         with contextlib.suppress(IndexError):  # two threads may be at it
             while True:
-                self._tasks.pop().release()
+                self._futures.pop().release()

@@ -16,7 +16,7 @@ _POLL_SECONDS = 0.25
 _PATIENCE = 600  # seconds without a usable worker: a batch queue may take minutes
 _NOTICE_SECONDS = 10  # of such waiting, before it is logged
 _SILENCE = 60  # seconds without a heartbeat, after which a worker counts as gone
-_FIRST_REST = 1.0  # seconds
+_FIRST_REST, _LONGEST_REST = 1.0, 60.0  # seconds
 _WORK_PER_LOOK = 20  # go on for this many times as long as asking the scheduler takes
 # An adaptive cluster starts a thread for each 5 s of waiting tasks, and takes a new task for 0.5 s.
 _WAKING_SECONDS, _TASKS_PER_THREAD = 0.5, 10
@@ -72,6 +72,7 @@ class WorkerPool:
     def rest(self, address: str) -> None:
         """Leave a worker out for a while: twice as long each time, lest it come and go for ever."""
         seconds = 2 * self._rests[address][0] if address in self._rests else _FIRST_REST
+        seconds = min(seconds, _LONGEST_REST, _patience() / 2)
         self._rests[address] = seconds, time.monotonic() + seconds
 
     def usable(self) -> dict[str, int]:

@@ -94,7 +94,7 @@ class Checkpoint:
         self._identity["random_state"] = str(seed)
         self._solver = solver_of(problem.settings)
         self._limit = problem.settings.max_iterations * problem.settings.has_chosen_limit
-        self._due = 0.0
+        self._due = self._last_seconds = 0.0
         self._deferred: DeferredSignal | None = None
         self._failure, self._is_current = "", True
 
@@ -166,7 +166,9 @@ class Checkpoint:
         else:
             self._is_current = True
         now = time.monotonic()
-        self._due = now + max(_WORK_PER_SAVE * (now - began), _SHORTEST_INTERVAL)
+        # The quicker of two, or one stall of the disk would leave a long stretch unsaved.
+        seconds, self._last_seconds = min(now - began, self._last_seconds), now - began
+        self._due = now + max(_WORK_PER_SAVE * seconds, _SHORTEST_INTERVAL)
 
     def report_failure(self) -> None:
         if self._failure:

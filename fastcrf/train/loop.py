@@ -49,6 +49,8 @@ def train(problem: Problem, context: FitContext) -> Outcome:
             progress = _iterate(problem, context, progress)
             if checkpoint:
                 checkpoint.save(progress)
+    elif progress.state is not None and not settings.early_stopping:
+        progress = _with_the_latest(progress, settings, context.resources)
     best, loss = progress.best, progress.loss
     if solver_of(settings).minimises_likelihood and not progress.is_exact:
         loss = penalised_loss(best, settings, context.resources)
@@ -56,6 +58,18 @@ def train(problem: Problem, context: FitContext) -> Outcome:
         checkpoint.report_failure()
     weights = problem.weights_of(best).without_zeros()
     return Outcome(weights, loss, progress.history, progress.best_iteration, best)
+
+
+def _with_the_latest(progress: Progress, settings: Settings, resources: Resources) -> Progress:
+    """A checkpoint that a lower limit ends may have weights whose loss was only estimated."""
+    latest = progress.state.arrays.get("weights") if progress.state else None
+    if latest is None or progress.best_iteration == len(progress.history):
+        return progress
+    if not (loss := penalised_loss(latest, settings, resources)) < progress.loss:
+        return progress
+    return progress._replace(
+        best=latest, loss=loss, is_exact=True, best_iteration=len(progress.history)
+    )
 
 
 def _is_at_limit(settings: Settings, history: list[Record]) -> bool:

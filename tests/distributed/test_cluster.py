@@ -1,5 +1,6 @@
 import contextlib
 import errno
+import functools
 import logging
 import os
 import re
@@ -12,7 +13,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import pytest
-from distributed import Client, get_task_stream
+from distributed import Client, Future, get_task_stream
 from distributed.comm import tcp
 
 from bench.workloads import WORKLOADS
@@ -280,6 +281,29 @@ def test_a_paused_worker_is_left_out_until_it_resumes(client, same_loss, solver,
     monkeypatch.setattr(worker_pool, "_FIRST_REST", 0)
     assert CRF().fit(*DATA, client=client).loss_ == same_loss
     assert routes[2:7] == [[paused, other], [other], [other], [other], [paused, other]]
+
+
+@pytest.mark.parametrize("solver", ["dual"], indirect=True)
+def test_workers_that_keep_coming_and_going_leave_the_fit_to_lbfgs(
+    client, same_loss, solver, monkeypatch
+):
+    address = running(client)[0]
+    actions = {
+        k: functools.partial(set_paused, client, address, k % 4 == 0) for k in range(4, 20, 2)
+    }
+    at_evaluations(monkeypatch, actions)
+    monkeypatch.setattr(worker_pool, "_FIRST_REST", 0)
+    crf = CRF().fit(*DATA, client=client)
+    assert crf.loss_ == same_loss and [r["solver"] for r in crf.history_].count("dual") < 20
+
+
+def test_a_worker_that_lost_its_memory_is_set_up_again(client, same_loss, monkeypatch, caplog):
+    def forget():
+        token = next(key for key in client.futures if key.startswith("fastcrf-token"))
+        client.cancel(Future(token, client), force=True)
+
+    at_evaluations(monkeypatch, {3: forget})
+    assert CRF().fit(*DATA, client=client).loss_ == same_loss and "lost its memory" in caplog.text
 
 
 def test_a_cluster_that_stays_paused_has_a_deadline(client, monkeypatch):

@@ -32,7 +32,7 @@ def indexed_pointer(context: Any, builder: Any, signature: Any, args: Any, reach
 
 @intrinsic
 def get(_: Any, array: Any, index: Any) -> Any:
-    """Return ``array[index]`` without the test for a negative index, which inner loops feel."""
+    """Return ``array[index]`` without the test for a negative index, which slows inner loops."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(indexed_pointer(context, builder, signature, args))

@@ -1,4 +1,7 @@
-"""Forward-backward over a batch of sequences whose scores are given."""
+"""Forward-backward over a batch of sequences whose scores are given.
+
+The symbols alpha, carry and M are defined in `scaled`.
+"""
 
 import math
 from typing import NamedTuple
@@ -25,8 +28,9 @@ class Posterior(NamedTuple):
     """What forward-backward yields, in float64. An output without rows is not computed."""
 
     log_z: Array  # (sequences,): NaN until the sequence is done
-    marginals: Array  # (tokens, outputs), zeros at first
-    pairs: Array  # (tokens, outputs) for the step into each, or sums (sequences, outputs)
+    marginals: Array  # (tokens, labels or states), zeros at first
+    # Pairwise marginals p(y[t-1], y[t]): a row per token t, or their sum in a row per sequence.
+    pairs: Array
     pairs_per_token: bool
     state_outputs: Array  # the column of `marginals` that each state adds to
     cell_outputs: Array  # the column of `pairs` that each transition cell adds to
@@ -53,7 +57,7 @@ def _add_scaled_pairs(
 ) -> None:
     """Add each edge's alpha[t-1, i] * M[i, j] * carry[t, j] to column outputs[cell] of `out`."""
     edges, potentials = transitions.into.table, trellis.steps
-    if potentials.shape[1] == 0:
+    if potentials.shape[1] == 0:  # there is no M per token, so all tokens share one
         potentials = view(transitions.potentials, 0, (1, len(transitions.potentials)))
     for t in range(1, len(trellis.alpha)):
         row, out_row = row_for(potentials, t), row_for(out, t)
@@ -102,7 +106,7 @@ def scaled_posteriors(
     out: Posterior,
     lanes: Lanes,
 ) -> None:
-    """Fill `out` for each sequence that stays in the safe range of the scaled recursions."""
+    """Fill `out` by scaled forward-backward. Where that may be inaccurate, log Z stays NaN."""
     for s in range(work.cuts[chunk], work.cuts[chunk + 1]):
         first, last = scores.starts[s], scores.starts[s + 1]
         if first == last:

@@ -91,7 +91,7 @@ def best_source(
 
 
 @step
-def led_path(
+def best_path_with_leads(
     delta: Array,
     transition_scores: Array,
     steps: Steps,
@@ -154,5 +154,5 @@ def led_path(
 def best_path(
     delta: Array, transition_scores: Array, steps: Steps, path: Array, lanes: Lanes
 ) -> float:
-    """Run Viterbi without leads. See `led_path`."""
-    return led_path(delta, transition_scores, steps, None, path, lanes)
+    """Run Viterbi without leads. See `best_path_with_leads`."""
+    return best_path_with_leads(delta, transition_scores, steps, None, path, lanes)

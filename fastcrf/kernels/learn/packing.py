@@ -11,10 +11,10 @@ from fastcrf.kernels.learn.potentials import Packed
 
 
 class Placement(NamedTuple):
-    """Where each column's weights are in the table."""
+    """Where each column (attribute) has its weights in the flat table, which cells index."""
 
     first_cell: Array  # per column
-    starts: Array  # per column: its weights in `labels`
+    starts: Array  # column c has weights for labels[starts[c] : starts[c + 1]]
     labels: Array
     dense_end: int  # cells before this belong to dense rows
     hot_end: int  # and before this, to hot rows

@@ -1,8 +1,8 @@
 """Computes emission scores, and on request goes all the way from attribute names to labels.
 
 Hashing, scoring and Viterbi are one call so that the GIL is needed only before and after it, and
-another thread can read dicts meanwhile. Plain scoring uses the same kernel, so that each row size
-is compiled only once.
+another thread can read dicts meanwhile. Plain scoring uses the same kernel, so that only one
+kernel is compiled for each SIMD width (`lanes`).
 """
 
 import math
@@ -12,24 +12,24 @@ from fastcrf.core.arrays import Array
 from fastcrf.core.tokens import Tokens
 from fastcrf.jit.parallel import chunked
 from fastcrf.jit.primitives import Lanes, get, put
-from fastcrf.kernels.chain.viterbi import Steps, led_path
+from fastcrf.kernels.chain.viterbi import Steps, best_path_with_leads
 from fastcrf.kernels.predict.emissions import ModelTable, score_rows
 from fastcrf.kernels.text.hashing import HashIndex, Names, find_range, hash_range
 
 
 class Emissions(NamedTuple):
     scores: Array  # (tokens, width)
-    peaks: Array  # per sequence: the size of its largest term, which sets the rounding error
+    peaks: Array  # per sequence: the largest |value * weight|, which sets the rounding error
 
 
 class Tagging(NamedTuple):
     """The rest of a first-order model, and scratch. If `paths` is empty, none of it is read."""
 
-    names: Names  # of the entries: their columns are filled in from these
+    names: Names  # the attribute name of each CSR entry, from which `tokens.columns` is filled
     hashes: Array  # per entry
     columns_of: HashIndex
     transition_scores: Array
-    ends: Array  # (2, width)
+    ends: Array  # (2, width): each state's start score, then its end score
     steps: Steps
     leads: Array  # see `viterbi.leads_of`
     paths: Array  # per token. A sequence without a path gets an infinite peak.
@@ -45,6 +45,10 @@ def score_tokens(
     tagging: Tagging,
     lanes: Lanes,
 ) -> None:
+    """Fill `out` for the chunk's sequences, and decode them unless `tagging.paths` is empty.
+
+    Decoding overwrites `out.scores` with Viterbi's table.
+    """
     starts, wants_paths = tokens.sequence_starts, len(tagging.paths) > 0
     first = tokens.token_starts[starts[cuts[chunk]]]
     end = tokens.token_starts[starts[cuts[chunk + 1]]]
@@ -59,7 +63,7 @@ def score_tokens(
                 t = side * (len(scores) - 1)
                 for j in range(scores.shape[1]):
                     put(scores, (t, j), get(scores, (t, j)) + get(tagging.ends, (side, j)))
-            score = led_path(
+            score = best_path_with_leads(
                 scores, tagging.transition_scores, tagging.steps, tagging.leads, path, lanes
             )
             if not score > -math.inf:

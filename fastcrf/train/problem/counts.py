@@ -1,4 +1,4 @@
-"""Counts what occurs with what in a corpus, a part at a time."""
+"""Computes the empirical feature counts of a corpus, a part at a time."""
 
 from typing import NamedTuple
 
@@ -24,9 +24,9 @@ from fastcrf.train.problem.shape import ModelShape
 class Counts(NamedTuple):
     """Sums of sequence weight * feature value."""
 
-    states: Pairs
-    edges: Pairs
-    chain: Array  # per chain weight
+    states: Pairs  # per (attribute, label)
+    edges: Pairs  # per (attribute, pair of labels)
+    chain: Array  # per weight that has no attribute: a transition, a start or an end
     totals: ColumnTotals
     n_tokens: int
 
@@ -81,8 +81,10 @@ def count_part(part: Part, shape: ModelShape) -> Counts:
     gold, weights = gold_of(part, shape), np.repeat(part.weights, np.diff(starts))
     follows = np.ones(len(ids) + 1, bool)
     follows[starts] = False
-    steps = np.flatnonzero(follows)
+    steps = np.flatnonzero(follows)  # the tokens that have a predecessor
 
+    # Count transitions, then starts and ends, in the fully labelled sequences only. In the
+    # others, every gold state is negative.
     whole = steps[gold.states[steps] >= 0] if shape.is_partial else steps
     cells = np.bincount(gold.cells[whole], weights[whole], len(topology.fixed)).astype(float)
     filled = starts[1:] > starts[:-1]
@@ -104,7 +106,11 @@ def count_part(part: Part, shape: ModelShape) -> Counts:
 
 
 def _state_visits(ids: Array, states: Array, weights: Array, shape: ModelShape) -> Visits:
-    """Visit each token's slots: its label, each of its candidates, or its parts in a segment."""
+    """Return the (token, label, weight) triples that the state features are counted over.
+
+    Candidate labels share their token's weight equally, and an unlabelled token has no triple.
+    In a segment model, a token counts in full for each slot (see `Topology`) of its gold state.
+    """
     topology, is_segmented = shape.topology, shape.structure.max_length is not None
     if not (is_segmented or shape.is_partial):
         return Visits(np.arange(len(ids)), ids, weights)

@@ -27,7 +27,7 @@ def dev_fold(corpus: EncodedCorpus, weights: Array, dev: EncodedCorpus) -> Fold:
     assert corpus.schema.labels and dev.schema.labels
     if not set(classes := dev.schema.labels.classes) & set(corpus.schema.labels.classes):
         raise ValueError(
-            f"the held-out data has none of the training labels, but such as {classes[0]!r}"
+            f"the held-out data has none of the training labels, only others such as {classes[0]!r}"
         )
     return Fold(weights, dev, np.ones(len(dev)))
 

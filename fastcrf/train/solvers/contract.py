@@ -36,6 +36,7 @@ class State(NamedTuple):
 
     phase: str  # the "solver" of `history_`; empty for a solver's only or own phase
     # Arrays, or what NumPy can make one of. They must not depend on the kernels' layout of weights.
+    # If one is named "weights", it holds the iteration's own.
     arrays: dict[str, Any]
 
 

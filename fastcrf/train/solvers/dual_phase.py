@@ -23,7 +23,7 @@ from fastcrf.train.solvers.remote import DataMoved
 PHASE = "dual"
 # The dual variables are too many for a checkpoint. "dual" holds the number of iterations done, of
 # threads, and of iterations in a late pass. A small fit is resumed by repeating those iterations,
-# which gives the same bits. Any other also keeps its "weights" and "steering", and restarts there.
+# which gives the same bits. Any other also keeps its "steering", and restarts from its "weights".
 STATE_ARRAYS = ("dual",)
 _MOST_REPEATED_TOKENS = 300_000
 
@@ -34,6 +34,7 @@ _USUAL_PACE, _HARD_PACE, _LATE_PACE = ROUNDS_PER_PASS, 1, 12
 _HARD_GAP, _SAFE_GAP, _LATE_DRIFT, _LATE_GAIN = 0.5, 0.1, 0.015, 0.01  # shares of the loss
 _FIRST_CHECK = 3  # passes after which the exact loss is measured, and again after each doubling
 _PATIENCE = 9  # passes in which the estimate of what is left must halve, or a third of all so far
+_SHORT_RUN, _MOST_SHORT_RUNS = 20, 6  # iterations between two restarts, and such runs in a row
 
 
 def _is_close(estimate: Estimate, settings: Settings) -> bool:
@@ -88,14 +89,14 @@ class _Phase:
         self._can_repeat = (
             problem.weight_set.n_tokens <= _MOST_REPEATED_TOKENS
             and resources.cluster is None
-            and "weights" not in saved
+            and "steering" not in saved
         )
         self._number, self._steering = self._n_reported, None
+        self._weights = saved.get("weights", start)  # the latest
         if self._can_repeat:
-            self._number, start = 0, problem.zeros()
+            self._number, self._weights, start = 0, problem.zeros(), problem.zeros()
         else:
             self._n_chunks = n_chunks
-        self._weights = saved.get("weights", start)  # the latest
         # The best weights by the checks of the exact loss. At 0, all paths are alike.
         n_paths = problem.weight_set.n_tokens * math.log(problem.shape.topology.n_states)
         self._best = Ending(start, problem.mean_weight * n_paths, 0)
@@ -111,13 +112,18 @@ class _Phase:
         )
         conditions = condition_estimates(problem, runs)
         del runs
-        while True:
+        n_short_runs = 0  # in a row
+        while n_short_runs < _MOST_SHORT_RUNS:
+            first_number = self._number
             with contextlib.suppress(DataMoved):
                 variables = self._new_variables(conditions)
                 ascent = DualAscent(problem, variables, self._weights, self._steering)
                 if (yield from self._passes(ascent, variables)):
                     return None
                 break
+            n_short_runs = n_short_runs + 1 if self._number - first_number < _SHORT_RUN else 0
+        else:  # workers come and go too often. L-BFGS loses only an evaluation to that
+            self._keep_if_best(penalised_loss(self._weights, self._settings, self._resources))
         if cluster is not None:
             cluster.drop_dual_variables()
         return self._best._replace(evaluations=self._number)
@@ -150,8 +156,8 @@ class _Phase:
 
                 is_exact = is_over or is_check or self._number + 1 == settings.max_iterations
                 loss = self._exact_loss(ascent) if is_exact else estimate.loss
-                if is_over or is_check:
-                    is_over |= not self._keep_if_best(loss)
+                if is_exact and not self._keep_if_best(loss):
+                    is_over |= is_check
                 self._number += 1
                 if self._number > self._n_reported:
                     yield self._iteration(loss, ascent.estimate(), is_exact)
@@ -176,10 +182,10 @@ class _Phase:
         return is_best
 
     def _iteration(self, loss: float, estimate: Estimate, is_exact: bool) -> Iteration:
-        arrays = {"dual": np.array([self._number, self._n_chunks, self._late_pace])}
+        counts = np.array([self._number, self._n_chunks, self._late_pace])
+        arrays = {"dual": counts, "weights": self._weights}
         if self._steering is not None and not self._can_repeat:
-            steering = np.array([*self._steering, self._best.loss])
-            arrays |= {"weights": self._weights, "steering": steering}
+            arrays["steering"] = np.array([*self._steering, self._best.loss])
         sizes = estimate.weight_norm, estimate.active_weights
         return Iteration(self._weights, loss, self._number, *sizes, State(PHASE, arrays), is_exact)
 

@@ -13,9 +13,9 @@ from fastcrf.train.settings import Settings
 class Merged(NamedTuple):
     """Sums over the weights w, after a merge."""
 
-    absolute: float
-    square: float
-    n_active: float
+    absolute: float  # sum(|w|)
+    square: float  # sum(w^2)
+    n_active: float  # the number of non-zero weights
     drift: float  # sum((w - centre)^2 / scale): about what moving the centres to w would gain
     gradient_square: float  # of the proximal term
 
@@ -23,7 +23,8 @@ class Merged(NamedTuple):
 class DualWeights:
     """A table for each thread, in which weight k has the cell cells_of[k]. Call `load` first.
 
-    Vectors that go in and out have one number per weight.
+    Vectors that go in and out have one number per weight. `unshrunk` is u, the weights before
+    soft-thresholding. Weight k's proximal coefficient is rho = strength * conditions[k].
     """
 
     def __init__(
@@ -43,7 +44,7 @@ class DualWeights:
         fill_copy(len(self.tables.weights), self.tables, self._proximal(0), self.cells_of, unshrunk)
 
     def centre_at(self, centre: Array, strength: float) -> None:
-        """Move the centres, and set u for observed minus expected counts of 0."""
+        """Move the centres, and set u as if the expected counts equalled the observed (v = 0)."""
         self._centre[self.cells_of] = centre
         rho = strength * self._conditions[self.cells_of]
         self.load(centre * (rho / (2 * self._c2 + rho)), strength)

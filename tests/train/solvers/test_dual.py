@@ -212,6 +212,14 @@ def test_a_higher_limit_goes_on_from_the_checkpoint(forced, tmp_path):
     assert pickle.dumps(crf.model_) == pickle.dumps(CRF(max_iterations=9).fit(X, y).model_)
 
 
+def test_a_limit_at_an_interrupted_iteration_gives_its_weights(forced, tmp_path, monkeypatch):
+    data, crf = random_problem(0), CRF(max_iterations=100, checkpoint=tmp_path / "checkpoint")
+    expected = CRF(max_iterations=15).fit(*data)
+    interrupted_at(15, crf, monkeypatch, *data)
+    crf.set_params(max_iterations=15).fit(*data)
+    assert crf.best_iteration_ == 15 and crf.loss_ == pytest.approx(expected.loss_, rel=1e-3)
+
+
 def test_empty_sequences_and_weights_of_zero(forced):
     X, y = random_problem(0, 100)
     weights = np.random.default_rng(0).choice([0.0, 1, 1], len(X))

@@ -29,14 +29,14 @@ def _attribute(field: str) -> tuple[str, float]:
         value = math.nan
     if not abs(value) <= MAX_VALUE:
         raise ValueError(
-            f"in {field[:60]!r}, what follows the colon is not a finite number; "
+            f"in {field[:60]!r}, what follows the colon is not a finite number, or is too large; "
             r"write a colon in a name as \:"
         )
     return _ESCAPE.sub(r"\1", match[1]), value
 
 
 def _fields(line: str, trims: bool) -> tuple[str, list[str]]:
-    """Return the label and the attributes. Spaces are part of a name, as they are for CRFsuite."""
+    """Return the label and attributes. Unless `trims`, attributes keep spaces, as in CRFsuite."""
     label, *fields = line.split("\t")
     if trims and " " in line:
         fields = [field.strip(" ") for field in fields]
