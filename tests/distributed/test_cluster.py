@@ -461,7 +461,7 @@ def test_a_shared_corpus_does_not_pass_through_client_or_scheduler(client, tmp_p
 
 @on_linux
 @pytest.mark.exhaustive
-@pytest.mark.parametrize(("limit", "solver"), [(700e6, "lbfgs"), (1e9, "dual")])
+@pytest.mark.parametrize(("limit", "solver"), [(700e6, "lbfgs"), (2e9, "dual")])
 def test_a_workers_memory_does_not_grow_with_its_tokens(limit, solver, tmp_path, monkeypatch):
     def measure():
         status = client.run(lambda: Path("/proc/self/status").read_text()).popitem()[1]

@@ -22,8 +22,8 @@ _LEAST_WEIGHTS = 256  # without L1, L-BFGS settles fewer in some 30 iterations
 _LEAST_ITERATIONS = 20  # that `max_iterations` must allow, to repay setting up
 _DEAREST_PASS = 8  # in evaluations of the loss and gradient, for a small corpus or under a limit
 _SCORES_PER_THREAD = 160_000  # tokens x padded labels
-_MOST_CHUNKS, _MOST_COPIES = 4, 128  # of the weights: in one process, and on a cluster
-_LEAST_MEMORY = 1e9  # of a worker. Dask would pause one with less for the pages of a window
+_MOST_CHUNKS, _MOST_COPIES = 4, 128  # of the weights: in one process, and on a cluster with fewer workers
+_LEAST_MEMORY = 2e9  # of a worker. Dask might stop one with less for the pages of a window
 _FREE_BYTES, _BYTES_PER_ENTRY, _MOST_BYTES = 32 << 20, 48, 4 << 30  # for variables in memory
 
 
@@ -80,7 +80,6 @@ def pays(problem: Problem, resources: Resources) -> bool:
         and lengths.max() * topology.cells_per_token <= long_lattice.LONG_CELLS
         and (chosen.size >= _LEAST_WEIGHTS or settings.c1 > 0)
         and not 0 < settings.max_iterations < _LEAST_ITERATIONS
-        and len(threads) <= _MOST_COPIES
         and _pass_cost(problem, threads) <= max(dearest, _DEAREST_PASS)
     )
 
