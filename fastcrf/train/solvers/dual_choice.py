@@ -22,7 +22,8 @@ _LEAST_WEIGHTS = 256  # without L1, L-BFGS settles fewer in some 30 iterations
 _LEAST_ITERATIONS = 20  # that `max_iterations` must allow, to repay setting up
 _DEAREST_PASS = 8  # in evaluations of the loss and gradient, for a small corpus or under a limit
 _SCORES_PER_THREAD = 160_000  # tokens x padded labels
-_MOST_CHUNKS, _MOST_COPIES = 4, 128  # of the weights: in one process, and on a cluster with fewer workers
+# Copies of the weights: in one process, and on a cluster that has fewer workers than that.
+_MOST_CHUNKS, _MOST_COPIES = 4, 128
 _LEAST_MEMORY = 2e9  # of a worker. Dask might stop one with less for the pages of a window
 _FREE_BYTES, _BYTES_PER_ENTRY, _MOST_BYTES = 32 << 20, 48, 4 << 30  # for variables in memory
 
