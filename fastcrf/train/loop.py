@@ -49,7 +49,7 @@ def train(problem: Problem, context: FitContext) -> Outcome:
             progress = _iterate(problem, context, progress)
             if checkpoint:
                 checkpoint.save(progress)
-    elif progress.state is not None and not settings.early_stopping:
+    elif not settings.early_stopping:
         progress = _with_the_latest(progress, settings, context.resources)
     best, loss = progress.best, progress.loss
     if solver_of(settings).minimises_likelihood and not progress.is_exact:

@@ -52,7 +52,7 @@ def chunk_count(problem: Problem, n_threads: int, n_processes: int = 1) -> int:
 
 
 def _pass_cost(problem: Problem, threads: list[int]) -> float:
-    """Return the time of the work that one pass does on one thread, in evaluations on all."""
+    """Return the time that these threads take to gain what one pass does, in evaluations."""
     width, n_tokens = problem.shape.topology.width, problem.weight_set.n_tokens
     # An evaluation shares the transitions among sequences and fills its SIMD vectors.
     cost = 2.4 + 16 / width + (6 + width / 3) * len(problem.corpus) / n_tokens

@@ -89,7 +89,7 @@ class DualVariables:
     ) -> None:
         topology, (layout,) = plan.shape.topology, plan.layouts
         self._sequences, self._lanes = sequences, topology.lanes
-        self._n_chunks, self.n_copies, self._gain = n_chunks, n_copies, float(n_copies)
+        self._n_chunks, self.n_copies = n_chunks, n_copies
         self._lengths = np.diff(sequences.data.starts)
         self._random = np.random.default_rng(0)  # `lbfgs` does not depend on random_state
         self._order, self._bounds = np.zeros(0, np.int64), np.zeros((0, n_chunks), np.int64)
@@ -115,12 +115,12 @@ class DualVariables:
         if k == 0:
             self._draw_pass(n_slices)
         firsts, lasts = self._bounds[k : k + 2]
-        return self._sweep(Sweep(self._order, firsts, lasts, self._gain, _NO_MODEL))
+        return self._sweep(Sweep(self._order, firsts, lasts, float(self.n_copies), _NO_MODEL))
 
     def reset(self, model: Array) -> Totals:
         table = aligned_zeros(self.weights.tables.scales.shape, np.float32)
         table[self.weights.cells_of] = model
-        return self._sweep_in_order(self._gain, table)
+        return self._sweep_in_order(float(self.n_copies), table)
 
     def exact_loss(self) -> Totals:
         estimates = self._sequences.notes[:, [LOSS, GAP]]
@@ -145,7 +145,7 @@ class DualVariables:
         tables, notes, rates = self.weights.tables, self._sequences.notes, self._buffers.rates
         if len(self._rounding):  # the first pair counts differ from the observed by so much
             cells = slice(self._first_chain_cell, self._first_chain_cell + len(self._rounding))
-            tables.unshrunk[0, cells] += self._gain * tables.scales[cells] * self._rounding
+            tables.unshrunk[0, cells] += self.n_copies * tables.scales[cells] * self._rounding
             self._rounding = self._rounding[:0]
         rates.fill(0)
         scratch = self._chain, self._work, self._buffers
