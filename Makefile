@@ -14,8 +14,7 @@ demo: $(VENV)/.base
 	printf '%s\n' 742 N Juniper Ave Apt 12 Boulder CO 80302 '' 18 Park Rd Park City UT \
 		| $(BIN)/fastcrf tag -m build/addresses.model --marginals
 
-# Two test processes share the cores, so idle threads should sleep.
-PYTEST := OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2
+PYTEST := $(BIN)/pytest -q -n 2
 
 # Kernels check no bounds, so the tests run with the checks compiled in. Those on the public corpora
 # run without them, as users do.

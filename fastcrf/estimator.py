@@ -1,23 +1,45 @@
 """The linear-chain estimator. Pickles refer to this module by name: do not move it."""
 
-import functools
+import contextlib
 import importlib
 import os
 import sys
 import warnings
+import weakref
+from pathlib import Path
 from typing import Any
 
 from sklearn.exceptions import NotFittedError
 
 from fastcrf.base import Estimator
+from fastcrf.compat import recent_models
 from fastcrf.compat.parameters import check_parameters
 from fastcrf.core.atomic import StrPath, check_writable
-from fastcrf.model import Model, load
+from fastcrf.core.concurrency import PerProcessLock
+from fastcrf.model import Model, on_threads
 from fastcrf.predict.predictor import weights_of
 from fastcrf.train.fitter import Fitter
 from fastcrf.train.loop import Outcome
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.stream import Stream
+
+# Not attributes, because scikit-learn requires that predicting leave an estimator's as they were.
+_locks: "weakref.WeakKeyDictionary[CRF, PerProcessLock]" = weakref.WeakKeyDictionary()
+
+
+class _MadeOnFirstUse:
+    """`CRF.model_`, where `fit` has not set it.
+
+    The model is stored under the lock, or it could replace that of a later `partial_fit`.
+    """
+
+    def __get__(self, crf: Any, _: type | None = None) -> Any:
+        if crf is None:
+            return self
+        with crf._lock():  # noqa: SLF001
+            if "model_" not in vars(crf):
+                crf.model_ = crf._make_model()  # noqa: SLF001
+            return vars(crf)["model_"]
 
 
 class CRF(Estimator):
@@ -232,22 +254,37 @@ class CRF(Estimator):
         its first steps. `loss_` is the loss met on this batch, without the penalties.
         The arguments are those of `fit`.
 
+        After an error or Ctrl-C, the model has learnt the whole batch or none of it. Other threads
+        may predict meanwhile, or call this too.
+
         Returns
         -------
         self
         """
         fitter = Fitter(self._params() | {"algorithm": "l2sgd"})
-        stream, history = self._current_stream(), vars(self).get("history_", [])
-        if stream is None:
-            earlier = self._builder.weights if self.__sklearn_is_fitted__() else None
-            stream = Stream(earlier, history[-1].get("sequences") if history else None)
-        record = fitter.fit_batch(stream, (X, y), sample_weight, history, self._check)
-        self.__dict__.pop("model_", None)  # it is made when it is next used
-        self._stream, self.n_weights_, self.loss_ = stream, stream.n_weights, record["loss"]
-        self.history_ = [*history, record]
-        self.n_iter_ = self.best_iteration_ = len(self.history_)
-        self._write_model_file()
+        batch = fitter.corpus(X, y)
+        with self._lock():
+            stream, history = self._current_stream(), vars(self).get("history_", [])
+            if stream is None:
+                earlier = self._builder.weights if self.__sklearn_is_fitted__() else None
+                stream = Stream(earlier, history[-1].get("sequences") if history else None)
+            stream, record = fitter.fit_batch(stream, batch, sample_weight, history, self._check)
+            attributes = vars(self) | {
+                "_stream": stream,
+                "n_weights_": stream.n_weights,
+                "loss_": record["loss"],
+                "history_": [*history, record],
+                "n_iter_": len(history) + 1,
+                "best_iteration_": len(history) + 1,
+            }
+            attributes.pop("model_", None)  # it is made when it is next used
+            self.__dict__ = attributes  # in one step, so that Ctrl-C cannot leave half of it
+            self._write_model_file()
         return self
+
+    def _lock(self) -> contextlib.AbstractContextManager[Any]:
+        """Return the lock that is held while the stream is read or replaced."""
+        return (_locks.get(self) or _locks.setdefault(self, PerProcessLock()))()
 
     def _current_stream(self) -> Stream | None:
         """Return what `partial_fit` has learnt, unless another model has taken its place."""
@@ -255,23 +292,26 @@ class CRF(Estimator):
         is_replaced = stream and model and weights_of(model) is not stream.weights_if_made
         return None if is_replaced else stream
 
-    @functools.cached_property
-    def model_(self) -> Model:  # type: ignore[override]
-        # Not reached after `fit`, which sets the attribute.
+    model_ = _MadeOnFirstUse()
+
+    def _make_model(self) -> Model:
         if (stream := self._current_stream()) is not None:
             return Model(stream.weights(), self.n_jobs)
-        if self.model_filename is None or not os.path.exists(self.model_filename):
+        path = self.model_filename
+        if path is None or not os.path.exists(path):
             raise NotFittedError("this CRF is not fitted yet; call fit first")
-        return load(self.model_filename, n_jobs=self.n_jobs)
+        model = recent_models.opened(Path(path).read_bytes(), os.fspath(path))
+        return on_threads(model, self.n_jobs)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_stream" in vars(self) or super().__sklearn_is_fitted__()
 
     def __getstate__(self) -> dict[str, Any]:
-        stream, state = self._current_stream(), super().__getstate__()
-        state["attributes"].pop("_stream", None)
-        if stream is not None:
-            state["attributes"]["model_"], state["stream"] = self.model_, stream.state()
+        with self._lock():
+            stream, state = self._current_stream(), super().__getstate__()
+            state["attributes"].pop("_stream", None)
+            if stream is not None:
+                state["attributes"]["model_"], state["stream"] = self.model_, stream.state()
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -290,8 +330,9 @@ class CRF(Estimator):
             problem.check_fits_crfsuite()
 
     def _adopt(self, outcome: Outcome) -> None:
-        super()._adopt(outcome)
-        self.__dict__.pop("_stream", None)
+        with self._lock():
+            super()._adopt(outcome)
+            self.__dict__.pop("_stream", None)
         self._write_model_file()
 
     def _write_model_file(self) -> None:

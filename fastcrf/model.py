@@ -10,7 +10,7 @@ from fastcrf.io.stored import crfsuite_file, model_file
 from fastcrf.jit.threads import check_n_jobs
 from fastcrf.lattice.weights import Weights
 from fastcrf.predict.lattice_builder import LatticeBuilder
-from fastcrf.predict.predictor import Predictor
+from fastcrf.predict.predictor import Predictor, builder_of
 
 
 class Model(Predictor):
@@ -73,6 +73,13 @@ def load(path: StrPath, features: Any = None, *, n_jobs: int | None = None) -> M
     """
     check_n_jobs(n_jobs)
     return model_from(Path(path).read_bytes(), os.fspath(path), features, n_jobs)
+
+
+def on_threads(model: Model, n_jobs: int | None) -> Model:
+    """Return another model with the same weights, tables and caches."""
+    twin = object.__new__(Model)
+    vars(twin).update(_lattice_builder=builder_of(model), n_jobs=n_jobs)
+    return twin
 
 
 def model_from(data: bytes, source: str, features: Any = None, n_jobs: int | None = None) -> Model:

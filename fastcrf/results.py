@@ -18,7 +18,53 @@ class Span(NamedTuple):
     probability: float
 
 
-class PerSequence(list[Any]):
+def _is_label(thing: Any) -> bool:
+    return isinstance(thing, (str, int, np.generic))
+
+
+class _ArrayLike(list[Any]):
+    """A list that compares with one label item by item, as sklearn-crfsuite's arrays do."""
+
+    __slots__ = ()
+
+    def flatten(self) -> Array:
+        """Return every token's item, in one array of objects."""
+        return np.fromiter(self, object, len(self))
+
+    def _items(self) -> Array:
+        return self.flatten()
+
+    def __eq__(self, other: Any) -> Any:
+        return self._items() == other if _is_label(other) else super().__eq__(other)
+
+    def __ne__(self, other: Any) -> Any:
+        return self._items() != other if _is_label(other) else super().__ne__(other)
+
+
+class Row(_ArrayLike):
+    """One sequence's labels or marginals. It is pickled and copied as a plain list."""
+
+    __slots__ = ()
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (len(self),)
+
+    def tolist(self) -> list[Any]:
+        return list(self)
+
+    def __getitem__(self, key: Any) -> Any:
+        if type(key) is int:
+            return list.__getitem__(self, key)
+        if isinstance(key, slice):
+            return Row(list.__getitem__(self, key))
+        return self.flatten()[key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)
+
+
+class PerSequence(_ArrayLike):
     """A list with one result per sequence, which NumPy sees as an array of objects.
 
     The array is 2-D if all sequences have the same number of labels or dicts, and else 1-D.
@@ -33,7 +79,19 @@ class PerSequence(list[Any]):
         return len(self), *lengths
 
     def tolist(self) -> list[Any]:
-        return list(self)
+        return [list(row) if isinstance(row, Row) else row for row in self]
+
+    def flatten(self) -> Array:
+        """Return every token's item, in one array of objects."""
+        return np.fromiter(chain.from_iterable(self), object, sum(map(len, self)))
+
+    def _items(self) -> Array:
+        return np.asarray(self) if len(self.shape) == 2 else self.flatten()
+
+    def __contains__(self, thing: Any) -> bool:
+        if _is_label(thing) and self and isinstance(self[0], list):
+            return any(thing in row for row in self)
+        return super().__contains__(thing)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         shape = self.shape
@@ -51,4 +109,6 @@ class PerSequence(list[Any]):
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, (list, np.ndarray)) and np.ndim(key) > 0:
             return PerSequence(np.fromiter(self, object, len(self))[key])
+        if isinstance(key, slice):
+            return PerSequence(super().__getitem__(key))
         return np.asarray(self)[key] if isinstance(key, tuple) else super().__getitem__(key)

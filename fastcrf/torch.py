@@ -1,6 +1,7 @@
 """A CRF layer for PyTorch, with the interface of pytorch-crf."""
 
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,8 @@ else:
     torch = import_extra("torch", "torch")
 
 __all__ = ["CRF"]
+
+_PYTORCH_CRF_PRIVATE = "_compute_score", "_compute_normalizer", "_viterbi_decode", "_validate"
 
 
 def _allowed(fixed: Any) -> str:
@@ -84,7 +87,8 @@ class CRF(torch.nn.Module):
         labels: Sequence[Any] | None = None,
     ) -> None:
         super().__init__()
-        self.num_tags, self.batch_first = check_count("num_tags", num_tags), batch_first
+        self.num_tags = num_tags = check_count("num_tags", num_tags)
+        self.batch_first = batch_first
         names = list(range(num_tags) if labels is None else labels)
         if len(names) != num_tags or (labels is None and isinstance(constraints, str)):
             raise ValueError(f"labels must name each of the {num_tags} tags")
@@ -93,6 +97,16 @@ class CRF(torch.nn.Module):
         self.end_transitions = torch.nn.Parameter(torch.empty(num_tags))
         self.transitions = torch.nn.Parameter(torch.empty(num_tags, num_tags))
         self.reset_parameters()
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name in _PYTORCH_CRF_PRIVATE:
+            if getattr(cls, name) is not getattr(CRF, name):
+                warnings.warn(
+                    f"{cls.__name__} overrides pytorch-crf's {name}, which fastcrf's forward and "
+                    "decode never call; override those instead, or stay with pytorch-crf",
+                    stacklevel=2,
+                )
 
     def reset_parameters(self) -> None:
         """Draw the parameters uniformly from -0.1 to 0.1."""
@@ -151,6 +165,42 @@ class CRF(torch.nn.Module):
         """Return tag probabilities in the shape of `emissions`, 0 where masked, detached."""
         emissions, mask, chain, *layer = self._inputs(emissions, mask)
         return torch.ops.fastcrf.marginals(emissions.detach(), mask, chain.detach(), *layer)
+
+    # Private in pytorch-crf, but models call them. All but `_validate` take the time axis first.
+
+    def _compute_score(self, emissions: Any, tags: Any, mask: Any) -> Any:
+        """Return each row's sum of the scores along its tags."""
+        kept, n_steps = mask.bool(), len(mask)
+        tags = tags.long() * kept
+        steps = torch.arange(n_steps, device=kept.device)[:, None]
+        latest = torch.where(kept, steps, -1).cummax(0).values  # the last kept step so far, or -1
+        before = torch.cat((torch.full_like(latest[:1], -1), latest[:-1]))
+        transitions = self.transitions[tags.gather(0, before.clamp(min=0)), tags]
+        entering = torch.where(before < 0, self.start_transitions[tags], transitions)
+        scores = entering + emissions.gather(2, tags[..., None])[..., 0]
+        ends = self.end_transitions[tags.gather(0, latest[-1:].clamp(min=0))[0]]
+        return torch.where(kept, scores, 0).sum(0) + torch.where(kept.any(0), ends, 0)
+
+    def _compute_normalizer(self, emissions: Any, mask: Any) -> Any:
+        """Return each row's log Z: the score of any allowed path, less its log-likelihood."""
+        tags = torch.zeros_like(mask, dtype=torch.long)
+        best = [tag for path in CRF._viterbi_decode(self, emissions, mask) for tag in path]
+        tags.T[mask.T.bool()] = torch.tensor(best, dtype=torch.long, device=tags.device)
+        own_emissions, own_tags, own_mask = self._in_own_order(emissions, tags, mask)
+        log_likelihood = CRF.forward(self, own_emissions, own_tags, own_mask, "none")
+        return CRF._compute_score(self, emissions, tags, mask) - log_likelihood
+
+    def _viterbi_decode(self, emissions: Any, mask: Any) -> list[list[int]]:
+        return CRF.decode(self, *self._in_own_order(emissions, mask))
+
+    def _validate(self, emissions: Any, tags: Any = None, mask: Any = None) -> None:
+        inputs = self._inputs(emissions, mask)
+        inputs.arrays()
+        if tags is not None:
+            inputs.array(tags, "tags", emissions.shape[:2])
+
+    def _in_own_order(self, *time_first: Any) -> list[Any]:
+        return [tensor.transpose(0, 1) if self.batch_first else tensor for tensor in time_first]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of pytorch-crf's layer have no constraints; earlier ones of ours have `_fixed`.

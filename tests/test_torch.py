@@ -278,3 +278,38 @@ def test_pickles_keep_constraints():
     released = pickle.loads((GOLDEN / "torch-layer-1.pickle").read_bytes())
     for copy in (released, pickle.loads(pickle.dumps(layer))):
         assert copy.decode(torch.tensor([[[0.0, 2, 9]], [[0, 0, 9]]])) == [[1, 2]]
+
+
+def test_the_number_of_tags_may_be_a_tensor():
+    assert CRF(torch.tensor([0, 2]).max() + 1).transitions.shape == (3, 3)
+
+
+@pytest.mark.parametrize("batch_first", [False, True])
+def test_pytorch_crfs_private_methods_give_its_values_and_gradients(batch_first):
+    theirs, ours = torchcrf.CRF(4, batch_first), CRF(4, batch_first)
+    ours.load_state_dict(theirs.state_dict())
+    emissions, tags = torch.randn(6, 3, 4, requires_grad=True), torch.randint(4, (6, 3))
+    mask = torch.arange(6)[:, None] < torch.tensor([6, 1, 3])
+    for name, arguments in (("_compute_score", (tags, mask)), ("_compute_normalizer", (mask,))):
+        results = []
+        for layer in (theirs, ours):
+            values = getattr(layer, name)(emissions, *arguments)
+            wrt = emissions, *layer.parameters()
+            results.append([values, *torch.autograd.grad(values.square().sum(), wrt)])
+        torch.testing.assert_close(*results, rtol=1e-4, atol=1e-4)
+    assert ours._viterbi_decode(emissions, mask) == theirs._viterbi_decode(emissions, mask)
+    with pytest.raises(ValueError, match="tags must have the shape"):
+        ours._validate(emissions, tags[:2])
+
+
+def test_the_private_methods_keep_to_holes_and_constraints():
+    layer, emissions = CRF(3, constraints="BIO", labels=BIO), torch.randn(4, 2, 3)
+    mask, tags = torch.tensor([[0, 1, 0, 1], [0] * 4]).T, torch.tensor([[-9, 1, 9, 2]] * 2).T
+    parts = layer._compute_score(emissions, tags, mask), layer._compute_normalizer(emissions, mask)
+    torch.testing.assert_close(parts[0] - parts[1], layer(emissions, tags, mask, "none"))
+
+
+@pytest.mark.parametrize("name", ["_compute_score", "_compute_normalizer", "_viterbi_decode"])
+def test_overriding_a_private_method_warns(name):
+    with pytest.warns(UserWarning, match=f"Mine overrides pytorch-crf's {name}"):
+        type("Mine", (CRF,), {name: lambda *_: None})

@@ -4,9 +4,6 @@ import json
 import os
 import sys
 from argparse import Namespace
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +12,7 @@ import numpy as np
 from fastcrf.cli.inputs import Piece, read_pieces
 from fastcrf.cli.labels import partly_known
 from fastcrf.core.arrays import split_runs
+from fastcrf.core.concurrency import map_on_threads
 from fastcrf.io.data.readers.batch import Added, RawText
 from fastcrf.jit.threads import thread_count
 from fastcrf.lattice.constraints import fixed_scores
@@ -33,7 +31,7 @@ def run(args: Namespace) -> None:
     pieces = read_pieces(paths, args, weights_of(model), labelled=args.known)
     if not all(path != "-" and os.path.isfile(path) for path in paths):
         n_threads = 1  # whoever writes to a pipe may be waiting for each answer
-    for output in _in_order(lambda piece: _tagged(model, piece, args), pieces, n_threads):
+    for output in map_on_threads(lambda piece: _tagged(model, piece, args), pieces, n_threads):
         sys.stdout.buffer.write(output)
         sys.stdout.buffer.flush()
 
@@ -44,22 +42,6 @@ def _constrained(model: Model, constraints: Any) -> Model:
     fixed, existing = fixed_scores(constraints, None, weights.classes), weights.structure.fixed
     structure = replace(weights.structure, fixed=fixed if existing is None else existing + fixed)
     return Model(replace(weights, structure=structure), model.n_jobs)
-
-
-def _in_order(
-    work: Callable[[Piece], bytes], pieces: Iterable[Piece], n_threads: int
-) -> Iterator[bytes]:
-    """Yield ``work(piece)`` in order, computed on threads, with few pieces in memory at once."""
-    if n_threads == 1:
-        yield from map(work, pieces)
-        return
-    running: deque[Future[bytes]] = deque()
-    with ThreadPoolExecutor(n_threads) as pool:
-        for piece in pieces:
-            running.append(pool.submit(work, piece))
-            if len(running) > 2 * n_threads:
-                yield running.popleft().result()
-        yield from (future.result() for future in running)
 
 
 def _tagged(model: Model, piece: Piece, args: Namespace) -> bytes:

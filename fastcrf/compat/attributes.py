@@ -1,43 +1,38 @@
 """The fitted attributes of sklearn-crfsuite's estimator."""
 
-import functools
 import os
 import tempfile
 import weakref
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from fastcrf.compat import dump
 from fastcrf.compat.tagger import Tagger, tagger_of
 from fastcrf.compat.training_log import TrainingLog
+from fastcrf.core.concurrency import cached_attribute
 from fastcrf.features.labels import Label
 from fastcrf.io.stored import crfsuite_file, model_file
-from fastcrf.lattice.weights import Weights
-from fastcrf.model import Model
+from fastcrf.model import Model, on_threads
 from fastcrf.predict.predictor import weights_of
-
-
-class ModelFile(NamedTuple):
-    name: str | None
 
 
 class _Views:
     """A model's weights as other objects, each made once."""
 
-    def __init__(self, weights: Weights, n_jobs: int | None) -> None:
-        self.weights = weights
-        self.tagger = tagger_of(Model(weights, n_jobs))
+    def __init__(self, model: Model) -> None:
+        self.weights = weights_of(model)
+        self.tagger = tagger_of(on_threads(model, model.n_jobs))  # a twin, to make no cycle
         self._path: str | None = None
 
-    @functools.cached_property
+    @cached_attribute
     def names(self) -> dict[int, str]:
         return dump.attribute_names(self.weights)
 
-    @functools.cached_property
+    @cached_attribute
     def state_features(self) -> dict[tuple[str, Label], float]:
         return dump.state_features(self.weights, self.names)
 
-    @functools.cached_property
+    @cached_attribute
     def transition_features(self) -> dict[tuple[Label, Label], float]:
         return dump.transition_features(self.weights)
 
@@ -53,15 +48,40 @@ class _Views:
             self._path = path
         return self._path
 
-
-_views: "weakref.WeakKeyDictionary[Model, _Views]" = weakref.WeakKeyDictionary()
+    def remove_temporary_file(self) -> None:
+        if self._path is not None:
+            Path(self._path).unlink(missing_ok=True)
 
 
 def views_of(model: Model) -> _Views:
-    try:
-        return _views[model]
-    except KeyError:
-        return _views.setdefault(model, _Views(weights_of(model), model.n_jobs))
+    """Return the views that are kept with a model. Its pickles and twins leave them out."""
+    return vars(model).get("_views") or vars(model).setdefault("_views", _Views(model))
+
+
+class ModelFile:
+    """An estimator's model as a file in CRFsuite's format."""
+
+    def __init__(self, estimator: Any) -> None:
+        self._path = getattr(estimator, "model_filename", None)
+        self._keep = getattr(estimator, "keep_tempfiles", False)
+        self._model = getattr(estimator, "model_", None) if self._path is None else None
+        try:
+            if self._model is not None:
+                crfsuite_file.check_fits(weights_of(self._model))
+        except ValueError as error:
+            raise AttributeError(f"there is no modelfile, because {error}") from None
+
+    @property
+    def name(self) -> str | None:
+        """`model_filename`, or a temporary file that is written now, or None before a fit."""
+        if self._model is None:
+            return self._path and os.fspath(self._path)
+        return views_of(self._model).temporary_file(self._keep)
+
+    def cleanup(self) -> None:
+        """Remove the temporary file, unless `keep_tempfiles` is set. The model stays."""
+        if self._model is not None and not self._keep:
+            views_of(self._model).remove_temporary_file()
 
 
 class CrfsuiteAttributes:
@@ -74,20 +94,15 @@ class CrfsuiteAttributes:
     @property
     def tagger_(self) -> Tagger:
         """A `pycrfsuite.Tagger`, set to the sequence that this thread last predicted."""
-        return views_of(self.model_).tagger
+        try:  # programs ask once per token, and a call would take as long as the answer
+            return self.model_._views.tagger  # type: ignore[attr-defined]  # noqa: SLF001
+        except AttributeError:
+            return views_of(self.model_).tagger
 
     @property
     def modelfile(self) -> ModelFile:
-        """Its ``name`` is `model_filename`, or a temporary file in CRFsuite's format, or None."""
-        if (path := getattr(self, "model_filename", None)) is not None:
-            return ModelFile(os.fspath(path))
-        if not hasattr(self, "model_"):
-            return ModelFile(None)
-        try:
-            keep = getattr(self, "keep_tempfiles", False)
-            return ModelFile(views_of(self.model_).temporary_file(keep))
-        except ValueError as error:
-            raise AttributeError(f"there is no modelfile, because {error}") from None
+        """The model as a file in CRFsuite's format, with a ``name`` and a ``cleanup()``."""
+        return ModelFile(self)
 
     @property
     def state_features_(self) -> dict[tuple[str, Label], float]:

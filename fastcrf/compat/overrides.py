@@ -5,18 +5,19 @@ Here a batch takes that slow way only if a subclass has overridden one of those 
 """
 
 import contextvars
+import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from fastcrf.compat.attributes import views_of
-from fastcrf.compat.tagger import kept, remember_last, tag_with
+from fastcrf.compat.tagger import marginals_with, remember_last, tag_with
 from fastcrf.core.arrays import starts_of
 from fastcrf.features.encoded import EncodedCorpus, unwrapped
 from fastcrf.features.labels import Label, encode_labels
-from fastcrf.model import Model
+from fastcrf.model import Model, on_threads
 from fastcrf.predict.predictor import Predictor, accuracy, builder_of, weights_of
-from fastcrf.results import PerSequence
+from fastcrf.results import PerSequence, Row
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -30,35 +31,54 @@ def _documented(method: Method) -> Method:
     return method
 
 
+def _on_one_model(method: Method) -> Method:
+    """Make a method of `Predictor` keep to one model, though another thread may replace it."""
+
+    @functools.wraps(method)
+    def forwarded(self: "Overridable", *args: Any, **kwargs: Any) -> Any:
+        return method(self._batch_model(), *args, **kwargs)
+
+    return cast(Method, forwarded)
+
+
 class Overridable(Predictor):
     model_: Model
+
+    predict_proba = _on_one_model(Predictor.predict_proba)
+    predict_pairwise = _on_one_model(Predictor.predict_pairwise)
+    predict_nbest = _on_one_model(Predictor.predict_nbest)
+    predict_spans = _on_one_model(Predictor.predict_spans)
+    extract = _on_one_model(Predictor.extract)
+    entropy = _on_one_model(Predictor.entropy)
+    sample = _on_one_model(Predictor.sample)
+    explain = _on_one_model(Predictor.explain)
+    log_likelihood = _on_one_model(Predictor.log_likelihood)
 
     @_documented
     def predict(self, X: Any, known: Any = None, *, decoding: str = "viterbi") -> list[list[Label]]:
         if self._must_call("predict_single", X, known is None and decoding == "viterbi"):
             return _one_by_one(self.predict_single, X)
-        return self._having_read(X, super().predict(X, known, decoding=decoding))
+        return self._having_read(X, self._batch_model().predict(X, known, decoding=decoding))
 
     @_documented
     def predict_marginals(self, X: Any, known: Any = None) -> list[list[dict[Label, float]]]:
         if self._must_call("predict_marginals_single", X, known is None):
             return _one_by_one(self.predict_marginals_single, X)
-        return self._having_read(X, super().predict_marginals(X, known))
+        return self._having_read(X, self._batch_model().predict_marginals(X, known))
 
     @_documented
     def predict_single(self, xseq: Any) -> list[Label]:
-        model = self._model()
-        return tag_with(model, views_of(model).tagger, xseq)
+        return tag_with(views_of(self._model()).tagger, xseq)
 
     @_documented
     def predict_marginals_single(self, xseq: Any) -> list[dict[Label, float]]:
-        X = [kept(xseq)]
-        return self._having_read(X, self._model().predict_marginals(X)).pop()
+        model = self._model()
+        return builder_of(model).answers.dicts(marginals_with(views_of(model).tagger, xseq))
 
     @_documented
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         if not (self._must_call("predict", X) or self._must_call("predict_single", X)):
-            return self._having_read(X, super().score(X, y, sample_weight))
+            return self._having_read(X, self._batch_model().score(X, y, sample_weight))
         rows = self.predict(X)
         starts = starts_of(list(map(len, rows)))
         predicted, gold = encode_labels(rows, starts, name="predict(X)"), encode_labels(y, starts)
@@ -70,6 +90,11 @@ class Overridable(Predictor):
         except AttributeError:
             builder_of(self)  # raises a clearer error if the estimator is not fitted
             raise
+
+    def _batch_model(self) -> Model:
+        """Return the model, with the estimator's present `n_jobs`."""
+        model = self._model()
+        return model if model.n_jobs == self.n_jobs else on_threads(model, self.n_jobs)
 
     def _must_call(self, name: str, X: Any, is_plain_call: bool = True) -> bool:
         """Say if the method `name` is overridden, and X must go through it. Warn if X cannot."""
@@ -96,6 +121,6 @@ class Overridable(Predictor):
 def _one_by_one(method: Callable[[Any], Any], X: Any) -> PerSequence:
     token = _running.set((*_running.get(), method))
     try:
-        return PerSequence(map(method, X))
+        return PerSequence(Row(row) if type(row) is list else row for row in map(method, X))
     finally:
         _running.reset(token)

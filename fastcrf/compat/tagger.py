@@ -1,8 +1,6 @@
 """python-crfsuite's `Tagger`, over a `Model`."""
 
 import contextlib
-import itertools
-import math
 import os
 import sys
 import threading
@@ -12,14 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from fastcrf.compat import recent_models
+from fastcrf.compat.current_sequence import CurrentSequence, ScoredSequence, UnreadSequence
 from fastcrf.compat.dump import Info, info_of, text_of
 from fastcrf.compat.items import ItemSequence, decoded_labels
+from fastcrf.core.arrays import Array
 from fastcrf.core.atomic import StrPath, write_atomically
+from fastcrf.core.concurrency import cached_attribute
 from fastcrf.features.labels import Label
 from fastcrf.io.stored import crfsuite_file
-from fastcrf.lattice.lattice import Lattice
-from fastcrf.model import Model, model_from
+from fastcrf.model import Model
 from fastcrf.predict.predictor import builder_of, corpus_for, weights_of
+from fastcrf.predict.quick_tagger import QuickTagger
 
 
 class _MisuseError(ValueError, RuntimeError):
@@ -29,8 +31,10 @@ class _MisuseError(ValueError, RuntimeError):
 class _Current(threading.local):
     """The sequence that one thread's questions are about."""
 
-    X: Any = ((),)  # an X of just that sequence, or None if it cannot be read again
-    marginals: list[dict[Label, float]] | None = None
+    sequence: CurrentSequence | None = None  # None stands for an empty one
+    # Once they are asked for: the marginals as a memoryview, which gives an item sooner than NumPy
+    # does, and each label's column.
+    marginals: tuple[Any, dict[Label, int]] | None = None
 
 
 class Tagger:
@@ -71,43 +75,42 @@ class Tagger:
 
     def set(self, xseq: Any) -> None:
         """Set the sequence that `tag`, `probability` and `marginal` are about."""
-        self._remember(corpus_for(self._opened(), [kept(xseq)]))
+        model, xseq = self._opened(), kept(xseq)
+        if _score(self, xseq) is None:
+            _make_current(self, UnreadSequence(model, corpus_for(model, [xseq])))
 
     def tag(self, xseq: Any = None) -> list[Label]:
         """Return the most probable labels of `xseq`, and make it current; or of the current one."""
         if xseq is None:
-            return self._opened().predict(self._sequence())[0]
-        if type(xseq) is list:
-            try:  # callers reuse their dicts and lists
-                xseq = [token.copy() for token in xseq]
-            except AttributeError:
-                xseq = [token.copy() if hasattr(token, "copy") else token for token in xseq]
-        return tag_with(self._opened(), self, xseq)
+            return self._sequence().labels()
+        if (labels := _score(self, xseq)) is not None:
+            return labels
+        if type(xseq) is list:  # callers reuse their dicts and lists
+            xseq = [token.copy() if hasattr(token, "copy") else token for token in xseq]
+        return _tag_unread(self, xseq)
 
     def probability(self, yseq: Any) -> float:
         """Return the probability of these labels for the current sequence."""
-        model, labels = self._opened(), decoded_labels(yseq)
-        if (probability := _path_probability(model, self._sequence(), labels)) is not None:
-            return probability
+        sequence, labels = self._current.sequence or self._sequence(), list(yseq)
         try:
-            return math.exp(model.log_likelihood(self._sequence(), [labels])[0])
+            return sequence.probability(labels)
         except ValueError:
-            for label in labels:
+            for label in decoded_labels(labels):
                 if isinstance(label, (str, int)):
                     self._check_label(label)
             raise
 
     def marginal(self, y: Any, pos: int) -> float:
         """Return the probability of label `y` at position `pos` of the current sequence."""
-        current = self._current
-        if (rows := current.marginals) is None:
-            rows = current.marginals = self._opened().predict_marginals(self._sequence())[0]
-        if not 0 <= pos < len(rows):
-            raise ValueError(f"there is no position {pos} in a sequence of {len(rows)} tokens")
-        if y not in (row := rows[pos]):
+        marginals, columns = self._current.marginals or self._find_marginals()
+        if not 0 <= pos < len(marginals):
+            raise ValueError(f"there is no position {pos} in a sequence of {len(marginals)} tokens")
+        try:
+            return marginals[pos, columns[y]]
+        except KeyError:
             (y,) = decoded_labels([y])
             self._check_label(y)
-        return row[y]
+            return marginals[pos, columns[y]]
 
     def info(self) -> Info:
         """Return the model's contents.
@@ -134,31 +137,36 @@ class Tagger:
         self.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_current"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_current", "_quick")
+        }
 
     def _open(self, data: bytes, source: str) -> "contextlib.closing[Tagger]":
         is_crfsuite = data.startswith(crfsuite_file.MAGIC)
         header = data[: crfsuite_file.HEADER.size] if is_crfsuite else None
-        self._use(model_from(data, source), header)
+        self._use(recent_models.opened(data, source), header)
         return contextlib.closing(self)
 
     def _use(self, model: Model | None, header: bytes | None = None) -> None:
         self._model, self._header, self._current = model, header, _Current()
+        vars(self).pop("_quick", None)
+
+    @cached_attribute
+    def _quick(self) -> QuickTagger:
+        return builder_of(self._opened()).quick
+
+    def _find_marginals(self) -> tuple[Any, dict[Label, int]]:
+        found = self._sequence().marginals().data, builder_of(self._opened()).answers.numbers
+        self._current.marginals = found
+        return found
 
     def _opened(self) -> Model:
         if self._model is None:
             raise _MisuseError("the tagger has no model; call open first")
         return self._model
 
-    def _remember(self, X: Any) -> None:
-        current = self._current
-        current.X, current.marginals = X, None
-
-    def _sequence(self) -> Any:
-        """Return the current sequence as an X."""
-        if (X := self._current.X) is None:
-            raise ValueError("the last prediction left no sequence to ask about; call set with one")
-        return X
+    def _sequence(self) -> CurrentSequence:
+        return self._current.sequence or UnreadSequence(self._opened(), [()])
 
     def _check_label(self, label: Any) -> None:
         labels = self.labels()
@@ -168,32 +176,26 @@ class Tagger:
             raise _MisuseError(f"the model has no label {label!r}; see labels()") from None
 
 
-def _path_probability(model: Model, X: Any, labels: list[Any]) -> float | None:
-    """Return exp(score - log Z) in a plain chain, or else None.
+def _make_current(tagger: Tagger, sequence: CurrentSequence) -> None:
+    current = tagger._current  # noqa: SLF001
+    current.sequence, current.marginals = sequence, None
 
-    `log_likelihood` also takes partial labels, and is several times as slow on one sentence.
-    """
-    builder = builder_of(model)
-    weights = builder.weights
-    if weights.space.slots is not None or weights.structure.fixed is not None or weights.edges:
+
+def _score(tagger: Tagger, xseq: Any) -> list[Label] | None:
+    """If the quick tagger takes a sequence, make that current and return its labels."""
+    quick = tagger._quick  # noqa: SLF001
+    if (tagged := quick.tag_one(xseq)) is None:
         return None
-    numbers = dict(zip(weights.classes, itertools.count()))
-    try:
-        path = np.array([numbers[label] for label in labels], np.int32)
-    except (KeyError, TypeError):
-        return None
+    _make_current(tagger, ScoredSequence(quick, *tagged))
+    return tagged[0].copy()
 
-    def infer(lattice: Any, _: Any) -> list[float | None]:
-        if not isinstance(lattice, Lattice) or len(lattice.scores) != len(path):
-            return [None]
-        states = lattice.scores[np.arange(len(path)), path]
-        transition_scores = lattice.transition_scores[
-            0, lattice.topology.cells_of(path[:-1], path[1:])
-        ]
-        score = math.fsum(states.tolist() + transition_scores.tolist())
-        return [math.exp(min(score - lattice.log_z()[0], 0))]
 
-    return builder.run(X, infer, 1)[0]
+def _tag_unread(tagger: Tagger, xseq: Any) -> list[Label]:
+    """Tag a sequence in the general way. It is hashed again only if a question follows."""
+    sequence = UnreadSequence(tagger._opened(), [kept(xseq)])  # noqa: SLF001
+    labels = sequence.labels()
+    _make_current(tagger, sequence)
+    return labels
 
 
 # For the estimators. As methods, these would be public.
@@ -210,13 +212,17 @@ def kept(xseq: Any) -> Any:
     return list(xseq) if isinstance(xseq, (list, ItemSequence, Iterator)) else xseq
 
 
-def tag_with(model: Model, tagger: Tagger, xseq: Any) -> list[Label]:
-    """Tag a sequence and make it current. It is hashed again only if a question follows."""
-    xseq = xseq.copy() if type(xseq) is list else kept(xseq)
-    labels = model.predict_single(xseq)
-    current = tagger._current  # noqa: SLF001
-    current.X, current.marginals = [xseq], None
-    return labels
+def tag_with(tagger: Tagger, xseq: Any) -> list[Label]:
+    """Tag a sequence and make it current."""
+    labels = _score(tagger, xseq)
+    return _tag_unread(tagger, xseq) if labels is None else labels
+
+
+def marginals_with(tagger: Tagger, xseq: Any) -> Array:
+    """Return a sequence's marginals and make it current."""
+    if _score(tagger, xseq) is None:
+        _make_current(tagger, UnreadSequence(tagger._opened(), [kept(xseq)]))  # noqa: SLF001
+    return tagger._sequence().marginals()  # noqa: SLF001
 
 
 def remember_last(tagger: Tagger, X: Any) -> None:
@@ -224,4 +230,4 @@ def remember_last(tagger: Tagger, X: Any) -> None:
     last = None
     if isinstance(X, (list, tuple, np.ndarray)) or hasattr(X, "iloc"):
         last = [kept(x) for x in getattr(X, "iloc", X)[-1:] if not isinstance(x, Iterator)]
-    tagger._remember(last or None)  # noqa: SLF001
+    _make_current(tagger, UnreadSequence(tagger._opened(), last or None))  # noqa: SLF001

@@ -19,6 +19,7 @@ from fastcrf.core.errors import (
 from fastcrf.features.building import Builder
 from fastcrf.features.encoded import EncodedCorpus, Shard
 from fastcrf.features.labels import MAX_LABELS, Labels, check_label_count
+from fastcrf.features.nul_names import with_cut_names
 from fastcrf.io.stored import crfsuite_file
 from fastcrf.train.fitter import Fitter
 from fastcrf.train.problem.problem import Problem
@@ -58,6 +59,7 @@ class _Instances:
             self._shards.append(shard)
         labels = Labels(tuple(map(str.__str__, self._numbers)), np.array(self._labels, np.int32))
         corpus = EncodedCorpus(self._shards, self._builder.schema()).with_labels(labels)
+        corpus = with_cut_names(corpus)
         if holdout < 0:
             return corpus, None
         held = np.array(self._groups) == holdout

@@ -1,15 +1,20 @@
 """Checks of arguments that several public functions take."""
 
-import numbers
+import operator
 from typing import Any
 
 import numpy as np
 
 
 def check_count(name: str, value: Any) -> int:
-    if not isinstance(value, numbers.Integral) or int(value) < 1:
+    """Return a count as an int. It may be any kind of integer, a 0-d array or tensor too."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = 0
+    if count < 1:
         raise ValueError(f"{name} must be an integer of at least 1, not {value!r}")
-    return int(value)
+    return count
 
 
 def make_generator(random_state: Any) -> np.random.Generator:

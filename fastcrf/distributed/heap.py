@@ -8,13 +8,14 @@ import contextlib
 import ctypes
 import os
 import platform
-import threading
 from collections.abc import Iterator
+
+from fastcrf.core.concurrency import PerProcessLock
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # the parameters' numbers in <malloc.h>
 _USUAL_MMAP_BYTES = 128 << 10
 
-_lock, _n_users = threading.Lock(), 0
+_lock, _n_users = PerProcessLock(), 0
 
 
 @contextlib.contextmanager
@@ -33,7 +34,7 @@ def _count_users(change: int) -> None:
     mapped = os.environ.get("MALLOC_MMAP_THRESHOLD_")
     if not trim.isdecimal() or mapped or platform.libc_ver()[0] != "glibc":
         return
-    with _lock:
+    with _lock():
         _n_users += change
         libc = ctypes.CDLL(None)
         libc.mallopt(_TRIM_THRESHOLD, 64 << 20 if _n_users else int(trim))

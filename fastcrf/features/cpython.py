@@ -27,12 +27,14 @@ get_buffer = c_function("PyObject_GetBuffer", "int32(intp, intp, int32)")
 release_buffer = c_function("PyBuffer_Release", "void(intp)")
 error_occurred = c_function("PyErr_Occurred", "intp()")
 clear_error = c_function("PyErr_Clear", "void()")
-new_list = c_function("PyList_New", "intp(intp)")
+new_object = c_function("PyType_GenericAlloc", "intp(intp, intp)")  # of a list type: an empty one
+append = c_function("PyList_Append", "int32(intp, intp)")
 set_list_item = c_function("PyList_SetItem", "int32(intp, intp, intp)")  # takes the reference
 copy_dict = c_function("PyDict_Copy", "intp(intp)")
+dict_item = c_function("PyDict_GetItem", "intp(intp, intp)")  # borrowed, or 0; never raises
+as_integer = c_function("PyLong_AsSsize_t", "intp(intp)")
 set_dict_item = c_function("PyDict_SetItem", "int32(intp, intp, intp)")
 new_float = c_function("PyFloat_FromDouble", "intp(float64)")
-add_reference = c_function("Py_IncRef", "void(intp)")
 drop_reference = c_function("Py_DecRef", "void(intp)")  # of an object, or of 0
 
 # The size of a Py_buffer struct and the offsets of its fields, in 8-byte words, and the flags that

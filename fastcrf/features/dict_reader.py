@@ -18,6 +18,7 @@ from fastcrf.jit.decorators import gil_kernel, inline_step, step
 from fastcrf.jit.primitives import (
     BLOCK_BYTES,
     address_of,
+    c_function,
     copy_block,
     copy_bytes,
     float32_at,
@@ -41,6 +42,8 @@ _MAX_DEPTH = 8
 # one after another in memory.
 _AHEAD = 1024
 _PAGE = 4096  # bytes in the smallest memory page
+
+_find_byte = c_function("memchr", "intp(intp, int32, intp)")
 
 
 class Scratch(NamedTuple):
@@ -245,6 +248,9 @@ def read_sequences(sequences: int, first: int, out: Entries, scratch: Scratch) -
             if n < 0:
                 return s, n
             put(out.token_starts, token + t + 1, n)
+        start = out.name_starts[out.token_starts[token]]
+        if _find_byte(address_of(out.text) + start, 0, out.name_starts[n] - start):
+            return s, UNUSUAL  # a NUL, which `nul_names` may have to cut a name at
         out.sequence_starts[filled + 1] = token + n_tokens
         out.counts[0], out.counts[1] = filled + 1, token + n_tokens
     return n_sequences, 0

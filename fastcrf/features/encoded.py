@@ -1,6 +1,5 @@
 """A corpus as plain data: shards of arrays, and the schema that gives their numbers a meaning."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastcrf.core.arrays import Array, split_runs, starts_of
+from fastcrf.core.concurrency import cached_attribute
 from fastcrf.core.tokens import Tokens, concatenated, renumbered, take_sequences
 from fastcrf.features.extractors.base import FeatureExtractor
 from fastcrf.features.labels import Labels, number_labels
@@ -46,7 +46,7 @@ class EncodedCorpus:
     def __len__(self) -> int:
         return len(self.starts) - 1
 
-    @functools.cached_property
+    @cached_attribute
     def starts(self) -> Array:
         """Where each sequence starts, in tokens."""
         return starts_of(np.concatenate([np.diff(s.tokens.sequence_starts) for s in self.shards]))

@@ -151,6 +151,8 @@ def encode_labels(y: Any, starts: Array, first: int = 0, name: str = "y") -> Lab
     kinds = set(map(type, flat)) - {type(None)}
     if not all(issubclass(kind, _LABEL_TYPES) for kind in kinds):
         for token, entry in enumerate(flat):
+            if isinstance(entry, bytes):
+                entry = flat[token] = entry.decode(errors="backslashreplace")
             members = entry if isinstance(entry, (Set, list, tuple)) else None
             if members and all(isinstance(label, _LABEL_TYPES) for label in members):
                 flat[token] = frozenset(members)

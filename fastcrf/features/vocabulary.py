@@ -58,9 +58,14 @@ class Vocabulary:
     def __init__(self, text: Array | None = None, starts: Array | None = None) -> None:
         if text is None or starts is None:
             text, starts = np.zeros(0, np.uint8), np.zeros(1, np.int64)
-        self.size = len(starts) - 1
+        # The kernel that adds names counts them here, so no interrupt can come between the two.
+        self._size = np.array([len(starts) - 1], np.int64)
         self._names = Names(np.concatenate((text, np.zeros(TEXT_SLACK, np.uint8))), starts)
         self._build_index(hashes_of(self._names), self.size)
+
+    @property
+    def size(self) -> int:
+        return self._size.item()
 
     @property
     def hashes(self) -> Array:
@@ -91,7 +96,7 @@ class Vocabulary:
         hashes = hashes_of(names, n_threads)
         columns = self.find(hashes, n_threads)
         self._reserve(self.size + int(np.count_nonzero(columns < 0)), int(names.starts[-1]))
-        self.size = insert(names, hashes, columns, self.index, self._names, self.size)
+        insert(names, hashes, columns, self.index, self._names, self._size)
         return columns
 
     def has_prefix(self, prefixes: Iterable[str]) -> Array:
@@ -123,8 +128,9 @@ class Vocabulary:
             self._build_index(self.index.hashes, n_columns)
 
     def _build_index(self, hashes: Array, capacity: int) -> None:
-        self.index = HashIndex(np.full(2 << capacity.bit_length(), -1, np.int32), hashes)
-        reindex(self.index, self.size)
+        index = HashIndex(np.full(2 << capacity.bit_length(), -1, np.int32), hashes)
+        reindex(index, self.size)
+        self.index = index
 
 
 Columns = Vocabulary | FoldedColumns

@@ -5,6 +5,7 @@ would make threads fight over the arrays they share. So they cannot allocate: ca
 buffer.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -15,14 +16,24 @@ from fastcrf.jit.steps import Step
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+def _callable(function: F, mode: Mode) -> F:
+    run = Kernel(function, mode).run
+
+    @functools.wraps(getattr(function, "function", function))  # it may be a `Step`
+    def call(*arguments: Any) -> Any:  # Python calls a function sooner than it calls an object
+        return run(arguments, 0, 0)
+
+    return cast(F, call)
+
+
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL."""
-    return cast(F, Kernel(function, Mode.FREE))
+    return _callable(function, Mode.FREE)
 
 
 def gil_kernel(function: F) -> F:
     """Compile a function that Python calls and that holds the GIL, to touch Python objects."""
-    return cast(F, Kernel(function, Mode.GIL))
+    return _callable(function, Mode.GIL)
 
 
 def step(function: F) -> F:

@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import functools
 import importlib
 import os
 import threading
@@ -30,16 +29,17 @@ _new_builtin = ctypes.PYFUNCTYPE(_OBJECT, _ADDRESS, _OBJECT, _ADDRESS)(
 _allocate = ctypes.PYFUNCTYPE(_ADDRESS, ctypes.c_size_t)(("PyMem_Malloc", ctypes.pythonapi))
 _METH_FASTCALL = 0x80
 
-_lock = threading.RLock()  # held while code is loaded or compiled
-
-
-def _renew_lock() -> None:
-    global _lock
-    _lock = threading.RLock()
-
+# Held while code is loaded or compiled. A fork waits for it, because the child would inherit locks
+# that LLVM, Numba and the import system hold meanwhile.
+loading = threading.RLock()
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_renew_lock)
+    # A fork takes the lock of `logging` too, which the compiler needs. Hooks run last one first, so
+    # this import makes sure that ours is done waiting by then.
+    importlib.import_module("logging")
+    os.register_at_fork(
+        before=loading.acquire, after_in_parent=loading.release, after_in_child=loading.release
+    )
 
 
 class Unit(NamedTuple):
@@ -72,9 +72,9 @@ def _in_numba(symbol: str) -> int | None:
 def address_of(unit: Unit) -> int:
     """Load the unit's code, compiling it if there is none that serves."""
     # Raised in one of LLVM's callbacks or destructors, KeyboardInterrupt would be swallowed.
-    with _lock, deferring_signals():
+    with loading, deferring_signals():
         target, name = store.active_target(), None
-        with contextlib.suppress(OSError):  # a frozen program has no source to name its code by
+        with contextlib.suppress(OSError):  # the source that names the code is gone or has changed
             name = unit.file_name(target)
         if name and (code := store.read(name)) and (address := link(code, _in_numba)):
             return address
@@ -103,29 +103,30 @@ class Kernel:
         self._step = function if isinstance(function, Step) else Step(function)
         self._mode = mode
         self._entries: dict[Signature, Any] = {}
-        self._recent: tuple[Any, ...] = ()  # the entries, the last one used first
-        functools.update_wrapper(self, self._step.function)
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.run(arguments, 0, 0)
+        self._latest: Any = lambda *_: WRONG_TYPES  # the entry that was used last
 
     def run(self, arguments: tuple[Any, ...], launcher: int, n_chunks: int) -> Any:
+        result = self._latest(arguments, launcher, n_chunks)
+        if result is WRONG_TYPES:
+            result = self._run_another_entry(arguments, launcher, n_chunks)
+        if result is OUT_OF_BOUNDS:  # only with NUMBA_BOUNDSCHECK=1
+            raise IndexError(f"kernel {self._step.function.__name__} went out of bounds")
+        return result
+
+    def _run_another_entry(self, arguments: tuple[Any, ...], launcher: int, n_chunks: int) -> Any:
         # An entry checks its arguments' types far faster than `signature_of` could list them.
-        for entry in (recent := self._recent):
+        for entry in list(self._entries.values()):
             if (result := entry(arguments, launcher, n_chunks)) is not WRONG_TYPES:
                 break
         else:
             entry = self._entry_for(signature_of(arguments))
             result = entry(arguments, launcher, n_chunks)
             assert result is not WRONG_TYPES
-        if not recent or entry is not recent[0]:
-            self._recent = entry, *(other for other in self._recent if other is not entry)
-        if result is OUT_OF_BOUNDS:  # only with NUMBA_BOUNDSCHECK=1
-            raise IndexError(f"kernel {self._step.function.__name__} went out of bounds")
+        self._latest = entry
         return result
 
     def _entry_for(self, signature: Signature) -> Any:
-        with _lock:
+        with loading:
             if signature not in self._entries:
                 function, step, mode = self._step.function, self._step, self._mode
                 source = Path(function.__code__.co_filename)

@@ -16,16 +16,15 @@ from fastcrf.jit.signatures import Mode
 def chunked(function: Callable[..., None]) -> Callable[..., None]:
     """Compile ``function(chunk, *arguments)`` into ``run(n_chunks, *arguments)``.
 
-    Each chunk gets a thread. In a forked child, or while another caller has the threads, the same
-    chunks run in turn and give the same bits.
+    Each chunk gets a thread. On busy cores, in a forked child, or while another caller has the
+    threads, the same chunks run in turn and give the same bits.
     """
     kernel = Kernel(function, Mode.CHUNKED)
 
     @functools.wraps(function)
     def run(n_chunks: int, *arguments: Any) -> None:
         if n_chunks > 1:
-            with pool.threads(n_chunks) as launcher:
-                kernel.run(arguments, launcher, n_chunks)
+            pool.run(kernel, arguments, n_chunks)
         else:
             kernel.run(arguments, 0, n_chunks)
 

@@ -1,23 +1,28 @@
 """Starts Numba's threads, and leaves the rest of the process as it was."""
 
 import contextlib
+import ctypes
 import functools
 import importlib
 import math
 import os
 import sys
 import threading
-from collections.abc import Iterator
+import time
 from pathlib import Path
 from typing import Any
 
+from fastcrf.core.concurrency import Task
 from fastcrf.core.interrupts import deferring_signals
-from fastcrf.jit.dispatch import Unit, address_of
+from fastcrf.jit.dispatch import Kernel, Unit, address_of, loading
+from fastcrf.jit.signatures import CLOCK, ELAPSED, LONGEST, LOOP, TOTAL
+from fastcrf.jit.thread_budget import ThreadBudget
 
 _FORKED_WITHOUT_EXEC = 0x40  # among Linux's flags of a process
 
 # Held while the threads run: Numba's workqueue layer aborts if two callers enter at once.
 _busy = threading.Lock()
+_budget = ThreadBudget()
 _is_forked = False
 
 
@@ -54,59 +59,83 @@ def callers_limit() -> float:
 
 
 def is_started() -> bool:
-    return _launcher.cache_info().currsize > 0
+    return launcher.cache_info().currsize > 0
 
 
 def _start_layer(numba: Any) -> None:
     """Start Numba's threading layer, and undo what that does to the process's settings."""
     import multiprocessing
-    from concurrent.futures import ThreadPoolExecutor
 
     method, wanted = multiprocessing.get_start_method(allow_none=True), numba.config.THREADING_LAYER
     if _was_forked():  # the parent may have used OpenMP, through PyTorch for one
         numba.config.THREADING_LAYER = "forksafe"
     try:
         # Starting sets OpenMP's thread count for the calling thread, so do it on another.
-        with ThreadPoolExecutor(1) as aside:
-            aside.submit(numba.get_num_threads).result()
+        Task(numba.get_num_threads).result()
     finally:
         numba.config.THREADING_LAYER = wanted
         if method is None:  # Numba made a multiprocessing lock, which fixed the start method
             multiprocessing.set_start_method(None, force=True)
 
 
+def _clock() -> int:
+    """Return the address of C's `timespec_get`."""
+    if sys.platform == "win32":
+        function = ctypes.CDLL("ucrtbase")._timespec64_get
+    else:
+        function = ctypes.CDLL(None).timespec_get
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
 @functools.cache
-def _launcher() -> int:
-    """Return the address of the `prange` loop, or 0 if threads cannot be used."""
-    with deferring_signals():
+def launcher() -> Any:
+    """Return the words that `signatures.py` describes, or None if threads cannot be used."""
+    with loading, deferring_signals():
         numba = importlib.import_module("numba")
         if _layer() is None:
             _start_layer(numba)
     if _layer() == "omp" and _was_forked():
-        return 0
+        return None
     source = Path(__file__).parent / "compiler" / "launcher.py"
-    return address_of(
-        Unit("launcher", source, numba.__version__, lambda to, *where: to.compile_launcher(*where))
+    words = (ctypes.c_int64 * 5)()
+    words[CLOCK], words[LOOP] = (
+        _clock(),
+        address_of(
+            Unit(
+                "launcher",
+                source,
+                numba.__version__,
+                lambda to, *where: to.compile_launcher(*where),
+            )
+        ),
     )
+    return words
 
 
-@contextlib.contextmanager
-def threads(count: int) -> Iterator[int]:
-    """Give a launcher that runs on so many threads, or 0 if there are none to be had just now."""
-    busy = _busy
-    if not busy.acquire(blocking=False):
-        yield 0
-        return
+def run(kernel: Kernel, arguments: tuple[Any, ...], n_chunks: int) -> None:
+    """Run a kernel's chunks on a thread each, or on as many as are worth having just now."""
+    n_threads = _budget.allowed(n_chunks, time.monotonic())
+    if n_threads > 1 and not _busy.locked():
+        with _busy:
+            if words := launcher():
+                _run_on_threads(kernel, arguments, n_chunks, n_threads, words)
+                return
+    kernel.run(arguments, 0, n_chunks)
+
+
+def _run_on_threads(
+    kernel: Kernel, arguments: tuple[Any, ...], n_chunks: int, n_threads: int, words: Any
+) -> None:
+    numba = sys.modules["numba"]
+    callers_setting = numba.get_num_threads()
+    n_threads = min(n_threads, numba.config.NUMBA_NUM_THREADS)
     try:
-        launcher, numba = _launcher(), sys.modules["numba"]
-        callers_setting, count = numba.get_num_threads(), min(count, numba.config.NUMBA_NUM_THREADS)
-        if count == callers_setting:  # setting it twice would take as long as a small kernel
-            yield launcher
-            return
-        numba.set_num_threads(count)
-        try:
-            yield launcher
-        finally:
-            numba.set_num_threads(callers_setting)
+        if n_threads != callers_setting:  # setting it twice would take as long as a small kernel
+            numba.set_num_threads(n_threads)
+        kernel.run(arguments, ctypes.addressof(words), n_chunks)
     finally:
-        busy.release()
+        if n_threads != callers_setting:
+            numba.set_num_threads(callers_setting)
+    if n_threads > 1:
+        durations = words[ELAPSED] / 1e9, words[TOTAL] / 1e9, words[LONGEST] / 1e9
+        _budget.record(n_threads, *durations, time.monotonic())

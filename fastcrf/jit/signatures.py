@@ -15,6 +15,11 @@ import numpy as np
 
 WRONG_TYPES, OUT_OF_BOUNDS = NotImplemented, Ellipsis  # what an entry may return
 
+# `launcher` is 0 for no threads, or the address of five 64-bit words. Python fills in the addresses
+# of the `prange` loop and of C's `timespec_get`. The loop writes, in nanoseconds, its own duration,
+# and the sum and the largest of its chunks' durations.
+LOOP, CLOCK, ELAPSED, TOTAL, LONGEST = range(5)
+
 # A scalar takes the first of these that it fits.
 SCALARS: dict[str, tuple[type, ...]] = {
     "none": (type(None),),

@@ -1,15 +1,16 @@
 """What kernels are written with, as objects that import Numba only when it asks for their types."""
 
-import functools
 import importlib
 from collections.abc import Callable, Mapping
 from typing import Any
+
+from fastcrf.core.concurrency import cached_attribute
 
 
 class _Callee:
     """Something that kernels call, and Python cannot."""
 
-    @functools.cached_property
+    @cached_attribute
     def _numba_type_(self) -> Any:  # Numba looks for this attribute
         return importlib.import_module("fastcrf.jit.compiler.translation").type_of(self)
 

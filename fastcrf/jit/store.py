@@ -35,16 +35,45 @@ def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
+def _stamp(path: str) -> tuple[int, int, int]:
+    status = os.stat(path)
+    return status.st_mtime_ns, status.st_size, status.st_ino
+
+
+def _stamps() -> dict[str, tuple[int, int, int]]:
+    """Return, for each of the package's modules, some numbers that change when its file does."""
+    stamps = {}
+    for folder, subfolders, names in os.walk(_PACKAGE):
+        subfolders[:] = set(subfolders) - {"__pycache__", SHIPPED.name}
+        for path in (os.path.join(folder, name) for name in names if name.endswith(".py")):
+            with contextlib.suppress(OSError):  # it is being replaced
+                stamps[path] = _stamp(path)
+    return stamps
+
+
+# An upgrade replaces the files under a running process, which goes on with the code that it has
+# imported. It must neither load the new source's kernels, nor file its own under their names.
+_STAMPS_AT_IMPORT = _stamps()
+
+
+def _source(path: Path) -> bytes:
+    """Return a module's source, or raise OSError if that may not be what this process runs."""
+    source, stamp = path.read_bytes(), _stamp(str(path))
+    if _STAMPS_AT_IMPORT.get(str(path), None if _PACKAGE in path.parents else stamp) != stamp:
+        raise OSError(f"{path} has changed since fastcrf was imported")
+    return source
+
+
 @functools.cache
 def _compiler_digest() -> str:
     paths = sorted(path for pattern in _COMPILER_MODULES for path in _JIT.glob(pattern + ".py"))
-    return digest(b"".join(map(Path.read_bytes, paths)))
+    return digest(b"".join(map(_source, paths)))
 
 
 @functools.cache
 def _source_digest(path: Path) -> str:
     """Digest a module's source and that of every fastcrf module that it imports."""
-    source = path.read_bytes()
+    source = _source(path)
     imported: list[Path] = []
     for module, names in _IMPORT.findall(source):
         place = _PACKAGE.joinpath(*module.decode().split("."))
@@ -117,7 +146,8 @@ def write(path: Path, code: ObjectCode) -> None:
 
 def cache(name: str, code: ObjectCode) -> None:
     """Keep code, and remove that of the kernel's earlier sources. A failure only costs time."""
-    if folder := writable_folder():
+    # The compiler is imported late, so after an upgrade it may be newer than `name` says.
+    if _stamps() == _STAMPS_AT_IMPORT and (folder := writable_folder()):
         with contextlib.suppress(OSError):
             write(folder / name, code)
             kernel, source, _ = name.split("-")

@@ -6,6 +6,8 @@ import threading
 import time
 from collections.abc import Iterator
 
+from fastcrf.core.concurrency import Task
+
 NOTICE = (
     "fastcrf: compiling kernels for this kind of work, which later runs reuse; "
     "`fastcrf warmup` does that ahead of time"
@@ -20,7 +22,9 @@ def silence() -> None:
     _patience = None
 
 
-def _tell() -> None:
+def _tell_unless(done: threading.Event, patience: float) -> None:
+    if done.wait(patience):
+        return
     silence()
     with contextlib.suppress(OSError, ValueError, AttributeError):  # stderr is closed, or None
         sys.stderr.write(NOTICE + "\n")
@@ -34,12 +38,12 @@ def explained() -> Iterator[None]:
     if _patience is None:
         yield
         return
-    began, timer = time.monotonic(), threading.Timer(max(_patience, 0), _tell)
-    timer.start()
+    began, done = time.monotonic(), threading.Event()
+    timer = Task(_tell_unless, done, max(_patience, 0))
     try:
         yield
     finally:
-        timer.cancel()
-        timer.join()
+        done.set()
+        timer.wait()
         if _patience is not None:
             _patience -= time.monotonic() - began

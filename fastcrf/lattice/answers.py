@@ -12,18 +12,16 @@ from fastcrf.jit.primitives import get
 
 
 @gil_kernel
-def _write_labels(out: int, starts: Array, numbers: Array, labels: Array) -> int:
+def _write_labels(out: int, starts: Array, numbers: Array, labels: Array, list_type: int) -> int:
     """Set the items of the list `out` to lists of labels. Return 0 if memory runs out."""
     for s in range(len(starts) - 1):
-        run = cpython.new_list(starts[s + 1] - starts[s])
-        if run == 0:
+        run = cpython.new_object(list_type, 0)
+        failed = run == 0 or cpython.set_list_item(out, s, run) != 0
+        for t in range(starts[s], starts[s + 1]):
+            failed = failed or cpython.append(run, get(labels, get(numbers, t))) != 0
+        if failed:
             cpython.clear_error()
             return 0
-        for t in range(starts[s], starts[s + 1]):
-            label = get(labels, get(numbers, t))
-            cpython.add_reference(label)
-            cpython.set_list_item(run, t - starts[s], label)
-        cpython.set_list_item(out, s, run)
     return 1
 
 
@@ -52,24 +50,23 @@ class Answers:
 
     def __init__(self, classes: Sequence[Any]) -> None:
         self._classes, self._blank = tuple(classes), dict.fromkeys(classes, 0.0)
+        self.numbers = {label: number for number, label in enumerate(classes)}
         self._addresses = np.array(list(map(id, self._classes)), np.intp)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Answers, (self._classes,)  # a copy's labels may be at other addresses
 
-    def labels(self, numbers: Array, starts: Array) -> list[list[Any]]:
-        """Return a list of labels for each run of their int32 numbers."""
+    def labels(self, numbers: Array, starts: Array, kind: type = list) -> list[list[Any]]:
+        """Return a list of labels for each run of their int32 numbers. `kind` is list or Row."""
         out: list[Any] = [None] * (len(starts) - 1)
-        if cpython.AVAILABLE and _write_labels(id(out), starts, numbers, self._addresses):
+        if cpython.AVAILABLE and _write_labels(id(out), starts, numbers, self._addresses, id(kind)):
             return out
         flat = map(self._classes.__getitem__, numbers[: starts[-1]].tolist())
-        return split_runs(list(flat), starts)
+        return list(map(kind, split_runs(list(flat), starts)))
 
-    def dicts(self, rows: Array, starts: Array) -> list[list[dict[Any, float]]]:
-        """Return, for each run of rows with a float64 per label, a list of {label: number}."""
+    def dicts(self, rows: Array) -> list[dict[Any, float]]:
+        """Return a {label: number} for each row with a float64 per label."""
         out: list[Any] = [None] * len(rows)
-        if not (
-            cpython.AVAILABLE and _write_dicts(id(out), rows, self._addresses, id(self._blank))
-        ):
-            out = [dict(zip(self._classes, row, strict=True)) for row in rows.tolist()]
-        return split_runs(out, starts)
+        if cpython.AVAILABLE and _write_dicts(id(out), rows, self._addresses, id(self._blank)):
+            return out
+        return [dict(zip(self._classes, row, strict=True)) for row in rows.tolist()]

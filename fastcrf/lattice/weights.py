@@ -1,11 +1,11 @@
 """All that a trained model knows, as plain data."""
 
-import functools
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fastcrf.core.arrays import Array, starts_of
+from fastcrf.core.concurrency import cached_attribute
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.buffer import MAX_VALUE
 from fastcrf.features.extractors.base import FeatureExtractor
@@ -27,7 +27,7 @@ class Weights:
     extractor: FeatureExtractor | None = None
     input_scheme: str | None = None  # "IOB1" or "IOE1", if its segments were given in that scheme
 
-    @functools.cached_property
+    @cached_attribute
     def space(self) -> StateSpace:
         return state_space(self.structure, self.classes)
 
@@ -43,6 +43,10 @@ class Weights:
         columns = self.columns
         used = np.flatnonzero(sum(pairs.nonzeros_per_column() for pairs in parts))
         if isinstance(columns, Vocabulary) and len(used) < columns.size:
+            # A model must go on knowing that it was trained on whole names: see `nul_names`.
+            text, starts = columns.names
+            if len(nuls := np.flatnonzero(text == 0)):
+                used = np.union1d(used, np.searchsorted(starts, nuls[:1], side="right") - 1)
             columns = columns.take(used)
             parts = [
                 pairs._replace(starts=starts_of(pairs.nonzeros_per_column()[used]))

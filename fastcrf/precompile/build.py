@@ -32,8 +32,7 @@ def ship_kernels(choice: str, main: Command) -> None:
         for name in ("NUMBA_BOUNDSCHECK", "NUMBA_OPT"):  # for debugging, and not for shipping
             os.environ.pop(name, None)
         # The workers start with an empty cache, so it ends up holding just what they need.
-        # Their idle threads must not spin beside the compilers.
-        os.environ.update(NUMBA_CACHE_DIR=scratch, OMP_WAIT_POLICY="passive")
+        os.environ["NUMBA_CACHE_DIR"] = scratch
         out = Path(scratch, "shipped")
         for level in other_levels:
             (out / level).mkdir(parents=True)

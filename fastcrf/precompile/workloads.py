@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from fastcrf.compat.tagger import tagger_of
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.extractors.base import PatternExtractor
 from fastcrf.features.extractors.token_table import names_of
@@ -95,7 +96,8 @@ def fit_others(n_labels: int) -> None:
         tag_with(_fit(params | {"max_iterations": 2}, X, y))
     _fit({"max_iterations": 2}, X, [[None, *row[1:]] for row in y])
     tag_with(_fit({"features": "text", "max_iterations": 2}, y, y))
-    Fitter({"algorithm": "l2sgd"}).fit_batch(Stream(None), (X, y), None, [], lambda _: None)
+    fitter = Fitter({"algorithm": "l2sgd"})
+    fitter.fit_batch(Stream(None), fitter.corpus(X, y), None, [], lambda _: None)
 
 
 def tag_plain(n_labels: int) -> None:
@@ -120,6 +122,9 @@ def tag_with(model: Model) -> None:
                 variant.predict_marginals([sample] * 2)
                 variant.predict([sample])
                 variant.predict_single(sample)
+                variant.predict_marginals_single(sample)
+                tagger = tagger_of(variant)
+                tagger.probability(tagger.tag(sample))
                 variant.predict_spans([sample])
                 variant.predict_nbest([sample], 2)
 
@@ -135,7 +140,8 @@ def _silenced() -> Iterator[None]:
 
 def run_commands(main: Command) -> None:
     """Train on a file and tag it, with built-in features and with a template."""
-    with pool.threads(2), tempfile.TemporaryDirectory() as folder, _silenced():
+    pool.launcher()
+    with tempfile.TemporaryDirectory() as folder, _silenced():
         data, template, model = (str(Path(folder, name)) for name in ("data", "template", "model"))
         Path(data).write_text("Ada B-PER\nleft O\n\nask O\nAda B-PER\n\n" * 20)
         Path(template).write_text("U0:%x[0,0]\nB\n")

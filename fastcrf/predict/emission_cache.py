@@ -5,7 +5,6 @@ per word and offset, which is kept. Only the other patterns are then spelt out a
 """
 
 import functools
-import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from itertools import repeat
@@ -13,6 +12,7 @@ from itertools import repeat
 import numpy as np
 
 from fastcrf.core.arrays import Array, grown
+from fastcrf.core.concurrency import PerProcessLock
 from fastcrf.features.buffer import NameBuffer
 from fastcrf.features.encoder import Encoder
 from fastcrf.features.extractors.patterns import Pattern, Patterns, Read
@@ -58,7 +58,7 @@ class _Lexicon:
         self._column, self._offsets = column, np.array(list(by_offset), np.int64)
         self._in_place = whole.others(*by_offset.values())
         self._alone = whole.others(*(list(map(_at_offset_zero, g)) for g in by_offset.values()))
-        self._lock = threading.Lock()
+        self._lock = PerProcessLock()
         self._numbers: dict[str, int] = {}
         self._rows = np.zeros((0, 0, 0))
         self._n_rows = 0
@@ -66,7 +66,7 @@ class _Lexicon:
     def cached_emissions(self, table: Table, distinct: Distinct, score: Scoring) -> CachedEmissions:
         """Return the rows of the table's words, computing those that are not yet cached."""
         values, ids = distinct
-        with self._lock:
+        with self._lock():
             if not self._n_rows or self._rows[: self._n_rows].nbytes > _MOST_BYTES:
                 filler = Table(table.text, table.spans[[0] * REACH], np.array((0, REACH)))
                 outside = self._rows_of(self._in_place, filler, {}, score)

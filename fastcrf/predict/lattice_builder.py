@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastcrf.core.arrays import Array
+from fastcrf.core.concurrency import cached_attribute
 from fastcrf.core.tokens import Tokens, slice_sequences, slice_tokens, take_sequences
 from fastcrf.features.buffer import NameBuffer
 from fastcrf.features.encoded import EncodedCorpus, unwrapped
 from fastcrf.features.encoder import Encoder, check_collection
 from fastcrf.features.extractors.base import PatternExtractor
 from fastcrf.features.extractors.token_table import Table, tables_of
+from fastcrf.features.nul_names import cut_at_nul, has_nul, looks_up_cut_names, with_cut_names
 from fastcrf.features.vocabulary import hashes_of
 from fastcrf.jit.threads import threads_for
 from fastcrf.kernels.predict.cached_emissions import CachedEmissions
@@ -91,7 +93,7 @@ class LatticeBuilder:
                     results[index] = result
         return results[n_done:]
 
-    @functools.cached_property
+    @cached_attribute
     def quick(self) -> QuickTagger:
         return QuickTagger(self.weights, self.tables(self._dtype), self.answers)
 
@@ -147,6 +149,7 @@ class LatticeBuilder:
                     f"the corpus was made from inputs with {width} columns, but the model was "
                     f"trained on {weights.input_width}"
                 )
+            X = with_cut_names(X) if self._looks_up_cut_names else X
             yield from (
                 _Batch(tokens)
                 for tokens in X.tokens_in(weights.columns)
@@ -168,7 +171,7 @@ class LatticeBuilder:
         else:
             yield from map(_Batch, self._encoded(X, n_done, n_jobs))
 
-    @functools.cached_property
+    @cached_attribute
     def _can_cache_emissions(self) -> bool:
         """The cache cannot hold edge weights, or terms so large that a sequence needs float64."""
         weights = self.weights
@@ -197,8 +200,14 @@ class LatticeBuilder:
         encoder.n_read = first
         return (self._hashed(buffer, n_jobs) for buffer in encoder.batches(X))
 
+    @cached_attribute
+    def _looks_up_cut_names(self) -> bool:
+        return self.weights.extractor is None and looks_up_cut_names(self.weights.columns)
+
     def _hashed(self, buffer: NameBuffer, n_jobs: int | None) -> Tokens:
         names = buffer.names()
+        if self._looks_up_cut_names and has_nul(names):
+            names = cut_at_nul(names)
         n_threads = threads_for(8 * len(names.starts), n_jobs)
         return buffer.tokens(self.weights.columns.find(hashes_of(names, n_threads), n_threads))
 

@@ -21,7 +21,7 @@ from fastcrf.predict.attribution import rivals, token_texts
 from fastcrf.predict.extraction import extract_spans
 from fastcrf.predict.known import Known, as_the_model_writes_them
 from fastcrf.predict.lattice_builder import Inference, LatticeBuilder
-from fastcrf.results import PerSequence, Span
+from fastcrf.results import PerSequence, Row, Span
 
 
 def _labels_for(X: Any, y: Any, starts: Array, name: str) -> Labels:
@@ -89,7 +89,7 @@ class Predictor:
         decode = Lattice.best_labels if decoding == "viterbi" else Lattice.most_right_labels
 
         def infer(lattice: Any, _: Sequence[int]) -> list[Any]:
-            return builder.answers.labels(decode(lattice.whole()), lattice.starts)
+            return builder.answers.labels(decode(lattice.whole()), lattice.starts, Row)
 
         if known is not None or decoding != "viterbi" or type(X) is not list:
             return self._run(X, infer, known)
@@ -100,8 +100,8 @@ class Predictor:
 
     def predict_single(self, xseq: Any) -> list[Label]:
         """Return the most probable labels of one sequence."""
-        labels = self._builder.quick.labels(xseq)
-        return self.predict([xseq]).pop() if labels is None else labels
+        tagged = self._builder.quick.tag_one(xseq)
+        return list(self.predict([xseq])[0]) if tagged is None else tagged[0]
 
     def predict_proba(self, X: Any, known: Any = None) -> list[Array]:
         """Return each label's probability at each token. X and `known` are as for `predict`.
@@ -127,13 +127,17 @@ class Predictor:
         answers = self._builder.answers
 
         def infer(lattice: Any, _: Sequence[int]) -> list[Any]:
-            return answers.dicts(lattice.posterior(marginals=True).marginals, lattice.starts)
+            dicts = answers.dicts(lattice.posterior(marginals=True).marginals)
+            return list(map(Row, split_runs(dicts, lattice.starts)))
 
         return self._run(X, infer, known)
 
     def predict_marginals_single(self, xseq: Any) -> list[dict[Label, float]]:
         """Return a dict of label probabilities for each token of one sequence."""
-        return self.predict_marginals([xseq]).pop()
+        builder = self._builder
+        if (tagged := builder.quick.tag_one(xseq)) is None:
+            return list(self.predict_marginals([xseq])[0])
+        return builder.answers.dicts(builder.quick.marginals(tagged[1]))
 
     def predict_pairwise(self, X: Any, known: Any = None) -> list[Array]:
         """Return the probabilities of adjacent labels. X and `known` are as for `predict`.

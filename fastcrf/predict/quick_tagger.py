@@ -1,72 +1,45 @@
 """The short way from lists of dicts to labels: read a batch, tag it in one call, make its lists.
 
 Reading holds the GIL and is about half of the work. So threads take whole batches in turn, and one
-reads while the others tag.
+reads while the others tag. One sequence's marginals take the same way, in the same buffers.
 """
 
-import contextlib
+import math
 import threading
 from typing import Any
 
 import numpy as np
 
-from fastcrf.core.tokens import Tokens
+from fastcrf.core.arrays import Array
+from fastcrf.core.concurrency import Task, cached_attribute
 from fastcrf.features import cpython
-from fastcrf.features.buffer import NameBuffer
-from fastcrf.features.dict_reader import FULL, make_scratch, read_sequences
 from fastcrf.features.vocabulary import Vocabulary
+from fastcrf.jit.decorators import gil_kernel
 from fastcrf.jit.threads import thread_count
+from fastcrf.kernels.chain.transitions import CELL, OTHER, OWNER
 from fastcrf.kernels.chain.viterbi import leads_of
-from fastcrf.kernels.predict.tagging import Emissions, Tagging, score_tokens
-from fastcrf.kernels.text.hashing import Names
 from fastcrf.lattice.answers import Answers
+from fastcrf.lattice.lattice import Lattice
 from fastcrf.lattice.weights import Weights
-from fastcrf.predict.weight_tables import FLOAT32_REACH, WeightTables
+from fastcrf.predict.quick_workspace import QuickWorkspace
+from fastcrf.predict.weight_tables import WeightTables
 
-_ENTRIES = 1 << 15  # the most attributes in a batch, so that it stays in one core's cache
 _CELLS_PER_READ = 1000  # Viterbi over this many transitions takes as long as reading a token
 
 
-class _Workspace:
-    """One thread's buffers. Items go through memoryviews, which are quicker than NumPy at that."""
-
-    def __init__(self, tagging: Tagging, tables: WeightTables, answers: Answers) -> None:
-        entries = self._entries = NameBuffer(_ENTRIES).entries
-        self._scratch, self._answers = make_scratch(keeps_zeros=False), answers
-        n_tokens, columns = len(entries.token_starts), np.empty(_ENTRIES, np.int32)
-        cuts, peaks = np.zeros(2, np.int64), np.empty(len(entries.sequence_starts))
-        self._counts, self._cuts, self._peaks = entries.counts.data, cuts.data, peaks.data
-        self._paths, self._one = np.empty(n_tokens, np.int32), entries.sequence_starts[:2]
-        self._arguments = (
-            cuts,
-            Tokens(entries.sequence_starts, entries.token_starts, columns, entries.values),
-            tables.states,
-            Emissions(np.empty((n_tokens, tables.topology.width), np.float32), peaks),
-            tagging._replace(
-                names=Names(entries.text, entries.name_starts),
-                hashes=np.empty(_ENTRIES, np.uint64),
-                paths=self._paths,
-            ),
-            tables.topology.lanes,
-        )
-
-    def read(self, X: list[Any], first: int) -> bool:
-        """Read a batch. Say if it stopped only because the buffers were full."""
-        self._counts[0] = self._counts[1] = 0
-        return read_sequences(id(X), first, self._entries, self._scratch)[1] == FULL
-
-    @property
-    def size(self) -> int:
-        return self._counts[0]
-
-    def tag(self) -> list[list[Any]]:
-        """Return the batch's labels, up to any sequence that has no path or needs float64."""
-        size = self._cuts[1] = self._counts[0]
-        score_tokens(1, *self._arguments)
-        if size == 1 and self._peaks[0] <= FLOAT32_REACH:
-            return self._answers.labels(self._paths, self._one)
-        size = int(np.argmax(np.append(self._peaks[:size], np.inf) > FLOAT32_REACH))
-        return self._answers.labels(self._paths, self._entries.sequence_starts[: size + 1])
+@gil_kernel
+def _path_score(labels: int, numbers: int, emissions: Array, transitions: Array) -> float:
+    """Sum the scores along the list `labels`. Return NaN if the dict `numbers` lacks one."""
+    score, previous = 0.0, 0
+    for t in range(len(emissions)):
+        number = cpython.dict_item(numbers, cpython.list_item(labels, t))
+        if number == 0:
+            return math.nan
+        label = cpython.as_integer(number)
+        score += emissions[t, label]
+        score += transitions[previous, label] if t else 0.0
+        previous = label
+    return score
 
 
 class _BatchQueue:
@@ -77,7 +50,7 @@ class _BatchQueue:
         self._parts: dict[int, list[list[Any]]] = {}  # by their first sequence
         self.n_read, self.has_more = 0, True
 
-    def take(self, workspace: _Workspace) -> int | None:
+    def take(self, workspace: QuickWorkspace) -> int | None:
         """Read the next batch into a workspace. Return its first sequence, if there is one."""
         with self._lock:
             if not self.has_more:
@@ -88,7 +61,7 @@ class _BatchQueue:
             self.n_read += workspace.size
         return first
 
-    def work(self, workspace: _Workspace, first: int | None) -> None:
+    def work(self, workspace: QuickWorkspace, first: int | None) -> None:
         """Tag the batch in the workspace, and then others until there are none."""
         try:
             while first is not None:
@@ -115,23 +88,56 @@ class QuickTagger:
         self._tables, self._answers, topology = tables, answers, tables.topology
         is_plain = weights.extractor is None and topology.slots is None and not topology.per_step
         is_usable = is_plain and cpython.AVAILABLE and topology.dtype == np.float32
-        self._tagging = None
+        self.classes, self._tagging = weights.classes, None
         if is_usable and isinstance(weights.columns, Vocabulary):
             self._tagging = tables.tagging._replace(columns_of=weights.columns.index)
             if topology.height:
                 leads = leads_of(tables.transition_scores, topology.n_states, topology.width)
                 self._tagging = self._tagging._replace(leads=leads)
-        self._idle: list[_Workspace] = []
+        self._idle: list[QuickWorkspace] = []
 
-    def labels(self, x: Any) -> list[Any] | None:
-        """Return one sequence's best labels, or None if it must take the general way."""
+    def tag_one(self, x: Any) -> tuple[list[Any], Array] | None:
+        """Return one sequence's best labels and emission scores, or None for the general way.
+
+        The scores have the start and end scores added in. The next three methods take them.
+        """
         if self._tagging is None:
             return None
         workspace = self._workspace()
-        workspace.read([x], 0)
-        found = workspace.tag()
+        found = workspace.tag_one(x)
         self._idle.append(workspace)
-        return found[0] if found else None
+        return found
+
+    def marginals(self, scores: Array) -> Array:
+        workspace = self._workspace()
+        log_z, marginals = workspace.forward_backward(scores, True)
+        self._idle.append(workspace)
+        return self.lattice(scores).posterior(True).marginals if math.isnan(log_z) else marginals
+
+    def log_likelihood(self, scores: Array, labels: list[Any]) -> float:
+        """Return log p(labels), or NaN unless each token has one of the model's labels."""
+        if len(labels) != len(scores):
+            return math.nan
+        workspace = self._workspace()
+        log_z, _ = workspace.forward_backward(scores, False)
+        self._idle.append(workspace)
+        if math.isnan(log_z):
+            (log_z,) = self.lattice(scores).log_z()
+        score = _path_score(id(labels), id(self._answers.numbers), scores, self._transition_matrix)
+        return 0.0 if score > log_z else score - log_z
+
+    def lattice(self, scores: Array) -> Lattice:
+        tables, starts, cuts = self._tables, *np.array([[0, len(scores)], [0, 1]], np.int64)
+        shared = tables.transition_scores, tables.transitions, tables.topology
+        return Lattice(starts, scores.copy(), *shared, cuts)
+
+    @cached_attribute
+    def _transition_matrix(self) -> Array:
+        """The transition scores by [from, to], with -inf for what is not allowed."""
+        edges, (scores,) = self._tables.transitions.into.table, self._tables.transition_scores
+        matrix = np.full((len(self.classes),) * 2, -np.inf, np.float32)
+        matrix[edges[:, OTHER], edges[:, OWNER]] = scores[edges[:, CELL]]
+        return matrix
 
     def first_labels(self, X: list[Any], n_jobs: int | None) -> list[list[Any]]:
         """Return the best labels of X's sequences, up to one that must take the general way."""
@@ -143,15 +149,12 @@ class QuickTagger:
             if queue.has_more:
                 useful = 2 + self._tables.topology.n_cells // _CELLS_PER_READ
                 for _ in range(min(thread_count(n_jobs), useful, len(X) // queue.n_read) - 1):
-                    helper = threading.Thread(target=self._help, args=(queue,))
-                    with contextlib.suppress(RuntimeError):  # no thread is to be had
-                        helper.start()
-                        helpers.append(helper)
+                    helpers.append(Task(self._help, queue))
             queue.work(workspace, first)
         finally:
             queue.has_more = False
             for helper in helpers:
-                helper.join()
+                helper.wait()
         self._idle.append(workspace)
         return queue.labels()
 
@@ -160,9 +163,9 @@ class QuickTagger:
         queue.work(workspace, queue.take(workspace))
         self._idle.append(workspace)
 
-    def _workspace(self) -> _Workspace:
+    def _workspace(self) -> QuickWorkspace:
         assert self._tagging is not None
         try:
             return self._idle.pop()
         except IndexError:
-            return _Workspace(self._tagging, self._tables, self._answers)
+            return QuickWorkspace(self._tagging, self._tables, self._answers)

@@ -53,8 +53,8 @@ class WeightTables:
         self, topology: Topology, states: Pairs, edges: Pairs | None, chain: Array
     ) -> None:
         self.topology = topology
-        self._transitions = topology.set_weights(topology.new_transitions(), chain)
-        shared, ends = np.split(self._transitions.scores, [topology.n_cells])
+        self.transitions = topology.set_weights(topology.new_transitions(), chain)
+        shared, ends = np.split(self.transitions.scores, [topology.n_cells])
         self.transition_scores, self.ends = shared[np.newaxis], ends.reshape(2, -1)
         self._has_ends = bool(self.ends[:, : topology.n_states].any())
         self.states = _model_table(states, topology.slot_padding())
@@ -70,6 +70,7 @@ class WeightTables:
             topology.steps,
             self.transition_scores[:0],
             numbers,
+            self.transition_scores[:0],
         )
 
     def lattice(
@@ -95,7 +96,7 @@ class WeightTables:
         if self._edges is not None and len(scores):
             transition_scores, edge_peaks = self._score(tokens, self._edges, cuts)
             peaks = np.maximum(peaks, edge_peaks)
-        return Lattice(starts, scores, transition_scores, self._transitions, topology, cuts), peaks
+        return Lattice(starts, scores, transition_scores, self.transitions, topology, cuts), peaks
 
     def slot_scores(self, tokens: Tokens) -> Array:
         return self._score(tokens, self.states, balanced_cuts(tokens.sequence_starts, 1))[0]

@@ -16,6 +16,7 @@ from fastcrf.features.extractors.base import FeatureExtractor
 from fastcrf.features.extractors.callables import FeatureFunctions, SegmentFunction
 from fastcrf.features.extractors.factory import choose_extractor
 from fastcrf.features.labels import encode_labels
+from fastcrf.features.nul_names import with_cut_names
 from fastcrf.jit.threads import thread_count
 from fastcrf.lattice.weights import Weights
 from fastcrf.train.checkpoint import Checkpoint
@@ -41,6 +42,7 @@ class Fitter:
 
     def __init__(self, params: Mapping[str, Any]) -> None:
         self.settings, self.n_threads = make_settings(params), thread_count(params.get("n_jobs"))
+        self._began = time.perf_counter()
         self._params, features = params, params.get("features")
         self._functions = list(features) if isinstance(features, (list, tuple)) else []
         self._segment_function = params.get("segment_features")
@@ -106,23 +108,25 @@ class Fitter:
     def fit_batch(
         self,
         stream: Stream,
-        data: tuple[Any, Any],
+        batch: EncodedCorpus,
         sample_weight: Any,
         history: list[Record],
         check: Callable[[Problem], None],
-    ) -> Record:
-        """Teach the stream one more batch, and return the record that follows `history`."""
-        began, batch, number = time.perf_counter(), self.corpus(*data), len(history) + 1
+    ) -> tuple[Stream, Record]:
+        """Return the stream after one more batch, and the record that follows `history`."""
+        number = len(history) + 1
 
         def check_batch(problem: Problem) -> None:
             check_supported(problem)
             check(problem)
 
-        result = stream.learn(batch, sample_weight, self.settings, check_batch, self.seed, number)
+        learnt, result = stream.learn(
+            batch, sample_weight, self.settings, check_batch, self.seed, number
+        )
         last = history[-1] if history else {"seconds": 0.0, "sequences": 0}
-        seconds = last["seconds"] + time.perf_counter() - began
+        seconds = last["seconds"] + time.perf_counter() - self._began
         totals = {"sequences": last["sequences"] + len(batch), "seconds": seconds}
-        return record_of(number, result) | totals
+        return learnt, record_of(number, result) | totals
 
     def corpus(self, X: Any, y: Any) -> EncodedCorpus:
         extractor = self._extractor
@@ -132,7 +136,8 @@ class Fitter:
             check_collection(y, "y")
             y = [row if row is None else list(row) for row in y]
             extractor = self._calling_extractor([row or [] for row in y])
-        return as_corpus(X, y, self._params.get("n_features"), extractor, self.n_threads)
+        corpus = as_corpus(X, y, self._params.get("n_features"), extractor, self.n_threads)
+        return corpus if self._params.get("model_filename") is None else with_cut_names(corpus)
 
     def _calling_extractor(self, y: list[list[Any]]) -> FeatureExtractor:
         """Functions are called per label or per length, so the labels are read first."""

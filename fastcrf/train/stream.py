@@ -4,6 +4,7 @@ A batch becomes a small problem of its own, in only the columns that it has. So 
 the batch touches, and the whole model is put together only when it is asked for.
 """
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -86,8 +87,12 @@ class Stream:
         check: Callable[[Problem], None],
         seed: int,
         number: int,
-    ) -> Iteration:
-        """Learn from the batch with this number. After an error, the model is as it was."""
+    ) -> tuple["Stream", Iteration]:
+        """Return the stream that has also learnt the batch with this number.
+
+        Until that one is used, this one stays as it is, whatever breaks the call off. Its
+        vocabulary may gain names, but they have no weights.
+        """
         outline, whole = self._outline, self._columns
         if outline is None:
             batch_columns = batch.schema.columns
@@ -128,13 +133,21 @@ class Stream:
         states, edges, chain[chosen.chain] = chosen.sections(after)
         width = batch.schema.input_width or (outline.input_width if outline else None)
         shaped = replace(problem.weights_of(state.weights), dtype=settings.dtype, input_width=width)
-        self._states.put(columns, chosen.states._replace(values=states))
-        self._edges.put(columns, new_edges._replace(values=edges))
-        self._chain, self._outline, self._columns, self.weights_if_made = chain, shaped, whole, None
-        self._n_chain_weights = len(chosen.chain)
-        self._sums = self._sums + _sums(after[:, 0]) - _sums(before[:, 0])
-        square, active = np.maximum(self._sums, 0).tolist()
-        return Iteration(state.weights, loss, number, square**0.5, int(active), State("", {}))
+        sums = self._sums + _sums(after[:, 0]) - _sums(before[:, 0])
+        learnt = copy.copy(self)
+        vars(learnt).update(
+            weights_if_made=None,
+            _outline=shaped,
+            _columns=whole,
+            _states=self._states.with_columns(columns, chosen.states._replace(values=states)),
+            _edges=self._edges.with_columns(columns, new_edges._replace(values=edges)),
+            _chain=chain,
+            _n_chain_weights=len(chosen.chain),
+            _sums=sums,
+        )
+        square, active = np.maximum(sums, 0).tolist()
+        norm, no_state = square**0.5, State("", {})
+        return learnt, Iteration(state.weights, loss, number, norm, int(active), no_state)
 
     def state(self) -> dict[str, Any]:
         """Return what a pickle needs beside the model, as plain arrays."""

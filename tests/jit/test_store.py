@@ -63,3 +63,24 @@ def test_a_program_without_its_source_compiles_and_keeps_nothing(install):
         path.unlink()
     assert run_python(HASH_A_NAME, install, NUMBA_CACHE_DIR="") == run_python(HASH_A_NAME)
     assert not list(install.rglob("*.kernel"))
+
+
+@pytest.mark.parametrize("changed", ["kernels/probe.py", "jit/compiler/memory.py"])
+def test_an_upgrade_under_a_running_process_mixes_no_kernels(install, changed):
+    (install / "fastcrf/kernels/probe.py").write_text(
+        "from fastcrf.jit.decorators import kernel\n@kernel\ndef version(): return 100\n"
+    )
+    code = f"""
+        import pathlib, subprocess, sys
+        from fastcrf.kernels import probe
+
+        path = pathlib.Path("fastcrf/{changed}")
+        path.write_text(path.read_text().replace("return 100", "return 200") + "# new")
+        fresh = [sys.executable, "-Bc", "from fastcrf.kernels.probe import *; print(version())"]
+        subprocess.run(fresh)
+        print(probe.version(), flush=True)
+        subprocess.run(fresh)
+    """
+    new = "200" if "probe" in changed else "100"
+    assert run_python(code, install, NUMBA_CACHE_DIR="").split() == [new, "100", new]
+    assert len(list(install.rglob("*.kernel"))) == 1

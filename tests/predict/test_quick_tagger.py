@@ -8,18 +8,20 @@ import numpy as np
 import pytest
 
 from fastcrf import CRF, Corpus, Model, chain
+from fastcrf.compat.tagger import tagger_of
+from fastcrf.core.arrays import split_runs
 from fastcrf.features import cpython
 from fastcrf.lattice.answers import Answers
 from fastcrf.lattice.state_spaces import Structure
-from fastcrf.predict import quick_tagger
+from fastcrf.predict import quick_tagger, quick_workspace
 from fastcrf.predict.predictor import weights_of
-from tests.support import model_with, tagged_words
+from tests.support import Enumeration, model_with, tagged_words
 
 
 @pytest.fixture
 def crf(words, monkeypatch):
     """A model that takes a few sequences per batch, on three threads."""
-    monkeypatch.setattr(quick_tagger, "_ENTRIES", 256)
+    monkeypatch.setattr(quick_workspace, "_ENTRIES", 256)
     monkeypatch.setattr(quick_tagger, "_CELLS_PER_READ", 1)
     monkeypatch.setattr(quick_tagger, "thread_count", lambda _: 3)
     return CRF(start_end_weights=True, max_iterations=10).fit(*words)
@@ -61,7 +63,7 @@ def test_answers_are_ordinary_objects_with_exact_reference_counts(is_compiled, m
     (a, b), rows = classes, np.arange(6.0).reshape(3, 2)
     before = sys.getrefcount(a), sys.getrefcount(b)
     labels = answers.labels(np.array([1, 0, 1], np.int32), starts)
-    dicts = answers.dicts(rows, starts)
+    dicts = split_runs(answers.dicts(rows), starts)
     assert labels == [[b, a], [], [b]]
     assert dicts == [[{a: 0, b: 1}, {a: 2, b: 3}], [], [{a: 4, b: 5}]]
     plain = [[{a: float(rows[0, 0])}]]
@@ -88,3 +90,26 @@ def test_skipping_states_that_cannot_lead_changes_no_path(n_labels, forbidden):
         scores[0] += fixed[-1, :-1]
         scores[-1] += fixed[:-1, -1]
         assert path == chain.viterbi(scores, transitions + fixed[:-1, :-1])[0].tolist()
+
+
+@pytest.mark.parametrize("scale", [1, 60, 1000], ids=["scaled", "log space", "float64"])
+@pytest.mark.parametrize("n_tokens", [1, 4])
+def test_one_sequences_confidence_is_that_of_enumeration(scale, n_tokens):
+    random = np.random.default_rng(scale)
+    transitions = random.uniform(-1, 1, (3, 3)) * min(scale, 60)
+    emissions = random.uniform(-1, 1, (n_tokens, 3)) * scale
+    model, truth, x = (
+        model_with(transitions),
+        Enumeration(emissions, transitions),
+        emissions.tolist(),
+    )
+    tagger, marginals = tagger_of(model), model.predict_marginals_single(x)
+    assert [list(row.values()) for row in marginals] == pytest.approx(truth.marginals(), abs=1e-5)
+    tagger.tag(x).clear()
+    x[0][0] += 5  # the tagger has its own copy of both
+    assert tagger.tag() == list(truth.paths[truth.scores.argmax()])
+    assert list(map(tagger.probability, truth.paths)) == pytest.approx(
+        truth.probabilities, abs=1e-5
+    )
+    first_is_two = tagger.marginal(2, 0), tagger.probability([2] + [None] * (n_tokens - 1))
+    assert first_is_two == pytest.approx([truth.marginals()[0, 2]] * 2, abs=1e-5)

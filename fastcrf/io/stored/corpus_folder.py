@@ -8,7 +8,6 @@ import os
 import re
 import uuid
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,6 +15,7 @@ import numpy as np
 
 from fastcrf.core.arrays import Array
 from fastcrf.core.atomic import StrPath, atomic_file
+from fastcrf.core.concurrency import map_on_threads
 from fastcrf.core.memory_maps import MappedFile, map_file
 from fastcrf.core.tokens import Tokens
 from fastcrf.features.buffer import MAX_VALUE
@@ -142,8 +142,7 @@ def read(path: StrPath, is_fresh: bool = False) -> EncodedCorpus:
                 _check_indices(mapped, schema)
         return shard_of(mapped, schema.labels is not None)
 
-    with ThreadPoolExecutor(thread_count(None)) as pool:  # hashing releases the GIL
-        shards = list(pool.map(shard, digests))
+    shards = list(map_on_threads(shard, digests, thread_count(None)))  # hashing releases the GIL
     return EncodedCorpus(shards, schema, folder.absolute())
 
 

@@ -96,7 +96,7 @@ def check_fits(weights: Weights) -> Vocabulary:
     if not isinstance(columns, Vocabulary):
         reason = "n_features keeps no attribute names"
     elif not columns.names.text.all():
-        reason = "an attribute's name holds a NUL"
+        reason = "an attribute's name holds a NUL; fit with model_filename, which cuts it there"
     elif not (reason := next((text for applies, text in reasons if applies), "")):
         return columns
     raise ValueError(f"CRFsuite's format cannot hold this model: {reason}")

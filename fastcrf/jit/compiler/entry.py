@@ -8,8 +8,9 @@ from numba import from_dtype, types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
 
-from fastcrf.jit.compiler.launcher import LAUNCHER, TASK, WORD
+from fastcrf.jit.compiler.launcher import LAUNCH, TASK, WORD, word_of
 from fastcrf.jit.signatures import (
+    LOOP,
     OUT_OF_BOUNDS,
     SCALARS,
     WRONG_TYPES,
@@ -232,8 +233,11 @@ def _emit_chunks(entry: _Entry, body: Any, arguments: Any) -> Any:
         with serial, cgutils.for_range(builder, entry.n_chunks) as loop:
             builder.call(task, [address, loop.index])
         with threaded:
-            launch = builder.inttoptr(entry.launcher, LAUNCHER.as_pointer())
-            builder.call(launch, [builder.ptrtoint(task, WORD), address, entry.n_chunks])
+            loop_address = builder.load(word_of(builder, entry.launcher, LOOP))
+            builder.call(
+                builder.inttoptr(loop_address, LAUNCH.as_pointer()),
+                [entry.launcher, builder.ptrtoint(task, WORD), address, entry.n_chunks],
+            )
     return cgutils.is_not_null(builder, builder.load(cgutils.gep(builder, frame, 0, 0)))
 
 

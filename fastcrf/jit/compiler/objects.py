@@ -78,7 +78,7 @@ def compile_kernel(
 
 def compile_launcher(entry: str, target: Target) -> ObjectCode:
     with _compiling():
-        launcher = CFunc(launch, ((types.int64,) * 3, types.none), {}, {"parallel": True})
+        launcher = CFunc(launch, ((types.int64,) * 4, types.none), {}, {"parallel": True})
         launcher.compile()
         module = binding.parse_assembly(launcher.inspect_llvm())
         module.get_function(launcher.native_name).name = entry

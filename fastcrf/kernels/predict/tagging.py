@@ -11,7 +11,7 @@ from typing import NamedTuple
 from fastcrf.core.arrays import Array
 from fastcrf.core.tokens import Tokens
 from fastcrf.jit.parallel import chunked
-from fastcrf.jit.primitives import Lanes, get, put
+from fastcrf.jit.primitives import Lanes, address_of, copy_bytes, get, put
 from fastcrf.kernels.chain.viterbi import Steps, best_path_with_leads
 from fastcrf.kernels.predict.emissions import ModelTable, score_rows
 from fastcrf.kernels.text.hashing import HashIndex, Names, find_range, hash_range
@@ -33,6 +33,7 @@ class Tagging(NamedTuple):
     steps: Steps
     leads: Array  # see `viterbi.leads_of`
     paths: Array  # per token. A sequence without a path gets an infinite peak.
+    kept_scores: Array  # unless it is empty, it gets the emission scores that decoding overwrites
 
 
 @chunked
@@ -63,6 +64,9 @@ def score_tokens(
                 t = side * (len(scores) - 1)
                 for j in range(scores.shape[1]):
                     put(scores, (t, j), get(scores, (t, j)) + get(tagging.ends, (side, j)))
+            if len(tagging.kept_scores):
+                kept = tagging.kept_scores[starts[s] :]
+                copy_bytes(address_of(kept), address_of(scores), scores.size * scores.itemsize)
             score = best_path_with_leads(
                 scores, tagging.transition_scores, tagging.steps, tagging.leads, path, lanes
             )

@@ -93,9 +93,9 @@ def reindex(index: HashIndex, n_columns: int) -> None:
 
 @kernel
 def insert(
-    names: Names, hashes: Array, columns: Array, index: HashIndex, known: Names, n_columns: int
-) -> int:
-    """Give a column to each name whose column is -1, and return the new number of columns.
+    names: Names, hashes: Array, columns: Array, index: HashIndex, known: Names, size: Array
+) -> None:
+    """Give a column to each name whose column is -1, and count the columns in size[0].
 
     New names are appended to `known`. The caller must have reserved space there and in `index`.
     """
@@ -104,12 +104,11 @@ def insert(
             continue
         slot = slot_of(index, hashes[k])
         if index.slots[slot] < 0:
-            start, size = known.starts[n_columns], names.starts[k + 1] - names.starts[k]
+            column = size[0]
+            start, length = known.starts[column], names.starts[k + 1] - names.starts[k]
             source = address_of(names.text) + names.starts[k]
-            copy_bytes(address_of(known.text) + start, source, size)
-            known.starts[n_columns + 1] = start + size
-            index.hashes[n_columns] = hashes[k]
-            index.slots[slot] = n_columns
-            n_columns += 1
+            copy_bytes(address_of(known.text) + start, source, length)
+            known.starts[column + 1] = start + length
+            index.hashes[column] = hashes[k]
+            size[0], index.slots[slot] = column + 1, column
         columns[k] = index.slots[slot]
-    return n_columns

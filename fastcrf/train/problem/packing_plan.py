@@ -1,12 +1,12 @@
 """The weights to learn and their places in the kernels' tables."""
 
-import functools
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from fastcrf.core.arrays import Array, aligned_zeros
+from fastcrf.core.concurrency import cached_attribute
 from fastcrf.core.pairs import Pairs
 from fastcrf.core.tokens import Tokens
 from fastcrf.jit.threads import balanced_cuts
@@ -44,7 +44,7 @@ class PackingPlan:
     def __init__(self, shape: ModelShape, weight_set: WeightSet) -> None:
         self.shape, self.weight_set = shape, weight_set
 
-    @functools.cached_property
+    @cached_attribute
     def layouts(self) -> list[TableLayout]:
         """Of the state weights and any edge weights, for kernels that take a sequence at a time."""
         chosen, topology = self.weight_set, self.shape.topology

@@ -1,6 +1,5 @@
 """A model's shape, settled from the settings and the labels before any feature is counted."""
 
-import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastcrf.core.arrays import Array
+from fastcrf.core.concurrency import cached_attribute
 from fastcrf.features.encoded import EncodedCorpus, Schema
 from fastcrf.features.labels import Labels
 from fastcrf.features.vocabulary import Vocabulary
@@ -38,7 +38,7 @@ class ModelShape:
     is_partial: bool
     offsets: Array  # per label: added to its score in training
 
-    @functools.cached_property
+    @cached_attribute
     def topology(self) -> Topology:
         space = state_space(self.structure, self.labels.classes)
         form = "dense" if self.settings.needs_dense_transitions and space.slots is None else "any"

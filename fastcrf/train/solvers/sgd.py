@@ -4,14 +4,15 @@ One step size cannot suit values of unlike sizes, so large ones are scaled down 
 the penalty on their weights, which the solver that ends the fit puts right.
 """
 
+import functools
 import math
 from collections.abc import Generator, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar
 
 import numpy as np
 
 from fastcrf.core.arrays import Array
+from fastcrf.core.concurrency import map_on_threads
 from fastcrf.kernels.learn.sgd import Paid, Schedule, descend, pay_penalty
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.problem import Problem
@@ -85,18 +86,15 @@ class Descent:
         """Make a pass. The loss is the sum of those met on the way, plus the pass's penalties."""
         loss, done, n_threads = 0.0, schedule.updates_done, len(self._jobs)
 
-        def work(thread: int, part: int, order: Array, done: int) -> float:
+        def work(part: int, order: Array, done: int, thread: int) -> float:
             thread_schedule = schedule._replace(updates_done=done + thread, stride=n_threads)
             job, thread_order = self._jobs[thread][part], order[thread::n_threads].copy()
             return descend(job, self._chain, self._paid, thread_order, thread_schedule, self._lanes)
 
-        with ThreadPoolExecutor(n_threads) as pool:
-            for part, order in orders:
-                others = [
-                    pool.submit(work, thread, part, order, done) for thread in range(1, n_threads)
-                ]
-                loss += work(0, part, order, done) + sum(other.result() for other in others)
-                done += len(order)
+        for part, order in orders:
+            share = functools.partial(work, part, order, done)
+            loss += sum(map_on_threads(share, range(n_threads), n_threads))
+            done += len(order)
         for table, paid in zip(self._tables, self._paid, strict=True):
             if len(paid):
                 pay_penalty(table, paid, 0, len(paid), schedule.eta * schedule.sparsity * done)
