@@ -23,6 +23,7 @@ SECTIONS = {
     "lbfgs_to_loss": True,
     "phases": True,
     "command_line": True,
+    "feature_sources": True,
     "extensions": True,
     "python_crfsuite": True,
     "tuning": True,

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from fastcrf.model import Model, load
     from fastcrf.results import Span
     from fastcrf.semi import SemiCRF
+    from fastcrf.text_features import TextFeatures
     from fastcrf.tuning import CRFCV
 
 __version__ = "0.1.0"
@@ -22,6 +23,7 @@ __all__ = [
     "Model",
     "SemiCRF",
     "Span",
+    "TextFeatures",
     "chain",
     "functions",
     "load",
@@ -41,6 +43,7 @@ _HOMES = {
     "Model": "model",
     "SemiCRF": "semi",
     "Span": "results",
+    "TextFeatures": "text_features",
     "load": "model",
     "read": "io.data.reading",
     "relabel": "core.spans",

@@ -17,6 +17,7 @@ from fastcrf.features.labels import Label
 from fastcrf.model import Model
 from fastcrf.predict.lattice_builder import LatticeBuilder
 from fastcrf.predict.predictor import builder_of
+from fastcrf.text_features import TextFeatures, features_like
 from fastcrf.train.fitter import Fitter
 from fastcrf.train.loop import Outcome
 from fastcrf.train.problem.problem import Problem
@@ -146,7 +147,12 @@ class Estimator(Overridable, CrfsuiteAttributes, Eli5Support, BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         # Not scikit-learn's: nothing here depends on its version, so there is nothing to warn of.
-        return {"version": _PICKLE_VERSION, "attributes": dict(vars(self))}
+        state = {"version": _PICKLE_VERSION, "attributes": (attributes := dict(vars(self)))}
+        features = attributes.get("features")
+        is_fitted = isinstance(features, TextFeatures) and self.__sklearn_is_fitted__()
+        if is_fitted and features == features_like(self._builder.weights.extractor):
+            attributes["features"], state["has_text_features"] = "text", True  # the model has them
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "modelfile" in state:  # sklearn-crfsuite's
@@ -155,3 +161,5 @@ class Estimator(Overridable, CrfsuiteAttributes, Eli5Support, BaseEstimator):
             raise ValueError("this estimator was pickled by a newer fastcrf; upgrade to read it")
         self._package_class().__init__(self)  # parameters added since then get their defaults
         self.__dict__.update(state["attributes"])
+        if state.get("has_text_features"):
+            self.features = features_like(self._builder.weights.extractor)

@@ -12,6 +12,7 @@ from fastcrf.features.building import Builder, as_corpus, in_pieces
 from fastcrf.features.encoded import CorpusBase, EncodedCorpus, Schema, Shard
 from fastcrf.features.extractors.factory import choose_extractor, extractor_from_spec
 from fastcrf.features.labels import Label, Labels
+from fastcrf.features.sources.coverage import sampled_coverage
 from fastcrf.features.vocabulary import FoldedColumns, Vocabulary
 from fastcrf.io.stored import corpus_folder
 from fastcrf.jit.threads import thread_count
@@ -54,7 +55,7 @@ class Corpus(CorpusBase):
         n_features : int, optional
             Fold the hashes into this many columns, and keep no names. By default each attribute
             has a column of its own.
-        features : "text", optional
+        features : "text" or TextFeatures, optional
         template : str or path, optional
             As for `CRF`: X then holds raw tokens.
         client : dask.distributed.Client, optional
@@ -72,12 +73,15 @@ class Corpus(CorpusBase):
             if y is not None or path is None:
                 raise ValueError("with a client, give a path, and put the labels in the bag, not y")
             corpus_writer.write_bag(path, X, n_features, extractor, client)
-        elif path is None:
-            return Corpus(as_corpus(X, y, n_features, extractor, n_threads))
-        else:
+        elif path is not None:
             builder = Builder(n_features, extractor, n_threads)
             corpus_folder.write(path, builder, starmap(builder.add, in_pieces(X, y)))
-        return cls(corpus_folder.read(path, is_fresh=True))
+        if path is None:
+            encoded = as_corpus(X, y, n_features, extractor, n_threads)
+        else:
+            encoded = corpus_folder.read(path, is_fresh=True)
+        sampled_coverage(extractor, X).warn()
+        return cls(encoded)
 
     @classmethod
     def open(cls, path: StrPath) -> "Corpus":
@@ -119,6 +123,7 @@ class Corpus(CorpusBase):
             "labels": labels and (labels.classes, labels.sets),
             "input_width": width,
             "recipe": extractor and extractor.spec,
+            "tables": dict(extractor.arrays) if extractor else {},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -130,12 +135,13 @@ class Corpus(CorpusBase):
             for tokens, ids in state["shards"]
         ]
         columns, labels = state["columns"], state["labels"]
+        tables = {name: np.array(array) for name, array in state.get("tables", {}).items()}
         schema = Schema(
             FoldedColumns(columns)
             if isinstance(columns, int)
             else Vocabulary(*map(np.array, columns)),
             labels and Labels(labels[0], np.zeros(0, np.int32), labels[1]),
             state["input_width"],
-            extractor_from_spec(state["recipe"]),
+            extractor_from_spec(state["recipe"], tables),
         )
         self._encoded = EncodedCorpus(shards, schema)

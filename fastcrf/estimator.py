@@ -104,8 +104,9 @@ class CRF(Estimator):
         "float64" does all work in log space, at many times the cost.
     n_features : int, optional
         Fold attributes into this many columns by their hash, and keep no names.
-    features : "text" or list of callables, optional
+    features : "text", TextFeatures or list of callables, optional
         With "text", the built-in features: a token is a word, or a tuple of columns.
+        `TextFeatures` adds name lists, word clusters or word vectors to those.
         With functions ``f(y_prev, y, x, t) -> float``, one weight for each and no others.
     template : str or path, optional
         Use a CRF++ or Wapiti template, given as its text or its file, on such tokens.

@@ -157,6 +157,7 @@ class CRFCV(Estimator):
             params["scoring"] = Measure("score", self._call_scorer)
         search = Search(params)
         corpus = search.fitter.corpus(X, y)
+        search.fitter.report_coverage(X)
         dev = search.fitter.dev_corpus(X_dev, y_dev, corpus.schema.extractor)
         weights = sequence_weights(sample_weight, len(corpus))
         cluster = cluster_of(client)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy.special import logsumexp
 
-from fastcrf import Model
+from fastcrf import Model, TextFeatures
 from fastcrf.core.arrays import split_runs
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.encoder import Encoder
@@ -116,3 +116,32 @@ def attribute_names(extractor, X):
         tokens = buffer.tokens(np.zeros(len(names)))
         sequences += split_runs(split_runs(names, tokens.token_starts), tokens.sequence_starts)
     return sequences
+
+
+def source_attributes(features, tokens, then=()):
+    """Return per token the values that a `TextFeatures` adds to the built-in ones, by name."""
+    rows, X = [], [tokens, list(then)]
+    with_sources, alone = (attribute_names(f._extractor, X)[0] for f in (features, TextFeatures()))
+    for names, built_in in zip(with_sources, alone, strict=True):
+        assert names[: len(built_in)] == built_in
+        rows.append({})
+        for name, value in (name.split("=", 1) for name in names[len(built_in) :]):
+            rows[-1].setdefault(name, []).append(value)
+    return rows
+
+
+def listed_words(n_sequences, seed=0):
+    """Synthetic sentences, and three sources that each tell their drugs from their other words.
+
+    Every word is new and has no telling spelling, so a model can only go by a source.
+    """
+    draw = np.random.default_rng(seed)
+    X = [["".join(draw.choice(list("bcdfg"), 12)) for _ in range(4)] for _ in range(n_sequences)]
+    y = [[("O", "B-DRUG")[k] for k in draw.integers(2, size=4)] for _ in X]
+    is_drug = dict(zip(itertools.chain(*X), np.ravel(y) != "O", strict=True))
+    sources = {
+        "lexicons": {"drug": [word for word in is_drug if is_drug[word]]},
+        "clusters": {word: "0" if drug else "10" for word, drug in is_drug.items()},
+        "vectors": {word: [float(drug), float(not drug)] for word, drug in is_drug.items()},
+    }
+    return X, y, sources

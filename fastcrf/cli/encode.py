@@ -111,9 +111,10 @@ def _encode(
         # All workers start from the same label numbers, so few shards need renumbering later.
         builder.add([], first_labels)
         blocks = None if file_range.is_whole else file_range.blocks(args.encoding, first_line)
-        pieces = pieces_like(builder.encoder.extractor, [file_range.path], args, blocks)
+        extractor = builder.encoder.extractor
+        pieces = pieces_like(extractor, [file_range.path], args, blocks)
         past_head = (piece for piece in pieces if piece.batch.lines[0] >= first_line)
-        return add_pieces(builder, _refusing_weights(surveyed(past_head, survey)))
+        return add_pieces(builder, _refusing_weights(surveyed(past_head, survey, extractor)))
 
     return replace(job.encode(feed), findings=survey)
 

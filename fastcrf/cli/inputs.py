@@ -21,10 +21,12 @@ from fastcrf.core.text_files import Block, display_name, read_blocks, read_text
 from fastcrf.features.building import Builder
 from fastcrf.features.encoded import EncodedCorpus, Schema
 from fastcrf.features.extractors.base import FeatureExtractor, FileLayout, PatternExtractor
+from fastcrf.features.extractors.factory import read_sources
 from fastcrf.features.extractors.template import Template
-from fastcrf.features.extractors.text import TextFeatures
+from fastcrf.features.extractors.text import TextExtractor
 from fastcrf.features.extractors.token_table import Table
 from fastcrf.features.labels import Label, Labels, number_labels
+from fastcrf.features.sources.base import FeatureSource
 from fastcrf.features.vocabulary import Columns, Vocabulary
 from fastcrf.io.data.layout.request import Request
 from fastcrf.io.data.readers.batch import Batch
@@ -139,10 +141,14 @@ def pieces_of(
     return (Piece(request.name, batch) for batch in batches_of(blocks, request))
 
 
-def surveyed(pieces: Iterable[Piece], survey: "Survey") -> Iterator[Piece]:
-    """Pass the pieces on, adding each to the survey."""
+def surveyed(
+    pieces: Iterable[Piece], survey: "Survey", extractor: FeatureExtractor | None = None
+) -> Iterator[Piece]:
+    """Pass the pieces on, adding each to the survey, with what the extractor's sources cover."""
     for piece in pieces:
         survey.add(*piece)
+        if isinstance(piece.batch.X, Table):
+            survey.coverage.add(extractor, piece.batch.X)
         yield piece
 
 
@@ -255,7 +261,9 @@ def training_pieces(
             names = label_names(args, extractor)
             first_file = (with_names(piece, names) for piece in chain(empty, [first], pieces))
             all_files = chain(prepared(first_file, args), _pieces_like(extractor, paths, args))
-            return extractor, _non_empty(surveyed(all_files, survey) if survey else all_files)
+            return extractor, _non_empty(
+                surveyed(all_files, survey, extractor) if survey else all_files
+            )
     raise ValueError(f"there are no tokens in {', '.join(map(display_name, args.data))}")
 
 
@@ -266,6 +274,11 @@ def _extractor_for(first: Piece, template: str | None, args: Namespace) -> Featu
     """
     first.gold()  # raises if there are no labels
     X, layout = first.batch.X, first.batch.layout
+    if source_paths(args) and (args.template or not isinstance(X, Table)):
+        other = "--template" if args.template else "a file of attributes"
+        raise ValueError(
+            f"--lexicon, --clusters and --vectors add to the built-in features, so not to {other}"
+        )
     if not isinstance(X, Table):
         if args.template:
             raise first.error("a template needs columns of text, and this file holds attributes")
@@ -287,7 +300,24 @@ def _extractor_for(first: Piece, template: str | None, args: Namespace) -> Featu
             columns=layout.inputs,
             is_numbered=layout.is_numbered,
         )
-    return TextFeatures(stored) if template is None else Template(template, args.template, stored)
+    if template is not None:
+        return Template(template, args.template, stored)
+    return TextExtractor(stored, _sources(args))
+
+
+def source_paths(args: Namespace) -> list[str]:
+    """Return the files that --lexicon, --clusters and --vectors name."""
+    flags = vars(args)
+    lexicons = [path for _, path in flags.get("lexicon") or ()]
+    return list(filter(None, [*lexicons, flags.get("clusters"), flags.get("vectors")]))
+
+
+def _sources(args: Namespace) -> list[FeatureSource]:
+    if not source_paths(args):
+        return []
+    if len(lexicons := dict(args.lexicon or ())) < len(args.lexicon or ()):
+        raise ValueError("two --lexicon flags have the same name; give each its own")
+    return read_sources(lexicons, args.clusters, args.vectors, args.encoding, args.quiet)
 
 
 def _non_empty(pieces: Iterable[Piece]) -> Iterator[Piece]:

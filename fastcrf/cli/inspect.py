@@ -23,7 +23,7 @@ def run(args: Namespace) -> None:
         else:
             write_atomically(args.html, page)
         return
-    lines = [f"{name:20}{value}" for name, value in facts(weights).items()]
+    lines = [f"{name:19} {value}" for name, value in facts(weights).items()]
     if weights.extractor and (template := weights.extractor.spec.get("text")):
         lines += ["", "template", *(f"  {line}" for line in template.split("\n") if line)]
     lines += ["", "strongest and weakest transitions"]

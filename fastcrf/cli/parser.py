@@ -47,6 +47,13 @@ def _by_number(names: Any) -> Any:
     return [pairs[str(number)] for number in range(len(names))]
 
 
+def _lexicon(text: str) -> tuple[str, str]:
+    name, _, path = text.partition("=")
+    if not (name and path):
+        raise argparse.ArgumentTypeError(f"expected such as drug=drugs.txt, not {text!r}")
+    return name, path if os.path.exists(path) else os.path.expanduser(path)  # shells leave that ~
+
+
 def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a whole number from 1 up, not {text!r}")
@@ -136,6 +143,15 @@ def _add_features(command: argparse.ArgumentParser) -> Any:
     command.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster")
     command.add_argument("-q", "--quiet", action="store_true", help="show only warnings")
     group = command.add_argument_group("features", "By default, the built-in ones for text.")
+    group.add_argument(
+        "--lexicon",
+        type=_lexicon,
+        action="append",
+        metavar="NAME=FILE",
+        help="add a list with a name per line, or a CSV of names and kinds; may be repeated",
+    )
+    group.add_argument("--clusters", metavar="FILE", help="add Brown's paths, or words' classes")
+    group.add_argument("--vectors", metavar="FILE", help="add word2vec's, GloVe's or fastText's")
     group.add_argument("--template", metavar="FILE", help="in CRF++'s or Wapiti's syntax")
     group.add_argument(
         "--n-features", type=_count, metavar="N", help="fold attributes into so many columns"

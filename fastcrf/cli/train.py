@@ -12,6 +12,7 @@ from fastcrf.cli.inputs import (
     prepared,
     read_corpus,
     read_pieces,
+    source_paths,
     surveyed,
     training_pieces,
 )
@@ -81,7 +82,7 @@ def run(args: Namespace) -> None:
 def _training_data(args: Namespace, survey: Survey) -> FileCorpus:
     if any(map(is_corpus_folder, args.data)):
         flags = args.template, args.relabel, args.partial, args.columns, args.label_names
-        if len(args.data) > 1 or any(flags):
+        if len(args.data) > 1 or any(flags) or source_paths(args):
             raise ValueError(
                 "an encoded corpus goes alone, and has its features and labels already"
             )
@@ -99,7 +100,7 @@ def _held_out(args: Namespace, schema: Schema, survey: Survey) -> EncodedCorpus:
 
 def _check_paths(args: Namespace) -> None:
     check_writable(args.model)
-    for path in (*args.data, args.dev, args.template, args.checkpoint):
+    for path in (*args.data, args.dev, args.template, args.checkpoint, *source_paths(args)):
         if path and os.path.realpath(path) == os.path.realpath(args.model):
             raise ValueError(f"{path} is an input, and the model would overwrite it; change -m")
     if os.path.isfile(args.model):

@@ -15,6 +15,7 @@ from fastcrf.core.atomic import StrPath
 
 MAX_LINE_BYTES = 16 << 20
 MAX_ARRAY_LINE_BYTES = 256 << 20  # tools export a whole JSON array on one line
+GZIP_ERRORS = EOFError, gzip.BadGzipFile, zlib.error
 _READ_SIZE = 1 << 18
 
 _BYTE_ORDER_MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
@@ -83,17 +84,23 @@ def read_text(path: StrPath, encoding: str | None = None) -> str:
 
 
 def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[Block]:
-    """Yield a file's lines as soon as they arrive. "-" is standard input. gzip is undone."""
-    name = display_name(path)
+    """Yield a file's lines as soon as they arrive."""
+    with opened(path) as stream:
+        yield from blocks_in(stream, display_name(path), encoding)
+
+
+@contextlib.contextmanager
+def opened(path: StrPath) -> Iterator[Any]:
+    """Give a file's bytes as a stream. "-" is standard input. gzip is undone."""
     if path != "-" and os.path.isdir(path):
-        raise ValueError(f"{name} is {folder_kind(path)}")
+        raise ValueError(f"{display_name(path)} is {folder_kind(path)}")
     with contextlib.ExitStack() as stack:
         stream: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         if hasattr(stream, "peek") and stream.peek(2)[:2] == b"\x1f\x8b":
             stream = stack.enter_context(
                 io.BufferedReader(gzip.GzipFile(fileobj=stream), _READ_SIZE)
             )
-        yield from blocks_in(stream, name, encoding)
+        yield stream
 
 
 def blocks_in(stream: Any, name: str, encoding: str | None, line: int = 1) -> Iterator[Block]:
@@ -129,7 +136,7 @@ def blocks_in(stream: Any, name: str, encoding: str | None, line: int = 1) -> It
             line += _lines_before(error) - (after_cr and error.object.startswith(b"\n"))
             error = UnicodeError(f"the text is not valid {error.encoding.upper()}")
         raise ValueError(f"{name}, line {line}: {error}; {_ENCODING_ADVICE}") from None
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+    except GZIP_ERRORS as error:
         raise ValueError(f"{name}, line {line}: the gzip data is damaged: {error}") from None
     if rest:
         yield _block(bytes(rest) + b"\n", line)

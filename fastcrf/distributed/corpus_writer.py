@@ -29,7 +29,7 @@ from fastcrf.features.encoded import Shard
 from fastcrf.features.extractors.base import FeatureExtractor
 from fastcrf.features.extractors.factory import extractor_from_spec
 from fastcrf.features.labels import LabelNumbering, Labels
-from fastcrf.io.stored import corpus_folder
+from fastcrf.io.stored import container, corpus_folder
 
 # Adds a range of the data to a builder, yielding after each piece of it.
 Feed = Callable[[Builder], Iterable[Any]]
@@ -50,7 +50,9 @@ class EncodedRange:
 class EncodingJob:
     """What every task is told."""
 
-    marker: Path  # a file in the corpus's folder, there for as long as shards are wanted
+    # A file in the corpus's folder, there for as long as shards are wanted. It holds the
+    # extractor's tables, which are too large to send with every task.
+    marker: Path
     n_features: int
     extractor_spec: Any
     release: str
@@ -58,7 +60,9 @@ class EncodingJob:
     @reusing_memory()
     def encode(self, feed: Feed) -> EncodedRange:
         self._check()
-        builder, digests = Builder(self.n_features, extractor_from_spec(self.extractor_spec), 1), {}
+        tables = container.decode(corpus_folder.MANIFEST, self.marker.read_bytes(), "the tables")
+        extractor = extractor_from_spec(self.extractor_spec, tables.arrays)
+        builder, digests = Builder(self.n_features, extractor, 1), {}
         for shard in shards_of(builder, feed(builder)):
             if shard.n_sequences:
                 path = corpus_folder.draft_path(self.marker.parent)
@@ -132,7 +136,8 @@ def write(
     empty = Builder(n_features, extractor, 1)
     with corpus_folder.writing(path) as writer, contextlib.ExitStack() as stack:
         marker = corpus_folder.draft_path(writer.folder.absolute())
-        marker.touch()
+        tables = container.Contents(1, {}, dict(extractor.arrays) if extractor else {})
+        marker.write_bytes(container.encode(corpus_folder.MANIFEST, tables))
         stack.callback(marker.unlink, missing_ok=True)
         job = EncodingJob(marker, n_features, extractor and extractor.spec, release())
         tasks = _Tasks(worker_pool, job)

@@ -15,6 +15,7 @@ def facts(weights: Weights) -> dict[str, str]:
     """Return a model's sizes and kind, as text by title."""
     spec = weights.extractor.spec if weights.extractor else {"kind": None}
     kinds = {None: "given with the data", "text": "built in, version {version}"}
+    sources = weights.extractor.sources if weights.extractor else ()
     named = isinstance(weights.columns, Vocabulary)
     fixed, ngrams = weights.structure.fixed, weights.structure.ngrams
     extras: dict[str, Any] = {
@@ -26,6 +27,7 @@ def facts(weights: Weights) -> dict[str, str]:
     return {
         "labels": f"{len(weights.classes)}: {' '.join(map(str, weights.classes))}",
         "features": kinds.get(spec["kind"], "{kind}").format(**spec),
+        **{source.title: source.describe() for source in sources},
         "attributes": f"{weights.columns.size:,}" + ("" if named else " folded columns"),
         "state weights": f"{weights.states.size:,}",
         "transition weights": f"{np.count_nonzero(weights.transitions):,}",

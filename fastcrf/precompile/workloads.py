@@ -145,7 +145,7 @@ def run_commands(main: Command) -> None:
         data, template, model = (str(Path(folder, name)) for name in ("data", "template", "model"))
         Path(data).write_text("Ada B-PER\nleft O\n\nask O\nAda B-PER\n\n" * 20)
         Path(template).write_text("U0:%x[0,0]\nB\n")
-        for flags in (["--template", template], []):
+        for flags in (["--template", template], ["--lexicon", f"list={template}"]):
             for command in (["train", "--dev", data, *flags], ["eval"], ["tag"]):
                 if main([*command, "-m", model, data]):
                     raise RuntimeError(f"fastcrf {command[0]} failed on made-up data")

@@ -33,7 +33,8 @@ def _only_cell(pattern: Pattern) -> tuple[int, int] | None:
     reads = [part for part in pattern if isinstance(part, Read)]
     cells = {(read.column.number, read.offset) for read in reads}
     is_near = all(read.origin == FROM_TOKEN and abs(read.offset) <= REACH for read in reads)
-    return cells.pop() if is_near and len(cells) == 1 else None
+    is_alone = not any(r.column.lookup and r.column.lookup.reads_neighbours for r in reads)
+    return cells.pop() if is_near and is_alone and len(cells) == 1 else None
 
 
 def _is_worth_caching(by_offset: dict[int, list[Pattern]]) -> bool:

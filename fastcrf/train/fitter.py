@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -17,6 +18,7 @@ from fastcrf.features.extractors.callables import FeatureFunctions, SegmentFunct
 from fastcrf.features.extractors.factory import choose_extractor
 from fastcrf.features.labels import encode_labels
 from fastcrf.features.nul_names import with_cut_names
+from fastcrf.features.sources.coverage import sampled_coverage
 from fastcrf.jit.threads import thread_count
 from fastcrf.lattice.weights import Weights
 from fastcrf.train.checkpoint import Checkpoint
@@ -82,6 +84,7 @@ class Fitter:
             count = count_here if cluster is None else cluster.count
             problem = Problem(self.corpus(*data), sample_weight, self.settings, count)
             check_supported(problem)
+            self.report_coverage(data[0])
             held_out, checkpoint = self.dev_corpus(*dev, problem.corpus.schema.extractor), None
             holdout = None if held_out is None else Holdout(held_out, problem, self.n_threads)
             if check is not None:
@@ -138,6 +141,13 @@ class Fitter:
             extractor = self._calling_extractor([row or [] for row in y])
         corpus = as_corpus(X, y, self._params.get("n_features"), extractor, self.n_threads)
         return corpus if self._params.get("model_filename") is None else with_cut_names(corpus)
+
+    def report_coverage(self, X: Any) -> None:
+        """Warn of a feature source that knows next to none of X's tokens."""
+        coverage = sampled_coverage(self._extractor, X)
+        if self._params.get("verbose") and sys.stderr is not None:
+            sys.stderr.writelines(f"{line}\n" for line in coverage.lines())
+        coverage.warn()
 
     def _calling_extractor(self, y: list[list[Any]]) -> FeatureExtractor:
         """Functions are called per label or per length, so the labels are read first."""

@@ -6,7 +6,7 @@ import pytest
 from fastcrf import CRF, Model, load, read
 from fastcrf.core.spans import find_spans
 from fastcrf.features.extractors.base import FileLayout
-from fastcrf.features.extractors.text import TextFeatures
+from fastcrf.features.extractors.text import TextExtractor
 from fastcrf.predict.predictor import weights_of
 from tests.support import GOLDEN
 
@@ -71,7 +71,7 @@ def test_titled_columns_are_matched_by_name(cli):
 
 def test_a_model_of_version_1_takes_columns_by_their_places(cli):
     weights = weights_of(CRF(features="text").fit([[("1", "a"), ("2", "b")]], [["N", "V"]]))
-    Model(replace(weights, extractor=TextFeatures(FileLayout(2, None, version=1)))).save("m")
+    Model(replace(weights, extractor=TextExtractor(FileLayout(2, None, version=1)))).save("m")
     assert "reading" not in weights_of(load("m")).extractor.spec
     assert weights_of(load(GOLDEN / "text-1.fcrf")).extractor.layout.version == 1
     record = json.loads(cli("tag -m m new --jsonl", new="1 a N\n2 b V\n"))

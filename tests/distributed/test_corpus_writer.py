@@ -7,13 +7,13 @@ import dask.bag
 import numpy as np
 import pytest
 
-from fastcrf import CRF, Corpus
+from fastcrf import CRF, Corpus, TextFeatures
 from fastcrf.cli import encode
 from fastcrf.cli.main import main
 from fastcrf.distributed import corpus_writer, worker_pool
 from fastcrf.io.data.file_ranges import FileRange
 from tests.clusters import eventually, killer, local_client, running
-from tests.support import tagged_words
+from tests.support import listed_words, tagged_words
 
 DATA = tagged_words(200)
 PAIRS = list(zip(*DATA, strict=True))
@@ -48,6 +48,14 @@ def test_a_bag_gives_the_corpus_and_the_model_of_one_process(client, tmp_path):
     ours, theirs = CRF().fit(there), CRF().fit(here)
     assert list(ours.classes_) == list(theirs.classes_)
     assert ours.loss_ == pytest.approx(theirs.loss_, rel=1e-5)
+
+
+def test_workers_get_the_tables_of_feature_sources(client, tmp_path):
+    X, y, sources = listed_words(80)
+    options = {"features": TextFeatures(**sources), "n_features": 1 << 16}
+    there = build(list(zip(X[:60], y[:60], strict=True)), tmp_path, client, **options)
+    assert_same(there, Corpus.build(X[:60], y[:60], **options))
+    assert CRF().fit(there, client=client).predict(X[60:]) == y[60:]
 
 
 def test_late_labels_candidates_and_empty_partitions(client, tmp_path):

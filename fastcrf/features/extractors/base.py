@@ -1,12 +1,15 @@
 """A feature extractor makes attributes out of raw tokens, and is stored with the model."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
+from fastcrf.core.arrays import Array
 from fastcrf.features.buffer import NameBuffer
 from fastcrf.features.extractors import tokeniser
 from fastcrf.features.extractors.patterns import Patterns
 from fastcrf.features.extractors.token_table import Table, tables_of
+from fastcrf.features.sources.base import FeatureSource
 
 # The keys of a spec that hold its `FileLayout`.
 _LAYOUT_KEYS = ("n_inputs", "label_column", "reading")
@@ -15,6 +18,8 @@ _LAYOUT_KEYS = ("n_inputs", "label_column", "reading")
 class FeatureExtractor:
     # JSON data with a "kind" and a "version", from which the same extractor can be made again.
     spec: dict[str, Any]
+    sources: tuple[FeatureSource, ...] = ()
+    arrays: Mapping[str, Array] = MappingProxyType({})  # their tables, stored beside the spec
     functions: tuple[Any, ...] = ()  # the user's functions, which model files do not store
     has_transitions = True  # does the model learn a plain transition matrix?
     # An attribute that starts with an edge prefix gets a weight per pair of labels. One that

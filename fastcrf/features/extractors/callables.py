@@ -104,6 +104,8 @@ class SegmentFunction(_CallingExtractor):
     def __init__(self, function: Any, max_length: int, inner: FeatureExtractor | None) -> None:
         self.functions, self._max_length, self._inner = (function,), max_length, inner
         self.has_transitions = inner is None or inner.has_transitions
+        if inner is not None:
+            self.sources, self.arrays = inner.sources, inner.arrays
         self.edge_prefixes = inner.edge_prefixes if inner else ()
         self.spec = {"kind": "segments", "version": 1, "names": [name_of(function)]}
         self.spec |= {"max_length": max_length, "inner": inner and inner.spec}

@@ -1,18 +1,51 @@
 """Makes extractors from an estimator's parameters, or from what a model file stores."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from fastcrf.core.arrays import Array
+from fastcrf.core.progress import Progress
 from fastcrf.core.text_files import read_text
 from fastcrf.features.extractors.base import FeatureExtractor, FileLayout
 from fastcrf.features.extractors.callables import FeatureFunctions, SegmentFunction, name_of
 from fastcrf.features.extractors.template import Template
-from fastcrf.features.extractors.text import TextFeatures
+from fastcrf.features.extractors.text import TextExtractor
+from fastcrf.features.sources.base import FeatureSource
+from fastcrf.features.sources.clusters import Clusters
+from fastcrf.features.sources.lexicon import Lexicon
+from fastcrf.features.sources.vectors import Vectors
+
+_SOURCES = {(kind.kind, kind.version): kind for kind in (Lexicon, Clusters, Vectors)}
+_UNKNOWN = "it holds a feature extractor that this release does not know; upgrade fastcrf"
 
 
 class FunctionsError(ValueError):
     """The functions given are not those that a model was trained with."""
+
+
+class ExtractorChoice:
+    """The base class of the public `TextFeatures`, for lower layers that may not import that."""
+
+    def __init__(self, extractor: FeatureExtractor) -> None:
+        self._extractor = extractor
+
+
+def read_sources(
+    lexicons: Any, clusters: Any, vectors: Any, encoding: str | None, is_quiet: bool = False
+) -> list[FeatureSource]:
+    """Read the sources that are not None, as `TextFeatures` describes them."""
+    lexicons = {} if lexicons is None else lexicons
+    if not (isinstance(lexicons, Mapping) and all(isinstance(t, str) and t for t in lexicons)):
+        raise TypeError('lexicons must give each list a title, as in {"drug": "drugs.txt"}')
+    sources: list[FeatureSource] = [
+        Lexicon.read(title, lexicons[title], encoding) for title in sorted(lexicons)
+    ]
+    if clusters is not None:
+        sources.append(Clusters.read(clusters, encoding))
+    if vectors is not None:
+        sources.append(Vectors.read(vectors, encoding, Progress(is_quiet)))
+    return sources
 
 
 def choose_extractor(features: Any, template: Any) -> FeatureExtractor | None:
@@ -20,9 +53,12 @@ def choose_extractor(features: Any, template: Any) -> FeatureExtractor | None:
         if features is None:
             return None
         if isinstance(features, str) and features == "text":
-            return TextFeatures()
+            return TextExtractor()
+        if isinstance(features, ExtractorChoice):
+            return features._extractor  # noqa: SLF001
         raise ValueError(
-            f"features must be 'text' or, for CRF alone, a list of functions, not {features!r}"
+            f"features must be 'text', a TextFeatures or, for CRF alone, a list of functions, "
+            f"not {features!r}"
         )
     if features is not None:
         raise ValueError("give features or template, not both")
@@ -37,8 +73,10 @@ def choose_extractor(features: Any, template: Any) -> FeatureExtractor | None:
     return Template(read_text(template), os.fspath(template))
 
 
-def extractor_from_spec(spec: Any, functions: Sequence[Any] = ()) -> FeatureExtractor | None:
-    """Rebuild an extractor from its stored `spec`, and the user's functions if it calls any."""
+def extractor_from_spec(
+    spec: Any, arrays: Mapping[str, Array], functions: Sequence[Any] = ()
+) -> FeatureExtractor | None:
+    """Rebuild an extractor from its stored `spec` and `arrays`, and any functions that it calls."""
     _check_functions(spec.get("names", []) if isinstance(spec, dict) else [], functions)
     match spec:
         case None:
@@ -46,16 +84,31 @@ def extractor_from_spec(spec: Any, functions: Sequence[Any] = ()) -> FeatureExtr
         case {"version": 1, "kind": "functions", "classes": list(classes)} if functions:
             return FeatureFunctions(functions, classes)
         case {"version": 1, "kind": "segments", "max_length": int(length)} if functions:
-            return SegmentFunction(functions[0], length, extractor_from_spec(spec.get("inner")))
-        case {"version": 1, "n_inputs": int() | None, "label_column": int() | str() | None}:
-            layout = FileLayout.from_spec(spec)
-            if layout and spec.get("kind") == "text":
-                return TextFeatures(layout)
-            if layout and spec.get("kind") == "template" and isinstance(spec.get("text"), str):
-                return Template(spec["text"], "the model's template", layout)
-    raise ValueError(
-        "it holds a feature extractor that this release does not know; upgrade fastcrf"
-    )
+            return SegmentFunction(
+                functions[0], length, extractor_from_spec(spec.get("inner"), arrays)
+            )
+        case {"n_inputs": int() | None, "label_column": int() | str() | None} if (
+            layout := FileLayout.from_spec(spec)
+        ):
+            match spec:
+                case {"kind": "text", "version": 1}:
+                    return TextExtractor(layout)
+                case {"kind": "text", "version": 2, "sources": list(sources)}:
+                    return TextExtractor(layout, _stored_sources(sources, arrays))
+                case {"kind": "template", "version": 1, "text": str(text)}:
+                    return Template(text, "the model's template", layout)
+    raise ValueError(_UNKNOWN)
+
+
+def _stored_sources(specs: list[Any], arrays: Mapping[str, Array]) -> list[FeatureSource]:
+    sources: list[FeatureSource] = []
+    for number, spec in enumerate(specs):
+        if (kind := _SOURCES.get((spec["kind"], spec["version"]))) is None:
+            raise ValueError(_UNKNOWN)
+        prefix = f"source{number}_"
+        own = {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
+        sources.append(kind(spec["settings"], own))
+    return sources
 
 
 def _check_functions(stored: list[str], functions: Sequence[Any]) -> None:

@@ -29,6 +29,16 @@ from fastcrf.kernels.text.expansion import (
 _CACHED_VALUES = 1 << 16
 
 
+class Lookup:
+    """Finds the views of all tokens in a batch at once, from tables of its own."""
+
+    reads_neighbours = False  # may a token's views depend on other tokens?
+
+    def views(self, table: Table, words: Distinct) -> tuple[bytes, Array]:
+        """Return some text, and each token's views as (tokens, views, 2) spans in it."""
+        raise NotImplementedError
+
+
 class Column(NamedTuple):
     """An input column, and a function that returns all views of a cell.
 
@@ -40,6 +50,7 @@ class Column(NamedTuple):
     views: Callable[[str], Sequence[str | None]] | None = None  # by default, the cell as it is
     marker: str = "_B"  # before the sequence stand _B-1, _B-2, ...; after it, _B+1, ...
     view_markers: bool = False  # whether `views` is applied to those markers too
+    lookup: Lookup | None = None  # in place of `views`
 
 
 class Read(NamedTuple):
@@ -52,6 +63,14 @@ class Read(NamedTuple):
 
 
 Pattern = Sequence[str | Read]
+
+
+def window(name: str, reads: list[Read]) -> Pattern:
+    """Return the pattern of attributes such as ``lower[-1,0]=the|cat``."""
+    parts: list[str | Read] = [f"{name}[{','.join(str(read.offset) for read in reads)}]="]
+    for read in reads:
+        parts += [read, "|"]
+    return parts[:-1]
 
 
 # A value's views joined, and their sizes as int64. Bytes, because those join the fastest.
@@ -127,7 +146,7 @@ class Patterns:
 
     def others(self, *groups: Sequence[Pattern]) -> "Patterns":
         """Return other patterns over the same columns, which share the views worked out so far."""
-        return Patterns(*groups, viewers=self._viewers)
+        return Patterns(*groups, viewers=dict(self._viewers))
 
     def fill(
         self, table: Table, buffer: NameBuffer, distinct: Mapping[int, Distinct] | None = None
@@ -151,13 +170,20 @@ class Patterns:
         """Return the text that `expand` copies from, and the (tokens, fields, 2) spans in it."""
         texts = [self._constants, table.text]
         fields: list[Array] = [np.zeros((len(table.spans), 0, 2), np.int64)]
+        distinct = dict(distinct)
         for column, views in self._views.items() if len(table.spans) else ():
-            if column.views is None:
+            if column.views is None and column.lookup is None:
                 fields.append(table.spans[:, [column.number]] + (len(self._constants), 0))
                 continue
-            values, ids = distinct.get(column.number) or table.distinct(column.number)
-            viewed = list(map(self._viewers[column], values))
-            text, spans = _view_spans(viewed, views, sum(map(len, texts)))
+            if column.number not in distinct:
+                distinct[column.number] = table.distinct(column.number)
+            (values, ids), start = distinct[column.number], sum(map(len, texts))
+            if column.lookup is None:
+                text, spans = _view_spans(list(map(self._viewers[column], values)), views, start)
+                fields.append(spans.take(ids, axis=0))
+            else:
+                text, spans = column.lookup.views(table, (values, ids))
+                fields.append(spans.take(views, axis=1))
+                fields[-1][..., 0] += start
             texts.append(text)
-            fields.append(spans.take(ids, axis=0))
         return padded_text(*texts), np.ascontiguousarray(np.concatenate(fields, axis=1))

@@ -1,15 +1,17 @@
 """The built-in features for text in any script.
 
-Saved models name these by version. Version 1 must never change: add a version instead.
+Saved models name these by version. Version 1 must never change: add a version instead. Version 2 is
+version 1 and the attributes of some feature sources, each of which has its own version.
 """
 
 import functools
 import itertools
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from fastcrf.features.extractors.base import FileLayout, PatternExtractor
-from fastcrf.features.extractors.patterns import Column, Pattern, Patterns, Read
+from fastcrf.features.extractors.patterns import Column, Pattern, Patterns, Read, window
+from fastcrf.features.sources.base import FeatureSource
 
 _AFFIXES = (1, 2, 3, 4)
 _VIEWS = ["word", "lower", "shape", "case"]
@@ -74,35 +76,42 @@ def _composed(cell: str) -> list[str]:
     return [unicodedata.normalize("NFC", cell)]
 
 
-def _pattern(name: str, reads: list[Read]) -> Pattern:
-    parts: list[str | Read] = [f"{name}[{','.join(str(read.offset) for read in reads)}]="]
-    for read in reads:
-        parts += [read, "|"]
-    return parts[:-1]
-
-
 @functools.cache
 def _patterns(width: int) -> Patterns:
     word, patterns = Column(0, _word_views), list[Pattern]([["bias"]])
     for view, windows in _WORD_WINDOWS.items():
-        for window in windows:
-            patterns.append(_pattern(view, [Read(word, _VIEWS.index(view), at) for at in window]))
+        for offsets in windows:
+            patterns.append(window(view, [Read(word, _VIEWS.index(view), at) for at in offsets]))
     for index in range(1, width):
         column, name = Column(index, _composed), f"column{index}"
-        patterns += [_pattern(name, [Read(column, 0, at) for at in w]) for w in _COLUMN_WINDOWS]
+        patterns += [window(name, [Read(column, 0, at) for at in w]) for w in _COLUMN_WINDOWS]
         for at in (-1, 1):
             reads = [Read(word, _VIEWS.index("lower"), 0), Read(column, 0, at)]
-            patterns.append(_pattern(f"lower+{name}", reads))
+            patterns.append(window(f"lower+{name}", reads))
     return Patterns(patterns)
 
 
-class TextFeatures(PatternExtractor):
+class TextExtractor(PatternExtractor):
     """Word, case, shape, affixes and context of column 0, and n-grams of further columns."""
 
-    def __init__(self, layout: FileLayout | None = None) -> None:
-        self.layout = layout or FileLayout()
+    def __init__(
+        self, layout: FileLayout | None = None, sources: Sequence[FeatureSource] = ()
+    ) -> None:
+        self.layout, self.sources = layout or FileLayout(), tuple(sources)
         self.spec = {"kind": "text", "version": 1, **self.layout.spec}
+        if sources:
+            self.spec |= {"version": 2, "sources": [source.spec for source in sources]}
+        self.arrays = {
+            f"source{number}_{name}": array
+            for number, source in enumerate(sources)
+            for name, array in source.arrays.items()
+        }
+        self._by_width: dict[int, Patterns] = {}
 
     def patterns(self, width: int, check_width: Callable[[int], None]) -> Patterns:
         check_width(width)
-        return _patterns(width)
+        built_in = _patterns(width)
+        if self.sources and width not in self._by_width:
+            added = [pattern for source in self.sources for pattern in source.patterns()]
+            self._by_width[width] = built_in.others([*built_in.patterns, *added])
+        return self._by_width.get(width, built_in)

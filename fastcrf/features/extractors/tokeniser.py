@@ -64,6 +64,11 @@ def _symbol(character: str) -> str:
 _SYMBOLS = _Symbols()
 
 
+def symbols_of(text: str) -> str:
+    """Replace each character by its class."""
+    return text.translate(_SYMBOLS)
+
+
 def token_bounds(text: str) -> Iterator[tuple[int, int]]:
     """Yield each token's start and end, in characters."""
-    return map(re.Match.span, re.finditer(_TOKEN, text.translate(_SYMBOLS)))
+    return map(re.Match.span, re.finditer(_TOKEN, symbols_of(text)))

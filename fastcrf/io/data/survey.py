@@ -14,6 +14,7 @@ from fastcrf.core.spans import SCHEMES, allows, fits
 from fastcrf.core.spelling import OUTSIDE, bare, mostly_span_labels, odd_labels, spelling_of
 from fastcrf.features.extractors.token_table import Table
 from fastcrf.features.labels import Labels
+from fastcrf.features.sources.coverage import Coverage
 from fastcrf.io.data.layout.request import Layout
 from fastcrf.io.data.readers.batch import Batch
 
@@ -64,6 +65,7 @@ class Survey:
         self._first_tokens: list[str] = []
         self._n_sequences = self.n_tokens = self._longest = 0
         self._labels, self._transitions, self._notes = _Tally(), _Tally(), _Tally()
+        self.coverage = Coverage()
 
     def add_notes(self, name: str, batch: Batch) -> None:
         for note, lines in batch.notes.items():
@@ -95,6 +97,7 @@ class Survey:
         self._labels.extend(later._labels)
         self._transitions.extend(later._transitions)
         self._notes.extend(later._notes)
+        self.coverage.extend(later.coverage)
 
     def _add_labels(self, name: str, batch: Batch, labels: Labels) -> None:
         entries = [*labels.entries(), _BOUND]
@@ -140,6 +143,7 @@ class Survey:
             *lines,
             f"  starts   {' '.join(self._first_tokens)}",
             f"  in all   {counts}, {labels}",
+            *(f"  {line}" for line in self.coverage.lines()),
         ]
 
     def label_counts(self) -> list[tuple[Any, int]]:
@@ -164,6 +168,7 @@ class Survey:
     def warn(self, stacklevel: int = 1) -> None:
         for suspect in self.suspects():
             warnings.warn(suspect, stacklevel=stacklevel + 1)
+        self.coverage.warn()
 
     def _layout_warnings(self) -> Iterator[str]:
         labels, n_tokens = self._labels, self.n_tokens

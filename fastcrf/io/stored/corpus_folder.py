@@ -65,6 +65,7 @@ class Writer:
 
     def finish(self, schema: Schema) -> None:
         header, arrays = columns_parts(schema.columns)
+        arrays |= schema.extractor.arrays if schema.extractor else {}
         header |= {
             "classes": schema.labels and schema.labels.classes,
             "sets": schema.labels and schema.labels.sets,
@@ -132,7 +133,7 @@ def read(path: StrPath, is_fresh: bool = False) -> EncodedCorpus:
         require(isinstance(header["input_width"], int | None), "input_width")
         digests = dict(header["shards"])
         require(digests and all(map(_SHARD_NAME.fullmatch, digests)), "a shard's name")
-        extractor = extractor_from_spec(header["recipe"])
+        extractor = extractor_from_spec(header["recipe"], arrays)
         schema = Schema(columns_from(header, arrays), labels, header["input_width"], extractor)
 
     def shard(name: str) -> Shard:

@@ -35,6 +35,7 @@ def encode(weights: Weights) -> bytes:
     }
     if weights.input_scheme is not None:
         header["input_scheme"] = weights.input_scheme
+    arrays |= weights.extractor.arrays if weights.extractor else {}
     arrays["chain"] = _narrowest(weights.chain)
     for name, pairs in (("state", weights.states), ("edge", weights.edges)):
         if pairs is not None:
@@ -69,7 +70,7 @@ def decode(data: bytes, source: str, functions: Sequence[Any] = ()) -> Weights:
             Structure(fixed, ngrams, header["max_length"], bool(header["scores_segments"])),
             header["dtype"],
             header["input_width"],
-            extractor_from_spec(header["recipe"], functions),
+            extractor_from_spec(header["recipe"], arrays, functions),
             header.get("input_scheme"),
         )
         check_weights(weights)

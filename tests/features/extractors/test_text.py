@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fastcrf import CRF
-from fastcrf.features.extractors.text import TextFeatures
+from fastcrf.features.extractors.text import TextExtractor
 from tests.support import GOLDEN, attribute_names
 
 
 def features_of(word):
-    names = attribute_names(TextFeatures(), [[word]])[0][0]
+    names = attribute_names(TextExtractor(), [[word]])[0][0]
     return dict(name.split("=", 1) for name in names[1:])
 
 
@@ -38,14 +38,14 @@ def test_a_short_word_has_no_long_affix():
 def test_decomposed_accents_match_composed_ones():
     tokens = [("Éléphant", "né"), ("한국어", "ñ")]
     decomposed = [[unicodedata.normalize("NFD", cell) for cell in token] for token in tokens]
-    assert attribute_names(TextFeatures(), [tokens]) == attribute_names(
-        TextFeatures(), [decomposed]
+    assert attribute_names(TextExtractor(), [tokens]) == attribute_names(
+        TextExtractor(), [decomposed]
     )
 
 
 def test_version_1_makes_the_same_attributes_as_ever():
     golden = json.loads((GOLDEN / "text-features-1.json").read_text())
-    assert attribute_names(TextFeatures(), [golden["tokens"]]) == [golden["attributes"]]
+    assert attribute_names(TextExtractor(), [golden["tokens"]]) == [golden["attributes"]]
 
 
 def test_unseen_words_are_tagged_by_their_looks():

@@ -1,0 +1,50 @@
+import json
+import os
+
+import pytest
+
+from tests.support import listed_words
+
+X, Y, SOURCES = listed_words(80)
+SENTENCES = ["".join(map("{} {}\n".format, x, y)) + "\n" for x, y in zip(X, Y, strict=True)]
+FILES = {
+    "first": "".join(SENTENCES[:60]),
+    "drugs": "\n".join(SOURCES["lexicons"]["drug"]),
+    "paths": "".join(f"{path}\t{word}\t1\n" for word, path in SOURCES["clusters"].items()),
+    "glove": "".join(f"{word} {a} {b}\n" for word, (a, b) in SOURCES["vectors"].items()),
+}
+FLAGS = "--lexicon drug=drugs --clusters paths --vectors glove"
+
+
+@pytest.mark.parametrize("command", ["train first -m m", "encode first -o corpus"])
+def test_the_model_needs_no_file_afterwards(cli, command):
+    cli(f"{command} {FLAGS}", **FILES)
+    share = sum(label != "O" for y in Y[:60] for label in y) / 240
+    assert f"names; covers {share:.1%} of the tokens" in cli.err
+    assert "vectors: 320 words kept; covers 100.0% of the tokens" in cli.err
+    for name in FILES:
+        os.remove(name)
+    if command.startswith("encode"):
+        cli("train corpus -m m")
+    assert json.loads(cli("eval -m m new --json", new="".join(SENTENCES[60:])))["f1"] == 1
+    assert "320 words with 2 paths" in cli("inspect m")
+
+
+def test_a_list_that_covers_nothing_is_warned_of(cli):
+    cli("train train.txt -m m -q --lexicon drug=drugs", **FILES)
+    assert "lexicon drug: only 0 of 15 tokens are covered" in cli.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--lexicon drugs", "drug=drugs.txt"),
+        ("--lexicon a=drugs --lexicon a=paths", "the same name"),
+        ("--lexicon a=absent", "absent"),
+        ("--clusters drugs", "drugs, line 1"),
+        ("--clusters paths --template template", "add to the built-in features"),
+        ("--clusters paths -m paths", "would overwrite"),
+    ],
+)
+def test_mistakes_in_the_flags(cli, flags, message):
+    assert message in cli(f"train first -m m {flags}", True, template="U0:%x[0,0]\n", **FILES)
