@@ -3,32 +3,57 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TextIO
 
-from fastcrf.cli.inputs import pieces_of, prepared, request_for, surveyed, with_names
+from fastcrf.cli.inputs import pieces_of, prepared, request_for, sources_for, surveyed, with_names
+from fastcrf.cli.training_inputs import with_chosen_tokeniser
 from fastcrf.core.text_files import display_name
 from fastcrf.explain.markup import printable
-from fastcrf.io.data.survey import Survey, label_text
+from fastcrf.io.data.description import label_text
+from fastcrf.io.data.survey import Survey
 
 _MOST_LABELS = 100
 
 
 def run(args: Namespace) -> None:
     survey = Survey(args.partial)
-    for path in args.data:
-        pieces = (with_names(p, args.label_names) for p in pieces_of(path, request_for(path, args)))
-        for _ in surveyed(prepared(pieces, args, needs_labels=False), survey):
-            pass
-    counts, suspects = survey.label_counts(), survey.suspects()
-    if not survey.n_tokens:
+    pieces = (
+        with_names(piece, args.label_names)
+        for source in sources_for(args.data, args)
+        for piece in pieces_of(source, replace(request_for(source, args), skips_bad=True))
+    )
+    cut = with_chosen_tokeniser(pieces, args, survey)[1]
+    for _ in surveyed(prepared(cut, args, needs_labels=False), survey):
+        pass
+    if not (survey.n_tokens or survey.flaws):
         raise ValueError(f"there are no tokens in {', '.join(map(display_name, args.data))}")
+    show([*(_report(survey) if survey.n_tokens else ()), *_flaws(survey)], sys.stdout)
+    survey.refuse_if_all_skipped()
+    if survey.flaws and not args.skip_bad:
+        raise ValueError(f"{survey.flaws[0]}. Mend each flaw, or pass --skip-bad")
+
+
+def _flaws(survey: Survey) -> list[str]:
+    n_more = survey.n_flaws - len(survey.flaws)
+    return [
+        *(f"flaw: {flaw}" for flaw in survey.flaws),
+        *[f"and {n_more:,} more flaws"] * bool(n_more),
+        *[f"Sequences with flaws, not counted above: {survey.n_skipped:,}."] * bool(survey.flaws),
+    ]
+
+
+def _report(survey: Survey) -> list[str]:
+    counts, suspects = survey.label_counts(), survey.suspects()
+    if not counts:
+        suspects.insert(0, "there are no labels, so this can be tagged but not trained on")
     lines = survey.summary()
     if counts:
         lines += ["", *(f"{n:11,}  {label_text(label)}" for label, n in counts[:_MOST_LABELS])]
         if len(counts) > _MOST_LABELS:
             lines.append(f"{'':13}and {len(counts) - _MOST_LABELS:,} more")
-    lines += ["", *([f"warning: {suspect}" for suspect in suspects] or ["Nothing looks wrong."])]
-    show(lines, sys.stdout)
+    verdict = [] if suspects or survey.flaws else ["Nothing looks wrong."]
+    return [*lines, "", *(f"warning: {suspect}" for suspect in suspects), *verdict]
 
 
 def show(lines: Iterable[str], stream: TextIO) -> None:

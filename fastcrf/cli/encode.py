@@ -1,6 +1,7 @@
 """`fastcrf encode`: turns data files into an encoded corpus on disk, locally or on a cluster."""
 
 import functools
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
@@ -8,7 +9,9 @@ from dataclasses import replace
 from typing import Any
 
 from fastcrf.cli.check import show
-from fastcrf.cli.inputs import Piece, add_pieces, pieces_like, surveyed, training_pieces
+from fastcrf.cli.inputs import sources_for, surveyed
+from fastcrf.cli.pieces import Piece
+from fastcrf.cli.training_inputs import add_pieces, non_empty, pieces_like, training_pieces
 from fastcrf.distributed import corpus_writer
 from fastcrf.distributed.connection import connected
 from fastcrf.distributed.corpus_writer import EncodedRange, EncodingJob
@@ -34,7 +37,7 @@ def run(args: Namespace) -> None:
         _encode_locally(args, survey)
     if not args.quiet:
         show(survey.summary(), sys.stderr)
-    survey.warn()
+    survey.warn(has_shown_summary=not args.quiet)
     if not args.quiet:
         corpus = corpus_folder.read(args.output, is_fresh=True)
         print(f"Wrote {args.output}: {corpus.describe()}.", file=sys.stderr)
@@ -49,8 +52,10 @@ def _encode_locally(args: Namespace, survey: Survey) -> None:
 def _encode_on_cluster(args: Namespace, survey: Survey) -> None:
     if "-" in args.data:
         raise ValueError("workers cannot read standard input; save it to a file that they see")
-    files = list(map(FileRange.whole, args.data))
-    extractor, pieces = training_pieces(args)
+    names = [source.path for source in sources_for(args.data, args)]
+    files, first_survey = list(map(FileRange.whole, names)), Survey()
+    extractor, pieces = training_pieces(args, first_survey)
+    survey.remarks = first_survey.remarks
     first_labels = next(pieces).gold().without_ids()
 
     def submit(job: EncodingJob) -> list[Any]:
@@ -59,7 +64,7 @@ def _encode_on_cluster(args: Namespace, survey: Survey) -> None:
         n_bytes = min(max(sum(file.size for file in files) // n_ranges, least), most)
         ranges = [
             file_range
-            for name, file in zip(args.data, files, strict=True)
+            for name, file in zip(names, files, strict=True)
             for file_range in _ranges(name, file, n_bytes, extractor, args)
         ]
         encode = functools.partial(_encode, job, args, first_labels)
@@ -92,7 +97,8 @@ def _ranges(
     name: str, file: FileRange, n_bytes: int, extractor: FeatureExtractor | None, args: Namespace
 ) -> list[FileRange]:
     """Cut a file into ranges of about `n_bytes`. Its format decides where it can be cut."""
-    if file.size <= n_bytes or (first := next(pieces_like(extractor, [name], args), None)) is None:
+    pieces = non_empty(pieces_like(extractor, name, args))
+    if file.size <= n_bytes or (first := next(pieces, None)) is None:
         return [file]
     return file.cut(first.batch.layout.format, args.encoding, n_bytes)
 
@@ -112,11 +118,17 @@ def _encode(
         builder.add([], first_labels)
         blocks = None if file_range.is_whole else file_range.blocks(args.encoding, first_line)
         extractor = builder.encoder.extractor
-        pieces = pieces_like(extractor, [file_range.path], args, blocks)
-        past_head = (piece for piece in pieces if piece.batch.lines[0] >= first_line)
+        pieces = pieces_like(extractor, file_range.path, args, blocks)
+        past_head = (piece for piece in pieces if _first_line(piece) >= first_line)
         return add_pieces(builder, _refusing_weights(surveyed(past_head, survey, extractor)))
 
     return replace(job.encode(feed), findings=survey)
+
+
+def _first_line(piece: Piece) -> float:
+    """A piece without tokens may still have flaws to report."""
+    lines, flaws = piece.batch.lines, piece.batch.flaws
+    return lines[0] if len(lines) else flaws[0].line if flaws else math.inf
 
 
 def _refusing_weights(pieces: Iterable[Piece]) -> Iterator[Piece]:

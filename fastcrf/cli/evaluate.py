@@ -5,8 +5,9 @@ import warnings
 from argparse import Namespace
 from typing import Any, NamedTuple
 
-from fastcrf.cli.inputs import Piece, read_pieces
+from fastcrf.cli.inputs import read_pieces
 from fastcrf.cli.mistakes import Mistakes
+from fastcrf.cli.pieces import Piece
 from fastcrf.core.accuracy import Agreement
 from fastcrf.core.arrays import split_runs
 from fastcrf.core.span_scores import SpanCounts, count_spans
@@ -91,6 +92,8 @@ def _results(model: Model, args: Namespace, mistakes: Mistakes | None) -> _Resul
     for note in survey.notes():
         scored = "; F1 counts every span as it was annotated" if ": a span " in note else ""
         warnings.warn(note + scored, stacklevel=1)
+    for line in survey.skipped():
+        warnings.warn(line, stacklevel=1)
     return results
 
 

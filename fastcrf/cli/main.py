@@ -4,9 +4,11 @@ import importlib
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 
 from fastcrf.cli.parser import make_parser
+from fastcrf.core.text_files import is_corpus_folder
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as shells report SIGINT and SIGPIPE
 
@@ -30,12 +32,33 @@ def main(argv: Sequence[str] | None = None) -> int:
         _tell(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
         return 1
     except MemoryError:
-        _tell("error: out of memory; try --n-features, --min-freq, or fastcrf encode")
+        _tell(f"error: out of memory; {_memory_advice(args)}")
         return 1
     except (ValueError, TypeError, ImportError) as error:
         _tell(f"error: {error}")
         return 1
     return 0
+
+
+def _memory_advice(args: Namespace) -> str:
+    """Name only what this command can be told, and has not been."""
+    flags = vars(args)
+    match args.module:
+        case "train" if not any(map(is_corpus_folder, args.data)):
+            return "write a corpus with fastcrf encode --n-features 1048576, and train on that"
+        case "train":
+            return "try a higher --min-freq, a lower --n-features or a lower --n-jobs"
+        case "encode":
+            return f"try {'a lower ' * bool(args.n_features)}--n-features, to keep fewer columns"
+        case "tag" if flags["nbest"] or flags["whole_files"]:
+            return "try a lower --nbest" if flags["nbest"] else "try it without --whole-files"
+        case "tag":
+            return "try --n-jobs 1, and check that the sequences are set apart"
+        case "evaluate":
+            return "try it without --errors" if flags["errors"] else "score a part of the data"
+        case "check":
+            return "check that the sequences are set apart, or check a part of the file"
+    return "close other programs, or use a machine with more"
 
 
 def _tell(message: str) -> None:

@@ -6,16 +6,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastcrf.cli.inputs import Origin, Piece
+from fastcrf.cli.pieces import Origin, Piece
 from fastcrf.core.arrays import Array, starts_of
 from fastcrf.explain.markup import printable
 from fastcrf.features.extractors.token_table import Table
+from fastcrf.io.data.readers.batch import RawText
 from fastcrf.model import Model
 from fastcrf.utils import flatten
 
 _CONFUSIONS_SHOWN, _MISTAKES_SHOWN = 10, 20
 _CONTEXT = 4  # words on each side
 _LONGEST_RUN = 8  # tokens of one mistake that are printed
+
+
+class Excerpt(NamedTuple):
+    start: int  # in characters of the whole text
+    end: int
+    text: str
+    in_context: str
+
+    @classmethod
+    def of(cls, raw: RawText, first: int, last: int) -> "Excerpt":
+        """Return the text of tokens first..last - 1."""
+        bounds, text = raw.bounds, raw.text
+        start, end = bounds[first][0], bounds[last - 1][1]
+        left, right = bounds[max(first - _CONTEXT, 0)][0], bounds[last - 1 : last + _CONTEXT][-1][1]
+        shown = text[start : bounds[min(last, first + _LONGEST_RUN) - 1][1]]
+        shown += " ..." * (last - first > _LONGEST_RUN)
+        return cls(start, end, text[start:end], f"{text[left:start]}[{shown}]{text[end:right]}")
 
 
 class Mistake(NamedTuple):
@@ -29,13 +47,24 @@ class Mistake(NamedTuple):
     tokens: list[str]  # these three are empty if the file has attributes and no words
     before: list[str]
     after: list[str]
+    excerpt: "Excerpt | None" = None  # if the file has texts, and not tokens
+
+    def as_dict(self) -> dict[str, Any]:
+        fields = self._asdict()
+        excerpt = fields.pop("excerpt")
+        return fields | (
+            dict(zip(("start", "end", "text"), excerpt, strict=False)) if excerpt else {}
+        )
 
     def as_text(self) -> str:
+        offsets = f", offsets {self.excerpt.start} to {self.excerpt.end}" if self.excerpt else ""
         lines = [
-            f"{self.file}, line {self.line}: {_shortened(self.gold)} in the data, "
+            f"{self.file}, line {self.line}{offsets}: {_shortened(self.gold)} in the data, "
             f"{_shortened(self.predicted)} by the model, p = {self.probability:.4f}"
         ]
-        if self.tokens:
+        if self.excerpt:
+            lines.append("    " + " ".join(self.excerpt.in_context.split()))
+        elif self.tokens:
             marked = f"[{_shortened(self.tokens)}]"
             lines.append("    " + " ".join([*self.before, marked, *self.after]))
         return "\n".join(map(printable, lines))
@@ -54,7 +83,7 @@ class Report(NamedTuple):
             "confusions": [
                 {"gold": a, "predicted": b, "count": n} for (a, b), n in self.confusions
             ],
-            "mistakes": [mistake._asdict() for mistake in self.mistakes],
+            "mistakes": [mistake.as_dict() for mistake in self.mistakes],
         }
 
     def as_text(self) -> str:
@@ -81,7 +110,7 @@ class Mistakes:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._numbers = {label: number for number, label in enumerate(model.classes_)}
-        self._pieces: list[tuple[Origin, list[str], Array]] = []
+        self._pieces: list[tuple[Origin, list[str], Array, list[RawText] | None]] = []
 
     def add(self, piece: Piece, predicted: Sequence[Sequence[Any]]) -> None:
         X, labels = piece.batch.X, [self._numbers[label] for label in flatten(predicted)]
@@ -89,12 +118,13 @@ class Mistakes:
             marginals = np.concatenate(self._model.predict_proba(X))
             words, ids = X.distinct(0) if isinstance(X, Table) else ([], np.zeros(0, int))
             confidence = marginals[np.arange(len(labels)), labels]
-            self._pieces.append((piece.origin, [words[k] for k in ids.tolist()], confidence))
+            tokens = [words[k] for k in ids.tolist()]
+            self._pieces.append((piece.origin, tokens, confidence, piece.batch.texts))
 
     def report(self, gold: list[list[str]], predicted: list[list[str]]) -> Report:
         """Compare the labels of all that was added."""
         true, found = flatten(gold), flatten(predicted)
-        firsts = starts_of([len(confidence) for _, _, confidence in self._pieces]).tolist()
+        firsts = starts_of([len(confidence) for _, _, confidence, _ in self._pieces]).tolist()
         mistakes = [
             mistake
             for piece, first, last in zip(self._pieces, firsts, firsts[1:], strict=False)
@@ -105,7 +135,12 @@ class Mistakes:
 
 
 def _mistakes_in(
-    origin: Origin, words: list[str], confidence: Array, gold: list[str], predicted: list[str]
+    origin: Origin,
+    words: list[str],
+    confidence: Array,
+    texts: list[RawText] | None,
+    gold: list[str],
+    predicted: list[str],
 ) -> list[Mistake]:
     wrong = np.flatnonzero(list(map(str.__ne__, gold, predicted)))
     # A run of wrong tokens ends at a correct token, and at the end of a sequence.
@@ -113,8 +148,8 @@ def _mistakes_in(
     mistakes = []
     for run in np.split(wrong, breaks) if len(wrong) else ():
         first, last = int(run[0]), int(run[-1]) + 1
-        s = np.searchsorted(origin.starts, first, side="right")
-        start, end = origin.starts[s - 1 : s + 1]
+        s = int(np.searchsorted(origin.starts, first, side="right"))
+        start, end = origin.starts[s - 1 : s + 1].tolist()
         mistakes.append(
             Mistake(
                 origin.name,
@@ -125,6 +160,7 @@ def _mistakes_in(
                 words[first:last],
                 words[max(start, first - _CONTEXT) : first],
                 words[last : min(end, last + _CONTEXT)],
+                Excerpt.of(texts[s - 1], first - start, last - start) if texts else None,
             )
         )
     return mistakes

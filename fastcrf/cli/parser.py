@@ -78,6 +78,7 @@ _SCHEMES = "BIO, IOB1, IOE, IOE1, IOBES, BILOU or BMES"
 _CONSTRAINTS_HELP = f'{_SCHEMES}; or the allowed pairs as JSON: [["A", "B"], ...]'
 _NAMES_HELP = "names for the labels 0, 1, ...: O,B-PER,I-PER, or a file with one per line"
 _FORMATS = ["conll", "conllu", "crfsuite", "jsonl", "json", "csv", "tsv", "inline", "text"]
+_FORMATS += ["parallel", "brat", "pubtator", "parquet"]
 _TRAIN_EXAMPLE = """example:
   fastcrf check train.txt
   fastcrf train train.txt -m model --dev dev.txt --early-stopping --c1 0.1 --c2 0.1
@@ -123,14 +124,24 @@ def _add_input(command: argparse.ArgumentParser) -> Any:
         "--label-column", type=_column, metavar="COLUMN", help="a number from 0, or a name"
     )
     group.add_argument("--label-names", type=_label_names, metavar="NAMES", help=_NAMES_HELP)
+    group.add_argument(
+        "--skip-bad", action="store_true", help="leave out sequences with flaws, and count them"
+    )
     return group
 
 
-def _add_labelled_input(command: argparse.ArgumentParser) -> None:
+def _add_labelled_input(command: argparse.ArgumentParser) -> Any:
     command.add_argument("data", nargs="+", metavar="DATA", help="labelled files; - is stdin")
     group = _add_input(command)
     group.add_argument("--relabel", metavar="SCHEME", help=f"convert labels to {_SCHEMES}")
     group.add_argument("--partial", action="store_true", help="? and _ are unknown; A|B is either")
+    group.add_argument(
+        "--tokeniser",
+        type=int,
+        choices=(1, 2),
+        help="for raw text: 2 is finer, and is chosen if spans often end inside 1's tokens",
+    )
+    return group
 
 
 def _add_threads(command: argparse.ArgumentParser) -> None:
@@ -138,7 +149,9 @@ def _add_threads(command: argparse.ArgumentParser) -> None:
 
 
 def _add_features(command: argparse.ArgumentParser) -> Any:
-    _add_labelled_input(command)
+    _add_labelled_input(command).add_argument(
+        "--retokenise", action="store_true", help="cut the tokens as raw text will be cut"
+    )
     _add_threads(command)
     command.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster")
     command.add_argument("-q", "--quiet", action="store_true", help="show only warnings")
@@ -232,12 +245,13 @@ def make_parser() -> argparse.ArgumentParser:
 
     tag = add("tag", "tag", "Add the predicted label to each token, or find the spans in raw text.")
     tag.add_argument("-m", "--model", required=True)
-    tag.add_argument("data", nargs="*", metavar="DATA", help="by default, stdin")
-    _add_input(tag)
+    tag.add_argument("data", nargs="*", metavar="DATA", help="files or folders; by default, stdin")
+    _add_input(tag).add_argument(
+        "--whole-files", action="store_true", help="take each file for one raw text"
+    )
     _add_threads(tag)
     tag.add_argument("--marginals", action="store_true", help="add the labels' probabilities")
     tag.add_argument("--jsonl", action="store_true", help="write JSON Lines")
-
     tag.add_argument(
         "--nbest", type=_count, metavar="N", help="the N best labellings, as JSON Lines"
     )

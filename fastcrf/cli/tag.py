@@ -3,23 +3,33 @@
 import json
 import os
 import sys
+import warnings
 from argparse import Namespace
+from bisect import bisect_left
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from fastcrf.cli.inputs import Piece, read_pieces
+from fastcrf.cli.inputs import read_pieces
 from fastcrf.cli.labels import partly_known
+from fastcrf.cli.pieces import Piece
 from fastcrf.core.arrays import split_runs
 from fastcrf.core.concurrency import map_on_threads
-from fastcrf.io.data.readers.batch import Added, RawText
+from fastcrf.features.labels import number_labels
+from fastcrf.io.data.readers.batch import Added, RawText, Words
+from fastcrf.io.data.readers.offsets import WHOLE_FILES
+from fastcrf.io.data.retokenising import labels_of_words
+from fastcrf.io.data.survey import Survey
 from fastcrf.jit.threads import thread_count
 from fastcrf.lattice.constraints import fixed_scores
 from fastcrf.model import Model, load
 from fastcrf.predict.extraction import in_characters
 from fastcrf.predict.predictor import label_numbers, weights_of
 from fastcrf.results import Span
+from fastcrf.utils import flatten
 
 
 def run(args: Namespace) -> None:
@@ -28,12 +38,19 @@ def run(args: Namespace) -> None:
     model = load(args.model, n_jobs=1)
     if args.constraints:
         model = _constrained(model, args.constraints)
-    pieces = read_pieces(paths, args, weights_of(model), labelled=args.known)
-    if not all(path != "-" and os.path.isfile(path) for path in paths):
+    if args.whole_files:
+        if args.format not in (None, "text"):
+            raise ValueError("--whole-files reads raw text, so it cannot go with that --format")
+        args.format = "document"
+    pieces, survey = read_pieces(paths, args, weights_of(model), labelled=args.known), Survey()
+    if not all(path != "-" and (os.path.isfile(path) or os.path.isdir(path)) for path in paths):
         n_threads = 1  # whoever writes to a pipe may be waiting for each answer
-    for output in map_on_threads(lambda piece: _tagged(model, piece, args), pieces, n_threads):
+    for piece, output in map_on_threads(lambda p: (p, _tagged(model, p, args)), pieces, n_threads):
+        survey.add_notes(*piece)
         sys.stdout.buffer.write(output)
         sys.stdout.buffer.flush()
+    for line in survey.skipped():
+        warnings.warn(line, stacklevel=1)
 
 
 def _constrained(model: Model, constraints: Any) -> Model:
@@ -46,6 +63,8 @@ def _constrained(model: Model, constraints: Any) -> Model:
 
 def _tagged(model: Model, piece: Piece, args: Namespace) -> bytes:
     known = None
+    if args.known and piece.batch.words:
+        raise ValueError("--known cannot go with a model that was trained with --retokenise")
     if args.known:
         known = split_runs(partly_known(piece.gold(), model.classes_).per_token(), piece.starts)
     with piece.locating_errors():
@@ -57,23 +76,48 @@ def _tagged(model: Model, piece: Piece, args: Namespace) -> bytes:
 def _columns(model: Model, piece: Piece, known: Any, args: Namespace) -> Added:
     """Return the columns to add to the input: the label and, with --marginals, its probability."""
     names, ids = list(map(str, model.classes_)), label_numbers(model, piece.batch.X, known)[0]
+    shown, labels, tokens = ids, names, np.arange(len(ids))
+    if words := piece.batch.words:
+        y = split_runs([model.classes_[j] for j in ids.tolist()], piece.starts)
+        numbered = number_labels(flatten(_per_word(y, words, model)))
+        shown, labels = numbered.ids, list(map(str, numbered.classes))
+        tokens = words.firsts[:-1].clip(max=len(ids) - 1)
     if not args.marginals or not len(ids):
-        return Added(["predicted"], [[name] for name in names], ids)
+        return Added(["predicted"], [[label] for label in labels], shown)
     proba = np.concatenate(model.predict_proba(piece.batch.X, known))
-    chosen = zip(ids.tolist(), proba[np.arange(len(ids)), ids].tolist(), strict=True)
-    rows = [[names[label], f"{probability:.6f}"] for label, probability in chosen]
-    return Added(["predicted", "probability"], rows, np.arange(len(ids)))
+    chosen = zip(shown.tolist(), proba[tokens, ids[tokens]].tolist(), strict=True)
+    rows = [[labels[label], f"{probability:.6f}"] for label, probability in chosen]
+    return Added(["predicted", "probability"], rows, np.arange(len(rows)))
+
+
+def _per_word(y: Iterable[list[Any]], words: Words, model: Model) -> list[list[Any]]:
+    pairs = zip(y, words.per_sequence(), strict=True)
+    return [labels_of_words(labels, firsts, model.classes_) for labels, firsts in pairs]
+
+
+def _carry_to_words(added: dict[str, list[Any]], words: Words, model: Model) -> None:
+    """Replace the answers for the pieces by answers for the file's own tokens."""
+    added["predicted"] = _per_word(added["predicted"], words, model)
+    for s, firsts in enumerate(words.per_sequence()):
+        if "marginals" in added:
+            marginals = added["marginals"][s] or [{}]
+            added["marginals"][s] = [marginals[min(k, len(marginals) - 1)] for k in firsts[:-1]]
+        for ranked in added["nbest"][s] if "nbest" in added else ():
+            ranked["labels"] = labels_of_words(ranked["labels"], firsts, model.classes_)
 
 
 def _as_json(model: Model, piece: Piece, known: Any, args: Namespace) -> bytes:
     batch = piece.batch
     added: dict[str, list[Any]] = {}
     if batch.texts is None:
-        records = batch.records or [{"tokens": tokens} for tokens in batch.sequences()]
+        X = batch.words.table.tokens() if batch.words else None
+        records = batch.records or [{"tokens": tokens} for tokens in X or batch.sequences()]
         added["predicted"] = model.predict(batch.X, known)
     else:
         records = batch.records or [{"text": raw.text} for raw in batch.texts]
         spans = list(map(_span_records, model.predict_spans(batch.X, known), batch.texts))
+        for span in flatten(spans) if batch.layout.format in WHOLE_FILES else ():
+            span["line"] = batch.lines[bisect_left(batch.texts[0].bounds, (span["start"], 0))]
         added["spans" if batch.records is None else "predicted"] = spans
         if args.marginals or args.nbest:  # these are per token, so say where the tokens are
             added["token_offsets"] = [raw.bounds for raw in batch.texts]
@@ -84,15 +128,30 @@ def _as_json(model: Model, piece: Piece, known: Any, args: Namespace) -> bytes:
             [{"labels": labels, "probability": p} for labels, p in ranked]
             for ranked in model.predict_nbest(batch.X, args.nbest, known)
         ]
+    if batch.words:
+        _carry_to_words(added, batch.words, model)
+    places = _places(piece, args)
     lines = (
         json.dumps(
-            record | {key: values[s] for key, values in added.items()},
+            places[s] | record | {key: values[s] for key, values in added.items()},
             ensure_ascii=False,
             default=repr,
         )
         for s, record in enumerate(records)
     )
     return "".join(line + "\n" for line in lines).encode(errors="backslashreplace")
+
+
+def _places(piece: Piece, args: Namespace) -> list[dict[str, Any]]:
+    """Return each record's file and line, if it is raw text from a file or there are several."""
+    batch, starts = piece.batch, piece.starts.tolist()
+    is_raw = batch.texts is not None and batch.records is None and args.data not in ([], ["-"])
+    if not (is_raw or len(args.data) > 1 or any(map(os.path.isdir, args.data))):
+        return [{}] * (len(starts) - 1)
+    lines = [int(batch.lines[a]) if a < b else None for a, b in pairwise(starts)]
+    if batch.texts is not None:
+        lines = [raw.line for raw in batch.texts]
+    return [{"file": piece.name, "line": line} for line in lines]
 
 
 def _span_records(spans: list[Span], raw: RawText) -> list[dict[str, Any]]:

@@ -6,22 +6,16 @@ import time
 from argparse import Namespace
 
 from fastcrf.cli.check import show
-from fastcrf.cli.inputs import (
-    FileCorpus,
-    label_names,
-    prepared,
-    read_corpus,
-    read_pieces,
-    source_paths,
-    surveyed,
-    training_pieces,
-)
+from fastcrf.cli.inputs import label_names, prepared, read_pieces, surveyed
 from fastcrf.cli.labels import label_settings
+from fastcrf.cli.pieces import FileCorpus
+from fastcrf.cli.training_inputs import read_corpus, source_paths, training_pieces
 from fastcrf.cli.tune import chosen_settings
 from fastcrf.core.atomic import check_writable
 from fastcrf.core.text_files import is_corpus_folder
 from fastcrf.distributed.connection import cluster_of, connected
 from fastcrf.features.encoded import EncodedCorpus, Schema
+from fastcrf.features.extractors.base import PatternExtractor
 from fastcrf.io.data.survey import Survey
 from fastcrf.io.stored import corpus_folder, crfsuite_file, model_file
 from fastcrf.model import Model, load
@@ -51,8 +45,8 @@ def run(args: Namespace) -> None:
             problem.check_fits_crfsuite()
         if data_survey.n_tokens and not args.quiet:
             show(data_survey.summary(), sys.stderr)
-        for survey in (data_survey, dev_survey):
-            survey.warn()
+        data_survey.warn(has_shown_summary=not args.quiet)
+        dev_survey.warn()
 
     with connected(args.scheduler, args.quiet) as client:
         data, cluster = _training_data(args, data_survey), cluster_of(client)
@@ -82,13 +76,21 @@ def run(args: Namespace) -> None:
 def _training_data(args: Namespace, survey: Survey) -> FileCorpus:
     if any(map(is_corpus_folder, args.data)):
         flags = args.template, args.relabel, args.partial, args.columns, args.label_names
-        if len(args.data) > 1 or any(flags) or source_paths(args):
+        if len(args.data) > 1 or any(flags) or source_paths(args) or args.retokenise:
             raise ValueError(
                 "an encoded corpus goes alone, and has its features and labels already"
             )
         return FileCorpus(corpus_folder.read(args.data[0]), None, [])
     extractor, pieces = training_pieces(args, survey)
-    return read_corpus(pieces, extractor, args.n_features, args.n_jobs)
+    data = read_corpus(pieces, extractor, args.n_features, args.n_jobs)
+    survey.refuse_if_no_spans()
+    measured = data.corpus.schema.extractor
+    if isinstance(measured, PatternExtractor) and not measured.layout.suits_raw_text:
+        share = f"{measured.layout.agreement:.0%}"
+        survey.remarks.append(
+            f"only {share} of the tokens are cut as raw text is; see --retokenise"
+        )
+    return data
 
 
 def _held_out(args: Namespace, schema: Schema, survey: Survey) -> EncodedCorpus:

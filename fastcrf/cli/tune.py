@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from fastcrf.cli.inputs import FileCorpus
+from fastcrf.cli.pieces import FileCorpus
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.search.search import Search

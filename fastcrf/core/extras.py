@@ -5,7 +5,12 @@ from typing import Any
 
 # The message names the packages themselves, because `pip install fastcrf[extra]` would need the
 # place that fastcrf was installed from.
-_REQUIREMENTS = {"dask": '"dask[distributed]"', "plot": "matplotlib", "torch": "torch"}
+_REQUIREMENTS = {
+    "dask": '"dask[distributed]"',
+    "parquet": "pyarrow",
+    "plot": "matplotlib",
+    "torch": "torch",
+}
 
 
 def import_extra(module: str, extra: str) -> Any:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from fastcrf.core.atomic import StrPath
 
 MAX_LINE_BYTES = 16 << 20
-MAX_ARRAY_LINE_BYTES = 256 << 20  # tools export a whole JSON array on one line
+MAX_ARRAY_LINE_BYTES = 256 << 20  # tools export a whole JSON array or object on one line
 GZIP_ERRORS = EOFError, gzip.BadGzipFile, zlib.error
 _READ_SIZE = 1 << 18
 
@@ -38,7 +38,9 @@ _NOT_TEXT = {
     b"\xfd7zXZ": "compressed by xz; unpack it, or use gzip",
     b"\x28\xb5\x2f\xfd": "compressed by Zstandard; unpack it, or use gzip",
     b"BZh91AY": "compressed by bzip2; unpack it, or use gzip",
-    b"PAR1\x15": "a Parquet file; save it as JSON Lines",
+    b"PAR1\x15": "Parquet, which is read only as a data file, and not from a pipe or gzip",
+    b"ARROW1": "an Arrow file; save it as Parquet or JSON Lines",
+    b"\xff\xff\xff\xff": "an Arrow stream; save it with Dataset.to_parquet or to_json",
     b"\x78\x9c": "compressed by zlib, as .spacy files are; save Doc.to_json() as JSON Lines",
     b"\x80\x04\x95": "a pickle; save the data as JSON Lines",
     b"\x80\x05\x95": "a pickle; save the data as JSON Lines",
@@ -83,6 +85,15 @@ def read_text(path: StrPath, encoding: str | None = None) -> str:
     return b"".join(block.data for block in read_blocks(path, encoding)).decode()
 
 
+def read_document(path: StrPath, encoding: str | None = None) -> str:
+    """Return a file's text with its line ends and any UTF-8 byte-order mark, for exact offsets."""
+    with opened(path) as stream:
+        data = stream.read()
+    for _ in blocks_in(io.BytesIO(data), display_name(path), encoding):
+        pass  # this names the line of a fault
+    return "".join(_decoded(io.BytesIO(data), encoding, display_name(path)))
+
+
 def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[Block]:
     """Yield a file's lines as soon as they arrive."""
     with opened(path) as stream:
@@ -119,7 +130,8 @@ def blocks_in(stream: Any, name: str, encoding: str | None, line: int = 1) -> It
                 line += data.count(b"\n", 0, data.index(b"\0"))
                 raise UnicodeError("it holds a NUL byte, so it is not text as it was read")
             whole, newline, tail = data.rpartition(b"\n")
-            is_array = line == 1 and rest[:99].lstrip(codecs.BOM_UTF8 + b" ").startswith(b"[")
+            start = rest[:99].lstrip(codecs.BOM_UTF8 + b" ")
+            is_array = line == 1 and start.startswith((b"[", b"{"))
             limit = MAX_ARRAY_LINE_BYTES if is_array else MAX_LINE_BYTES
             if len(rest) + len(data.partition(b"\n")[0]) > limit:
                 raise ValueError(

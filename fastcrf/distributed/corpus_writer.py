@@ -25,8 +25,8 @@ from fastcrf.core.extras import import_extra
 from fastcrf.distributed.heap import reusing_memory
 from fastcrf.distributed.worker_pool import WorkerPool, mismatch, release
 from fastcrf.features.building import Builder, in_pieces, shards_of
-from fastcrf.features.encoded import Shard
-from fastcrf.features.extractors.base import FeatureExtractor
+from fastcrf.features.encoded import Schema, Shard
+from fastcrf.features.extractors.base import FeatureExtractor, FileLayout, PatternExtractor
 from fastcrf.features.extractors.factory import extractor_from_spec
 from fastcrf.features.labels import LabelNumbering, Labels
 from fastcrf.io.stored import container, corpus_folder
@@ -43,6 +43,7 @@ class EncodedRange:
     digests: dict[Path, str]
     labels: Labels | None
     input_width: int | None
+    layout: FileLayout | None  # the extractor's, with what these tokens show of the tokeniser
     findings: Any = None  # whatever else the task tells the client
 
 
@@ -70,7 +71,8 @@ class EncodingJob:
             del shard  # before the next one is made
         schema = builder.schema()
         worker = import_extra("distributed", "dask").get_worker().address
-        return EncodedRange(worker, digests, schema.labels, schema.input_width)
+        layout = schema.extractor.layout if isinstance(schema.extractor, PatternExtractor) else None
+        return EncodedRange(worker, digests, schema.labels, schema.input_width, layout)
 
     def finish(self, source: Path, digest: str, new_ids: Array | None, target: Path) -> str:
         """Move a shard, with other numbers for its labels, and flush it. Return its digest."""
@@ -155,7 +157,9 @@ def write(
         if not writer.digests:
             writer.add(empty.take())
         labels = tasks.numbering.labels(np.zeros(0, np.int32))
-        writer.finish(empty.schema()._replace(labels=labels, input_width=tasks.input_width))
+        if isinstance(extractor, PatternExtractor) and tasks.layout is not None:
+            extractor = extractor.with_layout(tasks.layout)
+        writer.finish(Schema(empty.columns, labels, tasks.input_width, extractor))
     return tasks.findings
 
 
@@ -165,6 +169,7 @@ class _Tasks:
     def __init__(self, worker_pool: WorkerPool, job: EncodingJob) -> None:
         self.numbering = LabelNumbering()
         self.input_width: int | None = None
+        self.layout: FileLayout | None = None  # of the first range with tokens
         self.findings: list[Any] = []
         self._worker_pool, self._job = worker_pool, job
         self._futures: list[Any] = []
@@ -179,6 +184,7 @@ class _Tasks:
     def take(self, future: Any) -> None:
         encoded = self._worker_pool.result(future)
         self.findings.append(encoded.findings)
+        self.layout = self.layout or (encoded.layout if encoded.digests else None)
         widths = {self.input_width, encoded.input_width} - {None}
         if len(widths) > 1:
             raise ValueError(

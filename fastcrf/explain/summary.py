@@ -18,7 +18,10 @@ def facts(weights: Weights) -> dict[str, str]:
     sources = weights.extractor.sources if weights.extractor else ()
     named = isinstance(weights.columns, Vocabulary)
     fixed, ngrams = weights.structure.fixed, weights.structure.ngrams
+    reading = spec.get("reading") or {}
     extras: dict[str, Any] = {
+        "tokeniser": reading.get("agreement") is not None
+        and f"version {reading['tokeniser']}, which fits {reading['agreement']:.0%} of the tokens",
         "edge weights": weights.edges and f"{weights.edges.size:,}",
         "forbidden steps": fixed is not None and f"{np.isneginf(fixed).sum():,}",
         "order": ngrams is not None and str(ngrams.shape[1] - 1),

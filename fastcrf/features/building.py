@@ -10,7 +10,8 @@ import numpy as np
 from fastcrf.core.tokens import Tokens
 from fastcrf.features.encoded import EncodedCorpus, Schema, Shard, unwrapped
 from fastcrf.features.encoder import Encoder, check_collection
-from fastcrf.features.extractors.base import FeatureExtractor
+from fastcrf.features.extractors.agreement import TokenSample
+from fastcrf.features.extractors.base import FeatureExtractor, PatternExtractor
 from fastcrf.features.labels import LabelNumbering, Labels, encode_labels
 from fastcrf.features.vocabulary import MAX_FEATURES, Columns, FoldedColumns, Vocabulary
 
@@ -33,7 +34,7 @@ class Builder:
         self, n_features: int | None, extractor: FeatureExtractor | None, n_threads: int
     ) -> None:
         self.columns, self.encoder = make_columns(n_features), Encoder(extractor)
-        self._numbering = LabelNumbering()
+        self._numbering, self._sample = LabelNumbering(), TokenSample()
         self._n_threads, self._labelled = n_threads, False
         self._start_afresh()
 
@@ -50,6 +51,9 @@ class Builder:
     def add(self, X: Any, y: Any) -> None:
         """Add sequences. y is None, lists of labels, or `Labels`."""
         first, first_index = len(self._sequence_starts) - 8, self.encoder.n_read
+        if isinstance(self.encoder.extractor, PatternExtractor):
+            check_collection(X, "X")
+            X = self._sample.watching(X)
         for batch in self.encoder.batches(X):
             self._append(batch.tokens(self.columns.add(batch.names(), self._n_threads)))
         if y is not None:
@@ -62,7 +66,9 @@ class Builder:
 
     def schema(self) -> Schema:
         labels = self._numbering.labels(np.zeros(0, np.int32)) if self._labelled else None
-        return Schema(self.columns, labels, self.encoder.width, self.encoder.extractor)
+        if isinstance(extractor := self.encoder.extractor, PatternExtractor):
+            extractor = extractor.with_layout(self._sample.recorded_in(extractor.layout))
+        return Schema(self.columns, labels, self.encoder.width, extractor)
 
     def take(self) -> Shard:
         """Return what was added since the last call."""

@@ -1,9 +1,11 @@
 """From raw text to spans whose bounds are characters."""
 
+import re
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from fastcrf.features.extractors.base import PatternExtractor
+from fastcrf.features.extractors.base import FileLayout, PatternExtractor
 from fastcrf.features.extractors.tokeniser import token_bounds
 from fastcrf.lattice.weights import Weights
 from fastcrf.results import Span
@@ -13,7 +15,7 @@ _BATCH_TOKENS = 1 << 16
 Bounds = Sequence[tuple[int, int]]  # of each token, in characters
 
 
-def check_takes_words(weights: Weights) -> None:
+def _layout_for_words(weights: Weights) -> FileLayout:
     extractor = weights.extractor
     if not isinstance(extractor, PatternExtractor):
         raise ValueError(
@@ -25,6 +27,18 @@ def check_takes_words(weights: Weights) -> None:
             f"this model reads {width} columns, and raw text has only words; "
             "train one on the words alone (see --columns)"
         )
+    return extractor.layout
+
+
+def warn_of_other_tokens(layout: FileLayout, stacklevel: int = 1) -> None:
+    """Warn if the model learnt from tokens that raw text will not be cut into."""
+    if not layout.suits_raw_text:
+        warnings.warn(
+            f"only {layout.agreement:.0%} of the model's training tokens are cut as raw text is, "
+            "so it may miss many spans; if they are words, train it with fastcrf train "
+            "--retokenise, or else cut the text as they were, with extract(texts, tokeniser=...)",
+            stacklevel=stacklevel + 1,
+        )
 
 
 def in_characters(spans: Iterable[Span], bounds: Bounds) -> list[Span]:
@@ -32,23 +46,66 @@ def in_characters(spans: Iterable[Span], bounds: Bounds) -> list[Span]:
 
 
 def extract_spans(
-    texts: Any, weights: Weights, predict_spans: Callable[[Any], list[list[Span]]]
+    texts: Any,
+    tokeniser: Callable[[str], Any] | None,
+    weights: Weights,
+    predict_spans: Callable[[Any], list[list[Span]]],
 ) -> list[list[Span]]:
-    check_takes_words(weights)
+    layout = _layout_for_words(weights)
+    if hasattr(texts, "columns"):
+        raise TypeError('texts is a table; pass its column of texts, as in frame["text"]')
     if isinstance(texts, (str, bytes, Mapping)) or not isinstance(texts, Iterable):
         raise TypeError(f"texts is a {type(texts).__name__}, not a list of strings; pass [text]")
+    if tokeniser is None:
+        warn_of_other_tokens(layout, stacklevel=3)
+    elif not callable(tokeniser):
+        raise TypeError(f"tokeniser must be a function such as str.split, not {tokeniser!r}")
     found: list[list[Span]] = []
     words, bounds, n_tokens = list[list[str]](), list[Bounds](), 0
     for number, text in enumerate(texts):
         if not isinstance(text, str):
             raise TypeError(
                 f"text {number} is a {type(text).__name__}, not a string; "
-                "predict_spans takes lists of tokens"
+                'replace a missing one by "", and give lists of tokens to predict_spans'
             )
-        bounds.append(list(token_bounds(text)))
-        words.append([text[start:end] for start, end in bounds[-1]])
+        if tokeniser is None:
+            bounds.append(list(token_bounds(text, layout.tokeniser)))
+            words.append([text[start:end] for start, end in bounds[-1]])
+        else:
+            located = _located(tokeniser(text), text, number)
+            bounds.append([(start, end) for start, end, _ in located])
+            words.append([word for _, _, word in located])
         n_tokens += len(bounds[-1])
         if n_tokens >= _BATCH_TOKENS:
             found += map(in_characters, predict_spans(words), bounds)
             words, bounds, n_tokens = [], [], 0
     return found + list(map(in_characters, predict_spans(words), bounds))
+
+
+def _located(tokens: Any, text: str, number: int) -> list[tuple[int, int, str]]:
+    """Return the start, end and word of each token that a user's tokeniser has made."""
+    if isinstance(tokens, str) or not isinstance(tokens, Iterable):
+        raise TypeError(f"tokeniser must return a list of tokens, not a {type(tokens).__name__}")
+    located, at = [], 0
+    for t, token in enumerate(tokens):
+        match getattr(token, "text", token):  # spaCy's tokens have that
+            case str(word) if bounds := _next_place(word, text, at):
+                located.append((*bounds, word))
+            case (int(start), int(end)) if at <= start <= end <= len(text):
+                located.append((start, end, text[start:end]))
+            case _:
+                raise ValueError(
+                    f"text {number}, token {t}: {token!r} is not in the text after offset {at}; "
+                    "have the tokeniser return words as they stand there, or (start, end) pairs"
+                )
+        at = located[-1][1]
+    return located
+
+
+def _next_place(word: str, text: str, at: int) -> tuple[int, int] | None:
+    if "_" not in word.strip("_") and " " not in word.strip():
+        start = text.find(word, at)
+        return (start, start + len(word)) if start >= 0 else None
+    # Segmenters join the parts of a word, as in Hà_Nội.
+    pattern = re.compile(r"[_\s]+".join(map(re.escape, re.split("[_ ]+", word))))
+    return match.span() if (match := pattern.search(text, at)) else None

@@ -1,6 +1,6 @@
 """The prediction methods that `Model` and the estimators share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -207,20 +207,25 @@ class Predictor:
 
         return self._run(X, infer, known)
 
-    def extract(self, texts: Any) -> list[list[Span]]:
+    def extract(
+        self, texts: Any, tokeniser: Callable[[str], Any] | None = None
+    ) -> list[list[Span]]:
         """Find the spans in raw text, with a model that makes its own features from words.
 
         Parameters
         ----------
         texts : iterable of str
             Each is a sentence or a paragraph, in any script.
+        tokeniser : callable, optional
+            Cuts a text as the training data was cut, in place of the built-in tokeniser. It returns
+            words, ``(start, end)`` pairs, or tokens with a ``text``, as spaCy's have.
 
         Returns
         -------
         list of lists of Span(start, end, label, probability)
             As from `predict_spans`, but in characters: ``text[start:end]`` is the span.
         """
-        return extract_spans(texts, self._builder.weights, self.predict_spans)
+        return extract_spans(texts, tokeniser, self._builder.weights, self.predict_spans)
 
     def entropy(self, X: Any, known: Any = None) -> Array:
         """Return the entropy of each sequence's labelling, in nats: high where the model is unsure.

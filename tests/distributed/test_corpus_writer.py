@@ -58,6 +58,12 @@ def test_workers_get_the_tables_of_feature_sources(client, tmp_path):
     assert CRF().fit(there, client=client).predict(X[60:]) == y[60:]
 
 
+def test_a_bag_records_how_far_its_tokens_suit_raw_text(client, tmp_path):
+    corpus = build([(["東京", "大学"], ["B-X", "O"])] * 9, tmp_path, client, features="text")
+    with pytest.warns(UserWarning, match="only 0% of the model's training tokens"):
+        CRF().fit(corpus).extract(["東京"])
+
+
 def test_late_labels_candidates_and_empty_partitions(client, tmp_path):
     X = [["a", "b"], ["c", "d"], ["skip"], [], ["e", "f"], ["g", "h"]]
     y = [["A", None], [{"B", 7}, "A"], ["A"], [], None, [{"A", "C"}, {7, "B"}]]

@@ -49,6 +49,32 @@ EXPORTS = {
     ],
     "label studio, minimal": [{"text": TEXT, "label": VALUES}],
     "spacy": {"text": TEXT, "ents": objects("start", "end", "label"), "spans": {}},
+    "ner annotator": {"classes": ["PER"], "annotations": [[TEXT, {"entities": SPANS}], None]},
+    "dataturks": {
+        "content": TEXT,
+        "annotation": [
+            {"label": [kind], "points": [{"start": a, "end": b - 1, "text": TEXT[a:b]}]}
+            for a, b, kind in SPANS
+        ],
+    },
+    "by kind and name": {
+        "text": TEXT,
+        "label": {k: {TEXT[a:b]: [[a, b - 1]]} for a, b, k in SPANS},
+    },
+    "by kind": {"text": TEXT, "label": {kind: [[a, b]] for a, b, kind in SPANS}},
+    "pairs": {"text": TEXT, "entities": [{"span": [a, b], "type": kind} for a, b, kind in SPANS]},
+    "inclusive, with names": {
+        "text": TEXT,
+        "entities": [
+            {"start_idx": a, "end_idx": b - 1, "type": k, "entity": TEXT[a:b]} for a, b, k in SPANS
+        ],
+    },
+    "rasa": {
+        "rasa_nlu_data": {
+            "common_examples": [{"text": TEXT, "entities": objects("start", "end", "entity")}]
+        }
+    },
+    "pandas": {"text": {"0": TEXT}, "label": {"0": SPANS}},
     "spacy's pairs": [[TEXT, {"entities": SPANS}]],
 }
 
@@ -92,6 +118,22 @@ def test_spans_that_labels_cannot_hold_are_counted(spans_of):
     found, warned = spans_of({"text": "New York bakery sold bread", "label": spans})
     assert found == [("New York", "B"), ("bakery", "D"), ("sold", "E")]
     assert "was left out (2 in all)" in warned and "widened to them (1 in all)" in warned
+
+
+def test_two_spans_in_one_word_are_not_said_to_overlap(spans_of):
+    found, warned = spans_of({"text": "NewYork", "label": [[0, 3, "A"], [3, 7, "B"]]})
+    assert found == [("NewYork", "B")] and "same token" in warned and "overlap" not in warned
+
+
+def test_spans_under_another_key_are_found_or_refused(spans_of):
+    for others in ({}, {"label": []}, {"label": "news"}):
+        found, warned = spans_of({"text": TEXT, "mine": SPANS, "box": [1, 2]} | others)
+        assert found == FOUND and "under 'mine' were taken" in warned
+    with pytest.raises(ValueError, match="under 'a' or 'b'; choose one with --label-column"):
+        spans_of({"text": TEXT, "a": SPANS, "b": SPANS})
+    for spans in ({"mine": [{"from": 0, "to": 4, "what": "PER"}]}, {"label": {"PER": "Zoe"}}):
+        with pytest.raises(ValueError, match=r"line 1: .* is not a span"):
+            spans_of({"text": TEXT} | spans)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from fastcrf.core.arrays import Array, starts_of
 from fastcrf.core.atomic import StrPath
 from fastcrf.features.extractors.patterns import Pattern
 from fastcrf.features.extractors.token_table import Distinct, Table, names_of, spans_of
-from fastcrf.features.extractors.tokeniser import symbols_of
+from fastcrf.features.extractors.tokeniser import FINE, symbols_of
 from fastcrf.features.sources.base import FeatureSource
 from fastcrf.features.sources.rows import is_path, read_records, separator_of, table_in
 from fastcrf.features.sources.word_index import composed
@@ -127,7 +127,7 @@ def _in_both_cases(strings: list[str]) -> Iterable[Characters]:
     for forms in (spelt, list(map(composed, map(str.casefold, spelt)))):
         text = "".join(forms)
         codes = np.frombuffer(text.encode("utf-32-le", "surrogatepass"), np.uint32)
-        roles = _ROLES[np.frombuffer(symbols_of(text).encode(), np.uint8)]
+        roles = _ROLES[np.frombuffer(symbols_of(text, FINE).encode(), np.uint8)]
         yield Characters(codes, roles, starts_of(list(map(len, forms))))
 
 

@@ -23,6 +23,7 @@ _BREAKS = {  # by format: what ends a sequence. Other formats are not cut.
     "inline": re.compile(rb"\n"),
     "jsonl": _NEXT_RECORD,
     "offsets": _NEXT_RECORD,
+    "pubtator": _BLANK_LINE,
 }
 # Encodings that can be decoded from any line on: they have no state, and keep ASCII as it is.
 _BYTEWISE = re.compile(r"utf-8|ascii|iso8859-\d+|cp125\d")

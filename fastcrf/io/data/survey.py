@@ -12,29 +12,15 @@ import numpy as np
 
 from fastcrf.core.spans import SCHEMES, allows, fits
 from fastcrf.core.spelling import OUTSIDE, bare, mostly_span_labels, odd_labels, spelling_of
-from fastcrf.features.extractors.token_table import Table
 from fastcrf.features.labels import Labels
 from fastcrf.features.sources.coverage import Coverage
-from fastcrf.io.data.layout.request import Layout
+from fastcrf.io.data.description import described, first_tokens
+from fastcrf.io.data.layout.request import MOST_FLAWS_SHOWN, Layout
 from fastcrf.io.data.readers.batch import Batch
 
-_FIRST_TOKENS = 8
 _MOST_NAMED = 5  # of each kind of suspect label
 _MANY_LABELS = 200  # beyond which pairs of labels are not looked at
 _BOUND = ()  # stands before and after each sequence, and equals no label
-
-_FORMAT_NAMES = {
-    "conll": "CoNLL columns",
-    "conllu": "CoNLL-U",
-    "crfsuite": "CRFsuite's attributes",
-    "csv": "CSV with a token per row",
-    "inline": "a sequence per line, with the label after each word",
-    "jsonl": "JSON with a list of tokens per record",
-    "lists": "CSV with a sequence per row",
-    "offsets": "text with spans as offsets, cut into tokens and labelled in BIO",
-    "text": "raw text, a sequence per line",
-}
-_DELIMITER_NAMES = {"": "blanks", "\t": "tabs"}
 
 
 class _Tally(Counter[Any]):
@@ -66,22 +52,31 @@ class Survey:
         self._n_sequences = self.n_tokens = self._longest = 0
         self._labels, self._transitions, self._notes = _Tally(), _Tally(), _Tally()
         self.coverage = Coverage()
+        self.flaws: list[str] = []  # the first few
+        self.n_flaws = self.n_skipped = 0  # the second counts sequences
+        self.remarks: list[str] = []  # further lines for the summary
 
     def add_notes(self, name: str, batch: Batch) -> None:
+        self._add_flaws([flaw.message for flaw in batch.flaws], len(batch.flaws))
+        self.n_skipped += len({flaw.sequence for flaw in batch.flaws})
         for note, lines in batch.notes.items():
             self._notes[note] += len(lines)
             self._notes.places.setdefault(note, f"{name}, line {lines[0]}")
 
+    def _add_flaws(self, messages: list[str], count: int) -> None:
+        self.flaws += messages[: MOST_FLAWS_SHOWN - len(self.flaws)]
+        self.n_flaws += count
+
     def add(self, name: str, batch: Batch) -> None:
         self.add_notes(name, batch)
-        self._layouts.setdefault(name, batch.layout)
         starts = batch.starts
         self._n_sequences += len(starts) - 1
         if len(batch.lines) == 0:
             return
+        self._layouts.setdefault(name, batch.layout)
         self.n_tokens += len(batch.lines)
         self._longest = max(self._longest, int(np.diff(starts).max()))
-        self._first_tokens = self._first_tokens or _first_tokens(batch)
+        self._first_tokens = self._first_tokens or first_tokens(batch)
         if batch.labels is not None:
             self._add_labels(name, batch, batch.labels)
 
@@ -97,6 +92,8 @@ class Survey:
         self._labels.extend(later._labels)
         self._transitions.extend(later._transitions)
         self._notes.extend(later._notes)
+        self._add_flaws(later.flaws, later.n_flaws)
+        self.n_skipped += later.n_skipped
         self.coverage.extend(later.coverage)
 
     def _add_labels(self, name: str, batch: Batch, labels: Labels) -> None:
@@ -132,7 +129,7 @@ class Survey:
         """Return the lines that show how the files were read."""
         by_description: dict[tuple[str, ...], list[str]] = {}
         for name, layout in self._layouts.items():
-            by_description.setdefault(tuple(_described(layout)), []).append(name)
+            by_description.setdefault(tuple(described(layout)), []).append(name)
         lines = []
         for (format, *roles), names in by_description.items():
             more = f" and {len(names) - 1} more" if len(names) > 1 else ""
@@ -143,7 +140,7 @@ class Survey:
             *lines,
             f"  starts   {' '.join(self._first_tokens)}",
             f"  in all   {counts}, {labels}",
-            *(f"  {line}" for line in self.coverage.lines()),
+            *(f"  {line}" for line in (*self.remarks, *self.coverage.lines())),
         ]
 
     def label_counts(self) -> list[tuple[Any, int]]:
@@ -165,8 +162,36 @@ class Survey:
         places = self._notes.places
         return [f"{places[note]}: {note} ({n:,} in all)" for note, n in self._notes.items()]
 
-    def warn(self, stacklevel: int = 1) -> None:
-        for suspect in self.suspects():
+    def skipped(self) -> list[str]:
+        """Return a line that counts the sequences with flaws, if there were any."""
+        count = _counted(self.n_skipped, "sequence")
+        return [f"skipped {count} with flaws; the first is {first}" for first in self.flaws[:1]]
+
+    def refuse_if_all_skipped(self) -> None:
+        if self.flaws and not self.n_tokens:
+            raise ValueError(f"every sequence has a flaw; the first is {self.flaws[0]}")
+
+    def refuse_if_no_spans(self) -> None:
+        """Refuse to train on annotated texts in which no span was found."""
+        formats = {layout.format for layout in self._layouts.values()}
+        if list(self._labels) == ["O"] and formats <= {"offsets", "brat", "pubtator"}:
+            raise ValueError(
+                f"{next(iter(self._layouts))}: no span was found in any text, so a model would "
+                'learn nothing; a record has them as in {"text": "Nora", "label": [[0, 4, "PER"]]}'
+            )
+
+    def left_out_columns(self) -> list[str]:
+        """Return a line for each column that was judged to be no feature."""
+        found = {
+            f"{layout.column_name(column)} holds {what}, so it is left out": name
+            for name, layout in reversed(self._layouts.items())
+            for column, what in layout.left_out
+        }
+        return [f"{name}: {line}; --columns can keep it" for line, name in found.items()]
+
+    def warn(self, stacklevel: int = 1, has_shown_summary: bool = False) -> None:
+        columns = [] if has_shown_summary else self.left_out_columns()
+        for suspect in (*columns, *self.suspects(), *self.skipped()):
             warnings.warn(suspect, stacklevel=stacklevel + 1)
         self.coverage.warn()
 
@@ -254,56 +279,3 @@ def _is_typo_of(rare: str, usual: str, n_rare: int, n_usual: int) -> bool:
         {text[:k] + text[k + 1 :] for k in range(len(text) + 1)} for text in (rare, usual)
     )
     return bool(rare_parts & usual_parts)  # one letter is added, changed or moved
-
-
-def _first_tokens(batch: Batch) -> list[str]:
-    n, X = min(_FIRST_TOKENS, len(batch.lines)), batch.X
-    if isinstance(X, Table):
-        cells = X.spans[:n].tolist()
-        words = [
-            "|".join(X.text[at : at + size].tobytes().decode()[:30] for at, size in row[:4])
-            for row in cells
-        ]
-    else:
-        tokens = [token for sequence in X[:n] for token in sequence][:3]
-        words = [
-            "{" + ", ".join([*map(repr, list(token)[:3]), "..."][: len(token)]) + "}"
-            for token in tokens
-        ]
-    if batch.labels is None:
-        return words
-    entries = batch.labels.entries()
-    return [
-        f"{word}/{label_text(entries[j])}" for word, j in zip(words, batch.labels.ids, strict=False)
-    ]
-
-
-def label_text(entry: Any) -> str:
-    if isinstance(entry, frozenset):
-        return "|".join(sorted(map(str, entry)))
-    return "?" if entry is None else str(entry)
-
-
-def _described(layout: Layout) -> Iterator[str]:
-    parts = [_FORMAT_NAMES[layout.format]]
-    if layout.format in ("conll", "csv", "lists", "inline") and (layout.width != 1):
-        parts.append(f"split at {_DELIMITER_NAMES.get(layout.delimiter, repr(layout.delimiter))}")
-    if layout.header:
-        parts.append(f"a header on line {layout.header}")
-    if layout.has_comments:
-        parts.append("comments")
-    yield ", ".join(parts)
-    if not layout.inputs:
-        return
-    used = {*layout.inputs, *layout.sequence_ids, layout.label}
-    roles = {
-        "words": layout.inputs[:1],
-        "inputs": layout.inputs[1:],
-        "labels": [] if layout.label is None else [layout.label],
-        "ids": layout.sequence_ids,
-        "unused": [c for c in range(layout.width) if c not in used and layout.format != "conllu"],
-    }
-    for role, columns in roles.items():
-        if columns:
-            more = f" and {len(columns) - 8} more" if len(columns) > 8 else ""
-            yield f"  {role:9}{', '.join(map(layout.column_name, columns[:8]))}{more}"

@@ -23,9 +23,22 @@ def test_version_1(tokens):
     assert [text[a:b] for a, b in token_bounds(text)] == list(filter(str.strip, tokens))
 
 
-@given(st.text())
-def test_tokens_are_in_order_and_hold_all_that_can_be_seen(text):
-    bounds = list(token_bounds(text))
+@pytest.mark.parametrize(
+    "tokens",
+    [
+        ["3", "x", "400", "m", " ", "Jean", "-", "Luc", " ", "U", ".", "S", ".", ".", " ", "McKay"],
+        ["1", ",", "25", "€", " ", "Zoe\u0308", " ", "हिन्दी", " ", "東", "京", "👩🏽\u200d🚒"],
+        ["서", "울", "에", " ", "\u1109\u1165", "\u110b\u116e\u11af"],
+    ],
+)
+def test_version_2(tokens):
+    text = "".join(tokens)
+    assert [text[a:b] for a, b in token_bounds(text, 2)] == list(filter(str.strip, tokens))
+
+
+@given(st.text(), st.sampled_from([1, 2]))
+def test_tokens_are_in_order_and_hold_all_that_can_be_seen(text, version):
+    bounds = list(token_bounds(text, version))
     assert all(before[1] <= after[0] for before, after in pairwise(bounds))
     kept = "".join(text[start:end] for start, end in bounds)
     assert list(filter(str.isprintable, kept)) == [c for c in text if c.isprintable() and c != " "]

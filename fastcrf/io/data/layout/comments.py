@@ -10,6 +10,8 @@ from fastcrf.io.data.layout.rows import conll_cells, words_of
 _METADATA = re.compile(r"# ?[\w.:-]+( id)? += +\S|# (id|sent_id|newdoc|newpar)\b")
 # As in "# a remark", "#key=value" and "###".
 _PROSE = re.compile(r"#+[ \t]+\S|#[\w.:-]+=|##+\s*$")
+# The first cell of a comment that has a tab in it, as in "## columns : WORD".
+_REMARK = re.compile("#+ ")
 
 
 def is_metadata(line: str) -> bool:
@@ -31,11 +33,11 @@ def is_comment(line: str, layout: Layout) -> bool | None:
         is_row = len(cells) <= layout.width + 1 and (last == "O" or has_span_kind(last))
         return is_metadata(line) or (bool(_PROSE.match(line)) and not is_row)
     if layout.label is None:
-        return is_metadata(line) or cells[0].startswith("# ")
+        return is_metadata(line) or bool(_REMARK.match(cells[0]))
     label = cells[layout.label]
     if is_tag(label) or label in FILLERS or not _PROSE.match(line):
         return False
-    if is_metadata(line) or cells[0].startswith("# "):
+    if is_metadata(line) or _REMARK.match(cells[0]):
         return True
     if label in layout.labels_seen or label.isupper() or not any(map(str.isalnum, label)):
         return False

@@ -76,7 +76,7 @@ def find_header(lines: Sequence[str], request: Request, is_table: bool) -> Heade
     """
     above: list[str] = []
     for number, line in enumerate(lines, 1):
-        if line.startswith("# ") or not line.strip():
+        if line.startswith(("# ", "## ")) or not line.strip():
             continue
         delimiters = ["\t", ",", ";", "|"]
         if not above and not is_table:

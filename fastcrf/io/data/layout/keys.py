@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastcrf.io.data.layout import header as titled
+from fastcrf.io.data.layout.evidence import is_tag
 from fastcrf.io.data.layout.header import Header, first_of, key_of, place_of
 from fastcrf.io.data.layout.request import Layout, Request, Unsettled
 from fastcrf.io.data.layout.roles import chosen_inputs, trained_inputs
@@ -14,6 +15,8 @@ from fastcrf.io.data.layout.rows import csv_cells, words_of
 LABEL_KEYS = ("tags", "labels", "ner_tags")
 _TOKEN_KEYS = ("tokens", *titled.TOKENS, "sentence")
 _LABEL_KEYS = (*map(key_of, LABEL_KEYS), *titled.LABELS, *titled.LABEL_IDS, "nerlabels", "biotags")
+_TEXT_KEYS = ("text", "content")
+_LABEL_WORDS = re.compile("tag|label|^ner|entit|slot")  # in a key
 _LIST = re.compile(r"""\[\s*(["'{\[].|-?\d+[ ,\]])""")
 _LIST_OF_WORDS = re.compile(r"""\[(['"]).+\1[,\s]+['"]""")
 
@@ -49,10 +52,44 @@ def _is_labels(value: Any) -> bool:
     return isinstance(value, list) and all(isinstance(item, (str, int)) for item in value)
 
 
+def _is_text_and_spans(record: Any) -> bool:
+    """Say if a record is spaCy's pair, ``[text, {"entities": ...}]``."""
+    return isinstance(record, list) and list(map(type, record)) == [str, dict]
+
+
+def _is_record(value: Any) -> bool:
+    if not isinstance(value, dict):
+        return _is_text_and_spans(value)
+    return any(isinstance(value.get(key), str) for key in (*_TEXT_KEYS, "data")) or any(
+        isinstance(item, list) and key_of(key) in _TOKEN_KEYS for key, item in value.items()
+    )
+
+
+def records_inside(value: Any) -> list[Any]:
+    """Return the records that one JSON object holds, if it is no record itself.
+
+    They may be a list under one of its keys, or columns as pandas writes them by default.
+    """
+    if not isinstance(value, dict) or not value or _is_record(value):
+        return []
+    first, *others = columns = list(value.values())
+    if all(isinstance(column, dict) for column in columns):
+        if all(key.isdecimal() for key in value):  # pandas' orient="index"
+            return columns
+        if all(map(str.isdecimal, first)) and all(c.keys() == first.keys() for c in others):
+            return [{key: column[row] for key, column in value.items()} for row in first]
+        return [] if others else records_inside(first)
+    lists = [[item for item in c if item is not None] for c in columns if isinstance(c, list)]
+    of_records = [items for items in lists if items and all(map(_is_record, items))]
+    # Beside the text of a record whose key is unusual, its spans would pass for records.
+    are_spans = any("start" in item for items in of_records for item in items[:1])
+    return of_records[0] if len(of_records) == 1 and not are_spans else []
+
+
 def has_offsets(record: Any, request: Request) -> bool:
     """Say if a record is text with spans in it, and not tokens with a label each."""
     if isinstance(record, list):
-        return len(record) == 2 and isinstance(record[0], str) and isinstance(record[1], dict)
+        return _is_text_and_spans(record)
     if not isinstance(record, dict) or request.takes_attributes:
         return False
     values = {key_of(key): value for key, value in record.items()}
@@ -61,7 +98,8 @@ def has_offsets(record: Any, request: Request) -> bool:
     if chosen:
         return isinstance(chosen[0], str)
     if tokens is None:
-        return isinstance(values.get("text"), str) or isinstance(values.get("data"), (str, dict))
+        has_text = any(isinstance(values.get(key), str) for key in _TEXT_KEYS)
+        return has_text or isinstance(values.get("data"), (str, dict))
     labels = [values.get(key) for key in (key_of(str(request.wanted_label)), *_LABEL_KEYS)]
     if not isinstance(values.get("text"), str) or any(
         value and _is_labels(value) for value in labels
@@ -109,7 +147,28 @@ def record_layout(record: Any, layout: Layout, request: Request) -> Layout:
         label = next((c for key in _LABEL_KEYS for c in fitting if keys[c] == key), None)
     if label is None and len(fitting) == 1 and keys[fitting[0]] in titled.FEATURES:
         label = fitting[0]
-    return layout._replace(label=label)
+    return layout._replace(label=_unusual_label(record, fitting) if label is None else label)
+
+
+def _unusual_label(record: dict[str, Any], fitting: list[int]) -> int | None:
+    """Choose among lists with unusual keys. Refuse annotations that would be lost in silence."""
+    titles, values = list(record), list(record.values())
+    likely = [
+        c
+        for c in fitting
+        if _LABEL_WORDS.search(key_of(titles[c]))
+        or (values[c] and all(is_tag(str(item)) for item in values[c]))
+    ]
+    if len(likely) > 1:
+        options = " or ".join(repr(titles[c]) for c in likely)
+        raise Unsettled(f"the labels may be under {options}; choose one with --label-column")
+    lost = [key for key in titles if record[key] and key_of(key) in ("spans", "entities", "ents")]
+    if lost and not likely:
+        raise Unsettled(
+            f'the record has "{lost[0]}", but no "text" for offsets to count in; add the text and '
+            'offsets in characters, or write a label for each token under "tags"'
+        )
+    return likely[0] if likely else None
 
 
 def _has_rows(record: dict[str, Any], titles: tuple[str, ...], word: int | None) -> bool:

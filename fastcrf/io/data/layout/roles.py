@@ -2,18 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 from fastcrf.io.data.layout import header as titled
 from fastcrf.io.data.layout.evidence import FILLERS, Evidence
 from fastcrf.io.data.layout.header import first_of, key_of, place_of
+from fastcrf.io.data.layout.non_features import Roles, without_non_features
 from fastcrf.io.data.layout.request import Column, Request, Unsettled
 
-
-class Roles(NamedTuple):
-    inputs: tuple[int, ...]  # the word's column first
-    label: int | None
-    is_numbered: bool = False  # does the first column count rows or sequences?
+_SURE = (*titled.LABELS, *titled.LABEL_IDS)  # titles that leave no doubt of the label column
 
 
 def _without(label: int | None, columns: Sequence[int]) -> tuple[int, ...]:
@@ -78,7 +74,12 @@ def roles_by_title(
     if not (request.labelled or is_titled) and len(free) <= (request.n_inputs or 1):
         return Roles(tuple(free), None)
     label = _titled_label(titles, free, free[:1], bool(ids), request)
-    return Roles(_without(label, free), label)
+    has_usual_title = label is not None and keys[label] in _SURE
+    is_sure = has_usual_title or request.wanted_label is not None or trained is not None
+    roles = Roles(_without(label, free), label)
+    pruned = without_non_features(roles, columns, request, is_sure, titles)
+    # A model keeps the columns that it was trained on.
+    return pruned if request.trained is None or len(pruned.inputs) == request.n_inputs else roles
 
 
 def _titled_label(
@@ -119,7 +120,10 @@ def roles_by_content(columns: Sequence[Evidence], request: Request) -> Roles:
         return _with_chosen_inputs(columns, request)
     if request.has_positional_roles:
         return _by_place(width, request)
-    if request.trained is None or (request.labelled and not request.n_inputs):
+    if request.trained is None:
+        is_sure = request.label_column is not None
+        return without_non_features(_guess(columns, request), columns, request, is_sure)
+    if request.labelled and not request.n_inputs:
         return _guess(columns, request)
     if not request.n_inputs:  # a template from Python takes any number of columns
         guess = _guess_or_none(columns, request)
@@ -178,8 +182,10 @@ def _candidates(columns: Sequence[Evidence], request: Request) -> Iterator[Roles
             yield Roles(shifted, None, trained.is_numbered)
     if guess := _guess_or_none(columns, request):
         yield guess
+        yield without_non_features(guess, columns, request, is_label_sure=True)
     if not request.labelled:
-        yield Roles(tuple(range(width)), None)
+        yield (every := Roles(tuple(range(width)), None))
+        yield without_non_features(every, columns, request, is_label_sure=True)
         if is_numbered:
             yield Roles(tuple(range(1, width)), None, True)
     if width > 1 and request.label_column is None:

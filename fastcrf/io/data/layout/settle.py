@@ -6,12 +6,16 @@ from collections.abc import Sequence
 from fastcrf.io.data.layout.evidence import Evidence, is_tag
 from fastcrf.io.data.layout.header import Header, find_header, sentence_column
 from fastcrf.io.data.layout.keys import has_a_sequence_per_row
+from fastcrf.io.data.layout.parallel import parallel_layout
 from fastcrf.io.data.layout.request import Layout, Request, Unsettled
 from fastcrf.io.data.layout.rows import BLANKS, CONLLU_ID, conllu_cells, words_of
 from fastcrf.io.data.layout.tables import CONLLU_PLUS, conll_layout, conllu_layout, csv_layout
 
 _SAME_AS = {"json": "jsonl", "tsv": "csv"}
-FORMATS = ("conll", "conllu", "crfsuite", "jsonl", "csv", "inline", "text", *_SAME_AS)
+FORMATS = (
+    *("conll", "conllu", "crfsuite", "jsonl", "csv", "inline", "text", *_SAME_AS),
+    *("parallel", "pubtator", "brat", "parquet"),
+)
 
 _BY_SUFFIX = {
     ".conllu": "conllu",
@@ -21,6 +25,7 @@ _BY_SUFFIX = {
     ".json": "jsonl",
     ".csv": "csv",
 }
+_PUBTATOR_TITLE = re.compile(r"[\w.:-]*\d[\w.:-]*\|t\|")
 _STRING = r'"(?:[^"\\\t\n]|\\.)*"'
 _JSON = re.compile(rf"\s*(?:(?:\[\s*)?(?:\{{\s*{_STRING}\s*:|\[\s*{_STRING}\s*,)|\[\s*\]\s*\Z)")
 # As in w=Ada, length:0.5 and __BOS__.
@@ -44,6 +49,8 @@ def settle(lines: Sequence[str], request: Request) -> Layout:
 def _settle(lines: Sequence[str], request: Request) -> Layout:
     format = _SAME_AS.get(request.format or "", request.format) or _declared_format(lines)
     header = None
+    if format in (None, "parallel") and (parallel := parallel_layout(lines, request)):
+        return parallel
     if format in (None, "conll", "csv"):
         header = find_header(lines, request, is_table=False)
         format = format or _likely_format(lines, header, request)
@@ -65,11 +72,13 @@ def _settle(lines: Sequence[str], request: Request) -> Layout:
 
 
 def _declared_format(lines: Sequence[str]) -> str | None:
-    """Return "jsonl" or "conllu" if the syntax leaves no doubt, and otherwise None."""
+    """Return the format if the syntax leaves no doubt, and otherwise None."""
     if starts_json(lines):
         return "jsonl"
     filled = (line.strip(BLANKS) for line in lines if line.strip(BLANKS))
     for line in filled:
+        if _PUBTATOR_TITLE.match(line):
+            return "pubtator"
         if CONLLU_PLUS.match(line):
             return "conllu"
         if not line.startswith("#"):

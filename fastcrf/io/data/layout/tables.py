@@ -17,6 +17,7 @@ from fastcrf.io.data.layout.header import (
     sentence_column,
 )
 from fastcrf.io.data.layout.keys import has_a_sequence_per_row
+from fastcrf.io.data.layout.non_features import Roles
 from fastcrf.io.data.layout.request import MAX_COLUMNS, RAW_TEXT_HINT, Layout, Request, Unsettled
 from fastcrf.io.data.layout.roles import (
     chosen_inputs,
@@ -75,6 +76,8 @@ def conll_layout(lines: Sequence[str], header: Header | None, request: Request) 
     split = [[conll_cells(line, delimiter) for line in run] for run in sure_rows]
     rows = [row for run in split for row in run]
     is_ragged = lines[0].startswith(DOCUMENT_MARKS[1]) and _is_like_ontonotes(split)
+    if not is_ragged and (ragged := _ragged_layout(rows, delimiter, request)):
+        return ragged._replace(header=skipped)
     width = min(map(len, rows)) if is_ragged else _usual_width(rows)
     if width + 1 in n_spaced and (width == 1 or any(len(row) == width + 1 for row in rows)):
         width += 1
@@ -113,9 +116,10 @@ def _with_roles(layout: Layout, columns: Sequence[Evidence], request: Request) -
     names_labels = titled.MAY_BE_LABELS.intersection(map(key_of, layout.titles))
     is_named = request.columns or request.label_column is not None or request.trained
     if layout.titles and (names_labels or is_named) and not request.has_positional_roles:
-        inputs, label, is_numbered = roles_by_title(layout.titles, columns, (), request)
+        roles = roles_by_title(layout.titles, columns, (), request)
     else:
-        inputs, label, is_numbered = roles_by_content(columns, request)
+        roles = roles_by_content(columns, request)
+    layout, inputs, label = _with_left_out(layout, roles, columns), roles.inputs, roles.label
     is_chosen = str(request.label_column).isdecimal() or request.trained is not None
     if layout.is_ragged and request.labelled and not is_chosen:
         raise Unsettled("the rows differ in length; pass --label-column, counted from the left")
@@ -123,7 +127,46 @@ def _with_roles(layout: Layout, columns: Sequence[Evidence], request: Request) -
         further = set(request.template_columns) & set(range(layout.width)) - {*inputs, label}
         inputs += tuple(sorted(further))
     seen = frozenset(() if label is None else columns[label].values)
-    return layout._replace(inputs=inputs, label=label, is_numbered=is_numbered, labels_seen=seen)
+    return layout._replace(
+        inputs=inputs, label=label, is_numbered=roles.is_numbered, labels_seen=seen
+    )
+
+
+def _with_left_out(layout: Layout, roles: Roles, columns: Sequence[Evidence]) -> Layout:
+    constants = [(c, columns[c].cells[0]) for c, _ in roles.left_out if len(columns[c].values) == 1]
+    return layout._replace(left_out=roles.left_out, constants=tuple(constants))
+
+
+def _ragged_layout(rows: Sequence[Row], delimiter: str, request: Request) -> Layout | None:
+    """Return the layout of rows that differ in length and end in their label, as MeCab's do.
+
+    A few odd rows are flaws, and no such layout: a missing label must not pass unseen.
+    """
+    trained, widths = request.trained, Counter(map(len, rows))
+    if 10 * widths.most_common(1)[0][1] > 9 * len(rows) or min(widths) < 2:
+        return None
+    places = [column for column in request.columns if isinstance(column, int) and column >= 0]
+    if trained and trained.is_ragged and not request.columns and request.label_column in (None, -1):
+        places = list(trained.columns)
+    elif request.label_column != -1 or not places or len(places) < len(request.columns):
+        is_plain = request.columns or request.label_column is not None or trained or not delimiter
+        is_varied = len(rows) >= 10 and (len(widths) > 2 or min(widths.values()) > 3)
+        if is_varied and not is_plain and Evidence([[row[-1] for row in rows]]).has_labels:
+            raise Unsettled(
+                f"the rows have from {min(widths)} to {max(widths)} columns; if each starts with "
+                "its word and ends in its label, pass --columns 0 --label-column -1"
+            )
+        return None
+    width = max(places) + 1 + request.labelled
+    return Layout(
+        "conll",
+        delimiter,
+        width=width,
+        inputs=tuple(places),
+        label=width - 1 if request.labelled else None,
+        is_ragged=True,
+        has_label_last=request.labelled,
+    )
 
 
 def _refuse_raw_text(layout: Layout, columns: Sequence[Evidence], request: Request) -> None:
@@ -214,9 +257,10 @@ def csv_layout(lines: Sequence[str], header: Header | None, request: Request) ->
     ids = [] if sentence is None else [sentence]
     ids += (c for c, key in enumerate(keys) if key in titled.DOCUMENT_IDS and c != sentence)
     if titles:
-        inputs, label, _ = roles_by_title(titles, columns, ids, request)
+        roles = roles_by_title(titles, columns, ids, request)
     else:
-        inputs, label, _ = roles_by_content(columns, request)
+        roles = roles_by_content(columns, request)
+    layout = _with_left_out(layout, roles, columns)
     if (
         sentence is not None
         and keys[sentence] == "id"
@@ -228,7 +272,7 @@ def csv_layout(lines: Sequence[str], header: Header | None, request: Request) ->
             "nothing sets the sequences apart; add a column sentence_id or blank lines, "
             "or pass --format csv if this is one sequence"
         )
-    return layout._replace(inputs=inputs, label=label, sequence_ids=tuple(ids))
+    return layout._replace(inputs=roles.inputs, label=roles.label, sequence_ids=tuple(ids))
 
 
 def _unknown_header(lines: Sequence[str]) -> Header:

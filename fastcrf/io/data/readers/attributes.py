@@ -54,6 +54,7 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
         output: list[list[str]] = []  # the lines of each sequence, for `_write`
         for paragraph in paragraphs(block, request):
             tokens, weight, kept = [], 1.0, []
+            before, n_flaws = len(lines), len(request.flaws)
             for number, line in paragraph:
                 first, fields = _fields(line, request.trims_attributes)
                 token: dict[str, float] = {}
@@ -66,14 +67,16 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
                     for name, value in map(_attribute, filter(None, fields)):
                         token[name] = token.get(name, 0) + value
                 except ValueError as error:
-                    raise request.error(number, str(error)) from None
+                    request.reject(number, str(error), paragraph[0][0])
                 if request.labelled and not first:
-                    raise request.error(number, "the line must start with a label")
+                    request.reject(number, "the line must start with a label", paragraph[0][0])
                 tokens.append(token)
                 labels.append(_ESCAPE.sub(r"\1", first) if "\\" in first else first)
                 lines.append(number)
                 kept.append(line.rstrip("\t"))
-            if tokens:
+            if len(request.flaws) > n_flaws:
+                del labels[before:], lines[before:]
+            elif tokens:
                 X.append(tokens)
                 weights.append(weight)
                 output.append(kept)

@@ -3,13 +3,16 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from fastcrf.core.arrays import Array, starts_of
 from fastcrf.core.text_files import Block
 from fastcrf.features.extractors.token_table import Table
 from fastcrf.features.labels import Labels
-from fastcrf.io.data.layout.request import Layout, Request
+from fastcrf.io.data.layout.request import Flaw, Layout, Request
 from fastcrf.io.data.layout.rows import BLANKS
 
 BATCH_TOKENS = 16384
@@ -32,6 +35,20 @@ class RawText(NamedTuple):
     text: str
     bounds: list[tuple[int, int]]  # per token
     spans: list[tuple[int, int, str]]  # as annotated, whether or not labels can hold them
+    line: int  # that its record starts on
+    has_own_tokens: bool = False  # False if the tokeniser cut it
+
+
+class Words(NamedTuple):
+    """Tokens that have been cut into pieces: token t became pieces ``firsts[t]:firsts[t + 1]``."""
+
+    table: Table
+    firsts: Array
+
+    def per_sequence(self) -> Iterator[Array]:
+        """Yield each sequence's `firsts`, counted from its own first piece."""
+        for start, end in pairwise(self.table.starts.tolist()):
+            yield self.firsts[start : end + 1] - self.firsts[start]
 
 
 class Notes(defaultdict[str, list[int]]):
@@ -55,6 +72,8 @@ class Batch:
     texts: list[RawText] | None = None  # if the input was raw text
     sample_weight: list[float] | None = None
     notes: Notes = field(default_factory=Notes)
+    flaws: Sequence[Flaw] = ()  # of the sequences that were left out
+    words: "Words | None" = None  # the file's own tokens, if X holds the pieces of those
 
     @property
     def starts(self) -> Array:
@@ -62,6 +81,18 @@ class Batch:
 
     def sequences(self) -> list[list[Any]]:
         return self.X.tokens() if isinstance(self.X, Table) else self.X
+
+
+def note_varying_constants(notes: Notes, layout: Layout, table: Table, lines: Any) -> None:
+    """Note where a column that was left out for having one value in the sample has another."""
+    for column, constant in layout.constants:
+        values, ids = table.distinct(column)
+        if others := [number for number, value in enumerate(values) if value != constant]:
+            note = (
+                f"{layout.column_name(column)} was left out for having one value at first, "
+                "but has others later; if it is a feature, name the inputs with --columns"
+            )
+            notes[note] += np.asarray(lines)[np.isin(ids, others)].tolist()
 
 
 def _last_break(data: bytes) -> int:

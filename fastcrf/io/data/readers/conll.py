@@ -13,7 +13,7 @@ from fastcrf.features.labels import Labels
 from fastcrf.io.data.layout.comments import is_comment
 from fastcrf.io.data.layout.request import RAW_TEXT_HINT, Layout, Request
 from fastcrf.io.data.layout.rows import DOCUMENT_MARKS, conll_cells
-from fastcrf.io.data.readers.batch import Added, Batch, whole_sequences
+from fastcrf.io.data.readers.batch import Added, Batch, note_varying_constants, whole_sequences
 from fastcrf.kernels.text.cells import CELL_SLACK, Lines, join_rows, split_lines
 
 _DOCUMENT_START = np.frombuffer(DOCUMENT_MARKS[0].encode(), np.uint8)
@@ -46,13 +46,16 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
         rows = np.flatnonzero(cells.counts)
         if len(rows) == 0 and not comments:
             continue
-        lines = block.first_line + rows
-        # A sequence starts wherever a token's line does not directly follow another's.
-        starts = np.flatnonzero(np.diff(rows, prepend=-2, append=-2) != 1)[: len(rows) + 1]
+        lines, starts = block.first_line + rows, _starts_of_sequences(rows)
         if len(rows):
             longest = np.diff(starts).argmax()
             request.check_length(np.diff(starts)[longest], lines[starts[longest]])
-        table = Table(cells.text, _spans_of_rows(cells, rows, lines, layout, request), starts)
+        spans, faults = _spans_of_rows(cells, rows, layout)
+        if faults:
+            is_kept = _rejecting(faults, lines, starts, layout, request)
+            rows, lines, spans = rows[is_kept], lines[is_kept], spans[is_kept]
+            starts = _starts_of_sequences(rows)
+        table = Table(cells.text, spans, starts)
         labels = None
         if layout.label is not None and request.labelled:
             classes, ids = table.distinct(layout.label)
@@ -60,7 +63,14 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
         whole = _whole_lines(table, cells, rows) if layout.is_ragged else table
         places = np.searchsorted(rows, list(comments))
         write = functools.partial(_write, whole, places, list(comments.values()))
-        yield Batch(layout, table.select(layout.inputs), labels, lines, write)
+        batch = Batch(layout, table.select(layout.inputs), labels, lines, write)
+        note_varying_constants(batch.notes, layout, table, lines)
+        yield batch
+
+
+def _starts_of_sequences(rows: Array) -> Array:
+    """A sequence starts wherever a token's line does not directly follow another's."""
+    return np.flatnonzero(np.diff(rows, prepend=-2, append=-2) != 1)[: len(rows) + 1]
 
 
 def _split(data: bytes, only_tabs: bool) -> _Cells:
@@ -94,31 +104,44 @@ def _take_comments(cells: _Cells, layout: Layout) -> dict[int, bytes]:
     return comments
 
 
-def _spans_of_rows(
-    cells: _Cells, rows: Array, lines: Array, layout: Layout, request: Request
-) -> Array:
-    """Return the (rows, width, 2) spans of the cells, and refuse a row of another width.
+def _spans_of_rows(cells: _Cells, rows: Array, layout: Layout) -> tuple[Array, dict[int, int]]:
+    """Return the (rows, width, 2) spans of the cells, and the rows of another width with that.
 
     A row that is short only because one of its cells is a space is split again in Python.
     """
-    width, counts = layout.width, cells.counts[rows]
-    spans = cells.spans.take(cells.firsts[rows, np.newaxis] + np.arange(width), 0, mode="clip")
+    width, counts, faults = layout.width, cells.counts[rows], {}
+    places = cells.firsts[rows, np.newaxis] + np.arange(width)
+    if layout.has_label_last:
+        places[:, -1] = cells.firsts[rows] + counts - 1
+    spans = cells.spans.take(places, 0, mode="clip")
     for row in np.flatnonzero(counts < width if layout.is_ragged else counts != width).tolist():
         start, line = cells.line(rows[row])
         found = conll_cells(line.decode(), layout.delimiter, width)
         if len(found) != width:
-            how = "tabs" if layout.delimiter else "spaces or tabs"
-            raise request.error(
-                lines[row],
-                f"this row has {counts[row]} columns, and others have {width}; "
-                f"give each token one line, with {how} between its columns"
-                + ("" if request.labelled else f"; {RAW_TEXT_HINT}"),
-            )
+            faults[row] = int(counts[row])
+            continue
         for column, part in enumerate(line.split(b"\t")[:width]):  # one of them is a space
             cell = found[column].encode()
             spans[row, column] = start + part.index(cell), len(cell)
             start += len(part) + 1
-    return spans
+    return spans, faults
+
+
+def _rejecting(
+    faults: dict[int, int], lines: Array, starts: Array, layout: Layout, request: Request
+) -> Array:
+    """Report the rows of another width. Return which rows are in sequences without any."""
+    how = "tabs" if layout.delimiter else "spaces or tabs"
+    sequences = np.searchsorted(starts, list(faults), side="right") - 1
+    for (row, count), sequence in zip(faults.items(), sequences.tolist(), strict=True):
+        request.reject(
+            lines[row],
+            f"this row has {count} columns, and others have {layout.width}; "
+            f"give each token one line, with {how} between its columns"
+            + ("" if request.labelled else f"; {RAW_TEXT_HINT}"),
+            int(lines[starts[sequence]]),
+        )
+    return np.repeat(~np.isin(np.arange(len(starts) - 1), sequences), np.diff(starts))
 
 
 def _whole_lines(table: Table, cells: _Cells, rows: Array) -> Table:

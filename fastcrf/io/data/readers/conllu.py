@@ -20,7 +20,7 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
         output: list[Line] = []
         words, lines, lengths = list[list[str]](), list[int](), list[int]()
         for paragraph in paragraphs(block, request):
-            before = len(words)
+            before, n_output, n_flaws = len(words), len(output), len(request.flaws)
             for number, line in paragraph:
                 is_comment = line.lstrip().startswith(("#", "-DOCSTART-"))
                 if is_comment and (has_ids or line.count("\t") != width - 1):
@@ -29,22 +29,25 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
                 fields = conllu_cells(line)
                 is_word = not has_ids or fields[0].isdecimal()
                 if len(fields) != width or not (is_word or CONLLU_ID.fullmatch(fields[0])):
-                    raise request.error(
+                    request.reject(
                         number,
                         f"CoNLL-U rows have {layout.titles[0]} and {width - 1} more fields; "
                         f"this has {len(fields)}, and starts with {fields[0][:20]!r}",
+                        paragraph[0][0],
                     )
+                    continue
                 if not is_word:
                     output.append("\t".join(fields))
                     continue
                 if fields[0] == "1" and has_ids and len(words) > before:
-                    raise request.error(
-                        number, "a sentence starts here; put a blank line before it"
-                    )
+                    message = "a sentence starts here; put a blank line before it"
+                    request.reject(number, message, paragraph[0][0])
                 output.append(fields)
                 words.append(fields)
                 lines.append(number)
             output.append("")
+            if len(request.flaws) > n_flaws:
+                del words[before:], lines[before:], output[n_output:]
             if len(words) > before:
                 lengths.append(len(words) - before)
         if words:

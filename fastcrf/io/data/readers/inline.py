@@ -19,14 +19,13 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
             if line.startswith("# ") or not (row := words_of(line)):
                 continue
             request.check_length(len(row), number)
-            for cell in row:
-                word, _, label = cell.rpartition(mark)
-                if not word or not label:
-                    raise request.error(
-                        number, f"{cell[:40]!r} is not word{mark}label; mend it, or see --format"
-                    )
-                words.append(word.encode())
-                labels.append(label)
+            pairs = [cell.rpartition(mark)[::2] for cell in row]
+            if not all(map(all, pairs)):
+                cell = next(cell for cell, pair in zip(row, pairs, strict=True) if not all(pair))
+                request.reject(number, f"{cell[:40]!r} is not word{mark}label; mend it")
+                continue
+            words += [word.encode() for word, _ in pairs]
+            labels += [label for _, label in pairs]
             rows.append(row)
             lines += [number] * len(row)
         if rows:

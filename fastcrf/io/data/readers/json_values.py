@@ -7,6 +7,7 @@ from itertools import chain
 from typing import Any
 
 from fastcrf.core.text_files import Block
+from fastcrf.io.data.layout.keys import records_inside
 from fastcrf.io.data.layout.request import Request
 
 Records = list[tuple[int, Any]]  # each with the line that it starts on
@@ -14,6 +15,7 @@ Records = list[tuple[int, Any]]  # each with the line that it starts on
 _BATCH_CHARACTERS = 1 << 18
 _OPENS_ARRAY = re.compile(r"\s*\[(?=\s*[\[{\]])")
 _UNDECIDED = re.compile(r"\s*(\[\s*)?")
+_NEXT_RECORD = re.compile(r"\n*(?:[{\[]|\Z)")  # in JSON Lines, where records are not indented
 _BLANK, _BLANK_OR_COMMA = re.compile(r"\s*"), re.compile(r"[\s,]*")
 
 
@@ -52,10 +54,17 @@ def json_records(blocks: Iterable[Block], request: Request) -> Iterator[Records]
                     wanted_size = 0 if request.is_live else 2 * (len(text) - at)
                     break
                 reason = getattr(error, "msg", "too deep or too long")
-                raise request.error(
-                    line, f"the record that starts here is not JSON ({reason}); mend or remove it"
-                ) from None
-            records.append((line, record))
+                message = f"the record that starts here is not JSON ({reason}); mend or remove it"
+                next_line = text.find("\n", at) + 1
+                if array_line or not _NEXT_RECORD.match(text, next_line):
+                    raise request.error(line, message) from None  # it is unknown where to go on
+                request.reject(line, message)
+                at = next_line
+                continue
+            if inner := records_inside(record):
+                records += [(line, each) for each in inner]
+            else:
+                records.append((line, record))
             if at - batch_start > _BATCH_CHARACTERS:
                 yield records
                 records, batch_start = [], at

@@ -33,7 +33,7 @@ def csv_records(blocks: Iterable[Block], layout: Layout, request: Request) -> It
             if any(row) and tuple(row) != layout.titles:
                 records.append((line, _record(row, layout.titles, request)))
         except (csv.Error, ValueError, SyntaxError) as error:
-            raise request.error(line, str(error)) from None
+            request.reject(line, str(error))
         if len(records) == _BATCH_ROWS:
             yield records
             records = []

@@ -4,92 +4,128 @@ import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 from fastcrf.core.spans import labels_of
-from fastcrf.core.text_files import Block
+from fastcrf.core.text_files import Block, read_document
 from fastcrf.features.extractors.token_table import table_of
 from fastcrf.features.extractors.tokeniser import token_bounds
 from fastcrf.features.labels import number_labels
 from fastcrf.io.data.layout.request import MAX_SEQUENCE_TOKENS, Layout, Request
 from fastcrf.io.data.readers.annotations import Annotated, Mark, annotated
 from fastcrf.io.data.readers.batch import Batch, Notes, RawText
+from fastcrf.io.data.readers.counting import Bounds, Misfit, in_characters
 from fastcrf.io.data.readers.json_values import Records
 
-Bounds = list[tuple[int, int]]
+WHOLE_FILES = ("brat", "document")  # the formats in which a file is one text
 
-
-class _Counting(NamedTuple):
-    """A way to count offsets. Tools that run in a browser may count as JavaScript does."""
-
-    name: str
-    is_utf16: bool
-    joins_crlf: bool
-
-
-_CHARACTERS = _Counting("characters", False, False)
-_COUNTINGS = (
-    _CHARACTERS,
-    _Counting("UTF-16 units", True, False),
-    _Counting("characters, with CRLF as one", False, True),
-    _Counting("UTF-16 units, with CRLF as one", True, True),
-)
-# What the countings disagree on: characters of two UTF-16 units, and CRLF.
-_COUNTED_OTHERWISE = re.compile("[\U00010000-\U0010ffff]|\r\n")
+_REJECTED = "a record that is rejected, ignored or not annotated was skipped"
+_NO_TOKEN = "a span holds no token, and was left out"
+_OVERLAPS = "a span overlaps one that is no shorter, and was left out"
+_SHARES = "a span lies in the same token as another, and was left out"
+_WIDENED = "a span does not fall on token bounds, and was widened to them"
+_LABELLING_NOTES = _NO_TOKEN, _OVERLAPS, _SHARES, _WIDENED
 
 
 def read_lines(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
     """Take each line for a text, blank or not, so that the output keeps in step."""
     for block in blocks:
-        numbered = list(block.lines())
-        texts = [RawText(line, _tokenised(line), []) for _, line in numbered]
-        yield _batch(layout, texts, [number for number, _ in numbered], request)
+        yield _batch(layout, [_raw(line, number, request) for number, line in block.lines()])
 
 
-def read(groups: Iterable[Records], request: Request) -> Iterator[Batch]:
-    """Read records of text with spans, as annotation tools export them."""
+def read_whole_file(path: str, request: Request) -> Iterator[Batch]:
+    text = read_document(path, request.encoding).removeprefix("\ufeff")
+    yield _batch(Layout("document"), [_raw(text, 1, request)])
+
+
+def _raw(text: str, line: int, request: Request) -> RawText:
+    bounds = _tokenised(text, request.tokeniser_version)
+    request.check_length(len(bounds), line)
+    return RawText(text, bounds, [], line)
+
+
+def read_records(groups: Iterable[Records], request: Request) -> Iterator[Batch]:
+    """Read JSON records of text with spans, as annotation tools export them."""
+
+    def parsed(group: Records) -> Iterator[tuple[int, Annotated]]:
+        for line, record in group:
+            try:
+                yield line, annotated(record, request)
+            except ValueError as error:
+                request.reject(line, str(error), (line, id(record)))
+
+    return read(map(parsed, groups), Layout("offsets"), request)
+
+
+def read(
+    groups: Iterable[Iterable[tuple[int, Annotated]]], layout: Layout, request: Request
+) -> Iterator[Batch]:
+    """Make a batch of each group of annotated texts, which come with their lines."""
     counting = None  # how offsets are counted, as last shown by a record that left no doubt
     has_labels = False
     for group in groups:
-        texts, lines, records, labels, notes = [], [], [], list[str](), Notes()
-        for line, record in group:
+        texts, records, notes = [], [], Notes()
+        for line, found in group:
+            if found.is_rejected:
+                notes[_REJECTED].append(line)
+                continue
+            text, has_own_tokens = found.text, bool(found.tokens) and not request.retokenises
             try:
-                found = annotated(record, request)
-                if found.is_rejected:
-                    notes["a record that is rejected, ignored or not annotated was skipped"].append(
-                        line
-                    )
-                    continue
-                bounds = _given_bounds(found) if found.tokens else _tokenised(found.text)
-                marks, counting = _in_characters(found, bounds, counting, notes, line)
+                version = request.tokeniser_version
+                bounds = _given_bounds(found) if has_own_tokens else _tokenised(text, version)
+                marks, counting = in_characters(
+                    text, found.marks or [], bounds, counting, notes, line
+                )
             except ValueError as error:
-                raise request.error(line, str(error)) from None
-            if found.n_annotators > 1:
-                notes["of a record's several annotations, only one was used"].append(line)
+                place = error.line if isinstance(error, Misfit) else None
+                request.reject(place or line, str(error), (line, id(found.record)))
+                continue
+            request.check_length(len(bounds), line)
+            for note in found.notes:
+                notes[note].append(line)
             has_labels |= found.marks is not None
-            spans = sorted({_trimmed(mark, found.text) for mark in marks})
-            labels += _labels(spans, bounds, notes, line)
-            texts.append(RawText(found.text, bounds, spans))
-            lines.append(line)
+            spans = sorted({_trimmed(mark, text) for mark in marks})
+            texts.append(RawText(text, bounds, spans, line, has_own_tokens))
             records.append(found.record)
-        batch = _batch(Layout("offsets"), texts, lines, request)
-        batch.labels = number_labels(labels) if has_labels or not texts else None
-        batch.records, batch.notes = records, notes
+        batch = _batch(layout, texts, notes, has_labels or not texts)
+        batch.records = None if layout.format in WHOLE_FILES else records
         yield batch
 
 
-def _batch(layout: Layout, texts: list[RawText], lines: list[int], request: Request) -> Batch:
-    cells, token_lines = list[bytes](), list[int]()
-    for (text, bounds, _), line in zip(texts, lines, strict=True):
-        request.check_length(len(bounds), line)
+def cut_again(batch: Batch, version: int) -> Batch:
+    """Return a batch of texts as another version of the tokeniser cuts and labels them."""
+    texts = [
+        raw if raw.has_own_tokens else raw._replace(bounds=_tokenised(raw.text, version))
+        for raw in batch.texts or ()
+    ]
+    notes = Notes()
+    notes.update({note: at for note, at in batch.notes.items() if note not in _LABELLING_NOTES})
+    again = _batch(batch.layout, texts, notes, batch.labels is not None)
+    again.records, again.flaws = batch.records, batch.flaws
+    return again
+
+
+def _batch(
+    layout: Layout, texts: list[RawText], notes: Notes | None = None, has_labels: bool = False
+) -> Batch:
+    cells, lines, labels = list[bytes](), list[int](), list[str]()
+    notes = Notes() if notes is None else notes
+    for text, bounds, spans, line, _ in texts:
         cells += [text[start:end].encode(errors="replace") for start, end in bounds]
-        token_lines += [line] * len(bounds)
+        lines += _lines_of(text, bounds) if layout.format in WHOLE_FILES else [line] * len(bounds)
+        labels += _labels(spans, bounds, notes, line) if has_labels else ()
     table = table_of(cells, 1, [len(text.bounds) for text in texts])
-    return Batch(layout, table, None, token_lines, None, texts=texts)
+    gold = number_labels(labels) if has_labels else None
+    return Batch(layout, table, gold, lines, None, texts=texts, notes=notes)
 
 
-def _tokenised(text: str) -> Bounds:
-    return list(islice(token_bounds(text), MAX_SEQUENCE_TOKENS + 1))
+def _lines_of(text: str, bounds: Bounds) -> list[int]:
+    line_starts = [0, *(match.end() for match in re.finditer(r"\r\n?|\n", text))]
+    return [bisect_right(line_starts, start) for start, _ in bounds]
+
+
+def _tokenised(text: str, version: int) -> Bounds:
+    return list(islice(token_bounds(text, version), MAX_SEQUENCE_TOKENS + 1))
 
 
 def _given_bounds(found: Annotated) -> Bounds:
@@ -111,82 +147,6 @@ def _given_bounds(found: Annotated) -> Bounds:
     return bounds
 
 
-def _in_characters(
-    found: Annotated, bounds: Bounds, proven: _Counting | None, notes: Notes, line: int
-) -> tuple[list[Mark], _Counting | None]:
-    """Return the marks with offsets in characters, and the updated value of `proven`.
-
-    No tool's export says how it counts offsets, which matters if the text has CRLF or characters
-    beyond U+FFFF. Of the countings under which each mark fits the text, this takes the one that
-    puts the most offsets on token bounds. Ties go to `proven`, the counting that earlier records
-    showed.
-    """
-    text, marks = found.text, found.marks or []
-    readings = {_CHARACTERS: marks}
-    if marks and _COUNTED_OTHERWISE.search(text):
-        readings = {counting: _recounted(marks, text, counting) for counting in _COUNTINGS}
-    possible = {
-        c: recounted
-        for c, recounted in readings.items()
-        if all(_is_possible(m, text) for m in recounted)
-    }
-    if not possible:
-        mark = next(mark for mark in marks if not _is_possible(mark, text))
-        covered = (
-            f", which is {text[mark.start : mark.end][:40]!r}, not {mark.text[:40]!r}"
-            if mark.text
-            else ""
-        )
-        raise ValueError(
-            f"the {mark.kind} span from {mark.start} to {mark.end}{covered} does not fit the text "
-            f"of {len(text)} characters; offsets count from 0, and the end is one past the last"
-        )
-    if all(recounted == marks for recounted in readings.values()):
-        return marks, proven
-    starts, ends = ({bound[side] for bound in bounds} for side in (0, 1))
-    misses = {
-        counting: sum((m.start not in starts) + (m.end not in ends) for m in recounted)
-        for counting, recounted in possible.items()
-    }
-    best = [counting for counting in possible if misses[counting] == min(misses.values())]
-    chosen = proven if proven in best else best[0]
-    if all(possible[counting] == possible[chosen] for counting in best):
-        proven = chosen
-    elif proven not in best:
-        notes["a record's offsets may count UTF-16 units; they were taken for characters"].append(
-            line
-        )
-    if possible[chosen] != marks:
-        notes[f"a record's offsets count {chosen.name}, and were converted"].append(line)
-    return possible[chosen], proven
-
-
-def _recounted(marks: list[Mark], text: str, counting: _Counting) -> list[Mark]:
-    """Convert the offsets of marks from `counting` to characters."""
-    ends, shifts = [0], [0]  # after each odd character: the tool's offset, and what to add to it
-    for match in _COUNTED_OTHERWISE.finditer(text):
-        shifts.append(
-            shifts[-1] + (counting.joins_crlf if match[0] == "\r\n" else -counting.is_utf16)
-        )
-        ends.append(match.end() - shifts[-1])
-
-    def place(offset: int) -> int:
-        return offset + shifts[max(bisect_right(ends, offset) - 1, 0)]
-
-    return [mark._replace(start=place(mark.start), end=place(mark.end)) for mark in marks]
-
-
-def _is_possible(mark: Mark, text: str) -> bool:
-    if not 0 <= mark.start <= mark.end <= len(text):
-        return False
-    covered = text[mark.start : mark.end]
-    return mark.text is None or _visible(mark.text) == _visible(covered)
-
-
-def _visible(text: str) -> str:
-    return re.sub(r"\s|\\[nr]", "", text)  # Label Studio spells out the line ends in a span
-
-
 def _trimmed(mark: Mark, text: str) -> tuple[int, int, str]:
     covered = text[mark.start : mark.end]
     start = mark.end - len(covered.lstrip())
@@ -199,15 +159,16 @@ def _labels(
     """Return the tokens' IOB2 labels, noting each span that had to be widened or left out."""
     starts, ends = ([bound[side] for bound in bounds] for side in (0, 1))
     kept, is_taken = [], bytearray(len(bounds))
+    covered = bytearray(max((end for _, end, _ in spans), default=0))  # by the spans that are kept
     for start, end, kind in sorted(spans, key=lambda span: span[0] - span[1]):  # longest first
         first, stop = bisect_right(ends, start), bisect_left(starts, end)
         if first >= stop or start == end:
-            notes["a span holds no token, and was left out"].append(line)
+            notes[_NO_TOKEN].append(line)
         elif any(is_taken[first:stop]):
-            notes["a span overlaps one that is no shorter, and was left out"].append(line)
+            notes[_OVERLAPS if any(covered[start:end]) else _SHARES].append(line)
         else:
             if (starts[first], ends[stop - 1]) != (start, end):
-                notes["a span does not fall on token bounds, and was widened to them"].append(line)
-            is_taken[first:stop] = b"\1" * (stop - first)
+                notes[_WIDENED].append(line)
+            is_taken[first:stop], covered[start:end] = b"\1" * (stop - first), b"\1" * (end - start)
             kept.append((first, stop, kind))
     return labels_of(kept, len(bounds), "IOB2")

@@ -17,21 +17,21 @@ from fastcrf.io.data.readers.list_cells import csv_records
 
 
 def read_json(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
-    return _read(json_records(blocks, request), layout, request)
+    return read_records(json_records(blocks, request), layout, request)
 
 
 def read_lists(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
-    return _read(csv_records(blocks, layout, request), layout, request)
+    return read_records(csv_records(blocks, layout, request), layout, request)
 
 
-def _read(groups: Iterable[Records], layout: Layout, request: Request) -> Iterator[Batch]:
+def read_records(groups: Iterable[Records], layout: Layout, request: Request) -> Iterator[Batch]:
     """Read tokens and labels, or text and spans, as the first record has them."""
     groups = iter(groups)
     if (first := next(groups, None)) is None:
         return
     groups, (line, record) = chain([first], groups), first[0]
     if has_offsets(record, request):
-        yield from offsets.read(groups, request)
+        yield from offsets.read_records(groups, request)
         return
     try:
         reader = _Reader(record_layout(record, layout, request), request)
@@ -50,22 +50,26 @@ class _Reader:
 
     def batch(self, records: Records) -> Batch:
         cells, labels, lines, lengths = list[list[Any]](), list[Any](), list[int](), list[int]()
+        kept = []
         for line, record in records:
             columns = [_value(record, key) for key in self._input_keys]
             self._request.check_length(len(columns[0]) if isinstance(columns[0], list) else 0, line)
             try:
                 tokens = self._tokens(columns)
-                cells.append(self._cells(tokens))
-                labels += self._labels(record, len(tokens))
+                own_cells, own_labels = self._cells(tokens), self._labels(record, len(tokens))
             except ValueError as error:
-                raise self._request.error(line, str(error)) from None
+                self._request.reject(line, str(error), (line, id(record)))
+                continue
+            cells.append(own_cells)
+            labels += own_labels
+            kept.append(record)
             lengths.append(len(tokens))
             lines += [line] * len(tokens)
         X: Table | list[Any] = cells
         if self._width != 0:
             X = table_of(list(chain.from_iterable(cells)), self._width or 1, lengths)
         gold = number_labels(labels) if self._label_key else None
-        return Batch(self._layout, X, gold, lines, None, [record for _, record in records])
+        return Batch(self._layout, X, gold, lines, None, kept)
 
     def _tokens(self, columns: list[Any]) -> list[Any]:
         for key, column in zip(self._input_keys, columns, strict=True):

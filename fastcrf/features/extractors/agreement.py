@@ -1,0 +1,78 @@
+"""Measures how far the training tokens are those that the tokeniser would cut from raw text.
+
+Pickles refer to this module: do not move it.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from fastcrf.features.extractors.base import FileLayout
+from fastcrf.features.extractors.token_table import Table
+from fastcrf.features.extractors.tokeniser import FINE, is_one_token, symbols_of
+
+_SAMPLE_TOKENS = 20_000
+_CLEAR_GAIN = 0.3  # in agreement, for the fine tokeniser to be chosen by the tokens alone
+
+
+class FineTokens(list[str]):
+    """A sequence that `read` has cut with the fine tokeniser.
+
+    The ordinary tokeniser leaves each such token whole too, so the tokens cannot show which of the
+    two a model needs for raw text. This type shows it, in any selection of the sequences.
+    """
+
+
+class TokenSample:
+    """Counts the first tokens of the training data, if each is just a word."""
+
+    def __init__(self) -> None:
+        self._counts, self._n_wanted, self._is_fine = Counter[str](), _SAMPLE_TOKENS, False
+
+    def watching(self, X: Any) -> Any:
+        """Return X with its tokens counted, or an iterator over it that counts them."""
+        if not self._n_wanted:
+            return X
+        if isinstance(X, Table):
+            if X.width == 1:
+                words, ids = X._replace(spans=X.spans[: self._n_wanted]).distinct(0)
+                self._counts.update(dict(zip(words, np.bincount(ids).tolist(), strict=True)))
+                self._n_wanted -= len(ids)
+            return X
+        return self._counting(X)
+
+    def _counting(self, X: Iterable[Any]) -> Iterator[Any]:
+        for sequence in X:
+            if self._n_wanted and isinstance(sequence, (list, tuple, np.ndarray)):
+                tokens = sequence[: self._n_wanted] if getattr(sequence, "ndim", 1) else ()
+                self._counts.update(word for word in map(_word, tokens) if word is not None)
+                self._n_wanted -= len(tokens)
+                self._is_fine |= isinstance(sequence, FineTokens)
+            yield sequence
+
+    def recorded_in(self, layout: FileLayout) -> FileLayout:
+        """Return the layout with the tokeniser that suits these tokens, and its agreement."""
+        if not self._counts or layout.version == 1:
+            return layout
+        version = FINE if self._is_fine else layout.tokeniser
+        share = self._agreement(version)
+        if share < 1 - _CLEAR_GAIN and self._agreement(FINE) > share + _CLEAR_GAIN:
+            version, share = FINE, self._agreement(FINE)  # as for Korean, a syllable to a token
+        return layout._replace(version=3, tokeniser=version, agreement=round(share, 3))
+
+    def _agreement(self, version: int) -> float:
+        """Return the share of the tokens that the tokeniser would cut just so."""
+        counts = self._counts.items()
+        n_whole = sum(n for word, n in counts if is_one_token(word, version))
+        # Where most tokens are single letters, they spell out words that it would leave whole.
+        n_letters = sum(n for w, n in counts if len(w) == 1 and symbols_of(w, version) in "Aa")
+        n_tokens = self._counts.total()
+        return (n_whole - n_letters * (2 * n_letters > n_tokens)) / n_tokens
+
+
+def _word(token: Any) -> str | None:
+    if isinstance(token, (list, tuple)) and len(token) == 1:
+        token = token[0]
+    return token if isinstance(token, str) else None

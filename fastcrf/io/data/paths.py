@@ -1,0 +1,81 @@
+"""Turns the paths that a user gave into files, folders' files, and pairs of files."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from fastcrf.core.atomic import StrPath
+from fastcrf.core.text_files import is_corpus_folder
+from fastcrf.io.data.layout.parallel import parallel_files
+
+_BRAT_SETTINGS = ".conf"
+
+
+class Source(NamedTuple):
+    """A data file, and the other file that it needs if its format has two."""
+
+    path: str
+    text: str | None = None  # if `path` is brat's annotations, the text that they are about
+    labels: str | None = None  # if `path` has lines of words, the file of their labels
+
+
+def sources_of(
+    paths: Iterable[StrPath], format: str | None, encoding: str | None, labelled: bool = True
+) -> list[Source]:
+    """Either file of a pair stands for both, and the pair is read once even if both are given."""
+    sources, pairs = [], set[tuple[str, ...]]()
+    for given in paths:
+        for path in _files_in(os.fspath(given), format, labelled):
+            source = _source(path, format, encoding)
+            pair = tuple(os.path.realpath(part) for part in source if part is not None)
+            if len(pair) == 1 or pair not in pairs:
+                sources.append(source)
+                pairs.add(pair)
+    return sources
+
+
+def _files_in(path: str, format: str | None, labelled: bool) -> list[str]:
+    """A folder gives its files to be tagged, or else its texts that brat has annotated.
+
+    Any other folder is passed on, and refused when it is opened.
+    """
+    if path == "-" or not os.path.isdir(path) or is_corpus_folder(path):
+        return [path]
+    files = list(_visible_files(path))
+    annotations = [file for file in files if file.endswith(".ann")]
+    if labelled or format == "brat":
+        return annotations or [path]
+    if annotations:
+        files = [file for file in files if not file.endswith((".ann", _BRAT_SETTINGS))]
+    if not files:
+        raise ValueError(f"the folder {path} holds no files")
+    return files
+
+
+def _visible_files(folder: str) -> Iterator[str]:
+    """Yield the files in order, with those of inner folders. Links to folders are not followed."""
+    for entry in sorted(os.scandir(folder), key=lambda entry: entry.name):
+        if entry.name.startswith(".") or entry.name in ("Thumbs.db", "desktop.ini"):
+            continue
+        if entry.is_dir(follow_symlinks=False):
+            yield from _visible_files(entry.path)
+        elif entry.is_file():
+            yield entry.path
+
+
+def _source(path: str, format: str | None, encoding: str | None) -> Source:
+    stem, suffix = os.path.splitext(path)
+    is_brat = suffix == ".ann" or (suffix == ".txt" and os.path.isfile(f"{stem}.ann"))
+    if format == "brat" or (format is None and is_brat and _starts_like_brat(f"{stem}.ann")):
+        return Source(f"{stem}.ann", text=f"{stem}.txt")
+    if format in (None, "parallel") and path != "-" and (pair := parallel_files(path, encoding)):
+        return Source(pair[0], labels=pair[1])
+    return Source(path)
+
+
+def _starts_like_brat(path: str) -> bool:
+    """Say if a file is empty or starts with an annotation's id: others end in .ann too."""
+    with open(path, "rb") as file:
+        start = file.read(200).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    return not start or bool(re.match(rb"(?:[TREAMN#]\w*\d\w*|\*)\t", start))
