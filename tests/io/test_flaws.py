@@ -34,6 +34,10 @@ def test_only_the_flawed_sequences_are_lost(case, read_files):
     assert f"skipped 2 sequences with flaws; the first is {place}" in read_files.warned
 
 
+def test_the_first_record_may_be_the_flawed_one(read_files):
+    assert read_files('{"text": null}\n' + TEXT, skip_bad=True) == ([["a"]], [["O"]])
+
+
 def test_a_bad_row_spoils_the_sentence_of_its_id(read_files):
     content = "sentence,word,tag\n1,a,O\n2,b,c,O\n2,d,O\n3,e,O\n"
     assert read_files(content, skip_bad=True)[0] == [["a"], ["e"]]

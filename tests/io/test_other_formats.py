@@ -26,6 +26,8 @@ def test_words_and_labels_in_parallel_files(read_files, names, joints):
 def test_parallel_data_that_falls_out_of_step_is_refused(read_files):
     with pytest.raises(ValueError, match=r"a.in, line 2: a.out has ended"):
         read_files({"a.in": "\n".join(WORDS), "a.out": TAGS[0]}, skip_bad=True)
+    with pytest.raises(ValueError, match=r"a.in, line 1: there are 4 words and 3 labels"):
+        read_files({"a.in": WORDS[0], "a.out": TAGS[1]})
     lines = [WORDS[0], TAGS[0], WORDS[1], TAGS[1]] * 200
     del lines[601]
     with pytest.raises(ValueError, match=r"line 601: .*a line that is missing"):

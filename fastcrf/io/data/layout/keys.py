@@ -57,7 +57,7 @@ def _is_text_and_spans(record: Any) -> bool:
     return isinstance(record, list) and list(map(type, record)) == [str, dict]
 
 
-def _is_record(value: Any) -> bool:
+def is_record(value: Any) -> bool:
     if not isinstance(value, dict):
         return _is_text_and_spans(value)
     return any(isinstance(value.get(key), str) for key in (*_TEXT_KEYS, "data")) or any(
@@ -70,7 +70,7 @@ def records_inside(value: Any) -> list[Any]:
 
     They may be a list under one of its keys, or columns as pandas writes them by default.
     """
-    if not isinstance(value, dict) or not value or _is_record(value):
+    if not isinstance(value, dict) or not value or is_record(value):
         return []
     first, *others = columns = list(value.values())
     if all(isinstance(column, dict) for column in columns):
@@ -80,7 +80,7 @@ def records_inside(value: Any) -> list[Any]:
             return [{key: column[row] for key, column in value.items()} for row in first]
         return [] if others else records_inside(first)
     lists = [[item for item in c if item is not None] for c in columns if isinstance(c, list)]
-    of_records = [items for items in lists if items and all(map(_is_record, items))]
+    of_records = [items for items in lists if items and all(map(is_record, items))]
     # Beside the text of a record whose key is unusual, its spans would pass for records.
     are_spans = any("start" in item for items in of_records for item in items[:1])
     return of_records[0] if len(of_records) == 1 and not are_spans else []

@@ -42,8 +42,9 @@ def parallel_layout(lines: Sequence[str], request: Request) -> Layout | None:
 
 
 def _are_aligned(words: Sequence[Row], labels: Sequence[Row]) -> bool:
+    """Say if most rows have a label for each word. The others are flaws."""
     n_alike = sum(len(a) == len(b) for a, b in zip(words, labels, strict=False))
-    return bool(labels) and 10 * n_alike >= 8 * len(labels)
+    return n_alike > 0 and n_alike >= (0.5 if Evidence(labels).has_labels else 0.8) * len(labels)
 
 
 def _are_parallel(words: Sequence[Row], labels: Sequence[Row]) -> bool:
@@ -52,7 +53,7 @@ def _are_parallel(words: Sequence[Row], labels: Sequence[Row]) -> bool:
         return False
     # In "word POS<TAB>chunk label", every row would have two of each.
     evidence, is_even = Evidence(labels), len(set(map(len, labels))) == 1
-    if is_even and Evidence([[row[-1] for row in words if row]]).has_labels:
+    if is_even and _column(words, -1).has_labels:
         return False
     return evidence.has_labels or not (is_even or evidence.has_words)
 
@@ -86,13 +87,18 @@ def _hold_words_and_labels(paths: tuple[str, str], encoding: str | None) -> bool
         words, labels = (_first_rows(path, encoding) for path in paths)
     except ValueError:  # the other file may be anything
         return False
-    if not _are_aligned(words, labels) or words == labels:
+    # Two files of columns could be aligned too, but then the first would end in labels.
+    if not (words and labels) or words == labels or _column(words, -1).has_labels:
         return False
-    # Two files of columns could be aligned too, but then both would end in labels.
-    evidence, last_words = Evidence(labels), Evidence([[row[-1] for row in words]])
-    is_varied = len(set(map(len, labels))) > 1
-    are_labels = evidence.has_labels or (is_varied and not evidence.has_words)
-    return are_labels and not last_words.has_labels
+    if max(map(len, labels)) > 1 and _column(labels, 0).has_labels:
+        return Evidence(labels).has_labels  # even if a missing line has put them out of step
+    evidence, is_varied = Evidence(labels), len(set(map(len, labels))) > 1
+    are_labels = _column(labels, 0).has_labels or (is_varied and not evidence.has_words)
+    return are_labels and _are_aligned(words, labels)
+
+
+def _column(rows: Sequence[Row], place: int) -> Evidence:
+    return Evidence([[row[place] for row in rows if row]])
 
 
 def _first_rows(path: str, encoding: str | None) -> list[Row]:

@@ -8,7 +8,7 @@ from typing import Any
 from fastcrf.core.text_files import Block
 from fastcrf.features.extractors.token_table import Table, table_of, token_cells
 from fastcrf.features.labels import number_labels
-from fastcrf.io.data.layout.keys import LABEL_KEYS, has_offsets, record_layout
+from fastcrf.io.data.layout.keys import LABEL_KEYS, has_offsets, is_record, record_layout
 from fastcrf.io.data.layout.request import Layout, Request, Unsettled
 from fastcrf.io.data.readers import offsets
 from fastcrf.io.data.readers.batch import Batch
@@ -25,11 +25,12 @@ def read_lists(blocks: Iterable[Block], layout: Layout, request: Request) -> Ite
 
 
 def read_records(groups: Iterable[Records], layout: Layout, request: Request) -> Iterator[Batch]:
-    """Read tokens and labels, or text and spans, as the first record has them."""
+    """Read tokens and labels, or text and spans, as the first sound record has them."""
     groups = iter(groups)
     if (first := next(groups, None)) is None:
         return
-    groups, (line, record) = chain([first], groups), first[0]
+    groups = chain([first], groups)
+    line, record = next((pair for pair in first if is_record(pair[1])), first[0])
     if has_offsets(record, request):
         yield from offsets.read_records(groups, request)
         return
