@@ -1,10 +1,11 @@
 """Adds one step to the build: compiling the common kernels into the package.
 
-FASTCRF_PRECOMPILE is "native" for this machine (the default), "release" for every x86-64 level, or
-"0" to leave all compiling to first use.
+FASTCRF_PRECOMPILE is "native" for this machine (the default), "release" for every processor of its
+architecture, or "0" to leave all compiling to first use.
 """
 
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -47,7 +48,16 @@ class WheelForAnyPython(bdist_wheel):
     """The machine code is for one platform, but for no one version of Python."""
 
     def get_tag(self) -> tuple[str, str, str]:
-        return "py3", "none", super().get_tag()[2]
+        system = super().get_tag()[2]
+        if system.startswith("linux_") and platform.libc_ver()[0] == "glibc":
+            # PyPI refuses a bare linux tag. Kernels name no version of any symbol, so any glibc
+            # that Numba runs on will do.
+            machine = system.removeprefix("linux_")
+            if machine in ("x86_64", "aarch64"):
+                system = f"manylinux2014_{machine}.manylinux_2_17_{machine}"
+        elif system.startswith("macosx_"):  # Python may be universal2, and the kernels are not
+            system = f"macosx_11_0_{platform.machine()}"
+        return "py3", "none", system
 
 
 class MaybeCompiled(Distribution):

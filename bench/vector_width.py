@@ -15,7 +15,7 @@ from bench.measure import seconds
 from bench.report import Rows
 from bench.workloads import WORKLOADS
 from fastcrf import Corpus
-from fastcrf.jit.linking import Target, supported_targets
+from fastcrf.jit.targets import Target, supported_targets
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import Settings
@@ -24,7 +24,7 @@ from fastcrf.train.settings import Settings
 @functools.cache
 def _evaluation(data: Path, target: Target | None) -> Callable[[], float]:
     if target is not None:
-        os.environ.update(NUMBA_CPU_NAME=target.cpu, NUMBA_CPU_FEATURES=target.features)
+        os.environ.update(NUMBA_CPU_NAME=target.cpu)
     problem = Problem(Corpus.build(*WORKLOADS["chunk"].load(data, True)), None, Settings())
     objective = Likelihood(problem.plan, problem.parts, problem.allocate, 1)
     return functools.partial(objective, problem.zeros() + 0.01, problem.zeros())

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import split_runs
+from fastcrf.core.arrays import int64_range, split_runs
 from fastcrf.core.atomic import StrPath
 from fastcrf.core.tokens import Tokens
 from fastcrf.features.building import Builder, as_corpus, in_pieces
@@ -112,7 +112,7 @@ class Corpus(CorpusBase):
         return f"<Corpus of {self._encoded.describe()}>"
 
     def __getitem__(self, key: Any) -> "Corpus":
-        return Corpus(self._encoded.take(np.atleast_1d(np.arange(len(self))[key])))
+        return Corpus(self._encoded.take(np.atleast_1d(int64_range(len(self))[key])))
 
     def __getstate__(self) -> dict[str, Any]:
         columns, labels, width, extractor = self._encoded.schema

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fastcrf.core.arrays import int64_range
 from fastcrf.core.checks import check_count
 from fastcrf.core.extras import import_extra
 from fastcrf.explain.markup import printable
@@ -148,7 +149,7 @@ def trellis(model: Any, x: Any, tokens: Iterable[Any] | None = None, ax: Any = N
     image = ax.imshow(marginals.T[order], cmap="Blues", vmin=0, vmax=1, aspect="auto")
     rows = [order.index(classes.index(label)) for label in path]
     ax.plot(rows, "o-", color="C1", markersize=4, linewidth=1.2, label="Viterbi path")
-    ax.set_yticks(np.arange(len(order)) - 0.5, minor=True)
+    ax.set_yticks(int64_range(len(order)) - 0.5, minor=True)
     ax.grid(which="minor", axis="y", color="0.92", linewidth=0.6)
     ax.tick_params(which="minor", length=0)
     _name_ticks(ax.xaxis, names, rotation=50, ha="right", rotation_mode="anchor")

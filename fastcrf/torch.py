@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastcrf.core.arrays import split_runs
+from fastcrf.core.arrays import int64_range, split_runs
 from fastcrf.core.checks import check_count
 from fastcrf.core.extras import import_extra
 from fastcrf.lattice.constraints import fixed_scores
@@ -39,7 +39,7 @@ def _decode(inputs: Inputs) -> list[list[int]]:
 
 def _nbest(inputs: Inputs, n: int) -> list[list[tuple[list[int], float]]]:
     with inputs.decodable() as batch:
-        return batch.lattice.most_probable(check_count("n", n), np.arange(inputs.num_tags))
+        return batch.lattice.most_probable(check_count("n", n), int64_range(inputs.num_tags))
 
 
 def _outside_graphs(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 from pathlib import Path
 
@@ -20,6 +21,28 @@ settings.register_profile(
 settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
 waiting.silence()  # or whichever test first compiles would find the notice on stderr
+
+
+# Peers and extras. `make test` installs them all, but some have no build for every platform.
+OPTIONAL = {"dask", "distributed", "eli5", "gensim", "matplotlib", "nltk", "pandas", "pyarrow"}
+OPTIONAL |= {"pycrfsuite", "seqeval", "sklearn_crfsuite", "torch", "torchcrf", "usaddress"}
+
+
+def _skip_without_an_optional_package(report):
+    missing = re.findall(r"E +ModuleNotFoundError: No module named '(\w+)", report.longreprtext)
+    if report.failed and missing and missing[-1] in OPTIONAL:
+        report.outcome, report.longrepr = "skipped", (report.fspath, 0, f"needs {missing[-1]}")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _skip_without_an_optional_package((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _skip_without_an_optional_package((yield))
 
 
 def pytest_itemcollected(item):

@@ -159,7 +159,7 @@ def test_a_release_wheel_serves_each_level_that_this_processor_has(tmp_path):
     site = install(tmp_path, FASTCRF_PRECOMPILE="release")
     assert next(tmp_path.glob("*.whl")).stat().st_size < 10e6
     levels = run_python(
-        "from fastcrf.jit import linking as l; print(*(t.cpu for t in l.supported_targets()))"
+        "from fastcrf.jit import targets as l; print(*(t.cpu for t in l.supported_targets()))"
     )
     for level in levels.split():
         (tmp_path / level).mkdir()

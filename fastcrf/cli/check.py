@@ -2,10 +2,9 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
 from dataclasses import replace
-from typing import TextIO
 
+from fastcrf.cli import output
 from fastcrf.cli.inputs import pieces_of, prepared, request_for, sources_for, surveyed, with_names
 from fastcrf.cli.training_inputs import with_chosen_tokeniser
 from fastcrf.core.text_files import display_name
@@ -28,7 +27,8 @@ def run(args: Namespace) -> None:
         pass
     if not (survey.n_tokens or survey.flaws):
         raise ValueError(f"there are no tokens in {', '.join(map(display_name, args.data))}")
-    show([*(_report(survey) if survey.n_tokens else ()), *_flaws(survey)], sys.stdout)
+    lines = [*(_report(survey) if survey.n_tokens else ()), *_flaws(survey)]
+    output.write("".join(printable(line) + "\n" for line in lines))
     survey.refuse_if_all_skipped()
     if survey.flaws and not args.skip_bad:
         raise ValueError(f"{survey.flaws[0]}. Mend each flaw, or pass --skip-bad")
@@ -56,7 +56,5 @@ def _report(survey: Survey) -> list[str]:
     return [*lines, "", *(f"warning: {suspect}" for suspect in suspects), *verdict]
 
 
-def show(lines: Iterable[str], stream: TextIO) -> None:
-    """Print lines that quote the data, whatever the stream's encoding."""
-    text, encoding = "\n".join(map(printable, lines)), stream.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+def show_summary(survey: Survey) -> None:
+    print(*map(printable, survey.summary()), sep="\n", file=sys.stderr, flush=True)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from fastcrf.cli.check import show
+from fastcrf.cli.check import show_summary
 from fastcrf.cli.inputs import sources_for, surveyed
 from fastcrf.cli.pieces import Piece
 from fastcrf.cli.training_inputs import add_pieces, non_empty, pieces_like, training_pieces
@@ -36,7 +36,7 @@ def run(args: Namespace) -> None:
     else:
         _encode_locally(args, survey)
     if not args.quiet:
-        show(survey.summary(), sys.stderr)
+        show_summary(survey)
     survey.warn(has_shown_summary=not args.quiet)
     if not args.quiet:
         corpus = corpus_folder.read(args.output, is_fresh=True)

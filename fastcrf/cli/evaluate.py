@@ -5,6 +5,7 @@ import warnings
 from argparse import Namespace
 from typing import Any, NamedTuple
 
+from fastcrf.cli import output
 from fastcrf.cli.inputs import read_pieces
 from fastcrf.cli.mistakes import Mistakes
 from fastcrf.cli.pieces import Piece
@@ -66,14 +67,15 @@ def run(args: Namespace) -> None:
     report = None if mistakes is None else mistakes.report(gold, predicted)
     if args.json:
         scores |= {"spans": counts.as_dict()} if counts else {}
-        print(json.dumps(scores | (report.as_dict() if report else {})))
+        output.write(json.dumps(scores | (report.as_dict() if report else {})) + "\n")
         return
     for name, value in scores.items():
-        print(f"{name.replace('_', ' '):18}", f"{value:.4f}" if isinstance(value, float) else value)
+        shown = f"{value:.4f}" if isinstance(value, float) else value
+        output.write(f"{name.replace('_', ' '):18} {shown}\n")
     if counts:
-        print("\n" + counts.as_text(digits=4), end="")
+        output.write("\n" + counts.as_text(digits=4))
     if report:
-        print("\n" + report.as_text(), end="")
+        output.write("\n" + report.as_text())
 
 
 def _results(model: Model, args: Namespace, mistakes: Mistakes | None) -> _Results:

@@ -1,9 +1,9 @@
 """`fastcrf inspect`: shows a model's sizes and strongest weights, as text or HTML."""
 
 import os
-import sys
 from argparse import Namespace
 
+from fastcrf.cli import output
 from fastcrf.core.atomic import write_atomically
 from fastcrf.explain.markup import printable
 from fastcrf.explain.report import html_report
@@ -17,7 +17,7 @@ def run(args: Namespace) -> None:
     if args.html:
         page = html_report(weights, os.path.basename(args.model), args.top).encode()
         if args.html == "-":
-            sys.stdout.buffer.write(page)
+            output.write(page)
         elif os.path.realpath(args.html) == os.path.realpath(args.model):
             raise ValueError(f"the report would overwrite the model, {args.model}; change --html")
         else:
@@ -32,4 +32,4 @@ def run(args: Namespace) -> None:
     for label, features in strongest_features(weights, args.top).items():
         lines += ["", f"strongest features of {label}"]
         lines += [f"  {weight:+8.3f}  {name}" for name, weight in features]
-    sys.stdout.buffer.write("\n".join([*map(printable, lines), ""]).encode())
+    output.write("\n".join([*map(printable, lines), ""]))

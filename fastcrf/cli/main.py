@@ -1,5 +1,6 @@
 """Runs a command, and turns a user's mistake into one line."""
 
+import glob
 import importlib
 import os
 import sys
@@ -15,12 +16,13 @@ _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as shells report SIGINT and SIGPIPE
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = make_parser().parse_args(argv)
+    if "data" in args:
+        args.data = [path for pattern in args.data for path in _matches(pattern)]
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
             # Imported late, so that --help and a mistyped flag do not wait for Numba.
             importlib.import_module(f"fastcrf.cli.{args.module}").run(args)
-        sys.stdout.flush()
     except BrokenPipeError:
         # Python flushes stdout at exit, which would fail again on the closed pipe.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -38,6 +40,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         _tell(f"error: {error}")
         return 1
     return 0
+
+
+def _matches(pattern: str) -> list[str]:
+    """Expand wildcards, which the shells of Windows leave to each program."""
+    if os.path.lexists(pattern) or not ("*" in pattern or "?" in pattern):
+        return [pattern]
+    return sorted(glob.glob(pattern.replace("[", "[[]"), recursive=True)) or [pattern]
 
 
 def _memory_advice(args: Namespace) -> str:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastcrf.cli.pieces import Origin, Piece
-from fastcrf.core.arrays import Array, starts_of
+from fastcrf.core.arrays import Array, int64_range, starts_of
 from fastcrf.explain.markup import printable
 from fastcrf.features.extractors.token_table import Table
 from fastcrf.io.data.readers.batch import RawText
@@ -117,7 +117,7 @@ class Mistakes:
         if labels:
             marginals = np.concatenate(self._model.predict_proba(X))
             words, ids = X.distinct(0) if isinstance(X, Table) else ([], np.zeros(0, int))
-            confidence = marginals[np.arange(len(labels)), labels]
+            confidence = marginals[int64_range(len(labels)), labels]
             tokens = [words[k] for k in ids.tolist()]
             self._pieces.append((piece.origin, tokens, confidence, piece.batch.texts))
 

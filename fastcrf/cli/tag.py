@@ -2,7 +2,6 @@
 
 import json
 import os
-import sys
 import warnings
 from argparse import Namespace
 from bisect import bisect_left
@@ -13,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from fastcrf.cli import output
 from fastcrf.cli.inputs import read_pieces
 from fastcrf.cli.labels import partly_known
 from fastcrf.cli.pieces import Piece
-from fastcrf.core.arrays import split_runs
+from fastcrf.core.arrays import int64_range, split_runs
 from fastcrf.core.concurrency import map_on_threads
 from fastcrf.features.labels import number_labels
 from fastcrf.io.data.readers.batch import Added, RawText, Words
@@ -45,10 +45,9 @@ def run(args: Namespace) -> None:
     pieces, survey = read_pieces(paths, args, weights_of(model), labelled=args.known), Survey()
     if not all(path != "-" and (os.path.isfile(path) or os.path.isdir(path)) for path in paths):
         n_threads = 1  # whoever writes to a pipe may be waiting for each answer
-    for piece, output in map_on_threads(lambda p: (p, _tagged(model, p, args)), pieces, n_threads):
+    for piece, tagged in map_on_threads(lambda p: (p, _tagged(model, p, args)), pieces, n_threads):
         survey.add_notes(*piece)
-        sys.stdout.buffer.write(output)
-        sys.stdout.buffer.flush()
+        output.write(tagged)
     for line in survey.skipped():
         warnings.warn(line, stacklevel=1)
 
@@ -76,7 +75,7 @@ def _tagged(model: Model, piece: Piece, args: Namespace) -> bytes:
 def _columns(model: Model, piece: Piece, known: Any, args: Namespace) -> Added:
     """Return the columns to add to the input: the label and, with --marginals, its probability."""
     names, ids = list(map(str, model.classes_)), label_numbers(model, piece.batch.X, known)[0]
-    shown, labels, tokens = ids, names, np.arange(len(ids))
+    shown, labels, tokens = ids, names, int64_range(len(ids))
     if words := piece.batch.words:
         y = split_runs([model.classes_[j] for j in ids.tolist()], piece.starts)
         numbered = number_labels(flatten(_per_word(y, words, model)))
@@ -87,7 +86,7 @@ def _columns(model: Model, piece: Piece, known: Any, args: Namespace) -> Added:
     proba = np.concatenate(model.predict_proba(piece.batch.X, known))
     chosen = zip(shown.tolist(), proba[tokens, ids[tokens]].tolist(), strict=True)
     rows = [[labels[label], f"{probability:.6f}"] for label, probability in chosen]
-    return Added(["predicted", "probability"], rows, np.arange(len(rows)))
+    return Added(["predicted", "probability"], rows, int64_range(len(rows)))
 
 
 def _per_word(y: Iterable[list[Any]], words: Words, model: Model) -> list[list[Any]]:

@@ -5,7 +5,7 @@ import sys
 import time
 from argparse import Namespace
 
-from fastcrf.cli.check import show
+from fastcrf.cli.check import show_summary
 from fastcrf.cli.inputs import label_names, prepared, read_pieces, surveyed
 from fastcrf.cli.labels import label_settings
 from fastcrf.cli.pieces import FileCorpus
@@ -44,7 +44,7 @@ def run(args: Namespace) -> None:
         if is_crfsuite:
             problem.check_fits_crfsuite()
         if data_survey.n_tokens and not args.quiet:
-            show(data_survey.summary(), sys.stderr)
+            show_summary(data_survey)
         data_survey.warn(has_shown_summary=not args.quiet)
         dev_survey.warn()
 

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from fastcrf.cli import output
 from fastcrf.cli.pieces import FileCorpus
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.train.problem.problem import Problem
@@ -39,5 +40,5 @@ def chosen_settings(
         for name, value in found.params.items()
         if value is not None
     )
-    print(*flags, flush=True)
+    output.write(" ".join(map(str, flags)) + "\n")
     return found.params

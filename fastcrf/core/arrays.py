@@ -27,6 +27,11 @@ def round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
+def int64_range(*bounds: Any) -> Array:
+    """Use this for `np.arange`. With NumPy 1 on Windows that has 32 bits, and products overflow."""
+    return np.arange(*bounds, dtype=np.int64)
+
+
 def starts_of(lengths: Any) -> Array:
     """Return CSR offsets: run i spans ``starts[i]:starts[i + 1]``."""
     starts = np.zeros(len(lengths) + 1, np.int64)
@@ -39,7 +44,7 @@ def take_runs(starts: Array, picks: Array) -> tuple[Array, Array]:
     lengths = starts[picks + 1] - starts[picks]
     new_starts = starts_of(lengths)
     sources = np.repeat(starts[picks] - new_starts[:-1], lengths)
-    sources += np.arange(len(sources))
+    sources += int64_range(len(sources))
     return new_starts, sources
 
 

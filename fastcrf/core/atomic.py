@@ -21,6 +21,7 @@ StrPath = str | os.PathLike[str]
 
 _DRAFT_NAME = re.compile(r"\.[0-9a-f]{32}\.part")
 _STALE_SECONDS = 24 * 3600
+_PAUSES = [0.01] * 100 + [0.1] * 20  # seconds between tries to replace a file
 
 
 @contextlib.contextmanager
@@ -43,7 +44,7 @@ def atomic_file(path: StrPath) -> Iterator[BinaryIO]:
                 os.fsync(stream.fileno())
             if target.exists():
                 shutil.copymode(target, draft)
-            draft.replace(target)
+            _replace(draft, target)
     except OSError as error:
         if error.filename in (None, str(draft)):
             raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
@@ -51,6 +52,24 @@ def atomic_file(path: StrPath) -> Iterator[BinaryIO]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def _replace(draft: Path, target: Path) -> None:
+    """Windows replaces no file that is open, as it may be for a moment by a reader or a scanner."""
+    for pause in _PAUSES if sys.platform == "win32" else ():
+        with contextlib.suppress(PermissionError):
+            draft.replace(target)
+            return
+        time.sleep(pause)
+    try:
+        draft.replace(target)
+    except PermissionError as error:
+        if sys.platform == "win32" and target.is_file():
+            reason = (
+                "the file is open in another program, or read-only; close it, or use a new name"
+            )
+            raise PermissionError(error.errno, reason) from None
+        raise
 
 
 def _new_draft(draft: Path, locks: contextlib.ExitStack) -> BinaryIO:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, starts_of
+from fastcrf.core.arrays import Array, int64_range, starts_of
 
 
 class Pairs(NamedTuple):
@@ -33,7 +33,7 @@ class Pairs(NamedTuple):
 
     def columns(self) -> Array:
         """Return each pair's column."""
-        return np.repeat(np.arange(len(self.starts) - 1), self.nonzeros_per_column())
+        return np.repeat(int64_range(len(self.starts) - 1), self.nonzeros_per_column())
 
     def find(self, columns: Array, labels: Array) -> Array:
         """Return the index of each (column, label), or -1 if it is absent or either is negative."""

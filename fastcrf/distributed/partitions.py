@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, int64_range
 from fastcrf.core.memory_maps import MappedFile, file_behind
 from fastcrf.core.scratch import on_disk
 from fastcrf.core.tokens import Tokens
@@ -52,7 +52,7 @@ def interleaved(partitions: list[Partition], n_workers: int) -> list[Partition]:
     there are many partitions, neighbours stay together, so that few workers read any one shard.
     """
     run_length = max(1, len(partitions) // (_RUNS_PER_WORKER * n_workers))
-    places = np.arange(len(partitions)) // run_length * _GOLDEN_RATIO % 1
+    places = int64_range(len(partitions)) // run_length * _GOLDEN_RATIO % 1
     return [partitions[k] for k in np.argsort(places, kind="stable")]
 
 

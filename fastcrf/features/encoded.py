@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, split_runs, starts_of
+from fastcrf.core.arrays import Array, int64_range, split_runs, starts_of
 from fastcrf.core.concurrency import cached_attribute
 from fastcrf.core.tokens import Tokens, concatenated, renumbered, take_sequences
 from fastcrf.features.extractors.base import FeatureExtractor
@@ -74,7 +74,7 @@ class EncodedCorpus:
         current, shards = self.schema.columns, (shard.tokens for shard in self.shards)
         if isinstance(current, Vocabulary):
             found = None if current is columns else columns.find(current.hashes)
-            if found is None or np.array_equal(found, np.arange(current.size)):
+            if found is None or np.array_equal(found, int64_range(current.size)):
                 return shards
             return (renumbered(tokens, found) for tokens in shards)
         if not isinstance(columns, FoldedColumns) or columns.size != current.size:
@@ -166,8 +166,8 @@ def _take(shard: Shard, picks: Array) -> Shard:
 def _by_first_appearance(ids: Array, n_ids: int) -> tuple[Array, Array]:
     """Return the distinct ids in order of appearance, and each id's place in that order."""
     first = np.full(n_ids, len(ids))
-    np.minimum.at(first, ids, np.arange(len(ids)))
+    np.minimum.at(first, ids, int64_range(len(ids)))
     kept = np.argsort(first)[: np.count_nonzero(first < len(ids))]
     places = np.zeros(n_ids, np.int32)
-    places[kept] = np.arange(len(kept))
+    places[kept] = int64_range(len(kept))
     return kept, places

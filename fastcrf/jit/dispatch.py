@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from fastcrf.core.interrupts import deferring_signals
 from fastcrf.jit import store, waiting
-from fastcrf.jit.linking import ObjectCode, Target, link
+from fastcrf.jit.linking import ObjectCode, link
 from fastcrf.jit.signatures import (
     OUT_OF_BOUNDS,
     WRONG_TYPES,
@@ -21,6 +21,7 @@ from fastcrf.jit.signatures import (
     signature_of,
 )
 from fastcrf.jit.steps import Step
+from fastcrf.jit.targets import Target
 
 _ADDRESS, _OBJECT = ctypes.c_void_p, ctypes.py_object
 _new_builtin = ctypes.PYFUNCTYPE(_OBJECT, _ADDRESS, _OBJECT, _ADDRESS)(
@@ -81,7 +82,10 @@ def address_of(unit: Unit) -> int:
         with waiting.explained():
             code = unit.compile(target)
         if not (address := link(code, _in_numba)):
-            raise RuntimeError(f"kernel {unit.name} needs one of {code.needs}, which is missing")
+            raise ImportError(
+                f"the kernel {unit.name} needs {', '.join(code.needs)}, and this Python or its C "
+                "library lacks one of them; use CPython with a wheel of Numba"
+            )
         compiled.append(unit)
         if name:
             store.cache(name, code)

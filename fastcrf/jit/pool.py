@@ -15,6 +15,7 @@ from typing import Any
 from fastcrf.core.concurrency import Task
 from fastcrf.core.interrupts import deferring_signals
 from fastcrf.jit.dispatch import Kernel, Unit, address_of, loading
+from fastcrf.jit.linking import address_in, c_library
 from fastcrf.jit.signatures import CLOCK, ELAPSED, LONGEST, LOOP, TOTAL
 from fastcrf.jit.thread_budget import ThreadBudget
 
@@ -78,13 +79,10 @@ def _start_layer(numba: Any) -> None:
             multiprocessing.set_start_method(None, force=True)
 
 
-def _clock() -> int:
-    """Return the address of C's `timespec_get`."""
-    if sys.platform == "win32":
-        function = ctypes.CDLL("ucrtbase")._timespec64_get
-    else:
-        function = ctypes.CDLL(None).timespec_get
-    return ctypes.cast(function, ctypes.c_void_p).value or 0
+def _clock() -> int | None:
+    """Return the address of C's `timespec_get`, which macOS lacks before 10.15."""
+    name = "_timespec64_get" if sys.platform == "win32" else "timespec_get"
+    return address_in(c_library(), name)
 
 
 @functools.cache
@@ -94,21 +92,12 @@ def launcher() -> Any:
         numba = importlib.import_module("numba")
         if _layer() is None:
             _start_layer(numba)
-    if _layer() == "omp" and _was_forked():
+    if (_layer() == "omp" and _was_forked()) or not (clock := _clock()):
         return None
     source = Path(__file__).parent / "compiler" / "launcher.py"
     words = (ctypes.c_int64 * 5)()
-    words[CLOCK], words[LOOP] = (
-        _clock(),
-        address_of(
-            Unit(
-                "launcher",
-                source,
-                numba.__version__,
-                lambda to, *where: to.compile_launcher(*where),
-            )
-        ),
-    )
+    unit = Unit("launcher", source, numba.__version__, lambda to, *at: to.compile_launcher(*at))
+    words[CLOCK], words[LOOP] = clock, address_of(unit)
     return words
 
 

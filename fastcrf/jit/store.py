@@ -17,7 +17,8 @@ import sys
 import time
 from pathlib import Path
 
-from fastcrf.jit.linking import ObjectCode, Target, supported_targets
+from fastcrf.jit.linking import ObjectCode
+from fastcrf.jit.targets import Target, supported_targets
 
 _JIT = Path(__file__).parent
 _PACKAGE = _JIT.parent
@@ -129,19 +130,20 @@ def writable_folder() -> Path | None:
 def read(name: str) -> ObjectCode | None:
     for folder in (SHIPPED / folder_name(active_target()), *_cache_folders()):
         with contextlib.suppress(OSError):
-            checksum, _, payload = (folder / name).read_bytes().partition(b"\n")
+            payload, _, checksum = (folder / name).read_bytes().rpartition(b"\n")
             if checksum == digest(name.encode() + payload).encode():
-                symbols, _, data = payload.partition(b"\n")
+                data, _, symbols = payload.rpartition(b"\n")
                 entry, *needs = symbols.decode().split()
                 return ObjectCode(entry, needs, data)
     return None
 
 
 def write(path: Path, code: ObjectCode) -> None:
+    """The object comes first, so that tools such as auditwheel and objdump can read the file."""
     from fastcrf.core.atomic import write_atomically
 
-    payload = " ".join([code.entry, *code.needs]).encode() + b"\n" + code.data
-    write_atomically(path, digest(path.name.encode() + payload).encode() + b"\n" + payload)
+    payload = code.data + b"\n" + " ".join([code.entry, *code.needs]).encode()
+    write_atomically(path, payload + b"\n" + digest(path.name.encode() + payload).encode())
 
 
 def cache(name: str, code: ObjectCode) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, int64_range
 from fastcrf.jit import pool
 
 _WORK_PER_THREAD = 50_000  # nanoseconds: the least work that is worth waking a thread for
@@ -79,6 +79,6 @@ def balanced_cuts(starts: Array, n_chunks: int) -> Array:
     if n_chunks == 1:
         return np.array((0, len(starts) - 1), np.int64)
     middles = (starts[:-1] + starts[1:]) // 2
-    cuts = np.searchsorted(middles, np.arange(n_chunks + 1) * starts[-1] // n_chunks)
+    cuts = np.searchsorted(middles, int64_range(n_chunks + 1) * starts[-1] // n_chunks)
     cuts[-1] = len(starts) - 1
     return cuts.astype(np.int64)

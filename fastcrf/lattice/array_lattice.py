@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, int64_range
 from fastcrf.kernels.chain.transitions import Transitions
 from fastcrf.lattice import long_lattice
 from fastcrf.lattice.lattice import Lattice
@@ -82,7 +82,7 @@ def lattice_of(
             rows[1:, :n_labels, :n_labels] = _checked(
                 transition_scores[first : last - 1], "transitions", first
             )
-        starts, cuts = np.array([0, last - first]), np.array([0, 1])
+        starts, cuts = np.array([0, last - first], np.int64), int64_range(2)
         return Lattice(starts, scores, rows.reshape(n_rows, -1), graph, topology, cuts)
 
     cells_per_token = topology.width if transition_scores.ndim == 2 else topology.n_cells

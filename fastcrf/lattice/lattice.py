@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, split_runs
+from fastcrf.core.arrays import Array, int64_range, split_runs
 from fastcrf.core.errors import (
     SequenceValueError,
 )
@@ -151,7 +151,7 @@ class Lattice(NamedTuple):
             self.posterior().log_z, self.ranked_labels(n), strict=True
         ):
             probabilities = np.exp(np.minimum(scores - log_z, 0)).tolist()
-            rows = answers.labels(paths.ravel(), np.arange(len(paths) + 1) * paths.shape[1])
+            rows = answers.labels(paths.ravel(), int64_range(len(paths) + 1) * paths.shape[1])
             results.append(list(zip(rows, probabilities, strict=True)))
         return results
 
@@ -189,7 +189,7 @@ class Lattice(NamedTuple):
 
     def log_rows(self, forward: bool) -> tuple[Array, Array]:
         """Return log alpha or beta of one sequence's states: rows with a max of 0, and offsets."""
-        scores, transitions, work = self._arguments(np.array([0, 1]))
+        scores, transitions, work = self._arguments(int64_range(2))
         n_tokens = len(self.scores)
         if n_tokens:
             log_pass(1, scores, transitions, work, forward)

@@ -26,7 +26,7 @@ class LongLattice(NamedTuple):
 
     @property
     def starts(self) -> Array:
-        return np.array([0, self.n_tokens])
+        return np.array([0, self.n_tokens], np.int64)
 
     def whole(self) -> Lattice:
         """Return all the scores at once, for what has no checkpointed form."""

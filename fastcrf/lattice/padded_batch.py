@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, locate, starts_of
+from fastcrf.core.arrays import Array, int64_range, locate, starts_of
 from fastcrf.lattice.lattice import Lattice, NoPathError, add_ends
 from fastcrf.lattice.topology import Topology
 
@@ -22,7 +22,7 @@ def overflowed(emissions: Array, mask: Array, tags: Array | None) -> Array:
         return np.zeros(len(mask), bool)
     is_possible = emissions > -np.inf
     if tags is not None:
-        labels = np.arange(emissions.shape[2])
+        labels = int64_range(emissions.shape[2])
         wanted = tags if tags.ndim == 3 else tags[..., np.newaxis] == labels
         is_possible = is_possible & (wanted | ~wanted.any(axis=2, keepdims=True))
     is_sound = is_possible.any(axis=2) & (emissions < np.inf).all(axis=2)
@@ -51,7 +51,7 @@ class PaddedBatch:
         transition_scores = transitions.scores[: topology.n_cells]
         ends = transitions.scores[topology.n_cells :]
         add_ends(scores, self.starts, ends.reshape(2, -1))
-        cuts = np.array([0, len(mask)])
+        cuts = np.array([0, len(mask)], np.int64)
         self.lattice = Lattice(
             self.starts, scores, transition_scores[np.newaxis], transitions, topology, cuts
         )
@@ -86,8 +86,8 @@ class PaddedBatch:
                 f"{self.place(token)}: the tag is {labels[token]}; tags run from 0 to "
                 f"{n - 1}, so mask this position out"
             )
-        tokens = np.arange(len(labels))
-        owner = np.repeat(np.arange(len(self.mask)), np.diff(self.starts))
+        tokens = int64_range(len(labels))
+        owner = np.repeat(int64_range(len(self.mask)), np.diff(self.starts))
         later = np.flatnonzero(owner[1:] == owner[:-1]) + 1
         pairs = labels[later - 1] * n + labels[later]
         terms = self.lattice.scores[tokens, labels].astype(np.float64)

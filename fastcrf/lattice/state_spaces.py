@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, int64_range
 from fastcrf.core.spans import SegmentLabels
 from fastcrf.features.labels import Label
 
@@ -63,7 +63,7 @@ def _label_ends(labels: Array, n_labels: int) -> Array:
 
 def _first_order(classes: Sequence[Label]) -> StateSpace:
     n = len(classes)
-    labels, pairs = np.arange(n), np.arange(n * n, dtype=np.int32)
+    labels, pairs = int64_range(n), np.arange(n * n, dtype=np.int32)
     steps, anywhere = np.column_stack(np.divmod(pairs, n)), np.ones((2, n), bool)
     ends = _label_ends(labels, n)
     return StateSpace(
@@ -89,20 +89,20 @@ def _histories(classes: Sequence[Label], ngrams: Array) -> StateSpace:
 
     # For each state and next label: the state one longer, and the weight of that run. The extra
     # last row stands for the empty history.
-    longer, weight = np.full((2, len(histories) + 1, n), -1)
-    longer[-1] = np.arange(n)
+    longer, weight = np.full((2, len(histories) + 1, n), -1, np.int64)
+    longer[-1] = int64_range(n)
     for k, run in enumerate(known):
         longer[number[run[:-1]], run[-1]] = number.get(run, -1)
         weight[number[run[:-1]], run[-1]] = n * (n + 2) + k if len(run) > 2 else NO_WEIGHT
-    shorter = np.array([*(number.get(run[1:], -1) for run in histories), -1])
+    shorter = np.array([*(number.get(run[1:], -1) for run in histories), -1], np.int64)
 
-    labels, suffix = np.array([run[-1] for run in histories]), np.arange(len(histories))
-    targets, step_weights = longer[suffix], [labels[:, np.newaxis] * n + np.arange(n)]
+    labels, suffix = np.array([run[-1] for run in histories], np.int64), int64_range(len(histories))
+    targets, step_weights = longer[suffix], [labels[:, np.newaxis] * n + int64_range(n)]
     for _ in range(order):
         step_weights.append(weight[suffix])
         suffix = shorter[suffix]
         targets = np.where(targets < 0, longer[suffix], targets)
-    states = np.arange(len(histories))
+    states = int64_range(len(histories))
     return StateSpace(
         labels,
         np.column_stack((np.repeat(states, n), targets.ravel())),
@@ -173,14 +173,14 @@ def _segments(scheme: SegmentLabels, max_length: int, scores_segments: bool) -> 
         at_ends[0, state], end_weights[0, state] = True, (n * n + label, extra)
     for state, label in lasts:
         at_ends[1, state], end_weights[1, state, 0] = True, n * n + n + label
-    table, n_weights = np.array(steps), n * (n + 2) + n_kinds * max_length
+    table, n_weights = np.array(steps, np.int64), n * (n + 2) + n_kinds * max_length
     return StateSpace(
-        np.array(labels),
+        np.array(labels, np.int64),
         table[:, :2],
         table[:, 2:],
         at_ends,
         end_weights,
         n_weights,
-        np.array(slots),
+        np.array(slots, np.int64),
         list(slot_numbers),
     )

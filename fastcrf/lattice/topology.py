@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, aligned_zeros, round_up, starts_of
+from fastcrf.core.arrays import Array, aligned_zeros, int64_range, round_up, starts_of
 from fastcrf.core.pairs import Pairs
 from fastcrf.jit.primitives import choose_lanes
 from fastcrf.kernels.chain.scaled import update_potentials
@@ -63,14 +63,14 @@ class Topology:
         if self.height:
             cells, self.n_cells = sources * self.width + targets, height * self.width
         else:
-            cells = np.arange(len(allowed))
+            cells = int64_range(len(allowed))
             self.n_cells = round_up(len(allowed) + 1, 8 * len(self.lanes))
         self.into = _grouped(targets, sources, cells, self.n_states)
         self.out_of = _grouped(sources, targets, cells, self.n_states)
         self.steps = Steps(self.into, self.height)
 
         end_cells = (
-            self.n_cells + np.arange(2)[:, np.newaxis] * self.width + np.arange(self.n_states)
+            self.n_cells + int64_range(2)[:, np.newaxis] * self.width + int64_range(self.n_states)
         )
         end_scores = np.where(
             space.at_ends, (fixed[-1, space.labels], fixed[space.labels, -1]), -np.inf

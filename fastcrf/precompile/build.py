@@ -15,7 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from fastcrf.jit import dispatch, store, waiting
-from fastcrf.jit.linking import X86_LEVELS, Target
+from fastcrf.jit.targets import Target, portable_levels
 from fastcrf.jit.threads import usable_cores
 from fastcrf.precompile.workloads import Command, common_work
 
@@ -23,11 +23,11 @@ _MOST_PROCESSES = 8  # each takes about 400 MB
 
 
 def ship_kernels(choice: str, main: Command) -> None:
-    """Fill `store.SHIPPED`: for this machine if `choice` is "native", or for every x86-64 level."""
+    """Fill `store.SHIPPED`: for this machine if `choice` is "native", or else for every level."""
     native = store.folder_name(store.active_target())
-    if choice == "release" and native not in X86_LEVELS:
-        sys.exit("a release wheel is built on x86-64, without NUMBA_CPU_NAME")
-    other_levels = [level for level in X86_LEVELS if level != native and choice == "release"]
+    if choice == "release" and native not in portable_levels():
+        sys.exit("a release wheel is built on x86-64 or 64-bit ARM, without NUMBA_CPU_NAME")
+    other_levels = [level for level in portable_levels() if level != native and choice == "release"]
     with tempfile.TemporaryDirectory() as scratch:
         for name in ("NUMBA_BOUNDSCHECK", "NUMBA_OPT"):  # for debugging, and not for shipping
             os.environ.pop(name, None)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from fastcrf.compat.tagger import tagger_of
+from fastcrf.core.arrays import int64_range
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.extractors.base import PatternExtractor
 from fastcrf.features.extractors.token_table import names_of
@@ -101,7 +102,7 @@ def fit_others(n_labels: int) -> None:
 
 
 def tag_plain(n_labels: int) -> None:
-    numbers = np.arange(n_labels)
+    numbers = int64_range(n_labels)
     columns = Vocabulary(*names_of([b"w%d" % k for k in numbers]))
     states = Pairs.of(n_labels, numbers, numbers, np.ones(n_labels))
     chain = plain_chain(np.zeros((n_labels, n_labels)))
@@ -115,7 +116,7 @@ def tag_with(model: Model) -> None:
     if isinstance(extractor, PatternExtractor):
         samples = [[("w0",) * (width or extractor.layout.n_inputs or MAX_COLUMNS)] * 2]
     exact = Model(replace(weights, dtype="float64"))  # what very large scores fall back to
-    sharp = Model(replace(weights, chain=60.0 * (-1) ** np.arange(len(weights.chain))))
+    sharp = Model(replace(weights, chain=60.0 * (-1) ** int64_range(len(weights.chain))))
     for variant in (model, exact, sharp):
         for sample in samples:
             with contextlib.suppress(NoPathError):

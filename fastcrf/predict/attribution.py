@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, split_runs, take_runs
+from fastcrf.core.arrays import Array, int64_range, split_runs, take_runs
 from fastcrf.core.pairs import Pairs
 from fastcrf.core.tokens import Tokens
 from fastcrf.features.encoder import Encoder
@@ -52,7 +52,7 @@ class _Sequence:
         self.lattice: Lattice = builder.tables("float64").lattice(self.tokens, 1)[0]
         # The token that each entry belongs to.
         self.owners = np.repeat(
-            np.arange(len(self.lattice.scores)), np.diff(self.tokens.token_starts)
+            int64_range(len(self.lattice.scores)), np.diff(self.tokens.token_starts)
         )
         used, self._columns = np.unique(self.tokens.columns, return_inverse=True)
         self._states = _of_columns(weights.states, used)
@@ -63,7 +63,7 @@ class _Sequence:
         topology = self.lattice.topology
         states = states[self.owners]
         if topology.slots is None:
-            entries, slots = np.arange(len(states)), states
+            entries, slots = int64_range(len(states)), states
         else:
             entries, links = np.nonzero(states[:, np.newaxis] == topology.slots[:, 0])
             slots = topology.slots[links, 1]

@@ -11,7 +11,7 @@ from itertools import repeat
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, grown
+from fastcrf.core.arrays import Array, grown, int64_range, starts_of
 from fastcrf.core.concurrency import PerProcessLock
 from fastcrf.features.buffer import NameBuffer
 from fastcrf.features.encoder import Encoder
@@ -69,14 +69,14 @@ class _Lexicon:
         values, ids = distinct
         with self._lock():
             if not self._n_rows or self._rows[: self._n_rows].nbytes > _MOST_BYTES:
-                filler = Table(table.text, table.spans[[0] * REACH], np.array((0, REACH)))
+                filler = Table(table.text, table.spans[[0] * REACH], starts_of([REACH]))
                 outside = self._rows_of(self._in_place, filler, {}, score)
                 self._numbers, self._rows, self._n_rows = {}, outside, REACH
             numbers = np.fromiter(map(self._numbers.get, values, repeat(-1)), np.int64, len(values))
             if len(new := np.flatnonzero(numbers < 0)):
                 tokens = np.empty(len(values), np.int64)
-                tokens[ids] = np.arange(len(ids))  # any token of a word will do
-                alone = Table(table.text, table.spans[tokens[new]], np.arange(len(new) + 1))
+                tokens[ids] = int64_range(len(ids))  # any token of a word will do
+                alone = Table(table.text, table.spans[tokens[new]], int64_range(len(new) + 1))
                 numbers[new] = self._add([values[k] for k in new.tolist()], alone, score)
             return CachedEmissions(self._rows, self._offsets, numbers[ids])
 
@@ -87,7 +87,7 @@ class _Lexicon:
         self._rows = grown(self._rows.ravel(), last * rows[0].size).reshape(-1, *rows.shape[1:])
         self._rows[first:last], self._n_rows = rows, last
         self._numbers.update(zip(words, range(first, last), strict=True))
-        return np.arange(first, last)
+        return int64_range(first, last)
 
     def _rows_of(
         self, patterns: Patterns, table: Table, distinct: dict[int, Distinct], score: Scoring

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, int64_range
 from fastcrf.core.concurrency import cached_attribute
 from fastcrf.core.tokens import Tokens, slice_sequences, slice_tokens, take_sequences
 from fastcrf.features.buffer import NameBuffer
@@ -131,7 +131,7 @@ class LatticeBuilder:
                 continue
             starts = batch.tokens.sequence_starts
             long = np.flatnonzero(np.diff(starts) > longest)
-            even = np.searchsorted(starts, np.arange(0, starts[-1], usual))
+            even = np.searchsorted(starts, int64_range(0, starts[-1], usual))
             for first, last in pairwise(sorted({0, *even, *long, *long + 1, len(starts) - 1})):
                 part = slice_sequences(batch.tokens, first, last)
                 cached = cached_slice(batch.cached, starts[first], starts[last])

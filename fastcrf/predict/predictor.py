@@ -241,7 +241,10 @@ class Predictor:
 
     def _span_rules(self) -> tuple[list[Any], tuple[Array, Array]]:
         kinds, continues = span_rules(self._builder.weights.classes)
-        return kinds, (np.array([kinds.index(kind) for kind in kinds]), np.array(continues))
+        return kinds, (
+            np.array([kinds.index(kind) for kind in kinds], np.int64),
+            np.array(continues),
+        )
 
     def sample(
         self, X: Any, n: int = 1, random_state: Any = None, known: Any = None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, int64_range
 from fastcrf.kernels.chain.transitions import CELL, OTHER, OWNER
 from fastcrf.lattice.lattice import Lattice
 
@@ -43,7 +43,7 @@ def _emission_losses(lattice: Lattice, best: Array) -> Array:
     emissions = lattice.scores[:, : lattice.topology.n_states].copy()
     for token, ends in zip((0, -1), _end_scores(lattice), strict=True):
         emissions[token] -= np.where(ends > -np.inf, ends, 0)
-    return emissions[np.arange(len(best)), best, np.newaxis] - emissions
+    return emissions[int64_range(len(best)), best, np.newaxis] - emissions
 
 
 def _sweep(lattice: Lattice, best: Array, emissions: Array, forward: bool) -> _Sweep:
@@ -94,4 +94,4 @@ def runners_up(lattice: Lattice, best: Array) -> RunnersUp:
     margins[labels == labels[best, np.newaxis]] = np.inf
     states = margins.argmin(axis=1)
     parts = left.sources, np.maximum(margins, 0), transitions, other_tokens
-    return RunnersUp(states, *(part[np.arange(len(best)), states] for part in parts))
+    return RunnersUp(states, *(part[int64_range(len(best)), states] for part in parts))

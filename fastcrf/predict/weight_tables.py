@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, aligned_zeros, take_runs
+from fastcrf.core.arrays import Array, aligned_zeros, int64_range, take_runs
 from fastcrf.core.pairs import Pairs
 from fastcrf.core.tokens import Tokens
 from fastcrf.jit.threads import balanced_cuts, threads_for
@@ -37,12 +37,14 @@ def _model_table(pairs: Pairs, padding: Array) -> ModelTable:
     wide = np.flatnonzero((nonzeros > 1) & (16 * nonzeros >= len(padding)))[:_MOST_ROWS]
     single = np.flatnonzero(nonzeros == 1)
     heads = np.zeros((len(nonzeros), 2), padding.dtype)
-    heads[:, 0], heads[wide, 0] = PAIRS, np.arange(len(wide))
+    heads[:, 0], heads[wide, 0] = PAIRS, int64_range(len(wide))
     heads[single, 0] = -2 - pairs.labels[pairs.starts[single]]
     heads[single, 1] = pairs.values[pairs.starts[single]]
     rows = aligned_zeros((len(wide), len(padding)), padding.dtype)
     _, picks = take_runs(pairs.starts, wide)
-    rows[np.repeat(np.arange(len(wide)), nonzeros[wide]), pairs.labels[picks]] = pairs.values[picks]
+    rows[np.repeat(int64_range(len(wide)), nonzeros[wide]), pairs.labels[picks]] = pairs.values[
+        picks
+    ]
     return ModelTable(heads, rows, padding, *pairs)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, starts_of
+from fastcrf.core.arrays import Array, int64_range, starts_of
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.extractors.token_table import padded_text
@@ -166,7 +166,9 @@ class Stream:
         self._chain = np.array(state["chain"])
 
     def _all_pairs(self) -> list[Pairs]:
-        return [store.take(np.arange(self._columns.size)) for store in (self._states, self._edges)]
+        return [
+            store.take(int64_range(self._columns.size)) for store in (self._states, self._edges)
+        ]
 
 
 def _unshared(columns: Columns) -> Columns:

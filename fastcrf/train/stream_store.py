@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, grown, starts_of
+from fastcrf.core.arrays import Array, grown, int64_range, starts_of
 from fastcrf.core.pairs import Pairs
 
 
@@ -36,7 +36,7 @@ class StreamStore:
             self._pending = None
         self._ensure_columns(int(columns.max(initial=-1)) + 1)
         starts = starts_of(nonzeros := self._nonzeros[columns])
-        places = np.repeat(self._firsts[columns] - starts[:-1], nonzeros) + np.arange(starts[-1])
+        places = np.repeat(self._firsts[columns] - starts[:-1], nonzeros) + int64_range(starts[-1])
         values = self._values[: 3 * self._end].reshape(-1, 3)
         return Pairs(starts, self._labels[places], values[places])
 
@@ -48,7 +48,7 @@ class StreamStore:
 
     def _append(self, columns: Array, pairs: Pairs) -> None:
         if self._end > 2 * self.size + len(self._nonzeros):
-            self._reset(self.take(np.arange(len(self._nonzeros))))
+            self._reset(self.take(int64_range(len(self._nonzeros))))
         first, last = self._end, self._end + pairs.size
         self._labels, self._values = grown(self._labels, last), grown(self._values, 3 * last)
         self._labels[first:last] = pairs.labels

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, int64_range
 from fastcrf.core.progress import Progress
 from fastcrf.features.extractors.patterns import Pattern
 from fastcrf.features.extractors.token_table import Distinct, Table, names_of, spans_of
@@ -93,7 +93,7 @@ class Vectors(FeatureSource):
     def _rows(self, words: list[str]) -> Array:
         """Return the row of each word, or else of its lower or title case, or else -1."""
         rows = rows_of_forms(self._keys, words)
-        return rows[np.arange(len(rows)), np.argmax(rows >= 0, axis=1)]
+        return rows[int64_range(len(rows)), np.argmax(rows >= 0, axis=1)]
 
 
 def _usable(batches: Iterator[VectorBatch], name: str, progress: Progress) -> Iterator[VectorBatch]:
@@ -144,5 +144,5 @@ def _nearest(vectors: Array, centres: Array) -> Array:
     nearest = np.empty((len(vectors), _N_NEAREST), "<u2")
     for rank in range(_N_NEAREST):
         nearest[:, rank] = closeness.argmax(axis=1)
-        closeness[np.arange(len(vectors)), nearest[:, rank]] = -np.inf
+        closeness[int64_range(len(vectors)), nearest[:, rank]] = -np.inf
     return nearest

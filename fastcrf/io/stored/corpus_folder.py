@@ -100,7 +100,9 @@ def writing(path: StrPath) -> Iterator[Writer]:
     finally:
         kept = {_MANIFEST_NAME, *(writer.digests if writer.finished else before)}
         for name in filter(_CORPUS_FILE.fullmatch, set(os.listdir(folder)) - kept):
-            (folder / name).unlink(missing_ok=True)
+            # Windows removes no shard that is still mapped. The next build tries again.
+            with contextlib.suppress(PermissionError):
+                (folder / name).unlink(missing_ok=True)
         if is_new and not writer.finished:
             with contextlib.suppress(OSError):  # if other files remain, keep the first error
                 folder.rmdir()

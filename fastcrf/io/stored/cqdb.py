@@ -13,7 +13,7 @@ import struct
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, starts_of
+from fastcrf.core.arrays import Array, int64_range, starts_of
 from fastcrf.kernels.text.hashing import Names
 
 _HEADER = struct.Struct("<4s5I")
@@ -24,12 +24,12 @@ _RECORDS_START = _HEADER.size + 8 * _N_TABLES
 
 def _words_at(data: Array, offsets: Array) -> Array:
     """Read a little-endian uint32 at each byte offset."""
-    return data[offsets[:, np.newaxis] + np.arange(4)].view("<u4").ravel().astype(np.int64)
+    return data[offsets[:, np.newaxis] + int64_range(4)].view("<u4").ravel().astype(np.int64)
 
 
 def _byte_positions(offsets: Array, starts: Array) -> Array:
     """Return where each byte of the names goes, if name k goes to offsets[k]."""
-    return np.repeat(offsets - starts[:-1], np.diff(starts)) + np.arange(starts[-1])
+    return np.repeat(offsets - starts[:-1], np.diff(starts)) + int64_range(starts[-1])
 
 
 def decode(data: memoryview, count: int) -> Names:
@@ -42,13 +42,13 @@ def decode(data: memoryview, count: int) -> Names:
     if not index + 4 * count <= size <= len(data):
         raise ValueError("a string table's size is out of range")
     table = np.frombuffer(data, np.uint8, size)
-    records = _words_at(table, index + 4 * np.arange(count))
+    records = _words_at(table, index + 4 * int64_range(count))
     if np.any((records < _RECORDS_START) | (records + 8 >= size)):
         raise ValueError("a string's offset is out of range")
     sizes = _words_at(table, records + 4) - 1
     if np.any((sizes < 0) | (records + 8 + sizes >= size)) or sizes.sum() > size:
         raise ValueError("a string's size is out of range")
-    if np.any(_words_at(table, records) != np.arange(count)) or table[records + 8 + sizes].any():
+    if np.any(_words_at(table, records) != int64_range(count)) or table[records + 8 + sizes].any():
         raise ValueError("a string's record is damaged")
     starts = starts_of(sizes)
     return Names(table[_byte_positions(records + 8, starts)], starts)
@@ -58,8 +58,8 @@ def encode(names: Names) -> bytes:
     sizes = np.diff(names.starts) + 1
     count, record_starts = len(sizes), starts_of(sizes + 8)
     records = np.zeros(record_starts[-1], np.uint8)
-    fields = np.column_stack((np.arange(count), sizes)).astype("<u4").view(np.uint8)
-    records[record_starts[:-1, np.newaxis] + np.arange(8)] = fields
+    fields = np.column_stack((int64_range(count), sizes)).astype("<u4").view(np.uint8)
+    records[record_starts[:-1, np.newaxis] + int64_range(8)] = fields
     records[_byte_positions(record_starts[:-1] + 8, names.starts)] = names.text
     offsets = _RECORDS_START + record_starts[:-1]
 
@@ -68,7 +68,7 @@ def encode(names: Names) -> bytes:
     n_slots = 2 * np.bincount(table_of, minlength=_N_TABLES)
     first_slots = starts_of(n_slots)
     slots = np.zeros((2 * count, 2), "<u4")
-    waiting, probes = np.arange(count), hashes >> 8
+    waiting, probes = int64_range(count), hashes >> 8
     while len(waiting):  # each round, one string takes each free slot that is asked for
         wanted = first_slots[table_of[waiting]] + probes[waiting] % n_slots[table_of[waiting]]
         places, winners = np.unique(wanted, return_index=True)
@@ -93,9 +93,9 @@ def _rotated(words: Array, bits: int) -> Array:
 def _lookup3(data: Array, starts: Array, sizes: Array) -> Array:
     """Return Bob Jenkins's ``hashlittle`` with seed 0 of each non-empty run of bytes."""
     state = np.tile((0xDEADBEEF + sizes).astype(np.uint32), (3, 1))
-    active, done = np.arange(len(sizes)), 0
+    active, done = int64_range(len(sizes)), 0
     while len(active):  # 12 bytes at a time; the last block is padded with zeros, and not mixed
-        within = done + np.arange(12)
+        within = done + int64_range(12)
         block = data.take(starts[active, np.newaxis] + within, mode="clip")
         block[within >= sizes[active, np.newaxis]] = 0
         state[:, active] += block.view("<u4").T

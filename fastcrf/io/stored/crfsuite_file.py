@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, round_up, split_runs, starts_of
+from fastcrf.core.arrays import Array, int64_range, round_up, split_runs, starts_of
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.labels import MAX_LABELS
 from fastcrf.features.vocabulary import Vocabulary
@@ -148,7 +148,7 @@ def _index(name: bytes, position: int, starts: Array) -> bytes:
     numbers.
     """
     count, firsts = len(starts) - 1, starts[:-1] - starts[0]
-    lists = np.insert(np.arange(starts[0], starts[-1]), firsts, np.diff(starts))
-    offsets = position + _SECTION.size + 4 * (count + firsts + np.arange(count))
+    lists = np.insert(int64_range(starts[0], starts[-1]), firsts, np.diff(starts))
+    offsets = position + _SECTION.size + 4 * (count + firsts + int64_range(count))
     body = np.concatenate((offsets, lists)).astype("<u4").tobytes()
     return _SECTION.pack(name, _SECTION.size + len(body), count) + body

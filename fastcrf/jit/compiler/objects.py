@@ -13,10 +13,12 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from fastcrf.jit.compiler.entry import emit_entry, numba_type
 from fastcrf.jit.compiler.launcher import launch
+from fastcrf.jit.compiler.symbols import undefined_symbols
 from fastcrf.jit.compiler.translation import IrLibrary, translate
-from fastcrf.jit.linking import ObjectCode, Target
+from fastcrf.jit.linking import ObjectCode
 from fastcrf.jit.signatures import Mode, Signature
 from fastcrf.jit.steps import Step
+from fastcrf.jit.targets import Target, accepts_cpu_name
 
 
 @functools.cache
@@ -33,14 +35,22 @@ def _codegen(target: Target) -> Any:
 
 @contextlib.contextmanager
 def _compiling() -> Iterator[None]:
-    # NUMBA_DISABLE_JIT cannot be honoured: kernels are made of primitives that Python cannot run.
+    """Hide some of the user's settings from Numba.
+
+    Kernels are made of primitives that Python cannot run, so they are always compiled. The target
+    decides their processor, and Numba would end the process over a name that does not fit.
+    """
     with global_compiler_lock:
         config.reload_config()
-        was_disabled, config.DISABLE_JIT = config.DISABLE_JIT, False
+        hidden: dict[str, Any] = {"DISABLE_JIT": False}
+        if not accepts_cpu_name():
+            hidden |= {"CPU_NAME": None, "CPU_FEATURES": None}
+        before = {name: getattr(config, name) for name in hidden}
+        vars(config).update(hidden)
         try:
             yield
         finally:
-            config.DISABLE_JIT = was_disabled
+            vars(config).update(before)
 
 
 def _keep_only(module: Any, entry: str) -> None:
@@ -54,9 +64,8 @@ def _keep_only(module: Any, entry: str) -> None:
 
 
 def _assembled(module: Any, entry: str, target: Target) -> ObjectCode:
-    values = (*module.functions, *module.global_variables)
-    needs = [v.name for v in values if v.is_declaration and not v.name.startswith("llvm.")]
-    return ObjectCode(entry, needs, _codegen(target)._tm.emit_object(module))
+    data = _codegen(target)._tm.emit_object(module)
+    return ObjectCode(entry, undefined_symbols(data), data)
 
 
 def compile_kernel(

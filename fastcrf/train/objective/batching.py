@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, starts_of
+from fastcrf.core.arrays import Array, int64_range, starts_of
 from fastcrf.jit.threads import balanced_cuts
 from fastcrf.kernels.chain.lockstep import Groups
 from fastcrf.kernels.chain.tiles import BATCH_SIZE, PAIR_LANES
@@ -157,7 +157,7 @@ def batched(
         for columns, keys in zip(kinds, (gold.states, cells), strict=False)
     ]
 
-    passes = 1 + (np.arange(len(lengths)) >= first_partial)
+    passes = 1 + (int64_range(len(lengths)) >= first_partial)
     work = starts_of(lengths.sum(axis=1) + passes * BATCH_SIZE * lengths.max(axis=1))
     token_starts, step_starts, rows, sizes, signed_weights, mask_rows, *observed_arrays = _copied(
         [

@@ -5,7 +5,7 @@ This module lays out the data and the scratch arrays for `kernels.learn.batch_gr
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, aligned_zeros, round_up, starts_of
+from fastcrf.core.arrays import Array, aligned_zeros, int64_range, round_up, starts_of
 from fastcrf.core.tokens import Tokens, concatenated, slice_tokens
 from fastcrf.jit.primitives import choose_lanes
 from fastcrf.kernels.chain.lockstep import N_SPARES, BatchTrellis, Groups
@@ -74,7 +74,7 @@ def _edge_columns(plan: PackingPlan, sample: Tokens) -> tuple[Columns, Array]:
     ]
     lanes, width = choose_lanes(len(table) + 1, np.float32)
     columns = np.full(len(topology.fixed), len(table), np.int32)  # a spare one, for forbidden edges
-    columns[table[:, CELL]] = np.arange(len(table))
+    columns[table[:, CELL]] = int64_range(len(table))
     layout = plan.layout_of(pairs._replace(labels=columns[pairs.labels]), width, sample)
     varies = columns < len(table)
     return Columns(layout, 8 * len(lanes), Groups(starts_of(varies), columns[varies])), table

@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, round_up, starts_of
+from fastcrf.core.arrays import Array, int64_range, round_up, starts_of
 from fastcrf.jit.primitives import FLOOR
 from fastcrf.kernels.chain.lockstep import Groups, TiledChain
 from fastcrf.kernels.chain.tiles import TILE, Tiles
@@ -58,14 +58,14 @@ def tiled(edges: Edges, left_out: Array) -> Tiles:
     receivers = np.array([tile + [n_states] * (TILE - len(tile)) for tile in wide + lone], np.int32)
 
     places = np.zeros(n_states + 1, np.int64)
-    places[receivers.ravel()] = np.arange(receivers.size)
+    places[receivers.ravel()] = int64_range(receivers.size)
     tiles, columns = np.divmod(places[table[:, OWNER]], TILE)
     keys, entries = np.unique(tiles * n_states + table[:, OTHER], return_inverse=True)
     cells = np.full((len(keys), TILE), -1, np.int32)
     cells[entries, columns] = table[:, CELL]
     return Tiles(
         len(wide),
-        np.searchsorted(keys, np.arange(len(receivers) + 1) * n_states).astype(np.int64),
+        np.searchsorted(keys, int64_range(len(receivers) + 1) * n_states).astype(np.int64),
         receivers,
         (keys % n_states).astype(np.int32),
         cells,
@@ -75,7 +75,7 @@ def tiled(edges: Edges, left_out: Array) -> Tiles:
 
 def slots_of_states(topology: Topology) -> Groups:
     if topology.slots is None:
-        return Groups(np.arange(topology.n_states + 1), np.arange(topology.n_states))
+        return Groups(int64_range(topology.n_states + 1), int64_range(topology.n_states))
     return Groups(starts_of(np.bincount(topology.slots[:, 0])), topology.slots[:, 1])
 
 

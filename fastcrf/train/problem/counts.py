@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, starts_of, take_runs
+from fastcrf.core.arrays import Array, int64_range, starts_of, take_runs
 from fastcrf.core.pairs import Pairs
 from fastcrf.core.tokens import Tokens
 from fastcrf.kernels.learn.counting import (
@@ -70,7 +70,7 @@ def run_sums(parts: list[Part], n_columns: int) -> RunSums:
         starts_run = np.ones(len(part.labels) + 1, bool)
         starts_run[1:-1] = part.labels[1:] != part.labels[:-1]
         starts_run[part.tokens.sequence_starts] = True
-        runs = n_runs + np.cumsum(starts_run[:-1])
+        runs = n_runs + np.cumsum(starts_run[:-1], dtype=np.int64)
         sum_runs(part.tokens, runs, sums)
         n_runs = int(runs.max(initial=n_runs))
     return RunSums(sums[:, RUN_SQUARES].copy(), n_runs)
@@ -113,7 +113,7 @@ def _state_visits(ids: Array, states: Array, weights: Array, shape: ModelShape) 
     """
     topology, is_segmented = shape.topology, shape.structure.max_length is not None
     if not (is_segmented or shape.is_partial):
-        return Visits(np.arange(len(ids)), ids, weights)
+        return Visits(int64_range(len(ids)), ids, weights)
     if is_segmented and topology.slots is not None:
         rows, (owners, slots) = states, topology.slots.T
     else:
@@ -121,7 +121,7 @@ def _state_visits(ids: Array, states: Array, weights: Array, shape: ModelShape) 
         rows, (owners, slots) = ids % len(permitted), np.nonzero(permitted[:-1])
     per_row = np.bincount(owners, minlength=rows.max(initial=0) + 1)
     _, picks = take_runs(starts_of(per_row), rows)
-    tokens = np.repeat(np.arange(len(ids)), per_row[rows])
+    tokens = np.repeat(int64_range(len(ids)), per_row[rows])
     visit_weights = weights[tokens] if is_segmented else weights[tokens] / per_row[rows[tokens]]
     return Visits(tokens, slots[picks].astype(np.int32), visit_weights)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, starts_of
 from fastcrf.core.errors import (
     SequenceValueError,
 )
@@ -44,7 +44,7 @@ def gold_of(part: Part, shape: ModelShape) -> Gold:
     cells[1:] = topology.cells_of(states[:-1], states[1:])
     if masks is None or not shape.is_partial:
         return Gold(states, cells, None, part.weights)
-    n_unsure = np.diff(np.append(0, np.cumsum(ids < 0))[starts])
+    n_unsure = np.diff(starts_of(ids < 0)[starts])
     states = np.where(np.repeat(n_unsure > 0, np.diff(starts)), ~(ids % len(masks)), states)
     return Gold(states.astype(np.int32), cells, masks, part.weights)
 

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, int64_range
 from fastcrf.core.tokens import Tokens
 from fastcrf.kernels.learn.merging import (
     HOT,
@@ -58,7 +58,7 @@ class Merges:
             chosen = chosen[np.argsort(-table[chosen, VOTES], kind="stable")]
             if table[chosen, VOTES].sum() <= _LEAST_GAIN * n_added:
                 break
-            table[chosen, MERGED] = len(self._costs) + np.arange(len(chosen))
+            table[chosen, MERGED] = len(self._costs) + int64_range(len(chosen))
             self.parts = np.concatenate((self.parts, table[chosen][:, [LEFT, RIGHT]]))
             self._costs = np.pad(self._costs, (0, len(chosen)), constant_values=HOT)
             self._tables.append(table)

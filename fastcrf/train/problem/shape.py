@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, int64_range
 from fastcrf.core.concurrency import cached_attribute
 from fastcrf.features.encoded import EncodedCorpus, Schema
 from fastcrf.features.labels import Labels
@@ -129,12 +129,12 @@ def _ngrams(labels: Labels, starts: Array, settings: Settings, is_partial: bool)
     if order > 64 or takes_all:
         n_states = sum(n_labels**length for length in range(1, min(order, 64) + 1))
         check_size(n_states, n_states * max(n_labels, order), "lower the order")
-    position = np.arange(len(labels.ids)) - np.repeat(starts[:-1], np.diff(starts))
+    position = int64_range(len(labels.ids)) - np.repeat(starts[:-1], np.diff(starts))
     # The runs of one length are numbered, so a run one longer is a number and a label.
-    runs, numbers = np.arange(n_labels)[:, np.newaxis], labels.ids.astype(np.int64)
+    runs, numbers = int64_range(n_labels)[:, np.newaxis], labels.ids.astype(np.int64)
     for length in range(2, order + 2):
         if takes_all:
-            codes = np.arange(len(runs) * n_labels)
+            codes = int64_range(len(runs) * n_labels)
         else:
             ends = np.flatnonzero(position >= length - 1)
             codes, numbers[ends] = np.unique(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, aligned_zeros, round_up, starts_of
+from fastcrf.core.arrays import Array, aligned_zeros, int64_range, round_up, starts_of
 from fastcrf.core.pairs import Pairs
 from fastcrf.core.tokens import Tokens
 from fastcrf.jit.threads import balanced_cuts
@@ -63,15 +63,15 @@ class TableLayout:
         self.n_dense = round_up(len(dense), 2)
         self._costs = np.where(is_hot, HOT, nonzeros * is_cold).astype(np.int32)
         self.merges = Merges(self._costs, sample)
-        merged_cells = (self.n_dense + len(hot) + np.arange(len(self.merges.parts))) * width
+        merged_cells = (self.n_dense + len(hot) + int64_range(len(self.merges.parts))) * width
         hot_end = (self.n_dense + len(hot) + len(merged_cells)) * width
         cold_starts = hot_end + starts_of(nonzeros * is_cold)
         self.size = round_up(int(cold_starts[-1]) + len(references), 16)
         if self.size >= _MAX_CELLS:
             raise ValueError("the model has too many weights; raise min_freq or set n_features")
         first_cell = cold_starts[:-1]
-        first_cell[dense] = np.arange(len(dense)) * width
-        first_cell[hot] = (self.n_dense + np.arange(len(hot))) * width
+        first_cell[dense] = int64_range(len(dense)) * width
+        first_cell[hot] = (self.n_dense + int64_range(len(hot))) * width
         all_cells = np.append(first_cell, merged_cells).astype(np.uint32)
         self._merged_rows = np.column_stack((merged_cells, all_cells[self.merges.parts]))
         self.placement = Placement(
@@ -88,7 +88,7 @@ class TableLayout:
         self.cells_of = cells + np.where(
             np.repeat(is_cold, nonzeros), weight_indices, pairs.labels.view(np.uint32)
         )
-        self.cells_of[references] = cold_starts[-1] + np.arange(len(references))
+        self.cells_of[references] = cold_starts[-1] + int64_range(len(references))
         self._relative_rows = np.column_stack(
             (first_cell[relative], pairs.starts[relative], pairs.starts[relative + 1], references)
         ).astype(np.int64)
@@ -112,7 +112,7 @@ class TableLayout:
         """Pack tokens that have so many non-zero entries in each column."""
         sizes, has_values = self.packed_sizes(entries), len(tokens.values) > 0
         packed = self.allocate_packed(tokens.sequence_starts, *sizes, has_values, allocate)
-        order = np.arange(len(packed.dense))
+        order = int64_range(len(packed.dense))
         pack(1, balanced_cuts(packed.starts, 1), tokens, order, self.placement, packed)
         return packed
 

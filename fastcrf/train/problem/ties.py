@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, int64_range
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.extractors.callables import SEGMENT_PREFIX
 from fastcrf.features.extractors.token_table import names_of
@@ -99,5 +99,5 @@ def tie_segments(counted: Pairs, seen: Vocabulary, topology: Topology, max_lengt
     states = Pairs.of(
         columns.size, all_columns, slots, np.append(counted.values[plain], count_per_weight)
     )
-    keys = np.append(len(counts) + np.arange(len(plain)), keys)[np.lexsort((slots, all_columns))]
+    keys = np.append(len(counts) + int64_range(len(plain)), keys)[np.lexsort((slots, all_columns))]
     return Tied(columns, states, Pairs.none(columns.size), keys)

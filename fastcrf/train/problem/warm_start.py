@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, int64_range
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.labels import Label
 from fastcrf.features.vocabulary import Columns, Vocabulary
@@ -23,7 +23,7 @@ def _new_columns(old: Columns, new: Columns) -> Array:
         return new.find(old.hashes).astype(np.int64)
     if isinstance(new, Vocabulary) or new.size != old.size:
         raise ValueError(f"going on from the earlier model needs its n_features, {old.size}")
-    return np.arange(new.size)
+    return int64_range(new.size)
 
 
 def _copy(old: Pairs, new_columns: Array, new_labels: Array, new: Pairs, out: Array) -> None:

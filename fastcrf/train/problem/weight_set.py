@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, starts_of
+from fastcrf.core.arrays import Array, int64_range, starts_of
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.encoded import Schema
 from fastcrf.features.vocabulary import Columns, Vocabulary
@@ -68,7 +68,7 @@ def choose_weights(counts: Counts, shape: ModelShape, schema: Schema) -> tuple[W
         if settings.all_possible_states:
             wanted = True if shape.state_columns is None else shape.state_columns
             used = (states.nonzeros_per_column() > 0) | ((totals.entries > 0) & wanted)
-            states = _with_all_labels(states, used, np.arange(len(topology.slot_names)))
+            states = _with_all_labels(states, used, int64_range(len(topology.slot_names)))
         if settings.all_possible_transitions and edges.size:
             allowed = np.unique(topology.cell_pairs[topology.into.table[:, CELL]])
             edges = _with_all_labels(edges, edges.nonzeros_per_column() > 0, allowed)
@@ -86,7 +86,7 @@ def choose_weights(counts: Counts, shape: ModelShape, schema: Schema) -> tuple[W
         states = states._replace(values=states.values.astype(np.float32))
     chain = _learnt_chain_weights(counts.chain, shape)
     if keys is not None:
-        keys = np.append(keys, keys.max(initial=-1) + 1 + np.arange(len(chain)))
+        keys = np.append(keys, keys.max(initial=-1) + 1 + int64_range(len(chain)))
     chosen = WeightSet(states, edges, chain, counts.chain[chain], totals, counts.n_tokens, keys)
     return chosen, columns
 

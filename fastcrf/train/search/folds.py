@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, starts_of
+from fastcrf.core.arrays import Array, int64_range, starts_of
 from fastcrf.features.encoded import EncodedCorpus
 
 _N_FOLDS = 5
@@ -75,7 +75,7 @@ def _contiguous(sizes: Array, n_folds: int | None, groups: list[Any] | None) -> 
     """Hold out runs of neighbours: a document's names then seldom stand on both sides."""
     if n_folds is not None and n_folds < 2:
         raise ValueError(f"cv must be at least 2, not {n_folds}")
-    units, scored = np.arange(len(sizes)), sizes > 0
+    units, scored = int64_range(len(sizes)), sizes > 0
     if groups is not None:
         places: dict[Any, int] = {}
         units = np.array([places.setdefault(group, len(places)) for group in groups], np.int64)
@@ -105,7 +105,7 @@ def _even_cuts(counts: Array, n_runs: int) -> list[int]:
 
 
 def _indices(split: Any, number: int, n_sequences: int) -> tuple[Array, Array]:
-    everything = np.arange(n_sequences)
+    everything = int64_range(n_sequences)
     try:
         train, test = (everything[list(side)].ravel() for side in split)
     except (TypeError, ValueError, IndexError):

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, split_runs, take_runs
+from fastcrf.core.arrays import Array, int64_range, split_runs, take_runs
 from fastcrf.features.encoded import EncodedCorpus, Shard
 from fastcrf.jit.threads import balanced_cuts
 from fastcrf.predict.lattice_builder import LatticeBuilder
@@ -58,7 +58,7 @@ class Block:
         # roughly the marginals.
         of_labels = states.labels[places] < self._n_labels
         self.places = places[of_labels]
-        self._owners = np.repeat(np.arange(len(self._columns)), np.diff(starts))[of_labels]
+        self._owners = np.repeat(int64_range(len(self._columns)), np.diff(starts))[of_labels]
         self._cells = self._owners * self._n_labels + states.labels[self.places]
 
     def measure(self, parameters: Array, loss: float) -> Measurement:
@@ -91,7 +91,7 @@ class Block:
     def _values(self, part: Part) -> Array:
         tokens, n_columns = part.tokens, len(self._columns)
         numbers = np.full(self._problem.columns.size + 1, -1, np.int32)
-        numbers[self._columns] = np.arange(n_columns)
+        numbers[self._columns] = int64_range(n_columns)
         block_columns = numbers[np.maximum(tokens.columns, -1)]
         entries = np.flatnonzero(block_columns >= 0)
         rows = np.searchsorted(tokens.token_starts, entries, side="right") - 1
@@ -139,7 +139,7 @@ def _hessian_root(values: Array, marginals: Array, doubt: Array) -> Array:
     products = (white[:, :, np.newaxis] * marginals[:, np.newaxis]).reshape(n_tokens, -1)
     hessian = -(products.T @ products).reshape(n_columns, n_labels, n_columns, n_labels)
     # p (1 - p) is summed from the other labels: 1 - p itself would lose its digits.
-    labels = np.arange(n_labels)
+    labels = int64_range(n_labels)
     hessian[:, labels, :, labels] = 0
     hessian[:, labels, :, labels] = -hessian.sum(axis=3).transpose(1, 0, 2)
     eigenvalues, vectors = np.linalg.eigh(hessian.reshape(n_columns * n_labels, -1))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, int64_range
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.value_scales import per_weight, value_scales
 from fastcrf.train.solvers.block_phase import BlockPhase
@@ -62,7 +62,7 @@ def _warn_if_far(problem: Problem, gap: Gap) -> None:
     from sklearn.exceptions import ConvergenceWarning  # slow to import, and seldom needed
 
     peaks, ties = value_scales(problem).peak, problem.weight_set.ties
-    columns = per_weight(problem, np.arange(len(peaks)), -1)
+    columns = per_weight(problem, int64_range(len(peaks)), -1)
     tied_columns = columns[[gap.worst]] if ties is None else columns[ties == gap.worst]
     column = int(tied_columns[peaks[tied_columns].argmax()])
     worst = "the transitions" if column < 0 else f"the attribute {problem.columns.name(column)!r}"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, starts_of
+from fastcrf.core.arrays import Array, int64_range, starts_of
 from fastcrf.jit.threads import balanced_cuts
 
 _BY_GAP = 0.7  # the share of the visits that go where the gap is; the rest go to all alike
@@ -29,7 +29,7 @@ def visiting_orders(
     starts: Array, counts: Array, n_chunks: int, random: np.random.Generator
 ) -> list[Array]:
     """Return each chunk's visits. All the visits to one sequence are in one chunk."""
-    assignments = [np.arange(len(counts))]
+    assignments = [int64_range(len(counts))]
     if n_chunks > 1:
         shuffled = random.permutation(len(counts))
         cuts = balanced_cuts(starts_of((counts * np.diff(starts))[shuffled]), n_chunks)
@@ -39,6 +39,6 @@ def visiting_orders(
         return orders
     n_blocks = int(starts[-1]) // _BLOCK_TOKENS + 1
     n_windows = n_blocks // _BLOCKS_PER_WINDOW
-    by_block = random.permutation(np.arange(n_blocks) % n_windows)
+    by_block = random.permutation(int64_range(n_blocks) % n_windows)
     windows = by_block.astype(np.min_scalar_type(n_windows))[starts[:-1] // _BLOCK_TOKENS]
     return [order[np.argsort(windows[order], kind="stable")] for order in orders]  # a radix sort

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, starts_of
+from fastcrf.core.arrays import Array, int64_range, starts_of
 from fastcrf.core.tokens import concatenated
 from fastcrf.kernels.learn.dual import GAP, LOSS, WEIGHT, Sequences
 from fastcrf.kernels.learn.dual_change import Distinct, find_distinct
@@ -23,7 +23,7 @@ _RUN_TOKENS, _RUNS_PER_PIECE = 1 << 10, 256
 
 def _pieces(parts: list[Part], starts: Array) -> Iterator[Part]:
     """Yield all the sequences in the order of packing, which does not depend on the shards."""
-    places = np.arange(int(starts[-1]) // _RUN_TOKENS + 1)
+    places = int64_range(int(starts[-1]) // _RUN_TOKENS + 1)
     if has_windows(starts[-1]):
         np.random.default_rng(0).shuffle(places)
     runs, first = list[tuple[int, Part, int, int]](), 0

@@ -84,7 +84,11 @@ class _Phase:
         self._problem, self._resources, self._settings = problem, resources, problem.settings
         n_chunks = dual_choice.chunk_count(problem, resources.n_threads)
         late_pace = _LATE_PACE if problem.settings.max_iterations else _USUAL_PACE
-        saved = {"dual": np.array([0, n_chunks, late_pace])} if state is None else state.arrays
+        saved = (
+            {"dual": np.array([0, n_chunks, late_pace], np.int64)}
+            if state is None
+            else state.arrays
+        )
         self._n_reported, self._n_chunks, self._late_pace = map(int, saved["dual"])
         self._can_repeat = (
             problem.weight_set.n_tokens <= _MOST_REPEATED_TOKENS
@@ -182,7 +186,7 @@ class _Phase:
         return is_best
 
     def _iteration(self, loss: float, estimate: Estimate, is_exact: bool) -> Iteration:
-        counts = np.array([self._number, self._n_chunks, self._late_pace])
+        counts = np.array([self._number, self._n_chunks, self._late_pace], np.int64)
         arrays = {"dual": counts, "weights": self._weights}
         if self._steering is not None and not self._can_repeat:
             arrays["steering"] = np.array([*self._steering, self._best.loss])

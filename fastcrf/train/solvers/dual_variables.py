@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, aligned_zeros, round_up, starts_of
+from fastcrf.core.arrays import Array, aligned_zeros, int64_range, round_up, starts_of
 from fastcrf.jit.threads import balanced_cuts
 from fastcrf.kernels.chain.workspace import make_workspace
 from fastcrf.kernels.learn.dual import (
@@ -108,7 +108,7 @@ class DualVariables:
         self._chain = FixedScores(plan.state_bias(), topology.fixed.astype(np.float32), transitions)
         longest = [self._lengths.max()] * n_chunks
         self._work = make_workspace(longest, np.zeros(0, np.int64), transitions)
-        fixed_rows = np.arange(first, size, width), np.arange(layout.n_dense) * width
+        fixed_rows = int64_range(first, size, width), int64_range(layout.n_dense) * width
         self._buffers = _new_workspace(sequences, np.concatenate(fixed_rows), n_chunks)
 
     def visit(self, k: int, n_slices: int) -> Totals:
@@ -134,7 +134,9 @@ class DualVariables:
             counts = visit_counts(self._lengths, self._sequences.notes[:, GAP], self._random)
         orders = visiting_orders(self._sequences.data.starts, counts, self._n_chunks, self._random)
         self._order, sizes = np.concatenate(orders), np.array(list(map(len, orders)), np.int64)
-        self._bounds = starts_of(sizes)[:-1] + np.outer(np.arange(n_slices + 1), sizes) // n_slices
+        self._bounds = (
+            starts_of(sizes)[:-1] + np.outer(int64_range(n_slices + 1), sizes) // n_slices
+        )
 
     def _sweep_in_order(self, gain: float, model: Array) -> Totals:
         order = np.flatnonzero(self._lengths)

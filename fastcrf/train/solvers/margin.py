@@ -81,7 +81,7 @@ class AROW(_MarginSolver):
 def _lookups(problem: Problem) -> list[Lookup]:
     chosen, topology = problem.weight_set, problem.shape.topology
     weights, cells = topology.links[np.isin(topology.links[:, 0], chosen.chain)].T
-    weight_of_cell = np.full(len(topology.fixed), -1)
+    weight_of_cell = np.full(len(topology.fixed), -1, np.int64)
     weight_of_cell[cells] = chosen.states.size + np.searchsorted(chosen.chain, weights)
     cells_of = np.append(
         problem.plan.layouts[0].cells_of, cells[np.argsort(weights)].astype(np.uint32)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from fastcrf.core.arrays import Array, aligned_zeros
+from fastcrf.core.arrays import Array, aligned_zeros, int64_range
 from fastcrf.kernels.learn.gradient import GradientJob
 from fastcrf.kernels.learn.sgd import ChainWeights
 from fastcrf.train.problem.gold import Part
@@ -17,11 +17,11 @@ class OnlineTables:
 
     def __init__(self, problem: Problem, parts: Iterable[Part]) -> None:
         plan, topology, chosen = problem.plan, problem.shape.topology, problem.weight_set
-        self._problem, absent = problem, [np.zeros(0, int)] * (2 - len(plan.layouts))
+        self._problem, absent = problem, [np.zeros(0, np.int64)] * (2 - len(plan.layouts))
         self._places = [
             *(layout.cells_of for layout in plan.layouts),
             *absent,
-            np.arange(len(chosen.chain)),
+            int64_range(len(chosen.chain)),
         ]
         self._sizes = [
             *(layout.size for layout in plan.layouts),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, int64_range
 from fastcrf.core.text_files import Block
 from fastcrf.features.extractors.token_table import Table, names_of, padded_text
 from fastcrf.features.labels import Labels
@@ -85,7 +85,9 @@ def _drop_marks(cells: _Cells, layout: Layout) -> None:
     """Blank out -DOCSTART- lines, and the header where files were joined."""
     if _DOCUMENT_START.tobytes() in cells.data:
         filled = np.flatnonzero(cells.counts)
-        heads = cells.text[cells.spans[cells.firsts[filled], :1] + np.arange(len(_DOCUMENT_START))]
+        heads = cells.text[
+            cells.spans[cells.firsts[filled], :1] + int64_range(len(_DOCUMENT_START))
+        ]
         cells.counts[filled[(heads == _DOCUMENT_START).all(axis=1)]] = 0
     header = f"\n{(layout.delimiter or ' ').join(layout.titles)}\n".encode()
     if layout.titles and header in (data := b"\n" + cells.data):
@@ -110,7 +112,7 @@ def _spans_of_rows(cells: _Cells, rows: Array, layout: Layout) -> tuple[Array, d
     A row that is short only because one of its cells is a space is split again in Python.
     """
     width, counts, faults = layout.width, cells.counts[rows], {}
-    places = cells.firsts[rows, np.newaxis] + np.arange(width)
+    places = cells.firsts[rows, np.newaxis] + int64_range(width)
     if layout.has_label_last:
         places[:, -1] = cells.firsts[rows] + counts - 1
     spans = cells.spans.take(places, 0, mode="clip")
@@ -141,7 +143,7 @@ def _rejecting(
             + ("" if request.labelled else f"; {RAW_TEXT_HINT}"),
             int(lines[starts[sequence]]),
         )
-    return np.repeat(~np.isin(np.arange(len(starts) - 1), sequences), np.diff(starts))
+    return np.repeat(~np.isin(int64_range(len(starts) - 1), sequences), np.diff(starts))
 
 
 def _whole_lines(table: Table, cells: _Cells, rows: Array) -> Table:
