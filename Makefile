@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+IS_LINUX = $(filter Linux,$(shell uname))
 
-.PHONY: demo test test-all lint bench wheel
+.PHONY: demo test test-all test-windows test-arm lint docs bench wheel
 
 demo: $(VENV)/.base
 	@mkdir -p build
@@ -18,12 +19,35 @@ PYTEST := $(BIN)/pytest -q -n 2
 
 # Kernels check no bounds, so the tests run with the checks compiled in. Those on the public corpora
 # run without them, as users do.
-test: lint
+test: lint docs
 	NUMBA_BOUNDSCHECK=1 NUMBA_OPT=1 $(PYTEST) --dist loadfile -m "not corpus and not exhaustive"
 	$(PYTEST) -m "corpus and not exhaustive"
 
 test-all: lint
 	$(PYTEST) --dist loadfile
+
+WINDOWS_PYTHON ?= $(shell .ci/emulated-python windows)
+ARM_PYTHON ?= $(shell .ci/emulated-python arm)
+needed = $(or $($(1)),$(error set $(1): see CONTRIBUTING.md))
+
+# Python under Wine needs pipes for its input and output. Without .SHELLFLAGS, cat would hide a failure.
+test-windows: SHELL := bash
+test-windows: .SHELLFLAGS := -o pipefail -c
+test-windows:
+	: | $(call needed,WINDOWS_PYTHON) -m pytest -q -n 2 --dist loadfile -m "not exhaustive" 2>&1 | cat
+
+# The wheel is built on the emulator's usual processor, and used on an older and a newer one.
+test-arm:
+	rm -rf build/arm
+	FASTCRF_PRECOMPILE=release $(call needed,ARM_PYTHON) -c \
+		"import setuptools.build_meta as build; build.build_wheel('build/arm')"
+	$(PYTHON) -m zipfile -e build/arm/*.whl build/arm/site
+	for cpu in cortex-a53 max; do \
+		QEMU_CPU=$$cpu PYTHONPATH=$(CURDIR)/build/arm/site $(ARM_PYTHON) tests/on_arm.py || exit; \
+	done
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -34,9 +58,13 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.dev
 	$(BIN)/python -m bench $(if $(DATA),--data $(DATA))
 
-# With kernels for baseline x86-64, AVX2 and AVX-512.
+# With kernels for every processor of this architecture. The wheel is built from the sdist.
 wheel: | $(BIN)/python
-	FASTCRF_PRECOMPILE=release $(BIN)/pip wheel --no-deps --wheel-dir dist .
+	$(BIN)/pip install --quiet build twine $(if $(IS_LINUX),auditwheel)
+	rm -rf dist
+	FASTCRF_PRECOMPILE=release $(BIN)/python -m build
+	$(BIN)/twine check --strict dist/*
+	$(if $(IS_LINUX),$(BIN)/auditwheel show dist/*.whl)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

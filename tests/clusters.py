@@ -67,7 +67,7 @@ def killer(client):
     def kill(address):
         if not killed:
             killed.append(address)
-            os.kill(pids[address], signal.SIGKILL)
+            os.kill(pids[address], getattr(signal, "SIGKILL", signal.SIGTERM))
 
     yield kill
     assert killed

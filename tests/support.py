@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import shlex
 import subprocess
 import sys
 import textwrap
@@ -97,14 +98,35 @@ def run_python(code, cwd=ROOT, **environment):
     done = subprocess.run(
         [sys.executable, "-c", textwrap.dedent(code)],
         cwd=cwd,
-        env=os.environ | {"PYTHONPATH": str(ROOT)} | environment,
+        env=os.environ | {"PYTHONPATH": str(ROOT), "PYTHONIOENCODING": "utf-8"} | environment,
         capture_output=True,
-        text=True,
+        encoding="utf-8",
         timeout=400,
         check=False,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def run_shell(script, run_program):
+    """Run the manual's commands without a shell, which Windows lacks. Return what they print.
+
+    A line may have comments, pipes, ``> file`` and ``printf '%s\\n'``. `run_program` takes a
+    command's words and its input, and returns its output.
+    """
+    printed = b""
+    for words in filter(None, (shlex.split(line, comments=True) for line in script.splitlines())):
+        words, target = (words[:-2], words[-1]) if words[-2] == ">" else (words, None)
+        data = b""
+        for is_pipe, group in itertools.groupby(words, "|".__eq__):
+            if (command := list(group))[:2] == ["printf", "%s\\n"]:
+                data = "".join(f"{word}\n" for word in command[2:]).encode()
+            elif not is_pipe:
+                data = run_program(command, data)
+        if target:
+            Path(target).write_bytes(data)
+        printed += b"" if target else data
+    return printed.decode()
 
 
 def attribute_names(extractor, X):

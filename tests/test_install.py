@@ -10,12 +10,12 @@ import sys
 import pytest
 
 from fastcrf.jit.waiting import NOTICE
-from tests.support import GOLDEN, ROOT, run_python
+from tests.support import GOLDEN, ROOT, run_python, run_shell
 
 DEBUGGING = ("NUMBA_BOUNDSCHECK", "NUMBA_OPT", "NUMBA_CPU_NAME", "FASTCRF_PRECOMPILE")
 PLAIN = {name: value for name, value in os.environ.items() if name not in DEBUGGING}
 
-README = (ROOT / "README.md").read_text()
+README = (ROOT / "README.md").read_text("utf-8")
 TAG_A_SENTENCE = f"""
 import sys, fastcrf
 model = fastcrf.load({str(GOLDEN / "model-1.fcrf")!r})
@@ -27,7 +27,7 @@ print(model.predict_single(x), model.predict([x] * 20)[0], model.predict_margina
 def install(folder, **environment):
     sources, pip = folder / "sources", [sys.executable, "-m", "pip", "--quiet"]
     left_out = shutil.ignore_patterns(
-        ".*", "__pycache__", "shipped", "build", "*.egg-info", "tests"
+        ".*", "__pycache__", "shipped", "build", "dist", "*.egg-info", "tests"
     )
     shutil.copytree(ROOT, sources, ignore=left_out)
     for command in (
@@ -55,21 +55,26 @@ class Newcomer:
         (folder / "home").touch()  # permissions do not stop root, but a file in its place does
         self.environment = PLAIN | environment
         self.environment |= {
-            "PATH": os.pathsep.join(
-                (str(site / "bin"), os.path.dirname(sys.executable), os.defpath)
-            ),
             "PYTHONPATH": str(site),
             "HOME": str(folder / "home"),
             "NUMBA_CACHE_DIR": str(folder / "cache"),
         }
 
-    def runs(self, language, code):
-        command = ["sh", "-ec"] if language == "sh" else [sys.executable, "-c"]
-        done = subprocess.run(
-            [*command, code], cwd=self.folder, env=self.environment, capture_output=True, text=True
-        )
+    def _run(self, command, data=b""):
+        program = [sys.executable, "-m", "fastcrf"][: 3 if command[0] == "fastcrf" else 1]
+        options = {"cwd": self.folder, "env": self.environment, "capture_output": True}
+        done = subprocess.run([*program, *command[1:]], input=data, **options)
         assert done.returncode == 0, done.stderr
-        return done
+        self.stderr = done.stderr.decode().strip()
+        return done.stdout
+
+    def runs(self, language, code):
+        """Return what the code prints."""
+        if language == "python":
+            return self._run(["python", "-c", code]).decode().replace("\r\n", "\n")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.chdir(self.folder)
+            return run_shell(code, self._run)
 
     def compiled(self):
         return sorted(path.name.partition("-")[0] for path in self.folder.rglob("*.kernel"))
@@ -79,7 +84,7 @@ def test_the_readme_compiles_nothing(site, tmp_path):
     user = Newcomer(site, tmp_path)
     examples = re.findall(r"^```(python|sh)\n(.*?)^```", README, re.MULTILINE | re.DOTALL)
     assert {language for language, _ in examples} == {"python", "sh"}
-    printed = {language: user.runs(language, code).stdout for language, code in examples}
+    printed = {language: user.runs(language, code) for language, code in examples}
     (shown,) = re.findall(r"^```text\n(.*?)^```", README, re.MULTILINE | re.DOTALL)
     expected = [line.split("\t") for line in shown.splitlines()]
     tagged = [line.split("\t") for line in printed["sh"].rstrip().splitlines()[-len(expected) :]]
@@ -87,10 +92,13 @@ def test_the_readme_compiles_nothing(site, tmp_path):
     assert [float(row[2]) for row in tagged] == pytest.approx(
         [float(row[2]) for row in expected], abs=1e-3
     )
-    assert user.runs("python", "import fastcrf; print(fastcrf.__file__)").stdout.startswith(
-        str(site)
-    )
-    assert user.compiled() == []
+    assert user.runs("python", "import fastcrf; print(fastcrf.__file__)").startswith(str(site))
+    assert user.compiled() == [] and list(site.glob("*/fastcrf*"))  # the command
+
+
+def test_the_wheel_has_a_tag_that_pypi_takes(site):
+    (wheel,) = site.parent.glob("*.whl")
+    assert re.fullmatch(r"fastcrf-[\d.]+-py3-none-(manylinux|macosx|win).*", wheel.name)
 
 
 def test_plain_models_of_any_size_compile_nothing(site, tmp_path):
@@ -116,14 +124,14 @@ def test_tagging_imports_no_compiler_and_no_scikit_learn(site, tmp_path):
 fastcrf.load({str(GOLDEN / "text-1.fcrf")!r}).predict_spans([[("The", "DT"), ("café", "NN")]])
 print(*sorted({{"numba", "scipy", "sklearn"}} & set(sys.modules)), end="!")
 """
-    assert Newcomer(site, tmp_path).runs("python", code).stdout.endswith("\n!")
+    assert Newcomer(site, tmp_path).runs("python", code).endswith("\n!")
 
 
 @pytest.mark.parametrize("harm", ["deleted", "damaged", "stale", "for another processor"])
 def test_unfit_shipped_code_is_compiled_again_with_the_same_results(site, tmp_path, harm):
     copy = shutil.copytree(site, tmp_path / "site")
     user = Newcomer(copy, tmp_path)
-    expected = user.runs("python", TAG_A_SENTENCE).stdout
+    expected = user.runs("python", TAG_A_SENTENCE)
     (folder,) = (copy / "fastcrf/jit/shipped").iterdir()
     if harm == "deleted":
         shutil.rmtree(folder.parent)
@@ -141,10 +149,9 @@ def test_unfit_shipped_code_is_compiled_again_with_the_same_results(site, tmp_pa
             if not path.name.startswith("tagging."):
                 (tmp_path / "cache/fastcrf").mkdir(parents=True, exist_ok=True)
                 path.rename(tmp_path / "cache/fastcrf" / path.name)
-    done = user.runs("python", TAG_A_SENTENCE)
-    assert done.stdout == expected
+    assert user.runs("python", TAG_A_SENTENCE) == expected
     assert list(tmp_path.glob("cache/fastcrf/tagging.*"))
-    assert done.stderr in ("", NOTICE + "\n")
+    assert user.stderr in ("", NOTICE)
 
 
 def test_the_build_step_can_be_skipped(tmp_path):

@@ -192,6 +192,9 @@ def _add_training(train: argparse.ArgumentParser) -> None:
         help="choose --c1, --c2 and --class-weight, unless given: on --dev, or by cross-validation",
     )
     held_out.add_argument(
+        "--cv", type=_count, metavar="N", help="print the score over N folds; or --tune's folds"
+    )
+    held_out.add_argument(
         "--early-stopping",
         type=_count,
         nargs="?",
@@ -257,6 +260,12 @@ def make_parser() -> argparse.ArgumentParser:
     )
     tag.add_argument(
         "--known", action="store_true", help="keep the input's labels, but for ? and _"
+    )
+    tag.add_argument(
+        "--least-sure",
+        type=_count,
+        metavar="N",
+        help="write only the N sequences that the model is least sure of, as JSON Lines",
     )
     tag.add_argument("--constraints", type=_constraints, help=_CONSTRAINTS_HELP)
 

@@ -1,13 +1,15 @@
 """`fastcrf tag`: labels files or standard input, and writes the result to standard output."""
 
+import heapq
 import json
 import os
 import warnings
 from argparse import Namespace
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -45,8 +47,20 @@ def run(args: Namespace) -> None:
     pieces, survey = read_pieces(paths, args, weights_of(model), labelled=args.known), Survey()
     if not all(path != "-" and (os.path.isfile(path) or os.path.isdir(path)) for path in paths):
         n_threads = 1  # whoever writes to a pipe may be waiting for each answer
-    for piece, tagged in map_on_threads(lambda p: (p, _tagged(model, p, args)), pieces, n_threads):
-        survey.add_notes(*piece)
+
+    def noted() -> Iterator[Piece]:
+        for piece in pieces:
+            survey.add_notes(*piece)
+            yield piece
+
+    tag: Any = _uncertain_records if args.least_sure else _tagged
+    results = map_on_threads(lambda piece: tag(model, piece, args), noted(), n_threads)
+    if args.least_sure:
+        records = heapq.nlargest(
+            args.least_sure, chain.from_iterable(results), itemgetter("entropy")
+        )
+        results = iter([_json_lines(records)])
+    for tagged in results:
         output.write(tagged)
     for line in survey.skipped():
         warnings.warn(line, stacklevel=1)
@@ -60,16 +74,33 @@ def _constrained(model: Model, constraints: Any) -> Model:
     return Model(replace(weights, structure=structure), model.n_jobs)
 
 
-def _tagged(model: Model, piece: Piece, args: Namespace) -> bytes:
-    known = None
-    if args.known and piece.batch.words:
+def _known(model: Model, piece: Piece, args: Namespace) -> Any:
+    if not args.known:
+        return None
+    if piece.batch.words:
         raise ValueError("--known cannot go with a model that was trained with --retokenise")
-    if args.known:
-        known = split_runs(partly_known(piece.gold(), model.classes_).per_token(), piece.starts)
+    return split_runs(partly_known(piece.gold(), model.classes_).per_token(), piece.starts)
+
+
+def _tagged(model: Model, piece: Piece, args: Namespace) -> bytes:
+    known = _known(model, piece, args)
     with piece.locating_errors():
         if args.jsonl or args.nbest or piece.batch.write is None:
-            return _as_json(model, piece, known, args)
+            return _json_lines(_records(model, piece, known, args))
         return piece.batch.write(_columns(model, piece, known, args))
+
+
+def _uncertain_records(model: Model, piece: Piece, args: Namespace) -> list[dict[str, Any]]:
+    known = _known(model, piece, args)
+    with piece.locating_errors():
+        entropies = model.entropy(piece.batch.X, known).tolist()
+        records = _records(model, piece, known, args)
+    return [record | {"entropy": value} for record, value in zip(records, entropies, strict=True)]
+
+
+def _json_lines(records: list[dict[str, Any]]) -> bytes:
+    lines = (json.dumps(record, ensure_ascii=False, default=repr) + "\n" for record in records)
+    return "".join(lines).encode(errors="backslashreplace")
 
 
 def _columns(model: Model, piece: Piece, known: Any, args: Namespace) -> Added:
@@ -105,7 +136,7 @@ def _carry_to_words(added: dict[str, list[Any]], words: Words, model: Model) -> 
             ranked["labels"] = labels_of_words(ranked["labels"], firsts, model.classes_)
 
 
-def _as_json(model: Model, piece: Piece, known: Any, args: Namespace) -> bytes:
+def _records(model: Model, piece: Piece, known: Any, args: Namespace) -> list[dict[str, Any]]:
     batch = piece.batch
     added: dict[str, list[Any]] = {}
     if batch.texts is None:
@@ -130,15 +161,10 @@ def _as_json(model: Model, piece: Piece, known: Any, args: Namespace) -> bytes:
     if batch.words:
         _carry_to_words(added, batch.words, model)
     places = _places(piece, args)
-    lines = (
-        json.dumps(
-            places[s] | record | {key: values[s] for key, values in added.items()},
-            ensure_ascii=False,
-            default=repr,
-        )
+    return [
+        places[s] | record | {key: values[s] for key, values in added.items()}
         for s, record in enumerate(records)
-    )
-    return "".join(line + "\n" for line in lines).encode(errors="backslashreplace")
+    ]
 
 
 def _places(piece: Piece, args: Namespace) -> list[dict[str, Any]]:

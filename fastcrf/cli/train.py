@@ -10,7 +10,7 @@ from fastcrf.cli.inputs import label_names, prepared, read_pieces, surveyed
 from fastcrf.cli.labels import label_settings
 from fastcrf.cli.pieces import FileCorpus
 from fastcrf.cli.training_inputs import read_corpus, source_paths, training_pieces
-from fastcrf.cli.tune import chosen_settings
+from fastcrf.cli.tune import chosen_settings, show_cross_validation
 from fastcrf.core.atomic import check_writable
 from fastcrf.core.text_files import is_corpus_folder
 from fastcrf.distributed.connection import cluster_of, connected
@@ -57,9 +57,11 @@ def run(args: Namespace) -> None:
         classes = schema.labels.classes if schema.labels else ()
         params |= label_settings(args, classes, label_names(args, schema.extractor))
         with data.locating_errors():
-            check = None if args.tune else before_training
+            check = None if args.tune or args.cv else before_training
             if args.tune:
                 params |= chosen_settings(params, data, dev, before_training, cluster)
+            elif args.cv:
+                show_cross_validation(params, data, before_training, cluster)
             outcome = Fitter(params).fit(
                 (data.corpus, None), (dev, None), data.weights, earlier, check, cluster
             )
@@ -110,5 +112,7 @@ def _check_paths(args: Namespace) -> None:
             start = existing.read(8)
         if start and not start.startswith((model_file.FORMAT.magic, crfsuite_file.MAGIC)):
             raise ValueError(f"{args.model} is there and is no model; remove it, or change -m")
+    if args.cv and args.tune and args.dev:
+        raise ValueError("--tune scores on --dev or on the folds of --cv; give one of them")
     if args.early_stopping and not args.dev:
         raise ValueError("--early-stopping needs held-out data: add --dev FILE")

@@ -1,7 +1,8 @@
-"""`fastcrf train --tune`: searches for the settings with the best held-out score."""
+"""`fastcrf train --tune` and `--cv`: choose and score settings on held-out data."""
 
 import json
 import shlex
+import statistics
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,9 +10,35 @@ from typing import Any
 from fastcrf.cli import output
 from fastcrf.cli.pieces import FileCorpus
 from fastcrf.features.encoded import EncodedCorpus
+from fastcrf.features.labels import sequence_weights
+from fastcrf.train.fitter import Fitter
 from fastcrf.train.problem.problem import Problem
+from fastcrf.train.search.fold_fitter import FoldFitter
+from fastcrf.train.search.folds import cross_validation_folds
+from fastcrf.train.search.measures import built_in_measure
 from fastcrf.train.search.search import Search
 from fastcrf.train.solvers.remote import RemoteData
+
+
+def show_cross_validation(
+    params: Mapping[str, Any],
+    data: FileCorpus,
+    check: Callable[[Problem], None],
+    cluster: RemoteData | None,
+) -> None:
+    """Print the mean score of these settings over contiguous folds."""
+    corpus, fitter = data.corpus, Fitter(params)
+    check(Problem(corpus, data.weights, fitter.settings))
+    weights = sequence_weights(data.weights, len(corpus))
+    assert corpus.schema.labels is not None
+    measure = built_in_measure(None, corpus.schema.labels.classes, fitter.n_threads)
+    fit = FoldFitter(params, corpus, cluster, is_exact=True)
+    folds = cross_validation_folds(corpus, weights, params["cv"], None)
+    scores = [measure.score(fit({}, fold), fold) for fold in folds]
+    output.write(
+        f"{measure.name} {statistics.mean(scores):.4f} over {len(scores)} folds, "
+        f"from {min(scores):.4f} to {max(scores):.4f}\n"
+    )
 
 
 def chosen_settings(
@@ -40,5 +67,5 @@ def chosen_settings(
         for name, value in found.params.items()
         if value is not None
     )
-    output.write(" ".join(map(str, flags)) + "\n")
+    output.write(" ".join(flags) + "\n")
     return found.params

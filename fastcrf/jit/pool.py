@@ -41,6 +41,8 @@ if hasattr(os, "register_at_fork"):
 
 def _was_forked() -> bool:
     """Say if this process is a fork, even one made before this module was imported."""
+    if sys.platform != "linux":
+        return _is_forked
     with contextlib.suppress(OSError, ValueError, IndexError):
         flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
         return _is_forked or bool(flags & _FORKED_WITHOUT_EXEC)

@@ -180,3 +180,12 @@ def test_advice_on_memory_names_only_the_commands_own_flags(cli, monkeypatch, mo
     advice, usage = cli(command, True), cli(f"{command.split()[0]} --help")
     assert "out of memory" in advice
     assert all(word.strip(",") in usage for word in advice.split() if word.startswith("--"))
+
+
+def test_the_least_sure_texts_come_first(cli):
+    cli("train train.txt -m m --columns 0")
+    texts = ["Omar talked", "", "what is all this", "Anna Lee walked", "so odd"]
+    entropies = load("m").entropy([text.split() for text in texts])
+    chosen = records(cli("tag -m m raw --format text --least-sure 2", raw="\n".join(texts)))
+    assert [record["line"] - 1 for record in chosen] == (-entropies).argsort()[:2].tolist()
+    assert chosen[0]["entropy"] == pytest.approx(entropies.max())

@@ -1,8 +1,12 @@
 import shlex
 from pathlib import Path
 
+from sklearn.model_selection import KFold, cross_val_score
+
+from fastcrf import CRF
 from fastcrf.cli.main import main
-from tests.support import run_python
+from fastcrf.scorers import span_f1
+from tests.support import listed_words, run_python
 from tests.train.search.synthetic import rare_names
 
 
@@ -47,3 +51,13 @@ def test_tuning_does_without_scikit_learn(cli, tmp_path):
         print(main("train train.txt -m m --tune --c1 0 -q".split()), "sklearn" in sys.modules)
     """
     assert run_python(code, cwd=tmp_path).endswith("0 False")
+
+
+def test_cv_prints_the_score_that_scikit_learn_gets_on_the_same_folds(cli):
+    X, y, _ = listed_words(30)
+    data = "".join("".join(map("{} {}\n".format, *pair)) + "\n" for pair in zip(X, y, strict=True))
+    scores = cross_val_score(CRF(features="text", c2=0.1), X, y, cv=KFold(3), scoring=span_f1)
+    assert cli("train data -m m --cv 3 --c2 0.1", data=data) == (
+        f"span F1 {scores.mean():.4f} over 3 folds, from {min(scores):.4f} to {max(scores):.4f}\n"
+    )
+    assert "at least 2" in cli("train data -m m --cv 1 -q", True)

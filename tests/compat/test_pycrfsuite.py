@@ -144,7 +144,11 @@ def test_info_and_dump(path, tmp_path, capsys):
     a.dump(str(tmp_path / "a"))
     b.dump(tmp_path / "b")
     b.dump()
-    texts = (tmp_path / "a").read_text(), (tmp_path / "b").read_text(), capsys.readouterr().out
+    texts = (
+        (tmp_path / "a").read_text("utf-8"),
+        (tmp_path / "b").read_text("utf-8"),
+        capsys.readouterr().out,
+    )
     assert texts[0] == texts[1] == texts[2]
 
 

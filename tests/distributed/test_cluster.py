@@ -34,6 +34,7 @@ from tests.support import ROOT, tagged_words
 
 DATA = tagged_words(600)
 
+needs_signals = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 
@@ -342,6 +343,7 @@ def test_a_scheduler_that_gives_up_on_waiting_tasks_outlives_a_fit(same_loss, mo
 
 
 @pytest.mark.exhaustive
+@needs_signals
 def test_a_frozen_worker_is_left_out(client, same_loss, monkeypatch):
     address, pid = min(client.run(os.getpid).items())
     routes = at_evaluations(monkeypatch, {3: lambda: os.kill(pid, signal.SIGSTOP)})
@@ -499,6 +501,7 @@ def test_workers_hold_the_corpus_until_the_fit_is_interrupted(client, folder, mo
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+@needs_signals
 def test_a_killed_client_leaves_nothing(client, folder, name):
     code = f"""if True:
         import signal, distributed, fastcrf.distributed.cluster as module

@@ -41,7 +41,7 @@ class Page(HTMLParser):
 def test_text_stays_text_in_html(crf, tmp_path):
     crf.save(tmp_path / "model")
     assert main(["inspect", str(tmp_path / "model"), "--html", str(tmp_path / "report")]) == 0
-    for html in (crf.explain(WORDS)._repr_html_(), (tmp_path / "report").read_text()):
+    for html in (crf.explain(WORDS)._repr_html_(), (tmp_path / "report").read_text("utf-8")):
         page = Page(html)
         assert not page.tags & {"script", "img", "link"} and not page.attributes & {"src", "href"}
         assert all(text in page.text for text in (*WORDS, *LABELS)) and "$x$" not in html

@@ -31,7 +31,7 @@ def test_a_loaded_model_knows_its_matrix_width(tmp_path):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in GOLDEN.glob("*.fcrf")))
 def test_golden_models_open(name):
-    expected = json.loads((GOLDEN / f"{name}.json").read_text())
+    expected = json.loads((GOLDEN / f"{name}.json").read_text("utf-8"))
     model = load(GOLDEN / f"{name}.fcrf")
     assert model.classes_ == expected["classes"]
     np.testing.assert_allclose(

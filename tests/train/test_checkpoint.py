@@ -157,8 +157,10 @@ def test_a_full_disk_loses_no_fit(words, tmp_path, monkeypatch):
         assert crf.predict(words[0]) == expected and not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
-def test_the_same_command_after_a_kill(number, tmp_path):
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("name", ["SIGKILL", "SIGTERM"])
+def test_the_same_command_after_a_kill(name, tmp_path):
+    number = getattr(signal, name)
     rows = (zip(*pair, strict=True) for pair in zip(*tagged_words(3000), strict=True))
     text = "\n".join(
         "".join(f"{t['rare']} {t['hint']} {label}\n" for t, label in row) for row in rows

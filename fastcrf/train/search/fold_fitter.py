@@ -23,15 +23,22 @@ class FoldFitter:
     """Where dual passes alone finish a fit, a cold start is about as quick, and has no bias.
 
     After any other fit, the fold's next one starts from its weights: the settings are near.
+    With `is_exact`, a fit stops as an ordinary one does, so that its score can be reported.
     """
 
     def __init__(
-        self, params: Mapping[str, Any], corpus: EncodedCorpus, cluster: RemoteData | None
+        self,
+        params: Mapping[str, Any],
+        corpus: EncodedCorpus,
+        cluster: RemoteData | None,
+        is_exact: bool = False,
     ) -> None:
         self._params = {**params, **WITHOUT_FEATURE_PARAMS, **_FOLD_PARAMS}
         self._corpus, self._cluster = corpus, cluster
         settings = Fitter({**self._params, "c1": None, "c2": None}).settings
-        is_rough = settings.stops_on_bound and corpus.starts[-1] >= _TOKENS_FOR_ROUGH
+        is_rough = (
+            settings.stops_on_bound and corpus.starts[-1] >= _TOKENS_FOR_ROUGH and not is_exact
+        )
         if is_rough:
             self._params["delta"] = _ROUGH_DELTA
         # Under a limit, warm starts would add up to more iterations than the last fit gets.

@@ -44,7 +44,7 @@ def test_decomposed_accents_match_composed_ones():
 
 
 def test_version_1_makes_the_same_attributes_as_ever():
-    golden = json.loads((GOLDEN / "text-features-1.json").read_text())
+    golden = json.loads((GOLDEN / "text-features-1.json").read_text("utf-8"))
     assert attribute_names(TextExtractor(), [golden["tokens"]]) == [golden["attributes"]]
 
 
