@@ -11,12 +11,9 @@ validation:
   anchors: warn
 
 theme:
-  name: material
-  font: false
-  features: [content.code.copy, navigation.sections]
+  name: readthedocs
 
 markdown_extensions:
-  - pymdownx.superfences
   - toc:
       permalink: true
 

@@ -13,10 +13,10 @@ amoxicillin, doxycycline, sertraline, fluoxetine, gabapentin, tramadol, furosemi
 salbutamol, levodopa, baclofen, clopidogrel, allopurinol, valproic acid, cetirizine, zolpidem,
 tamoxifen, colchicine, verapamil, nystatin, acyclovir, loperamide, quinine, lactulose, senna,
 haloperidol, ketamine, lidocaine, naloxone, phenytoin, rifampicin, sumatriptan"""
-HABITS = """coffee, swimming, yoga, dairy, gluten, running, alcohol, tobacco, physiotherapy, pilates,
-green tea, cycling, sugar, red meat, gardening, meditation, chocolate, rowing, salt, dancing, tennis,
-counselling, massage, acupuncture, porridge, liquorice, grapefruit, golf, hiking, karate, shellfish,
-sauna, wine, bread, football, night shifts, cocoa, fasting, spinach, badminton"""
+HABITS = """coffee, swimming, yoga, dairy, gluten, running, alcohol, tobacco, physiotherapy,
+pilates, green tea, cycling, sugar, red meat, gardening, meditation, chocolate, rowing, salt,
+dancing, tennis, counselling, massage, acupuncture, porridge, liquorice, grapefruit, golf, hiking,
+karate, shellfish, sauna, wine, bread, football, night shifts, cocoa, fasting, spinach, badminton"""
 SENTENCES = [
     "Started {} last week.",
     "Feels better since stopping {}.",

@@ -16,6 +16,8 @@ class SemiCRF(Estimator):
     Labels given to `score`, `log_likelihood` and `known` may be in y's scheme too. After training
     on IOB1, a known ``I-PER`` beside unknown tokens may stand at any place in its span.
 
+    The other parameters, the methods and the fitted attributes are those of `CRF`.
+
     Parameters
     ----------
     max_length : int, optional
@@ -24,8 +26,6 @@ class SemiCRF(Estimator):
         ``f(x, start, end)`` gives features of the segment ``x[start:end]``: a dict or list as for a
         token, one number or string, or None. It is called for every possible segment.
     algorithm : {"lbfgs", "l2sgd"}, default "lbfgs"
-
-    The other parameters, the methods and the fitted attributes are those of `CRF`.
     """
 
     def __init__(

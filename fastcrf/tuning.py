@@ -35,6 +35,8 @@ class CRFCV(Estimator):
     It scores settings by cross-validation, or on `X_dev`, and then trains on all of X with the
     best. The model is the one that ``CRF(**best_params_)`` gives with the same other parameters.
 
+    The other parameters, the methods and the other fitted attributes are those of `CRF`.
+
     Parameters
     ----------
     c1, c2 : float or list of floats, optional
@@ -50,8 +52,6 @@ class CRFCV(Estimator):
     algorithm : {"lbfgs", "l2sgd"}, default "lbfgs"
     verbose : bool, default False
         Show each setting's score, and then the last fit's progress, on stderr.
-
-    The other parameters, the methods and the other fitted attributes are those of `CRF`.
 
     Attributes
     ----------
