@@ -1,5 +1,6 @@
 import os
 import re
+import runpy
 import signal
 from pathlib import Path
 
@@ -8,8 +9,9 @@ from hypothesis import HealthCheck, settings
 
 from fastcrf import CRF
 from fastcrf.jit import waiting
-from tests.support import tagged_words
+from tests.support import ROOT, tagged_words
 
+runpy.run_path(str(ROOT / "tests/wine/sitecustomize.py"))
 settings.register_profile(
     "seeded",
     derandomize=True,

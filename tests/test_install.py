@@ -30,6 +30,7 @@ def install(folder, **environment):
         ".*", "__pycache__", "shipped", "build", "dist", "*.egg-info", "tests"
     )
     shutil.copytree(ROOT, sources, ignore=left_out)
+    environment["PYTHONPATH"] = str(ROOT / "tests" / "wine")
     for command in (
         ["wheel", "--no-build-isolation", "--wheel-dir", folder, sources],
         ["install", "--find-links", folder, "--target", folder / "site", "fastcrf"],

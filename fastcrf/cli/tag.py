@@ -105,18 +105,19 @@ def _json_lines(records: list[dict[str, Any]]) -> bytes:
 
 def _columns(model: Model, piece: Piece, known: Any, args: Namespace) -> Added:
     """Return the columns to add to the input: the label and, with --marginals, its probability."""
-    names, ids = list(map(str, model.classes_)), label_numbers(model, piece.batch.X, known)[0]
-    shown, labels, tokens = ids, names, int64_range(len(ids))
-    if words := piece.batch.words:
+    ids = label_numbers(model, piece.batch.X, known)[0]
+    classes, output_ids, tokens = model.classes_, ids, int64_range(len(ids))
+    if words := piece.batch.words:  # a word goes by the first of the tokens that it was cut into
         y = split_runs([model.classes_[j] for j in ids.tolist()], piece.starts)
-        numbered = number_labels(flatten(_per_word(y, words, model)))
-        shown, labels = numbered.ids, list(map(str, numbered.classes))
+        per_word = number_labels(flatten(_per_word(y, words, model)))
+        classes, output_ids = list(per_word.classes), per_word.ids
         tokens = words.firsts[:-1].clip(max=len(ids) - 1)
+    names = list(map(str, classes))
     if not args.marginals or not len(ids):
-        return Added(["predicted"], [[label] for label in labels], shown)
+        return Added(["predicted"], [[name] for name in names], output_ids)
     proba = np.concatenate(model.predict_proba(piece.batch.X, known))
-    chosen = zip(shown.tolist(), proba[tokens, ids[tokens]].tolist(), strict=True)
-    rows = [[labels[label], f"{probability:.6f}"] for label, probability in chosen]
+    chosen = zip(output_ids.tolist(), proba[tokens, ids[tokens]].tolist(), strict=True)
+    rows = [[names[label], f"{probability:.6f}"] for label, probability in chosen]
     return Added(["predicted", "probability"], rows, int64_range(len(rows)))
 
 
@@ -126,7 +127,7 @@ def _per_word(y: Iterable[list[Any]], words: Words, model: Model) -> list[list[A
 
 
 def _carry_to_words(added: dict[str, list[Any]], words: Words, model: Model) -> None:
-    """Replace the answers for the pieces by answers for the file's own tokens."""
+    """Replace the answers for the retokenised tokens by answers for the file's own."""
     added["predicted"] = _per_word(added["predicted"], words, model)
     for s, firsts in enumerate(words.per_sequence()):
         if "marginals" in added:
@@ -146,8 +147,10 @@ def _records(model: Model, piece: Piece, known: Any, args: Namespace) -> list[di
     else:
         records = batch.records or [{"text": raw.text} for raw in batch.texts]
         spans = list(map(_span_records, model.predict_spans(batch.X, known), batch.texts))
-        for span in flatten(spans) if batch.layout.format in WHOLE_FILES else ():
-            span["line"] = batch.lines[bisect_left(batch.texts[0].bounds, (span["start"], 0))]
+        if batch.layout.format in WHOLE_FILES:
+            for span in flatten(spans):
+                span["line"] = batch.lines[bisect_left(batch.texts[0].bounds, (span["start"], 0))]
+        # A record may have spans of its own, so ours then go under another key.
         added["spans" if batch.records is None else "predicted"] = spans
         if args.marginals or args.nbest:  # these are per token, so say where the tokens are
             added["token_offsets"] = [raw.bounds for raw in batch.texts]

@@ -39,7 +39,7 @@ def address_in(library: Any, symbol: str) -> int | None:
 
 
 def _bind(addresses: dict[str, int]) -> None:
-    """Tell our engine alone. LLVM's own table of symbols is shared with Numba."""
+    """Give addresses to our engine only, because LLVM's global table is shared with Numba."""
     module = llvm().parse_assembly("".join(f'declare void @"{name}"()\n' for name in addresses))
     _engine().add_module(module)
     for name, address in addresses.items():
@@ -51,7 +51,7 @@ def link(code: ObjectCode, elsewhere: Callable[[str], int | None]) -> int | None
     """Return the address of the code's entry, or None if a symbol that it needs is missing.
 
     Symbols are found first because LLVM would end the process over a missing one. `elsewhere`
-    looks up those that neither LLVM nor Python has. Calls must not overlap.
+    looks up those that neither LLVM nor Python has. This is not thread-safe.
     """
     engine, addresses = _engine(), {}
     for symbol in set(code.needs) - _bound:

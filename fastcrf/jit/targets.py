@@ -1,4 +1,4 @@
-"""Which processors kernels are compiled for, and which of them this one can stand in for."""
+"""Which processors kernels are compiled for, and which of their code this one can run."""
 
 import functools
 import os
@@ -65,8 +65,8 @@ def _usable() -> tuple[list[Target], dict[str, Target]]:
 def accepts_cpu_name() -> bool:
     """Say if NUMBA_CPU_NAME is unset or known to fit.
 
-    LLVM ends the process over a name that it does not know, and the processor over an instruction
-    that it lacks.
+    LLVM ends the process over a name that it does not know. So does an instruction that the
+    processor lacks.
     """
     name = os.environ.get("NUMBA_CPU_NAME")
     return not name or name in _usable()[1]

@@ -41,8 +41,8 @@ def ship_kernels(choice: str, main: Command) -> None:
             futures = [pool.submit(_compile, work, other_levels, out) for work in common_work(main)]
             for future in futures:
                 future.result()
-        shutil.copytree(Path(scratch, "fastcrf"), out / native)
-        shutil.copytree(out, store.SHIPPED)
+        shutil.copytree(Path(scratch, "fastcrf"), out / native, copy_function=shutil.copyfile)
+        shutil.copytree(out, store.SHIPPED, copy_function=shutil.copyfile)
 
 
 def _compile(workload: Callable[[], None], other_levels: list[str], out: Path) -> None:

@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from fastcrf.features.extractors.base import FileLayout, PatternExtractor
 from fastcrf.features.extractors.tokeniser import token_bounds
 from fastcrf.lattice.weights import Weights
@@ -88,11 +90,14 @@ def _located(tokens: Any, text: str, number: int) -> list[tuple[int, int, str]]:
         raise TypeError(f"tokeniser must return a list of tokens, not a {type(tokens).__name__}")
     located, at = [], 0
     for t, token in enumerate(tokens):
-        match getattr(token, "text", token):  # spaCy's tokens have that
+        plain = token.tolist() if isinstance(token, np.ndarray) else token
+        match getattr(plain, "text", plain):  # spaCy's tokens have that
             case str(word) if bounds := _next_place(word, text, at):
                 located.append((*bounds, word))
-            case (int(start), int(end)) if at <= start <= end <= len(text):
-                located.append((start, end, text[start:end]))
+            case (int() | np.integer() as a, int() | np.integer() as b) if (
+                at <= a <= b <= len(text)
+            ):
+                located.append((int(a), int(b), text[a:b]))
             case _:
                 raise ValueError(
                     f"text {number}, token {t}: {token!r} is not in the text after offset {at}; "

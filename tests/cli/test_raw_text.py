@@ -4,6 +4,7 @@ import json
 import warnings
 from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -83,7 +84,7 @@ def test_the_users_own_tokeniser(cli):
     words = ["ở", "Hà_Nội", "đẹp"]
     for tokens in (words, [SimpleNamespace(text=word) for word in words]):
         assert found(load("m"), "ở Hà  Nội đẹp", tokeniser=lambda _, t=tokens: t) == ["Hà  Nội"]
-    assert found(load("m"), "ởHà_Nội", tokeniser=lambda _: [(0, 1), (1, 7)]) == ["Hà_Nội"]
+    assert found(load("m"), "ởHà_Nội", tokeniser=lambda _: np.array([(0, 1), (1, 7)])) == ["Hà_Nội"]
     with pytest.raises(ValueError, match="text 0, token 0: 'a' is not in the text"):
         load("m").extract(["A"], lambda text: [text.lower()])
     with pytest.raises(TypeError, match="pass its column"):
@@ -129,6 +130,9 @@ def test_a_folder_of_documents(cli, tmp_path):
     (span,) = first["spans"]
     assert (span["start"], span["line"], span["text"]) == (2, 2, "Anna\r\nLee")
     assert (tmp_path / second["file"]).read_text() == second["text"]
+    (tmp_path / "docs" / "a.png").write_bytes(b"\x89PNG\0")
+    assert "--skip-bad" in cli("tag -m m docs --whole-files", True)
+    assert records(cli("tag -m m docs --whole-files --skip-bad")) == [first, second]
 
 
 def test_mistakes_in_texts_have_offsets(cli):

@@ -31,6 +31,7 @@ def table(row, head="", X=X, y=Y):
         ("{w}\t{a}-{b}\t{y}", "", "offsets"),
         ("{w} -X- _ {y}", "", "one value"),
         ("{w} doc{s}.txt {y}", "", "ids"),
+        ("doc.txt {a} {b} {w} {y}", "", "column 0 holds ids"),
         ("{w} {n} {y}", "", "the labels again"),
         ("{w} {k} {y}", "", "the labels again"),
         ("{s},{w},{a},en,{y}", "sentence,word,start,lang,tag\n", "'lang' (column 3) holds one"),
@@ -42,9 +43,14 @@ def test_what_is_no_feature_is_left_out(read_files, row, head, held):
     assert held in read_files.warned
 
 
-@pytest.mark.parametrize("cell", ["{chunk}", "{t}", "p{n}"])
+@pytest.mark.parametrize("cell", ["{chunk}", "{t}", "p{n}", "2{t}.5", "{t}00"])
 def test_features_are_kept(read_files, cell):
     assert len(read_files(table(f"{{w}} {cell} {{y}}"))[0][0][0]) == 2 and not read_files.warned
+
+
+def test_offsets_that_start_anew_in_each_sequence(read_files):
+    content = "".join(table("{w} {a} {b} {y}", X=[x], y=[y]) for x, y in zip(X, Y, strict=True))
+    assert read_files(content) == (X, Y)
 
 
 def test_columns_that_are_named_are_kept(read_files):

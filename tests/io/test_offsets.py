@@ -120,6 +120,13 @@ def test_spans_that_labels_cannot_hold_are_counted(spans_of):
     assert "was left out (2 in all)" in warned and "widened to them (1 in all)" in warned
 
 
+def test_spans_that_count_tokens_are_refused(spans_of):
+    with pytest.raises(ValueError, match="seem to count tokens"):
+        spans_of(
+            {"text": "Anna left Oslo", "tokens": ["Anna", "left", "Oslo"], "ents": [[2, 3, "X"]]}
+        )
+
+
 def test_two_spans_in_one_word_are_not_said_to_overlap(spans_of):
     found, warned = spans_of({"text": "NewYork", "label": [[0, 3, "A"], [3, 7, "B"]]})
     assert found == [("NewYork", "B")] and "same token" in warned and "overlap" not in warned

@@ -10,7 +10,7 @@ Y = [["B-PER", "O", "B-LOC", "I-LOC"], ["O", "O", "B-PER"]]
 WORDS, TAGS = ([" ".join(row) for row in rows] for rows in (X, Y))
 
 
-@pytest.mark.parametrize("pattern", ["{}\t{}\n", "{}\n{}\n", "{}\r\n{}\r\n\r\n"])
+@pytest.mark.parametrize("pattern", ["{}\t{}\n", "7\t{}\t{}\tgo\n", "{}\n{}\n", "{}\r\n{}\r\n\r\n"])
 def test_words_and_labels_in_parallel_lines(read_files, pattern):
     assert read_files("".join(map(pattern.format, WORDS, TAGS))) == (X, Y)
 
@@ -28,15 +28,46 @@ def test_parallel_data_that_falls_out_of_step_is_refused(read_files):
         read_files({"a.in": "\n".join(WORDS), "a.out": TAGS[0]}, skip_bad=True)
     with pytest.raises(ValueError, match=r"a.in, line 1: there are 4 words and 3 labels"):
         read_files({"a.in": WORDS[0], "a.out": TAGS[1]})
+    words, tags = (rows * 200 for rows in (WORDS, TAGS))
+    files = {"a.in": "\n".join(words[:-1]), "a.out": "\n".join(tags[:20] + tags[21:])}
+    with pytest.raises(ValueError, match=r"a.in, line 21: .*out of step"):
+        read_files(files, skip_bad=True)
+    with pytest.raises(ValueError, match=r"a.in, line 2: .*out of step"):
+        read_files({"a.in": "a\nb\n\nc\n\nd", "a.out": "O\n\nO\nO\n\nB-X"}, skip_bad=True)
     lines = [WORDS[0], TAGS[0], WORDS[1], TAGS[1]] * 200
     del lines[601]
     with pytest.raises(ValueError, match=r"line 601: .*a line that is missing"):
         read_files("\n".join(lines), skip_bad=True)
 
 
-def test_a_taggers_output_is_not_taken_for_its_labels(read_files):
-    files = {"a.in": "a O\nb B-X\n", "a.out": "a O\nb O\n"}
-    assert read_files(files) == ([["a", "b"]], [["O", "B-X"]])
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"a.in": "a O\nb B-X\n", "a.out": "a O\nb O\n"},
+        {"source.txt": "O a\nB-X b\n", "target.txt": "O c\nB-X d\n"},
+        {"text.txt": "a\nb\n", "labels.txt": "O\nB-X\nI-X\n"},
+        {"in.txt": "a\nb\n", "out.txt": "O a\nB-X b\n"},
+    ],
+)
+def test_a_neighbour_is_not_taken_for_a_files_labels(read_files, files):
+    assert read_files(files)[0] == [["a", "b"]]
+
+
+def test_words_with_blanks_beside_their_lemmas_are_columns(read_files):
+    content = "Hà Nội\thà nội\tB-LOC\nđẹp\tđẹp\tO\n"
+    assert read_files(content)[1] == [["B-LOC", "O"]]
+
+
+def test_sentences_and_their_labels_under_titles_or_keys(read_files):
+    rows = "".join(map("{}\t{}\n".format, WORDS, TAGS))
+    assert read_files("text\tlabels\n" + rows) == (X, Y)
+    assert read_files("said\tslots\n" + rows, columns="said", label_column="slots") == (X, Y)
+    lists = "".join(f'1,{words},"{y}"\n' for words, y in zip(WORDS, Y, strict=True))
+    assert read_files("Sentence #,Sentence,Tag\n" + lists) == (X, Y)
+    records = [{"text": words, "labels": y} for words, y in zip(WORDS, Y, strict=True)]
+    assert read_files(json.dumps(records)) == (X, Y)
+    read_files(rows.replace(" ", "\x02"))
+    assert "seems to be several labels" in read_files.warned
 
 
 BRAT = {

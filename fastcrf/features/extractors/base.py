@@ -14,7 +14,7 @@ from fastcrf.features.sources.base import FeatureSource
 
 # The keys of a spec that hold its `FileLayout`.
 _LAYOUT_KEYS = ("n_inputs", "label_column", "reading")
-_LEAST_AGREEMENT = 0.9  # English and Spanish corpora have 0.93 or more
+_LEAST_AGREEMENT = 0.9  # CoNLL's English and Spanish have 0.95 or more
 _SINCE_VERSION_3 = {"agreement": None, "retokenised_at": None, "is_ragged": False}
 
 

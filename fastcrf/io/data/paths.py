@@ -36,9 +36,9 @@ def sources_of(
 
 
 def _files_in(path: str, format: str | None, labelled: bool) -> list[str]:
-    """A folder gives its files to be tagged, or else its texts that brat has annotated.
+    """Expand a folder: for tagging to all files but brat's own, and otherwise to its .ann files.
 
-    Any other folder is passed on, and refused when it is opened.
+    A corpus folder, or one of labelled data without such files, is returned as it is.
     """
     if path == "-" or not os.path.isdir(path) or is_corpus_folder(path):
         return [path]
@@ -75,7 +75,8 @@ def _source(path: str, format: str | None, encoding: str | None) -> Source:
 
 
 def _starts_like_brat(path: str) -> bool:
-    """Say if a file is empty or starts with an annotation's id: others end in .ann too."""
+    """Say if a file is empty or starts with an id such as T1. Other tools write .ann files too."""
     with open(path, "rb") as file:
+        # Drop byte-order marks, and the NULs of UTF-16.
         start = file.read(200).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
     return not start or bool(re.match(rb"(?:[TREAMN#]\w*\d\w*|\*)\t", start))

@@ -21,7 +21,8 @@ from fastcrf.io.data.readers.offsets import cut_again
 NamedBatch = tuple[str, Batch]  # with its file
 
 _SAMPLE_SPANS, _SAMPLE_TOKENS = 2000, 200_000  # the sample ends at either
-_OFTEN = 0.03  # a share of the spans, or of the tokens
+_LEAST_GAIN = 0.03  # the share of the spans that only the fine tokeniser must fit
+_LEAST_JOINED = 0.03  # the share of the tokens that must have an underscore
 _JOINED = re.compile(r"[^\W\d_]_[^\W\d_]")  # two letters with an underscore between
 
 
@@ -40,7 +41,7 @@ def with_fitting_tokeniser(batches: Iterable[NamedBatch]) -> tuple[int, Iterator
         n_tokens += len(batch.lines)
         if n_spans >= _SAMPLE_SPANS or n_tokens >= _SAMPLE_TOKENS or (n_tokens and not batch.texts):
             break
-    if gain <= _OFTEN * n_spans:
+    if gain <= _LEAST_GAIN * n_spans:
         return ORDINARY, chain(head, batches)
     return FINE, (
         (name, cut_again(batch, FINE) if batch.texts else batch)
@@ -49,12 +50,13 @@ def with_fitting_tokeniser(batches: Iterable[NamedBatch]) -> tuple[int, Iterator
 
 
 def _n_missed(raw: RawText, bounds: list[tuple[int, int]]) -> int:
+    """Count the spans that start or end inside a token."""
     starts, ends = ({bound[side] for bound in bounds} for side in (0, 1))
     return sum(start not in starts or end not in ends for start, end, _ in raw.spans)
 
 
 def blanks_inside(table: Table) -> str:
-    """Return "_" if it joins the parts of words where raw text has a blank, as in Hà_Nội.
+    """Return what stands for a blank inside words: "_" if many are like Hà_Nội, or else nothing.
 
     Identifiers such as max_size keep theirs: those seldom have letters beyond ASCII.
     """
@@ -62,7 +64,7 @@ def blanks_inside(table: Table) -> str:
     counts = np.bincount(ids).tolist()
     joined = [(word, n) for word, n in zip(words, counts, strict=True) if _JOINED.search(word)]
     n_joined, n_ascii = sum(n for _, n in joined), sum(n for word, n in joined if word.isascii())
-    return "_" if n_joined > _OFTEN * len(ids) and 2 * n_ascii < n_joined else ""
+    return "_" if n_joined > _LEAST_JOINED * len(ids) and 2 * n_ascii < n_joined else ""
 
 
 def retokenised(batch: Batch, version: int, blanks: str, classes: Iterable[Any]) -> Batch:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from fastcrf.core.spelling import OUTSIDE, bare, mostly_span_labels, odd_labels,
 from fastcrf.features.labels import Labels
 from fastcrf.features.sources.coverage import Coverage
 from fastcrf.io.data.description import described, first_tokens
+from fastcrf.io.data.layout.evidence import is_tag
 from fastcrf.io.data.layout.request import MOST_FLAWS_SHOWN, Layout
 from fastcrf.io.data.readers.batch import Batch
 
@@ -206,6 +208,10 @@ class Survey:
         if (are_many or len(labels) > 1000) and not mostly_span_labels(labels):
             some = ", ".join(map(repr, list(labels)[:3]))
             yield f"the {len(labels):,} labels look like words, such as {some}; see --label-column"
+        for label in labels:
+            if len(parts := re.split(r"[\s\x02]", str(label))) > 1 and all(map(is_tag, parts)):
+                yield f"{str(label)[:40]!r} seems to be several labels; write a token on each line"
+                break
         is_outside = mostly_span_labels(labels) and spelling_of(labels).outside == "_"
         if 10 * labels["_"] > n_tokens and len(labels) > 1 and not (is_outside or self._is_partial):
             yield (

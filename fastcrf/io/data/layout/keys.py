@@ -21,6 +21,15 @@ _LIST = re.compile(r"""\[\s*(["'{\[].|-?\d+[ ,\]])""")
 _LIST_OF_WORDS = re.compile(r"""\[(['"]).+\1[,\s]+['"]""")
 
 
+def words_and_labels(titles: Sequence[str], request: Request) -> tuple[int | None, int | None]:
+    """Return the columns that would hold them, in a table with a sequence per row."""
+    keys = [key_of(title) if "#" not in title else "" for title in titles]  # not "Sentence #"
+    words, labels = (key_of(str(c)) for c in ((*request.columns, None)[0], request.label_column))
+    return first_of([words, *titled.TOKENS, "sentence"], keys), first_of(
+        [labels, *titled.LABELS], keys
+    )
+
+
 def has_a_sequence_per_row(header: Header, below: Sequence[str], request: Request) -> bool:
     """Say if a table's cells hold lists, or sentences and as many labels."""
     lines = [line + "\n" for line in below if line.strip(header.delimiter + " ")]
@@ -29,8 +38,7 @@ def has_a_sequence_per_row(header: Header, below: Sequence[str], request: Reques
     except csv.Error:
         first = csv_cells(lines[0], header.delimiter)
     n_lists = sum(bool(_LIST.match(cell)) for cell in first)
-    word = first_of([*titled.TOKENS, "sentence"], header.keys)
-    label = first_of([key_of(str(request.label_column)), *titled.LABELS], header.keys)
+    word, label = words_and_labels(header.titles, request)
     if n_lists > 1 or word is None or len(first) <= word:
         return n_lists > 1
     if _LIST_OF_WORDS.match(first[word]):
@@ -86,6 +94,16 @@ def records_inside(value: Any) -> list[Any]:
     return of_records[0] if len(of_records) == 1 and not are_spans else []
 
 
+def has_a_tag_per_word(record: Any) -> bool:
+    """Say if a record has no tokens, but a text and a label for each of its words."""
+    if not isinstance(record, dict) or not isinstance(text := record.get("text"), str):
+        return False
+    tags = next((record[key] for key in LABEL_KEYS if key in record), None)
+    has_tags = _is_labels(tags) and bool(tags) and any(is_tag(str(tag)) for tag in tags or ())
+    has_tokens = any(isinstance(record.get(key), list) for key in _TOKEN_KEYS)
+    return has_tags and not has_tokens and len(tags or ()) == len(words_of(text))
+
+
 def has_offsets(record: Any, request: Request) -> bool:
     """Say if a record is text with spans in it, and not tokens with a label each."""
     if isinstance(record, list):
@@ -121,9 +139,12 @@ def record_layout(record: Any, layout: Layout, request: Request) -> Layout:
     elif trained and trained.titles and not _has_rows(record, titles, word):
         inputs = trained_inputs(request, titles, word)
     elif word is None:
+        advice = 'write a record for each sequence, as in {"tokens": [...], "tags": [...]}'
+        if any(map(_may_be_words, record.values())):
+            advice = "name the key with --columns"
         raise Unsettled(
             f'there is no list under "tokens" or "words", and no "text", among: '
-            f"{', '.join(titles[:20])}; name the key with --columns"
+            f"{', '.join(titles[:20])}; {advice}"
         )
     else:
         inputs = (word,)
@@ -148,6 +169,12 @@ def record_layout(record: Any, layout: Layout, request: Request) -> Layout:
     if label is None and len(fitting) == 1 and keys[fitting[0]] in titled.FEATURES:
         label = fitting[0]
     return layout._replace(label=_unusual_label(record, fitting) if label is None else label)
+
+
+def _may_be_words(value: Any) -> bool:
+    if isinstance(value, list):
+        return not any(isinstance(item, dict) for item in value[:1])
+    return isinstance(value, str) and (" " in value or not value.isascii())
 
 
 def _unusual_label(record: dict[str, Any], fitting: list[int]) -> int | None:

@@ -48,11 +48,16 @@ def settle(lines: Sequence[str], request: Request) -> Layout:
 
 def _settle(lines: Sequence[str], request: Request) -> Layout:
     format = _SAME_AS.get(request.format or "", request.format) or _declared_format(lines)
-    header = None
-    if format in (None, "parallel") and (parallel := parallel_layout(lines, request)):
+    header = (
+        find_header(lines, request, is_table=False) if format in (None, "conll", "csv") else None
+    )
+    if (
+        format in (None, "parallel")
+        and not header
+        and (parallel := parallel_layout(lines, request))
+    ):
         return parallel
     if format in (None, "conll", "csv"):
-        header = find_header(lines, request, is_table=False)
         format = format or _likely_format(lines, header, request)
     if format == "conll":
         header_fits = header is not None and header.delimiter in ("", "\t")

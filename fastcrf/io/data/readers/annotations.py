@@ -43,6 +43,7 @@ class Annotated(NamedTuple):
 
 
 def annotated(record: Any, request: Request) -> Annotated:
+    """Look for the spans under the chosen key or the usual ones, and then under any other."""
     if isinstance(record, list) and len(record) == 2 and isinstance(record[1], dict):
         record = {"text": record[0], **record[1]}  # spaCy's (text, {"entities": ...})
     if not isinstance(record, dict):
@@ -56,8 +57,10 @@ def annotated(record: Any, request: Request) -> Annotated:
     wanted = request.wanted_label if request.wanted_label in record else request.label_column
     keys = [key for key in (_SPAN_KEYS if wanted is None else [wanted]) if key in record]
     items: Any = next((record[key] for key in keys if record[key]), [])
-    is_task = isinstance(record.get("data"), dict)
-    if is_task or any(isinstance(item, dict) and "result" in item for item in _listed(items)):
+    is_label_studio = isinstance(record.get("data"), dict)
+    if is_label_studio or any(
+        isinstance(item, dict) and "result" in item for item in _listed(items)
+    ):
         return _label_studio(found, _listed(items)) if keys else found
     try:
         marks = _marks(items, text)
@@ -92,7 +95,7 @@ def _text(record: dict[str, Any], request: Request) -> str:
 
 
 def _under_another_key(found: Annotated) -> Annotated | None:
-    """Look for spans under any key, so that a text is not taken for one without any."""
+    """Look for spans under any key, so that an annotated text is not read as having none."""
     readable, unreadable = {}, []
     for key, value in found.record.items():
         if key not in _OTHER_KEYS and isinstance(value, (list, dict)) and value:

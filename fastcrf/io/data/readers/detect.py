@@ -42,7 +42,7 @@ def read_batches(
 ) -> Iterator[Batch]:
     """Yield a file's sequences as soon as they are whole, with the flaws of those left out.
 
-    `blocks` are some of the file's lines to read in place of all. They start with its first.
+    If `blocks` is given, only those are read. They must begin with the file's first lines.
     """
     request, path = replace(request, flaws=[]), source.path
     if source.text is not None:
@@ -101,14 +101,12 @@ def _from_lines(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
     except ValueError:
         _refuse_foreign(sample, request, is_guess)
         raise
-    is_guess &= layout.format == "conll"
-    _refuse_foreign(sample, request, is_guess and layout.label is None and layout.width > 1)
-    is_empty = True
+    is_conll_guess, is_empty = is_guess and layout.format == "conll", True
+    has_no_label_column = layout.label is None and layout.width > 1
+    _refuse_foreign(sample, request, is_conll_guess and has_no_label_column)
     for batch in _reader(layout.format)(chain(seen, blocks), layout, request):
-        n_flawed = len({flaw.sequence for flaw in request.flaws})
-        _refuse_foreign(
-            sample, request, is_guess and is_empty and n_flawed >= len(batch.starts) - 1
-        )
+        is_mostly_flawed = len({flaw.sequence for flaw in request.flaws}) >= len(batch.starts) - 1
+        _refuse_foreign(sample, request, is_conll_guess and is_empty and is_mostly_flawed)
         is_empty &= not (len(batch.lines) or batch.records or batch.notes or request.flaws)
         yield batch
     if is_empty and not request.flaws and "".join(sample).split() != ["[]"]:
@@ -118,6 +116,7 @@ def _from_lines(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
 
 
 def _refuse_foreign(sample: list[str], request: Request, has_failed: bool) -> None:
+    """If reading has failed, name any unsupported format that the file seems to have."""
     if has_failed and (kind := foreign_kind(sample)):
         raise ValueError(f"{request.name} seems to be {kind}") from None
 

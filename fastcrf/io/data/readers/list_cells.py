@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from fastcrf.core.text_files import MAX_LINE_BYTES, Block
-from fastcrf.io.data.layout import header as titled
+from fastcrf.io.data.layout.keys import words_and_labels
 from fastcrf.io.data.layout.request import Layout, Request
 from fastcrf.io.data.layout.rows import words_of
 from fastcrf.io.data.readers.json_values import Records
@@ -47,9 +47,7 @@ def _record(row: list[str], titles: tuple[str, ...], request: Request) -> dict[s
             f"this row has {len(row)} columns, and the header has {len(titles)}; "
             "put each list in double quotes"
         )
-    keys = list(map(titled.key_of, titles))
-    word = titled.first_of([*titled.TOKENS, "sentence"], keys)
-    label = titled.first_of([titled.key_of(str(request.label_column)), *titled.LABELS], keys)
+    word, label = words_and_labels(titles, request)
     values: list[Any] = [_list(cell) if cell[:1] == "[" else None for cell in row[: len(titles)]]
     if label is not None and word is not None:  # either may be plain text, with blanks between
         if values[label] is None and row[label][:1] == "[":

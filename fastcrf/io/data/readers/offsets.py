@@ -11,7 +11,7 @@ from fastcrf.core.text_files import Block, read_document
 from fastcrf.features.extractors.token_table import table_of
 from fastcrf.features.extractors.tokeniser import token_bounds
 from fastcrf.features.labels import number_labels
-from fastcrf.io.data.layout.request import MAX_SEQUENCE_TOKENS, Layout, Request
+from fastcrf.io.data.layout.request import MAX_SEQUENCE_TOKENS, Flaw, Layout, Request
 from fastcrf.io.data.readers.annotations import Annotated, Mark, annotated
 from fastcrf.io.data.readers.batch import Batch, Notes, RawText
 from fastcrf.io.data.readers.counting import Bounds, Misfit, in_characters
@@ -34,7 +34,13 @@ def read_lines(blocks: Iterable[Block], layout: Layout, request: Request) -> Ite
 
 
 def read_whole_file(path: str, request: Request) -> Iterator[Batch]:
-    text = read_document(path, request.encoding).removeprefix("\ufeff")
+    try:
+        text = read_document(path, request.encoding).removeprefix("\ufeff")
+    except ValueError as error:  # a folder of documents may hold a picture too
+        if not request.skips_bad:
+            raise ValueError(f"{error}. --skip-bad leaves such files out") from None
+        request.flaws.append(Flaw(str(error), 1, path))
+        return
     yield _batch(Layout("document"), [_raw(text, 1, request)])
 
 
@@ -73,6 +79,8 @@ def read(
             try:
                 version = request.tokeniser_version
                 bounds = _given_bounds(found) if has_own_tokens else _tokenised(text, version)
+                if has_own_tokens and _counts_tokens(found.marks or [], bounds):
+                    raise ValueError("the spans seem to count tokens; give offsets in characters")
                 marks, counting = in_characters(
                     text, found.marks or [], bounds, counting, notes, line
                 )
@@ -145,6 +153,17 @@ def _given_bounds(found: Annotated) -> Bounds:
             bounds.append((start, end))
         at = end
     return bounds
+
+
+def _counts_tokens(marks: list[Mark], bounds: Bounds) -> bool:
+    """Say if every span could be one of tokens, and none is one of characters."""
+    starts, ends = ({bound[side] for bound in bounds} for side in (0, 1))
+    return bool(marks) and all(
+        mark.text is None
+        and mark.end <= len(bounds)
+        and not (mark.start in starts and mark.end in ends)
+        for mark in marks
+    )
 
 
 def _trimmed(mark: Mark, text: str) -> tuple[int, int, str]:

@@ -1,6 +1,7 @@
 """A sequence per line, with its labels after a tab, on the next line or in another file."""
 
 import functools
+from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import groupby, islice, zip_longest
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from fastcrf.io.data.readers.batch import Added, Batch
 
 _BATCH_LINES = 1024
 _SAMPLE_LINES = 200
+_RUN_FLAWS, _RUN_PAIRS = 3, 6  # so many flaws among so many pairs are a run
+_OUT_OF_STEP = "the words and the labels fall out of step here; add a line that is missing"
 
 
 class _Pair(NamedTuple):
@@ -27,24 +30,29 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
     lines = (line for block in blocks for line in block.lines() if line[1].strip(BLANKS))
     pairs: Iterator[_Pair]
     if layout.delimiter == AFTER_A_TAB:
-        cut = ((number, line.strip(BLANKS).partition("\t")) for number, line in lines)
-        pairs = (_Pair(n, words_of(words), words_of(labels)) for n, (words, _, labels) in cut)
+        pairs = (_between_tabs(number, line, layout) for number, line in lines)
     elif layout.delimiter == ON_THE_NEXT_LINE:
-        pairs = _alternating(lines, request)
+        pairs = (_Pair(n, words_of(line), words_of(next(lines, (0, ""))[1])) for n, line in lines)
+        pairs = _in_step(pairs, request)
     else:
         pairs = (_Pair(number, words_of(line), None) for number, line in lines)
     return _batches(pairs, layout, request)
 
 
-def _alternating(lines: Iterator[tuple[int, str]], request: Request) -> Iterator[_Pair]:
-    """Where a line is missing, the later pairs would be out of step, so that is no mere flaw."""
-    n_odd = 0  # pairs in a row that differ in length
-    for number, line in lines:
-        pair = _Pair(number, words_of(line), words_of(next(lines, (0, ""))[1]))
-        n_odd = n_odd + 1 if len(pair.words) != len(pair.labels or ()) else 0
+def _between_tabs(number: int, line: str, layout: Layout) -> _Pair:
+    cells = line.strip(BLANKS).split("\t", layout.width - 1) + [""] * layout.width
+    return _Pair(number, words_of(cells[layout.inputs[0]]), words_of(cells[layout.label or 0]))
+
+
+def _in_step(pairs: Iterator[_Pair], request: Request) -> Iterator[_Pair]:
+    """Refuse a run of flaws. After a missing line, pairs of equal length would pass as sound."""
+    flawed = deque[tuple[int, int]](maxlen=_RUN_FLAWS)  # of each: its number, and its line
+    for number, pair in enumerate(pairs):
+        if len(pair.words) != len(pair.labels or ()):
+            flawed.append((number, pair.line))
+            if len(flawed) == _RUN_FLAWS and number - flawed[0][0] < _RUN_PAIRS:
+                raise request.error(flawed[0][1], _OUT_OF_STEP)
         yield pair
-        if n_odd == 2 and request.flaws:
-            raise ValueError(f"{request.flaws[-2:][0].message}, or add a line that is missing")
 
 
 def read_files(paths: tuple[str, str], request: Request) -> Iterator[Batch]:
@@ -60,16 +68,18 @@ def read_files(paths: tuple[str, str], request: Request) -> Iterator[Batch]:
             yield _Pair(number, words or [], labels or [])
 
     head = [len(row) for row in islice(rows(paths[0]), _SAMPLE_LINES)]
-    sequences: Iterator[_Pair] = (pair for pair in pairs() if pair.words or pair.labels)
+    sequences = _in_step((pair for pair in pairs() if pair.words or pair.labels), request)
     if set(head) == {0, 1}:  # a token per line, and a blank line after each sequence
-        sequences = _joined(pairs())
+        sequences = _joined(pairs(), request)
     return _batches(sequences, Layout("parallel", ELSEWHERE, titles=paths), request)
 
 
-def _joined(pairs: Iterator[_Pair]) -> Iterator[_Pair]:
+def _joined(pairs: Iterator[_Pair], request: Request) -> Iterator[_Pair]:
     for is_filled, run in groupby(pairs, lambda pair: bool(pair.words or pair.labels)):
         if is_filled:
             rows = list(run)
+            if lone := next((row for row in rows if not (row.words and row.labels)), None):
+                raise request.error(lone.line, _OUT_OF_STEP)
             words = [word for row in rows for word in row.words]
             yield _Pair(rows[0].line, words, [label for row in rows for label in row.labels or ()])
 

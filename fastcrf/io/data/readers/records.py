@@ -8,8 +8,15 @@ from typing import Any
 from fastcrf.core.text_files import Block
 from fastcrf.features.extractors.token_table import Table, table_of, token_cells
 from fastcrf.features.labels import number_labels
-from fastcrf.io.data.layout.keys import LABEL_KEYS, has_offsets, is_record, record_layout
+from fastcrf.io.data.layout.keys import (
+    LABEL_KEYS,
+    has_a_tag_per_word,
+    has_offsets,
+    is_record,
+    record_layout,
+)
 from fastcrf.io.data.layout.request import Layout, Request, Unsettled
+from fastcrf.io.data.layout.rows import words_of
 from fastcrf.io.data.readers import offsets
 from fastcrf.io.data.readers.batch import Batch
 from fastcrf.io.data.readers.json_values import Records, json_records
@@ -31,6 +38,9 @@ def read_records(groups: Iterable[Records], layout: Layout, request: Request) ->
         return
     groups = chain([first], groups)
     line, record = next((pair for pair in first if is_record(pair[1])), first[0])
+    if has_a_tag_per_word(record) and not request.columns and request.labelled:
+        groups = ([(line, _with_tokens(record)) for line, record in group] for group in groups)
+        record = _with_tokens(record)
     if has_offsets(record, request):
         yield from offsets.read_records(groups, request)
         return
@@ -39,6 +49,11 @@ def read_records(groups: Iterable[Records], layout: Layout, request: Request) ->
     except Unsettled as doubt:
         raise request.error(line, str(doubt)) from None
     yield from map(reader.batch, groups)
+
+
+def _with_tokens(record: Any) -> Any:
+    text = _value(record, "text")
+    return record | {"tokens": words_of(text)} if isinstance(text, str) else record
 
 
 class _Reader:

@@ -38,12 +38,12 @@ def read_brat(text_path: str, request: Request) -> Iterator[Batch]:
                 request.reject(number, message, request.name)
     # brat counts a byte-order mark as a character, but an editor may have added one since.
     if text.startswith("\ufeff") and any(
-        said and text[ranges[0][0] :][:1] != said[:1] for _, _, ranges, said in rows
+        covered and text[ranges[0][0] :][:1] != covered[:1] for _, _, ranges, covered in rows
     ):
         text = text[1:]
     marks, notes = [], []
-    for number, kind, ranges, said in rows:
-        parts = _fragments(text, ranges, kind, said, number)
+    for number, kind, ranges, covered in rows:
+        parts = _fragments(text, ranges, kind, covered, number)
         notes += ["a span with gaps was taken for several"] * (len(parts) > 1)
         marks += parts
     found = Annotated({}, text, None, marks if request.labelled else None, tuple(notes))
@@ -52,14 +52,14 @@ def read_brat(text_path: str, request: Request) -> Iterator[Batch]:
 
 
 def _fragments(
-    text: str, ranges: list[tuple[int, ...]], kind: str, said: str | None, line: int
+    text: str, ranges: list[tuple[int, ...]], kind: str, covered: str | None, line: int
 ) -> list[Mark]:
     """brat also cuts a span at each line end. Ranges with only blanks between them are one span."""
     if all(not text[before[1] : after[0]].strip() for before, after in pairwise(ranges)):
-        return [Mark(ranges[0][0], ranges[-1][1], kind, said, line)]
+        return [Mark(ranges[0][0], ranges[-1][1], kind, covered, line)]
     marks, at = [], 0
     for start, end in ranges:  # the span's text is that of its ranges, with a blank after each
-        marks.append(Mark(start, end, kind, said and said[at : at + end - start], line))
+        marks.append(Mark(start, end, kind, covered and covered[at : at + end - start], line))
         at += end - start + 1
     return marks
 
