@@ -16,7 +16,7 @@ def cli(tmp_path, monkeypatch, capfd):
 
     def run(command, fails=False, **files):
         for name, content in files.items():
-            (tmp_path / name).write_text(content, encoding="utf-8")
+            (tmp_path / name).write_bytes(content.encode())
         try:
             status = main(command.split())
         except SystemExit as stop:

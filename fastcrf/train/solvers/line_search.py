@@ -10,7 +10,8 @@ from typing import NamedTuple, Protocol
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's constant
 # Huge scores round the loss more than `Line.noise` says. So a point that is flat is accepted if it
 # is higher by no more than this share (the approximate conditions of Hager and Zhang, 2005).
-_LEVEL = 1e-9
+# Scores of a billion round it by about 1e-6.
+_LEVEL = 1e-7
 _GROWTH = 4.0  # of a step that was too short
 
 
