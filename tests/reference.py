@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 from scipy.special import logsumexp
-from seqeval.metrics.sequence_labeling import get_entities
 
 
 def _by_name(weights, pairs, labels):
@@ -53,6 +52,8 @@ class Reference:
 
     def _segment_score(self, x, y):
         longest = self.weights.structure.max_length
+        from seqeval.metrics.sequence_labeling import get_entities  # only some tests need it
+
         spans = [(first, last + 1, kind) for kind, first, last in get_entities(list(y))]
         if any(y[a][0] != "B" or b - a > longest for a, b, _ in spans):
             return -np.inf

@@ -415,6 +415,8 @@ def test_data_is_sent_if_a_worker_lacks_the_clients_shards(
     client, folder, same_loss, caplog, problem
 ):
     corpus, (first, second, *_) = Corpus.open(folder), sorted(folder.glob("shard-*"))
+    if problem and sys.platform == "win32":
+        pytest.skip("a mapped shard cannot be removed or changed on Windows")
     if problem:  # the client keeps the file that it mapped
         altered = first.read_bytes()[:-99] + b"!" + first.read_bytes()[-98:]
         first.unlink()

@@ -3,7 +3,6 @@ import os
 import pickle
 
 import numpy as np
-import psutil
 import pytest
 
 from fastcrf import CRF, Corpus
@@ -155,9 +154,11 @@ def test_a_file_browsers_litter_does_not_block_a_rebuild(folder):
     assert (folder / ".DS_Store").read_text() == "kept" and len(os.listdir(folder)) == 4
 
 
+@pytest.mark.skipif(os.name != "posix", reason="a map on Windows holds its file, with no limit")
 def test_shards_and_scratch_files_are_not_kept_open(folder):
     corpus, (room,) = Corpus.open(folder), scratch.on_disk(folder, [(9, np.int32)])
-    assert not [file for file in psutil.Process().open_files() if str(folder) in file.path]
+    open_files = pytest.importorskip("psutil").Process().open_files()
+    assert not [file for file in open_files if str(folder) in file.path]
     assert corpus.y == DATA[1] and room.tolist() == [0] * 9
 
 
