@@ -55,8 +55,12 @@ class TextFeatures(ExtractorChoice):
         sources = (f"{source.title}: {source.describe()}" for source in self._extractor.sources)
         return f"TextFeatures({'; '.join(sources)})"
 
+    @property
+    def _definition(self) -> dict[str, Any]:
+        return self._extractor.definition
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, TextFeatures) and self._extractor.spec == other._extractor.spec
+        return isinstance(other, TextFeatures) and self._definition == other._definition
 
     def __hash__(self) -> int:
         return hash(repr(self))

@@ -55,8 +55,8 @@ def _encode_on_cluster(args: Namespace, survey: Survey) -> None:
     names = [source.path for source in sources_for(args.data, args)]
     files, first_survey = list(map(FileRange.whole, names)), Survey()
     extractor, pieces = training_pieces(args, first_survey)
-    survey.remarks = first_survey.remarks
     first_labels = next(pieces).gold().without_ids()
+    survey.adopt_description(first_survey)  # workers only follow the choices that were made here
 
     def submit(job: EncodingJob) -> list[Any]:
         n_ranges = max(_FEWEST_RANGES, _RANGES_PER_THREAD * sum(client.nthreads().values()))

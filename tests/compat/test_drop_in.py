@@ -57,7 +57,7 @@ def test_cleanup_removes_only_a_temporary_file(module, option, tmp_path):
     crf = module.CRF(**{option: str(tmp_path / "model")} if option else {}).fit(X, Y)
     path = crf.modelfile.name
     assert crf.modelfile.cleanup() is None and os.path.exists(path) == bool(option)
-    if option:
+    if option and (module is fastcrf or os.name == "posix"):  # on Windows the peer keeps it open
         os.remove(path)
 
 

@@ -65,7 +65,7 @@ def test_arrays_are_told_apart_by_type_rank_and_strides():
 
 
 def test_read_only_arrays_and_subclasses_share_the_plain_code():
-    table = np.arange(5)
+    table = np.arange(5, dtype=np.int64)
     look_up(table, 0)
     n_compiled, frozen = len(dispatch.compiled), np.frombuffer(table.tobytes(), np.longlong)
     assert [look_up(frozen, 4), look_up(table.view(np.recarray), 2)] == [4, 2]

@@ -82,6 +82,10 @@ class Survey:
         if batch.labels is not None:
             self._add_labels(name, batch, batch.labels)
 
+    def adopt_description(self, first: Survey) -> None:
+        """Say how the files were read as `first` does, without taking over its counts."""
+        self._layouts, self.remarks = dict(first._layouts), list(first.remarks)
+
     def extend(self, later: Survey) -> None:
         """Add a survey of data that follows."""
         self._layouts |= {

@@ -46,7 +46,7 @@ class DualWeights:
     def centre_at(self, centre: Array, strength: float) -> None:
         """Move the centres, and set u as if the expected counts equalled the observed (v = 0)."""
         self._centre[self.cells_of] = centre
-        rho = strength * self._conditions[self.cells_of]
+        rho = strength * self._conditions[self.cells_of].astype(np.float64)
         self.load(centre * (rho / (2 * self._c2 + rho)), strength)
 
     def merge(self, strength: float, relaxation: float) -> Merged:
