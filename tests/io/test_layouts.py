@@ -78,6 +78,7 @@ METADATA = "# sent_id = {s}\n# text = {text}\n"
 LAYOUTS = {
     "spaces": rows("{w} {y}"),
     "tabs": rows("{w}\t{y}"),
+    "runs of tabs": rows("{w}\t\t\t{y}"),
     "comments": rows("{w}\t{y}", above=METADATA),
     "prose comments": rows("{w} {y}", above="# this is sentence {s}\n"),
     "documents": rows("{w} {y}", "#begin document (a); part 0\n", below="\n#end document\n"),
@@ -153,6 +154,20 @@ def test_awkward_tokens_come_back_or_a_flag_is_named(read_text, data):
             assert re.search("--(format|columns|label-column)", str(error)), layout
         else:
             assert result == data, layout
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(st.sampled_from(["a", "B-X", "O", "1", "#", " ", "\t", "\t", "\n", "\n"]), max_size=30)
+)
+def test_any_mixture_of_cells_is_read_or_refused_in_words(read_text, parts):
+    for skip_bad in (False, True):
+        try:
+            X, y = read_text("".join(parts), skip_bad=skip_bad)
+        except ValueError as error:
+            assert "data" in str(error)  # the file's name
+        else:
+            assert y is None or list(map(len, X)) == list(map(len, y))
 
 
 ONTONOTES = "".join(

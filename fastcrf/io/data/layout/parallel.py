@@ -43,10 +43,8 @@ def parallel_layout(lines: Sequence[str], request: Request) -> Layout | None:
 def _between_tabs(lines: Sequence[str], request: Request) -> Layout | None:
     """Find a column of words and a later one of their labels. Others may hold ids or intents."""
     rows = [line.split("\t") for line in lines]
-    width = Counter(map(len, rows)).most_common(1)[0][0]
-    if not 2 <= width <= _MOST_COLUMNS or 10 * sum(len(row) == width for row in rows) < 9 * len(
-        rows
-    ):
+    width, n_so_wide = Counter(map(len, rows)).most_common(1)[0]
+    if not 2 <= width <= _MOST_COLUMNS or n_so_wide < 0.9 * len(rows):
         return None
     columns = [[words_of(row[c]) for row in rows if len(row) == width] for c in range(width)]
     pairs = [
@@ -72,7 +70,7 @@ def _are_aligned(words: Sequence[Row], labels: Sequence[Row]) -> bool:
 
 def _are_parallel(words: Sequence[Row], labels: Sequence[Row]) -> bool:
     """Say if there are as many labels as words in each row, and several in many."""
-    if not _are_aligned(words, labels) or 3 * sum(len(row) > 1 for row in labels) < len(labels):
+    if 3 * sum(len(row) > 1 for row in labels) < len(labels) or not _are_aligned(words, labels):
         return False
     # In "word POS<TAB>chunk label", every row would have two of each.
     evidence, has_one_length = Evidence(labels), len(set(map(len, labels))) == 1
