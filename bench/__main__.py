@@ -24,6 +24,7 @@ SECTIONS = {
     "phases": True,
     "command_line": True,
     "feature_sources": True,
+    "raw_text": True,
     "extensions": True,
     "python_crfsuite": True,
     "tuning": True,
