@@ -1,14 +1,12 @@
 """The command line on CoNLL-2000, beside `fit` on ready-made features and CRFsuite's tagger."""
 
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import sklearn_crfsuite
 
 from bench.corpora import CHUNK_TEMPLATE
-from bench.measure import seconds
+from bench.measure import run_command, seconds
 from bench.report import Rows
 from bench.workloads import WORKLOADS
 from fastcrf import CRF
@@ -23,10 +21,7 @@ def run(data: Path) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
 
         def command(*arguments: object, repeats: int = 3) -> float:
-            line = [sys.executable, "-m", "fastcrf", *map(str, arguments)]
-            return seconds(
-                lambda: subprocess.run(line, stdout=subprocess.DEVNULL, check=True), repeats
-            )
+            return seconds(lambda: run_command(*arguments), repeats)
 
         template, model, text, long, short = (Path(folder, name) for name in "abcde")
         template.write_text(CHUNK_TEMPLATE)

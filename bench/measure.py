@@ -36,6 +36,12 @@ def in_new_process(module: str, *arguments: Any, **environment: str) -> Any:
     return json.loads(subprocess.check_output(command, cwd=root, env=os.environ | environment))
 
 
+def run_command(*arguments: object, stdout: int = subprocess.DEVNULL) -> bytes:
+    """Run `fastcrf` as a user would, and return its output if `stdout` is a pipe."""
+    line = [sys.executable, "-m", "fastcrf", *map(str, arguments)]
+    return subprocess.run(line, stdout=stdout, check=True).stdout or b""
+
+
 def _training_figures(crf: Any, library: str) -> dict[str, Any]:
     if library == "fastcrf":
         last = crf.history_[-1]

@@ -6,7 +6,6 @@ The corpus is synthetic: CoNLL-2002's Spanish, with each word rewritten in Chine
 import json
 import random
 import subprocess
-import sys
 import tempfile
 import warnings
 import zlib
@@ -17,6 +16,7 @@ from pathlib import Path
 from seqeval.metrics.sequence_labeling import get_entities
 
 from bench.corpora import Split, read_sentences
+from bench.measure import run_command
 from bench.report import Rows
 from bench.workloads import held_out_score
 from fastcrf import CRF, load
@@ -68,24 +68,19 @@ def _raw_f1(model: CRF, test: Split) -> float:
     return 2 * len(gold & found) / (len(gold) + len(found))
 
 
-def _command(*arguments: object) -> str:
-    line = [sys.executable, "-m", "fastcrf", *map(str, arguments)]
-    return subprocess.run(line, capture_output=True, check=True, encoding="utf-8").stdout
-
-
 def _scores(data: Path, script: Callable[[str], str], folder: Path) -> Rows:
-    train_file, test_file, plain, recut = (folder / name for name in "abcd")
+    train_file, test_file, model_file = folder / "train", folder / "test", folder / "model"
     _rewritten(data / "conll2002/esp.train", script, train_file)
     test = _rewritten(data / "conll2002/esp.testb", script, test_file)
-    _command("train", train_file, "-m", plain)
-    _command("train", train_file, "-m", recut, "--retokenise")
+    run_command("train", train_file, "-m", model_file, "-q")
+    plain = load(model_file)
+    run_command("train", train_file, "-m", model_file, "-q", "--retokenise")
+    report = run_command("eval", "-m", model_file, test_file, "--json", stdout=subprocess.PIPE)
     return {
-        "on the words": held_out_score("span F1", test[1], load(plain).predict(test[0])),
-        "raw text, plain model": _raw_f1(load(plain), test),
-        "raw text, after `--retokenise`": _raw_f1(load(recut), test),
-        "the retokenised file": json.loads(_command("eval", "-m", recut, test_file, "--json"))[
-            "f1"
-        ],
+        "on the words": held_out_score("span F1", test[1], plain.predict(test[0])),
+        "raw text, plain model": _raw_f1(plain, test),
+        "raw text, after `--retokenise`": _raw_f1(load(model_file), test),
+        "the retokenised file": json.loads(report)["f1"],
     }
 
 
