@@ -13,7 +13,9 @@ from fastcrf.core.errors import (
     SequenceTypeError,
     SequenceValueError,
 )
+from fastcrf.features import cpython
 from fastcrf.features.encoder import check_collection
+from fastcrf.jit.decorators import gil_kernel
 
 Label = str | int
 
@@ -147,6 +149,8 @@ def encode_labels(y: Any, starts: Array, first: int = 0, name: str = "y") -> Lab
             labels = _as_list(labels, first + s, name)
         sequences.append(labels)
     _check_lengths(list(map(len, sequences)), starts, first, name)
+    if (strings := _number_strings(sequences, starts)) is not None:
+        return strings
     flat = list(chain.from_iterable(sequences))
     kinds = set(map(type, flat)) - {type(None)}
     if not all(issubclass(kind, _LABEL_TYPES) for kind in kinds):
@@ -169,6 +173,45 @@ def encode_labels(y: Any, starts: Array, first: int = 0, name: str = "y") -> Lab
     labels = number_labels(flat)
     _check_count(len(labels.classes))
     return labels
+
+
+@gil_kernel
+def _look_up(
+    rows: int, starts: Array, place: tuple[int, int], numbers: int, ids: Array, types: Array
+) -> tuple[int, int]:
+    """Number the labels of a list of lists by a dict, from a (sequence, token) on.
+
+    Returns the place of the first label that is not there, with the token -1 if it is no string.
+    The list and the dict are given by their addresses.
+    """
+    for s in range(place[0], len(starts) - 1):
+        row, length = cpython.list_item(rows, s), starts[s + 1] - starts[s]
+        if cpython.list_size(row) != length:  # another thread has changed it
+            return s, -1
+        for t in range(place[1] if s == place[0] else 0, length):
+            label = cpython.list_item(row, t)
+            if cpython.kind_of(label, types) != cpython.TEXT:
+                return s, -1
+            number = cpython.dict_item(numbers, label)
+            if number == 0:
+                return s, t
+            ids[starts[s] + t] = cpython.as_integer(number)
+    return len(starts) - 1, 0
+
+
+def _number_strings(rows: list[Any], starts: Array) -> Labels | None:
+    """Number labels that are all strings, several times as fast as Python can."""
+    numbering, ids, s, t = LabelNumbering(), np.empty(starts[-1], np.int32), 0, 0
+    while cpython.AVAILABLE and t >= 0:
+        s, t = _look_up(id(rows), starts, (s, t), id(numbering.numbers), ids, cpython.TYPE_TABLE)
+        if s == len(rows):
+            return numbering.labels(ids)
+        if t >= 0:
+            n_before = len(numbering.numbers)
+            if numbering.number(rows[s][t]) < n_before:  # NumPy's strings drop a last NUL
+                break
+            _check_count(n_before + 1)
+    return None
 
 
 def _check_count(n_labels: int) -> None:
