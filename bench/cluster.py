@@ -26,7 +26,7 @@ from fastcrf.distributed.cluster import Cluster
 from fastcrf.train.checkpoint import Checkpoint, Progress
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
-from fastcrf.train.solvers import dual_choice
+from fastcrf.train.solvers.dual import choice
 from fastcrf.train.solvers.table import make_settings
 
 _N_TOKENS = 2_000_000
@@ -144,7 +144,7 @@ def _fitting_rows(client: Client, corpus: Corpus, checkpoint: Path) -> Rows:
         CRF().fit(corpus[:4000], client=where)
     in_memory, on_disk = fit("a fit in memory", corpus[:]), fit("on disk", corpus)
     on_workers = fit("on 2 workers", corpus, client)
-    with mock.patch.object(dual_choice, "pays", lambda *_: False):
+    with mock.patch.object(choice, "pays", lambda *_: False):
         fit("on disk by L-BFGS alone", corpus)
     _interrupted(
         CRF(n_jobs=2, checkpoint=checkpoint), corpus, int(0.9 * rows["on disk, iterations"])

@@ -15,25 +15,24 @@ from bench.synthetic import growing_text
 from bench.workloads import WORKLOADS
 from fastcrf import CRF, Corpus
 from fastcrf.distributed.partitions import assign, cut_partitions, interleaved
+from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.counts import run_sums
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.table_layout import in_memory
-from fastcrf.train.solvers import dual_choice, dual_order, dual_variables
-from fastcrf.train.solvers.conditioning import condition_estimates
-from fastcrf.train.solvers.dual import DualAscent
-from fastcrf.train.solvers.dual_packing import packed_sequences
+from fastcrf.train.solvers.contract import Resources, penalised_loss
+from fastcrf.train.solvers.dual import ascent, choice, packing, variables
+from fastcrf.train.solvers.dual.weights import condition_estimates
 from fastcrf.train.solvers.table import make_settings
 
 _TOLERANCES, _MOST_PASSES = (1e-2, 1e-4), 150  # above the optimum, in shares of it
-_REALIGNING = {6, 12, 24, 48, 96}
 
 
-def new_ascent(problem: Problem, n_copies: int) -> DualAscent:
+def new_ascent(problem: Problem, n_copies: int) -> ascent.DualAscent:
     plan, parts = problem.plan, problem.parts
     conditions = condition_estimates(problem, run_sums(parts, problem.shape.n_columns))
-    sequences = packed_sequences(plan, parts, in_memory, in_memory)
-    variables = dual_variables.DualVariables(plan, sequences, conditions, n_copies, n_copies)
-    return DualAscent(problem, variables, problem.zeros())
+    sequences = packing.packed_sequences(plan, parts, in_memory, in_memory)
+    own = variables.DualVariables(plan, sequences, conditions, n_copies, n_copies)
+    return ascent.DualAscent(problem, own)
 
 
 def _sequences_by_worker(problem: Problem, n_workers: int) -> list[Any]:
@@ -52,21 +51,26 @@ def _losses_by_pass(problem: Problem, n_workers: int, target: float) -> list[flo
     def orders(_: Any, counts: Any, __: int, random: np.random.Generator) -> list[Any]:
         return [random.permutation(np.repeat(own, counts[own])) for own in held]
 
-    with mock.patch.object(dual_order, "_BLOCK_TOKENS", 1 << 60):  # keeps the sequences' numbers
-        ascent, losses = new_ascent(problem, n_workers), [np.inf]
-    with mock.patch.object(dual_variables, "visiting_orders", orders):
-        while not losses[-1] <= target and len(losses) <= _MOST_PASSES:
-            list(ascent.one_pass(1))
-            losses.append(ascent.exact_loss())
-            if len(losses) - 1 in _REALIGNING:
-                ascent.realign()
-    return losses[1:]
+    objective, losses = Likelihood(problem.plan, problem.parts, in_memory, 2), []
+    resources = Resources(lambda _: objective, 2, 0)
+    with (
+        mock.patch.object(packing, "_BLOCK_TOKENS", 1 << 60),  # keeps the sequences' numbers
+        mock.patch.object(variables, "visiting_orders", orders),
+        mock.patch.object(variables.DualVariables, "is_split", True),
+        mock.patch.object(choice, "chunk_count", lambda *_: n_workers),
+        mock.patch.object(ascent, "_has_slowed", lambda *_: False),
+    ):
+        for result in ascent.DualPhase(problem, None, resources).run():
+            losses.append(penalised_loss(result.weights, problem.settings, resources))
+            if losses[-1] <= target or len(losses) == _MOST_PASSES:
+                break
+    return losses
 
 
 def _rows(corpus: Corpus) -> dict[str, Rows]:
     """Return the count that first came within each tolerance, which is NaN if none did."""
     problem, optimum = Problem(corpus, None, make_settings({})), CRF().fit(corpus).loss_
-    with mock.patch.object(dual_choice, "pays", lambda *_: False):
+    with mock.patch.object(choice, "pays", lambda *_: False):
         curves = {"L-BFGS iterations": [record["loss"] for record in CRF().fit(corpus).history_]}
     for n_workers in (2, 8, 32, 128):
         target = optimum * (1 + min(_TOLERANCES))

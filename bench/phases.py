@@ -33,7 +33,7 @@ def _phases(name: str, data: Path) -> Rows:
     }
     for n_threads in (1, 2):
         ascent = make_ascent(n_threads)
-        times = sorted(seconds(lambda ascent=ascent: list(ascent.one_pass(3))) for _ in range(7))
+        times = sorted(seconds(ascent.one_pass) for _ in range(7))
         rows[f"a dual pass, {n_threads} thread{'s' * (n_threads > 1)}, ms"] = 1e3 * times[3]
     rows["batching and packing for L-BFGS, s"] = seconds(lambda: make_objective(2), 3)
 

@@ -13,13 +13,11 @@ from bench.memory import AnonymousPeak
 from bench.report import Rows
 from bench.synthetic import growing_text
 from fastcrf import CRF, Corpus
-from fastcrf.train.solvers.dual import ROUNDS_PER_PASS
 
 
 def _seconds_per_pass(crf: CRF) -> float:
     first, *_, last = (record for record in crf.history_ if record["solver"] == "dual")
-    n_passes = (last["iteration"] - first["iteration"]) / ROUNDS_PER_PASS
-    return (last["seconds"] - first["seconds"]) / n_passes
+    return (last["seconds"] - first["seconds"]) / (last["iteration"] - first["iteration"])
 
 
 def _build(n_tokens: int, folder: str) -> Corpus:

@@ -64,7 +64,8 @@ class CRF(Estimator):
     c2 : float, default 1
         The L2 penalty (lbfgs, l2sgd).
     max_iterations : int
-        By default no limit for lbfgs, 1000 for l2sgd, and 100 for the others.
+        By default no limit for lbfgs, 1000 for l2sgd, and 100 for the others. From 20 on, lbfgs
+        does the work that it takes to end no worse than CRFsuite would in so many iterations.
     num_memories : int
         The number of past steps that lbfgs keeps. By default 6 to 24, more when they are cheap.
     epsilon : float, default 1e-5

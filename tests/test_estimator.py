@@ -98,7 +98,7 @@ def test_a_failed_or_interrupted_fit_leaves_the_model(fitted, words, monkeypatch
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("fastcrf.train.solvers.lbfgs.set_direction", interrupt)
+    monkeypatch.setattr("fastcrf.train.solvers.lbfgs.optimiser.set_direction", interrupt)
     with pytest.raises(KeyboardInterrupt):
         crf.fit(*tagged_words(9, seed=5))
     assert vars(crf) == before

@@ -21,8 +21,8 @@ from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan
 from fastcrf.train.problem.problem import count_here
 from fastcrf.train.problem.shape import ModelShape
-from fastcrf.train.solvers.dual_packing import packed_sequences
-from fastcrf.train.solvers.dual_variables import DualVariables, Totals
+from fastcrf.train.solvers.dual.packing import packed_sequences
+from fastcrf.train.solvers.dual.variables import DualVariables, Totals
 
 
 class DualRequest(NamedTuple):
@@ -36,7 +36,7 @@ class DualRequest(NamedTuple):
 
 class Swept(NamedTuple):
     totals: Totals
-    unshrunk_sum: Array  # over the copies of the weights; empty if the sweep changes none
+    unshrunk_sum: Array  # over the copies of the weights
 
 
 class _Unseen(Exception):
@@ -106,8 +106,6 @@ class HeldPartitions:
             raise Lost(self._address, "has no dual variables")
         variables.weights.load(request.unshrunk, request.strength)
         totals = getattr(variables, request.method)(*request.arguments)
-        if request.method == "exact_loss":
-            return Swept(totals, np.zeros(0, np.float32))
         return Swept(totals, variables.weights.unshrunk_sum())
 
     def drop(self, *_: None) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from fastcrf.core.arrays import Array
 from fastcrf.distributed.held_partitions import DualRequest, Swept
 from fastcrf.train.settings import Settings
-from fastcrf.train.solvers.dual_variables import Totals
-from fastcrf.train.solvers.dual_weights import DualWeights
+from fastcrf.train.solvers.dual.variables import Totals
+from fastcrf.train.solvers.dual.weights import DualWeights
 
 
 def add_sweeps(left: Swept, right: Swept) -> Swept:
@@ -32,18 +32,14 @@ class RemoteVariables:
         self.weights = DualWeights(np.arange(size, dtype=np.uint32), size, conditions, 1, settings)
         self._unshrunk = self.weights.tables.unshrunk[0, :size]
 
-    def visit(self, k: int, n_slices: int) -> Totals:
-        return self._sweep("visit", k, n_slices)
+    def visit(self, round_number: int) -> Totals:
+        return self._sweep("visit", round_number)
 
     def reset(self, model: Array) -> Totals:
         return self._sweep("reset", model)
 
-    def exact_loss(self) -> Totals:
-        return self._sweep("exact_loss")
-
     def _sweep(self, method: str, *arguments: Any) -> Totals:
         request = DualRequest(self._unshrunk, self.weights.strength, method, arguments)
         totals, unshrunk_sum = self._sweep_workers(request)
-        if len(unshrunk_sum):
-            np.multiply(unshrunk_sum, 1 / self.n_copies, out=self._unshrunk)
+        np.multiply(unshrunk_sum, 1 / self.n_copies, out=self._unshrunk)
         return totals

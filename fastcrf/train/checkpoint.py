@@ -20,10 +20,10 @@ from fastcrf.features.vocabulary import Vocabulary
 from fastcrf.io.stored import container
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import Settings
-from fastcrf.train.solvers.contract import State
+from fastcrf.train.solvers.contract import LEAST_PROMISED_LIMIT, State
 from fastcrf.train.solvers.table import solver_of
 
-FORMAT = container.Format("fastcrf checkpoint", b"fastcrfK", 3)
+FORMAT = container.Format("fastcrf checkpoint", b"fastcrfK", 4)
 
 _WORK_PER_SAVE = 20  # train for this many times as long as a save takes
 _SHORTEST_INTERVAL = 1.0
@@ -49,6 +49,14 @@ class Progress(NamedTuple):
     state: State | None = None  # None before the first iteration, and after the end
     finished: bool = False  # by itself, not by `max_iterations`
     is_exact: bool = False  # `loss` is no running estimate
+
+    @property
+    def spent(self) -> float:
+        return (self.state and self.state.spent) or 0
+
+    def is_at(self, limit: int) -> bool:
+        """Say if this `max_iterations` ends the fit here."""
+        return 0 < limit <= len(self.history) or LEAST_PROMISED_LIMIT <= limit <= self.spent
 
 
 def _digest(corpus: EncodedCorpus, *more: Array) -> str:
@@ -115,7 +123,7 @@ class Checkpoint:
         is_extensible = not 0 < self._limit < len(progress.history)
         if is_extensible:
             differences.pop("max_iterations", None)
-        has_ended = progress.finished or saved.get("max_iterations") == str(len(progress.history))
+        has_ended = progress.finished or progress.is_at(int(saved.get("max_iterations", 0)))
         is_result = start.any() and np.array_equal(progress.best.astype(start.dtype), start)
         if has_ended and is_result and differences.keys() <= {_START, "max_iterations"}:
             return None  # a warm start from that fit's result, so nothing is lost with its file
@@ -144,7 +152,10 @@ class Checkpoint:
             raise ValueError(f"{self._path} is not a valid {FORMAT.name}: {error}") from None
 
     def _state_from(self, version: int, header: dict[str, Any], arrays: dict[str, Any]) -> State:
-        state = State(header["phase"], arrays) if version >= 3 else self._solver.upgraded(arrays)
+        if version < 3:
+            state = self._solver.upgraded(arrays)
+        else:
+            state = State(header["phase"], arrays, header.get("spent"))
         if missing := set(self._solver.state_arrays[state.phase]) - state.arrays.keys():
             raise ValueError(f"its solver's state lacks {sorted(missing)}")
         return state
@@ -154,7 +165,8 @@ class Checkpoint:
         began, header = time.monotonic(), progress._asdict() | {"identity": self._identity}
         state = progress.state or State("", {})
         del header["state"]
-        header["phase"], arrays = state.phase, {"best": header.pop("best"), **state.arrays}
+        header |= {"phase": state.phase, "spent": state.spent}
+        arrays = {"best": header.pop("best"), **state.arrays}
         contents = container.Contents(
             FORMAT.version, header, {k: np.asarray(v) for k, v in arrays.items()}
         )

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from fastcrf.core.arrays import Array
 from fastcrf.lattice.weights import Weights
 from fastcrf.train.checkpoint import Checkpoint, Progress
@@ -14,7 +16,16 @@ from fastcrf.train.holdout import Holdout, stale_iterations
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.warm_start import starting_vector
 from fastcrf.train.settings import Settings
-from fastcrf.train.solvers.contract import Iteration, Record, Resources, penalised_loss, record_of
+from fastcrf.train.solvers.contract import (
+    LEAST_PROMISED_LIMIT,
+    Iteration,
+    Record,
+    Resources,
+    State,
+    measured,
+    penalised_loss,
+    record_of,
+)
 from fastcrf.train.solvers.table import solver_of
 
 
@@ -44,7 +55,7 @@ def train(problem: Problem, context: FitContext) -> Outcome:
     earlier = context.earlier
     start = problem.zeros() if earlier is None else starting_vector(problem, earlier)
     progress = (checkpoint and checkpoint.load(start)) or Progress(start, math.inf, 0, [])
-    if not (progress.finished or _is_at_limit(settings, progress.history)):
+    if not (progress.finished or _is_at_limit(settings, progress)):
         with checkpoint.catching_signals() if checkpoint else contextlib.nullcontext():
             progress = _iterate(problem, context, progress)
             if checkpoint:
@@ -65,60 +76,87 @@ def _with_the_latest(progress: Progress, settings: Settings, resources: Resource
     latest = progress.state.arrays.get("weights") if progress.state else None
     if latest is None or progress.best_iteration == len(progress.history):
         return progress
-    if not (loss := penalised_loss(latest, settings, resources)) < progress.loss:
-        return progress
-    return progress._replace(
-        best=latest, loss=loss, is_exact=True, best_iteration=len(progress.history)
-    )
+    result = measured(latest, penalised_loss(latest, settings, resources), 0, State("", {}))
+    return _with_the_best(progress, result, len(progress.history), settings, resources)
 
 
-def _is_at_limit(settings: Settings, history: list[Record]) -> bool:
-    return 0 < solver_of(settings).iteration_limit(settings) <= len(history)
+def _is_at_limit(settings: Settings, progress: Progress) -> bool:
+    return progress.is_at(solver_of(settings).iteration_limit(settings))
 
 
 def _is_stale(settings: Settings, history: list[Record]) -> bool:
     return bool(history) and 0 < settings.early_stopping <= stale_iterations(history)
 
 
-def _is_best(result: Iteration, progress: Progress, settings: Settings) -> bool:
-    """Say if these weights replace the best so far. The history already has their record."""
-    history = progress.history
-    if settings.early_stopping and history:
-        *earlier, accuracy = (record["dev_accuracy"] for record in history)
-        return not result.is_start and accuracy > max(earlier, default=-math.inf)
-    # A phase starts from the best weights, and measures them again in its own precision.
-    if result.is_start or not solver_of(settings).minimises_likelihood:
+def _is_due(result: Iteration, progress: Progress, limit: int) -> bool:
+    """Say if an iteration gets a record in the history.
+
+    The work that is still due is spread evenly over the records that are left. Work that spends
+    nothing gets any of them but the last, so no waste can bring the fit to its limit.
+    """
+    if (spent := result.state.spent) is None or limit < LEAST_PROMISED_LIMIT:
         return True
-    if result.is_exact != progress.is_exact:  # an estimate never displaces an exact loss
-        return result.is_exact
-    return result.loss <= progress.loss
+    before, n_left = progress.spent, limit - len(progress.history)
+    return spent >= before + (limit - before) / n_left or (spent == 0 and n_left > 1)
+
+
+def _with_the_best(
+    progress: Progress, result: Iteration, number: int, settings: Settings, resources: Resources
+) -> Progress:
+    """Keep an iteration's weights, with their loss, if they are the best so far."""
+    history = progress.history
+    if settings.early_stopping and number:
+        scores = [-math.inf, *(record["dev_accuracy"] for record in history)]
+        is_best = number == len(history) and not result.is_start and scores[-1] > max(scores[:-1])
+    elif not solver_of(settings).minimises_likelihood:
+        is_best = True
+    elif result.is_exact != progress.is_exact:  # an estimate never displaces an exact loss
+        is_best = result.is_exact
+    elif result.is_start and np.array_equal(result.weights, progress.best):
+        is_best = True  # perhaps in a higher precision
+    else:
+        if result.is_start and result.loss > progress.loss:  # float32 may have flattered the best
+            loss = penalised_loss(progress.best.astype(np.float64), settings, resources)
+            progress = progress._replace(loss=loss)
+        is_best = result.loss <= progress.loss
+    if not is_best:
+        return progress
+    return progress._replace(
+        best=result.weights.copy(),
+        loss=result.loss,
+        is_exact=result.is_exact,
+        best_iteration=number,
+    )
 
 
 def _iterate(problem: Problem, context: FitContext, progress: Progress) -> Progress:
     """A fit that `max_iterations` ends is not finished: a higher one goes on from its state."""
-    settings, history = problem.settings, progress.history
+    settings, history, resources = problem.settings, progress.history, context.resources
     began = time.perf_counter() - (history[-1]["seconds"] if history else 0)
-    solver = solver_of(settings)
-    iterations = solver.iterations(problem, progress.best, progress.state, context.resources)
-    while not _is_at_limit(settings, history):
+    iterations = solver_of(settings).iterations(problem, progress.best, progress.state, resources)
+    unrecorded: Iteration | None = None
+    while not (progress.finished or _is_at_limit(settings, progress)):
         if _is_stale(settings, history) or (result := next(iterations, None)) is None:
-            return progress._replace(state=None, finished=True)
-        if not result.is_start:
-            record = record_of(len(history) + 1, result)
-            if context.holdout is not None:
-                record |= context.holdout.evaluate(problem.weights_of(result.weights))
-            record |= {"sequences": len(problem.corpus), "seconds": time.perf_counter() - began}
-            history.append(record)
-        if _is_best(result, progress, settings):
-            progress = progress._replace(
-                best=result.weights.copy(),
-                loss=result.loss,
-                is_exact=result.is_exact,
-                best_iteration=progress.best_iteration if result.is_start else len(history),
-            )
-        progress = progress._replace(state=result.state)
-        if not result.is_start:
-            context.report(history[-1])
-            if context.checkpoint is not None:
-                context.checkpoint.offer(progress)
+            if unrecorded is None:
+                return progress._replace(state=None, finished=True)
+            result = unrecorded._replace(is_start=False, is_final=True)
+        is_due = result.is_final or _is_due(result, progress, settings.max_iterations)
+        if result.is_start or not is_due:
+            unrecorded = result if unrecorded or not result.is_start else None
+            number = len(history) + (unrecorded is not None)
+            progress = _with_the_best(progress, result, number, settings, resources)
+            continue
+
+        record, unrecorded = record_of(len(history) + 1, result), None
+        if context.holdout is not None:
+            record |= context.holdout.evaluate(problem.weights_of(result.weights))
+        history.append(
+            record | {"sequences": len(problem.corpus), "seconds": time.perf_counter() - began}
+        )
+        progress = _with_the_best(progress, result, len(history), settings, resources)._replace(
+            state=None if result.is_final else result.state, finished=result.is_final
+        )
+        context.report(history[-1])
+        if context.checkpoint is not None:
+            context.checkpoint.offer(progress)
     return progress

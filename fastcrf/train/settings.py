@@ -221,6 +221,10 @@ class Settings:
         """Say if the gradient is small enough to stop, by CRFsuite's test of `epsilon`."""
         return gradient_norm <= self.epsilon * self.epsilon_factor * max(1, weight_norm)
 
+    def gap_bound(self, gradient_norm: float) -> float:
+        """The L2 penalty makes the loss strongly convex, so at most |g|^2 / (4 c2) is left."""
+        return gradient_norm * gradient_norm / (4 * self.c2) if self.c2 else math.inf
+
 
 PARAMETERS = {
     row.name: Parameter(row.type, *row.metadata["row"]) for row in fields(Settings) if row.metadata

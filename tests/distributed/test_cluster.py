@@ -27,7 +27,7 @@ from fastcrf.features.encoded import unwrapped
 from fastcrf.io.stored import corpus_folder
 from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.problem import Problem
-from fastcrf.train.solvers import dual_choice
+from fastcrf.train.solvers.dual import choice
 from fastcrf.train.solvers.table import make_settings
 from tests.clusters import eventually, killer, local_client, running, set_paused
 from tests.support import ROOT, tagged_words
@@ -82,7 +82,7 @@ def holdings(client):
 
 @pytest.fixture(params=["dual", "lbfgs"])
 def solver(request, monkeypatch):
-    monkeypatch.setattr(dual_choice, "pays", lambda *_: request.param == "dual")
+    monkeypatch.setattr(choice, "pays", lambda *_: request.param == "dual")
     return request.param
 
 
@@ -115,7 +115,7 @@ def test_a_cluster_trains_the_same_model(client, params, solver, caplog):
     caplog.set_level(logging.INFO, "fastcrf")
     here, there = (CRF(**params).fit(*DATA, client=where) for where in (None, client))
     assert (there.n_weights_, there.loss_) == (here.n_weights_, pytest.approx(here.loss_, rel=1e-4))
-    assert {record["solver"] for record in there.history_} == {solver}
+    assert {record["solver"] for record in there.history_[:-1]} == {solver}  # then the check
     assert "training on 2 of 2 Dask workers, with 2 threads and 24 partitions" in caplog.text
 
 
@@ -124,8 +124,8 @@ def test_dual_ascent_converges_on_a_corpus_sorted_by_label(client, solver):
     X, y = tagged_words(3000)
     X, y = zip(*sorted(zip(X, y, strict=True), key=lambda pair: sorted(pair[1])), strict=True)
     crf = CRF().fit(X, y, client=client)
-    last_dual = [record for record in crf.history_ if record["solver"] == "dual"][-1]
-    assert last_dual["loss"] == pytest.approx(CRF().fit(X, y).loss_, rel=1e-4)
+    check = next(record for record in crf.history_ if record["solver"] != "dual")
+    assert check["loss"] == pytest.approx(CRF().fit(X, y).loss_, rel=1e-4)
 
 
 def test_the_dashboard_sees_the_work(client):
@@ -139,7 +139,7 @@ def test_a_checkpoint_moves_between_a_cluster_and_one_machine(client, same_loss,
     first = crf.set_params(max_iterations=20).fit(*DATA, client=client).history_
     crf.set_params(max_iterations=25).fit(*DATA)
     crf.set_params(max_iterations=None).fit(*DATA, client=client)
-    assert crf.history_[:20] == first and crf.loss_ == same_loss
+    assert crf.history_[: len(first)] == first and crf.loss_ == same_loss
 
 
 @on_linux
@@ -266,10 +266,10 @@ def test_a_killed_workers_partitions_go_to_others(
 
     for name in ("ask_all", "ask_each"):
         monkeypatch.setattr(Requests, name, killing(getattr(Requests, name)))
-    monkeypatch.setattr(dual_choice, "pays", lambda *_: request_name not in ("pack", "evaluate"))
+    monkeypatch.setattr(choice, "pays", lambda *_: request_name not in ("pack", "evaluate"))
     with killer(client) as kill:
         crf = CRF().fit(*DATA, client=client)
-    assert crf.loss_ == same_loss and len({record["solver"] for record in crf.history_}) == 1
+    assert crf.loss_ == same_loss and len({record["solver"] for record in crf.history_[:-1]}) == 1
 
 
 def test_a_paused_worker_is_left_out_until_it_resumes(client, same_loss, solver, monkeypatch):

@@ -144,30 +144,64 @@ def sentences(draw):
     return tuple([[pair[side] for pair in row] for row in drawn] for side in (0, 1))
 
 
+# The layouts that a few awkward rows can leave in doubt, with the options that settle it.
+DOUBTS = {
+    "annotator": {"columns": [1], "label_column": 2},
+    "label first": {"label_column": 0},
+    "numbered": {"columns": [1]},
+    "numbered throughout": {"columns": [1]},
+    "numbered by pandas": {"columns": [1]},
+}
+# In these, an id that changes on every row may number the tokens or the sequences.
+WITH_IDS = {"numbered, with a header", "csv with token ids", "csv with a bare id", "sentences"}
+
+
 @settings(max_examples=60)
 @given(sentences())
-def test_awkward_tokens_come_back_or_a_flag_is_named(read_text, data):
+def test_awkward_tokens_come_back_if_need_be_with_the_flag_that_is_named(read_text, data):
+    is_one_run = len(data[0]) == 1 or all(len(words) == 1 for words in data[0])
     for layout, write in LAYOUTS.items():
         try:
             result = read_text(write(*data))
         except ValueError as error:
-            assert re.search("--(format|columns|label-column)", str(error)), layout
-        else:
-            assert result == data, layout
+            if layout in WITH_IDS:
+                assert is_one_run and "add a column sentence_id" in str(error), layout
+                continue
+            options = DOUBTS[layout]
+            assert any(f"--{name.replace('_', '-')}" in str(error) for name in options), layout
+            result = read_text(write(*data), **options)
+        assert result == data, layout
+
+
+def possible_widths(line, has_tabs):
+    """Between tabs, a cell of spaces may be padding or a token."""
+    cells = line.split("\t") if has_tabs else line.split()
+    return range(sum(bool(cell.strip()) for cell in cells), sum(map(bool, cells)) + 1)
 
 
 @settings(max_examples=300)
 @given(
     st.lists(st.sampled_from(["a", "B-X", "O", "1", "#", " ", "\t", "\t", "\n", "\n"]), max_size=30)
 )
-def test_any_mixture_of_cells_is_read_or_refused_in_words(read_text, parts):
+def test_any_mixture_of_cells_is_read_or_refused_for_a_true_reason(read_text, parts):
+    lines = "".join(parts).split("\n")
     for skip_bad in (False, True):
         try:
             X, y = read_text("".join(parts), skip_bad=skip_bad)
         except ValueError as error:
-            assert "data" in str(error)  # the file's name
+            number, reason = re.search(r"data, line (\d+): (.*)", str(error)).groups()
+            if ragged := re.match(r"this row has (\d+) columns, and others have (\d+)", reason):
+                own, usual = map(int, ragged.groups())
+                widths = [possible_widths(line, "with tabs" in reason) for line in lines]
+                assert own != usual and own in widths[int(number) - 1]
+                assert usual in set().union(*widths)
+            else:
+                assert re.search("--(format|columns|label-column)", reason)
         else:
             assert y is None or list(map(len, X)) == list(map(len, y))
+            assert skip_bad or sum(map(len, X)) >= sum(
+                bool(line.strip()) and "#" not in line for line in lines
+            )
 
 
 ONTONOTES = "".join(

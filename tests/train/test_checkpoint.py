@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,22 +14,30 @@ import pytest
 from fastcrf import CRF, Model, load
 from fastcrf.io.stored import container
 from fastcrf.predict.predictor import weights_of
-from fastcrf.train import checkpoint
+from fastcrf.train import checkpoint, loop
 from tests.support import GOLDEN, ROOT, model_with, tagged_words
 
 DEV = tagged_words(30, seed=1)
 
 
-def interrupted_at(iteration, crf, monkeypatch, *data):
-    record_of = sys.modules["fastcrf.train.loop"].record_of
+def at_iterations(numbers, action):
+    """Return a context in which a fit calls `action` as it records these iterations."""
+    record_of = loop.record_of
 
-    def signalling(number, result):
-        if number == iteration:
-            signal.raise_signal(signal.SIGINT)
+    def acting(number, result):
+        if number in numbers:
+            action()
         return record_of(number, result)
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("fastcrf.train.loop.record_of", signalling)
+    return mock.patch.object(loop, "record_of", acting)
+
+
+def press_ctrl_c():
+    signal.raise_signal(signal.SIGINT)
+
+
+def interrupted_at(iteration, crf, *data):
+    with at_iterations({iteration}, press_ctrl_c), pytest.raises(KeyboardInterrupt):
         crf.fit(*data)
 
 
@@ -43,11 +52,11 @@ def interrupted_at(iteration, crf, monkeypatch, *data):
     ],
     ids=str,
 )
-def test_ctrl_c_and_resume_gives_the_same_bits(params, words, tmp_path, monkeypatch):
+def test_ctrl_c_and_resume_gives_the_same_bits(params, words, tmp_path):
     unbroken = CRF(**params, max_iterations=15).fit(*words, *DEV)
     crf = CRF(**params, max_iterations=15, checkpoint=tmp_path / "checkpoint")
     for iteration in (2, 7):
-        interrupted_at(iteration, crf, monkeypatch, *words, *DEV)
+        interrupted_at(iteration, crf, *words, *DEV)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     for _ in range(2):  # the second finds it finished
         assert pickle.dumps(crf.fit(*words, *DEV).model_) == pickle.dumps(unbroken.model_)
@@ -100,6 +109,15 @@ def test_golden_checkpoints_that_name_their_phase_resume(phase, value, tmp_path)
     assert crf.loss_ == pytest.approx(CRF(c1=0.1).fit(X, y).loss_, rel=1e-4)
 
 
+def test_a_golden_checkpoint_keeps_its_account_of_the_limit(tmp_path):
+    X, y = [[{"a": 3}, {"b": 1}, {"a": 2, "c": 1}], [{"b": 1}]], [["p", "q", "q"], ["p"]]
+    path, params = shutil.copy(GOLDEN / "checkpoint-lbfgs-4", tmp_path), {"c1": 0.01, "c2": 0.001}
+    crf = CRF(**params, max_iterations=20, checkpoint=path).fit(X, y)
+    unbroken = CRF(**params, max_iterations=20).fit(X, y)
+    assert crf.history_[0]["seconds"] == 1234
+    assert crf.history_[3]["loss"] == pytest.approx(unbroken.history_[3]["loss"], rel=1e-4)
+
+
 def test_a_released_checkpoint_that_met_its_limit_is_extended(words, tmp_path):
     path = tmp_path / "checkpoint"
     first = CRF(max_iterations=3, checkpoint=path).fit(*words).history_
@@ -124,7 +142,10 @@ def test_a_higher_limit_extends_a_fit(params, factor, words, tmp_path):
     first = crf.set_params(max_iterations=3).fit(X, y).history_[0]
     for limit in (14, 30, 60):
         crf.set_params(max_iterations=limit).fit(X, y)
-        assert without_times(crf) == without_times(CRF(**params, max_iterations=limit).fit(X, y))
+        ours, afresh = map(without_times, (crf, CRF(**params, max_iterations=limit).fit(X, y)))
+        assert ours[0] == afresh[0] and crf.n_iter_ <= limit
+        if limit < 20 or "algorithm" in params:  # or the same steps make other iterations
+            assert ours[1] == afresh[1]
     assert crf.history_[0] == first  # with its seconds
     with pytest.raises(ValueError, match=r"max_iterations was .* and is 2"):
         crf.set_params(max_iterations=2).fit(X, y)

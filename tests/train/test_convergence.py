@@ -160,17 +160,16 @@ SEEDS = [
 ]
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", SEEDS)
-def test_any_scale_offset_outlier_or_twin_comes_near_or_warns(seed):
+def test_any_scale_offset_outlier_or_twin_comes_near(seed):
     random = np.random.default_rng(seed)
     signal, labels = signal_and_labels(random, 300)
     columns, c2 = random_columns(random, signal, labels), random.choice([1e-4, 0.01, 1.0])
     best = optimum(columns, labels, c2)
     for algorithm, tolerance in (("lbfgs", 1e-3), ("l2sgd", 2e-2)):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ConvergenceWarning)
-            loss = CRF(algorithm, c2=c2).fit(*as_sequences(columns, labels)).loss_
-        assert loss <= best * (1 + tolerance) or caught[0].category is ConvergenceWarning
+        loss = CRF(algorithm, c2=c2).fit(*as_sequences(columns, labels)).loss_
+        assert loss <= best * (1 + tolerance), algorithm
 
 
 @pytest.mark.exhaustive

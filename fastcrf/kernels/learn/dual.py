@@ -95,8 +95,9 @@ class Sweep(NamedTuple):
     order: Array  # non-empty sequences. None may be in two chunks
     firsts: Array  # chunk c takes order[firsts[c] : lasts[c]]
     lasts: Array
-    gain: float  # the number of copies of the weights. With 0, only losses and gaps are noted
-    model: Array  # if not empty, a table of weights to whose marginals each mu goes all the way
+    n_copies: int  # of the weights, in all processes
+    is_reset: bool  # each mu goes all the way, to the marginals under `target`
+    target: Array  # a table of weights, if `is_reset`
 
 
 @inline_step
@@ -301,20 +302,18 @@ def sweep(
     hot, cold = sequences.hot, sequences.cold
     rows, row_cells, cold_sums = buffers.rows[chunk], buffers.row_cells[chunk], buffers.cold[chunk]
     u, table, n_cells = tables.unshrunk[chunk], tables.weights[chunk], len(transitions.potentials)
-    if len(visits.model):
-        table = visits.model
+    if visits.is_reset:
+        table = visits.target
     channel = Channel(data, chain.bias, table, tables.weights, None)
     transition_scores, height = transitions.scores, n_cells // width
     pairs, n_fixed_rows = view(rows, 0, (1, n_cells)), height + 2 + data.dense.shape[1]
     mu_pairs = view(buffers.matrices[chunk, 3], 0, (1, n_cells))
     for n in range(get(visits.firsts, chunk), get(visits.lasts, chunk)):
-        if visits.gain > 0:
-            _fetch_ahead(sequences, visits.order, n, table)
+        _fetch_ahead(sequences, visits.order, n, table)
         s = get(visits.order, n)
         first, length = get(data.starts, s), get(data.starts, s + 1) - get(data.starts, s)
 
-        if visits.gain > 0 or n == get(visits.firsts, chunk):
-            _set_transitions(transitions, chain.fixed, table, buffers, chunk, lanes)
+        _set_transitions(transitions, chain.fixed, table, buffers, chunk, lanes)
         scores = scratch(work.rows, SCORES, get(work.bounds, chunk), length)
         emission_scores(channel, s, 1.0, scores, lanes)
         _add_scaled(scores, 0, view(transition_scores, n_cells, (1, width)), width, 1.0, lanes)
@@ -326,14 +325,10 @@ def sweep(
             scores, view(transition_scores, 0, (1, n_cells)), transitions, trellis, lanes
         )
         loss -= _gold_score(view(sequences.labels, first, (length,)), scores, transition_scores)
-        is_exact = scaled.backward(1.0, transitions, trellis, lanes)
+        scaled.backward(1.0, transitions, trellis, lanes)
         weight = get(notes, (s, WEIGHT))
         deltas, mu = trellis.marginals, view(sequences.marginals, first * width, (length, width))
         slope = _subtract(deltas, mu, lanes)
-        if visits.gain == 0:
-            put(notes, (s, LOSS), weight * loss if is_exact else math.nan)
-            put(notes, (s, GAP), weight * slope / 2)
-            continue
         _add_products(trellis.alpha, trellis.carry[1:length], rows[:height], lanes)
         for p in range(0, n_cells, panel_size(lanes)):
             expected = load(pairs, (0, p), lanes) * load(transitions.potentials, p, lanes)
@@ -354,10 +349,10 @@ def sweep(
         in_use = view(row_cells, 0, (n_fixed_rows + len(hot_cells),))
         change = Change(rows, in_use, cold_sums, _cells_of(cold, s))
 
-        gain = visits.gain * weight
+        gain = visits.n_copies * weight
         square = square_norm(change, tables, chunk, gain, lanes)
         rate = (slope + _TINY) / (slope + _TINY + gain * square / _OVERSTEP)
-        if len(visits.model):
+        if visits.is_reset:
             rate = 1.0
         _add_scaled(mu, 0, deltas, deltas.size, rate, lanes)
         _move_pairs(sequences.pairs[s], length, mu_pairs, pairs, rate)

@@ -7,7 +7,7 @@ iteration, each in blocks that stay in cache, in place of four per memory.
 from typing import NamedTuple
 
 from fastcrf.core.arrays import Array
-from fastcrf.jit.decorators import kernel, step, summing_step
+from fastcrf.jit.decorators import step, summing_step
 from fastcrf.jit.parallel import chunk_bounds, chunked
 from fastcrf.jit.primitives import as_item, get, put
 
@@ -32,15 +32,6 @@ class Memory(NamedTuple):
     c1: float
     c2: float
     is_settled: bool  # with L1: few weights still reach or leave 0, so it is L-BFGS on the others
-
-
-class Products(NamedTuple):
-    """Dot products of the stored pairs, by their slots."""
-
-    s_y: Array  # s_i.y_j, for i no newer than j
-    y_y: Array  # y_i.D.y_j
-    s_g: Array  # s_i.g
-    y_g: Array  # y_i.D.g
 
 
 class Move(NamedTuple):
@@ -115,35 +106,6 @@ def record(chunk: int, move: Move, memory: Memory, used: int, dots: Array) -> No
         stop = min(block + _BLOCK, last)
         _record_block(block, stop, move, memory)
         _add_dots(block, stop, memory, move.slot, used, dots[chunk])
-
-
-@kernel
-def first_loop(order: Array, products: Products, gamma: float, alpha: Array, y_r: Array) -> None:
-    """Fill in alpha, and y_i.r for r = gamma * D * (g - sum(alpha * y)). `order` is by age."""
-    n_pairs = len(order)
-    for place in range(n_pairs - 1, -1, -1):
-        i, s_q = order[place], products.s_g[order[place]]
-        for newer in range(place + 1, n_pairs):
-            s_q -= alpha[order[newer]] * products.s_y[i, order[newer]]
-        alpha[i] = s_q / products.s_y[i, i]
-    for i in range(n_pairs):
-        y_q = products.y_g[i]
-        for j in range(n_pairs):
-            y_q -= products.y_y[i, j] * alpha[j]
-        y_r[i] = gamma * y_q
-
-
-@kernel
-def second_loop(
-    order: Array, products: Products, gamma: float, alpha: Array, y_r: Array, mix: Array
-) -> None:
-    """Fill in the `mix` of `set_direction`."""
-    for place in range(len(order)):
-        i, y_sum = order[place], y_r[order[place]]
-        for older in range(place):
-            y_sum -= mix[0, order[older]] * products.s_y[order[older], i]
-        mix[0, i] = y_sum / products.s_y[i, i] - alpha[i]
-        mix[1, i] = gamma * alpha[i]
 
 
 @chunked

@@ -8,7 +8,7 @@ from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.lattice.weights import Weights
 from fastcrf.train.fitter import Fitter
 from fastcrf.train.search.folds import Fold
-from fastcrf.train.solvers import dual_phase
+from fastcrf.train.solvers.dual import ascent
 from fastcrf.train.solvers.remote import RemoteData
 
 # An encoded corpus has these parameters built in, so a fit on one must not be given them.
@@ -55,6 +55,7 @@ class FoldFitter:
             earlier,
             cluster=self._cluster,
         )
-        is_dual = all(record.get("solver") == dual_phase.PHASE for record in outcome.history)
+        before_the_check = [record.get("solver") for record in outcome.history[:-1]]
+        is_dual = set(before_the_check) == {ascent.PHASE}
         self._starts[fold] = outcome.weights if self._may_warm and not is_dual else None
         return outcome.weights

@@ -2,9 +2,8 @@
 
 A solver runs in one or more phases, such as dual ascent and then L-BFGS. It keeps to these rules:
 
-- A phase starts from the best weights so far, and goes on only while it makes measured progress.
 - Each iteration says whether its loss is exact. The loop keeps the weights with the lowest exact
-  loss, so a fit that is cut short never returns worse weights than the best that it measured.
+  loss, so a fit never returns worse weights than the best that it measured.
 - A solver of the penalised likelihood that ends by itself is at the optimum, or has warned.
 """
 
@@ -23,6 +22,9 @@ from fastcrf.train.solvers.remote import RemoteData
 
 Record = dict[str, Any]  # an item of `history_`
 
+# From this `max_iterations` on, "lbfgs" does what it takes to end no worse than CRFsuite would.
+LEAST_PROMISED_LIMIT = 20
+
 # What a solver may support, beside a first-order chain with all its labels known.
 PARTIAL_LABELS = "partial labels"
 EDGE_FEATURES = "edge features"
@@ -38,6 +40,10 @@ class State(NamedTuple):
     # Arrays, or what NumPy can make one of. They must not depend on the kernels' layout of weights.
     # If one is named "weights", it holds the iteration's own.
     arrays: dict[str, Any]
+    # How many of `max_iterations` the work so far counts for, if the solver keeps that account.
+    # From `LEAST_PROMISED_LIMIT` on, the fit is cut short when they are spent, and the loop spreads
+    # the work over the history.
+    spent: float | None = None
 
 
 class Iteration(NamedTuple):
@@ -48,7 +54,9 @@ class Iteration(NamedTuple):
     active_weights: int
     state: State
     is_exact: bool = True  # `loss` is that of these very weights, and no running estimate
-    is_start: bool = False  # the point that a phase starts from, which counts as no iteration
+    is_start: bool = False  # the last weights, measured anew by a phase: it counts as no iteration
+    is_final: bool = False  # the solver ends here, and is not advanced again
+    gradient_norm: float = math.inf  # if the phase knows it
 
 
 class Resources(NamedTuple):

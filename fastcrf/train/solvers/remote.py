@@ -9,7 +9,7 @@ from fastcrf.train.problem.counts import Counts, RunSums
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan
 from fastcrf.train.problem.shape import ModelShape
-from fastcrf.train.solvers.dual_variables import Variables
+from fastcrf.train.solvers.dual.variables import Variables
 
 
 class DataMoved(Exception):

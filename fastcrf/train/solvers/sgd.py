@@ -19,7 +19,6 @@ from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.table_layout import Allocator
 from fastcrf.train.problem.value_scales import per_weight, value_scales
 from fastcrf.train.settings import Settings
-from fastcrf.train.solvers import block_phase
 from fastcrf.train.solvers.contract import (
     EDGE_FEATURES,
     ORDERS_AND_SEGMENTS,
@@ -32,8 +31,9 @@ from fastcrf.train.solvers.contract import (
     measured,
     shuffled,
 )
-from fastcrf.train.solvers.convergence import check_and_finish, run_block_phase
-from fastcrf.train.solvers.diagonal_phase import Ending
+from fastcrf.train.solvers.lbfgs import block_phase
+from fastcrf.train.solvers.lbfgs.block_phase import check_and_finish, run_block_phase
+from fastcrf.train.solvers.lbfgs.diagonal_phase import Ending
 from fastcrf.train.solvers.online_tables import OnlineTables
 
 _MOST_SAMPLE_PASSES = 10

@@ -1,31 +1,35 @@
 """What a fit promises on any data: no worse than L-BFGS, and the optimum or a warning."""
 
+import math
 import pickle
 import random
 import warnings
 from typing import ClassVar
+from unittest import mock
 
 import numpy as np
 import pytest
 import sklearn_crfsuite
 
 from fastcrf import CRF, Corpus
-from fastcrf.train.solvers import contract, dual_choice, dual_phase, table
+from fastcrf.train.solvers import contract, table
+from fastcrf.train.solvers.dual import ascent, choice
 from tests.support import tagged_words
-from tests.train.solvers.synthetic import draw_corpus, draw_settings
-from tests.train.test_checkpoint import interrupted_at
+from tests.train.solvers.synthetic import draw_corpus, draw_kind, draw_settings
+from tests.train.test_checkpoint import interrupted_at, without_times
 
 # `make test` takes the first few, and `make test-all` all.
 SEEDS = [
-    seed if seed < 16 else pytest.param(seed, marks=pytest.mark.exhaustive) for seed in range(120)
+    seed if seed < 12 else pytest.param(seed, marks=pytest.mark.exhaustive) for seed in range(120)
 ]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_worse_than_plain_lbfgs(seed):
     draw = np.random.default_rng(seed)
-    (X, y, shape), params = draw_corpus(draw), draw_settings(draw)
-    corpus = Corpus.build(X, y)
+    shape = draw_kind(draw, 20_000)._replace(n_labels=draw.choice([2, 3, 5, 12]))
+    params = draw_settings(draw) | {"max_iterations": draw.choice([None, None, 20, 50, 100, 200])}
+    corpus = Corpus.build(*draw_corpus(draw, shape))
     plain = CRF(**params, dtype="float64", n_jobs=1).fit(corpus)
     assert "dual" not in {record["solver"] for record in plain.history_}
     tolerance = 1.02 if params["max_iterations"] else 1.005
@@ -54,27 +58,62 @@ def test_a_tight_tolerance_is_met_with_l1(penalties):
         assert CRF(**params).fit(X, y).loss_ <= peer * (1 + 1e-6)
 
 
-def test_a_phase_that_goes_astray_hands_over_its_best_weights(monkeypatch):
-    corpus, exact_loss = Corpus.build(*tagged_words(2000)), dual_phase.DualAscent.exact_loss
-    found = []
+def lbfgs_alone(corpus, **params):
+    with mock.patch.object(choice, "pays", lambda *_: False):
+        return CRF(**params).fit(corpus)
 
-    def ruined_after_the_first(ascent):
-        found.append(exact_loss(ascent))
-        if len(found) > 1:
-            ascent.weights[:] = 50
-            return 1e9
-        return found[0]
 
-    monkeypatch.setattr(dual_phase, "_is_safe", lambda _: False)
-    monkeypatch.setattr(dual_phase.DualAscent, "exact_loss", ruined_after_the_first)
-    crf = CRF(c1=0.1, c2=0.01, max_iterations=100).fit(corpus)
-    n_dual = [record["solver"] for record in crf.history_].count("dual")
-    assert n_dual < 50 and crf.history_[n_dual]["loss"] < found[0]
+@pytest.fixture(scope="module")
+def corpus():
+    return Corpus.build(*tagged_words(2000))
 
-    found.clear()
-    monkeypatch.setattr(dual_choice, "pays", lambda *_: True)  # even under so low a limit
-    cut = CRF(c1=0.1, c2=0.01, max_iterations=n_dual).fit(corpus)
-    assert cut.loss_ == found[0] and max(cut.state_features_.values()) < 50
+
+@pytest.mark.parametrize("limit", [20, 33, None])
+@pytest.mark.parametrize("factor", [0.0, 0.7, 50.0])
+def test_a_false_claim_costs_lbfgs_nothing(factor, limit, corpus, monkeypatch):
+    def with_wrong_weights(phase):
+        claim = yield from run(phase)
+        return ascent.Claim(factor * claim.weights, claim.n_passes, True, True, True)
+
+    run, params = ascent.DualPhase.run, {"c1": 0.1, "c2": 0.01, "max_iterations": limit}
+    monkeypatch.setattr(ascent.DualPhase, "run", with_wrong_weights)
+    crf, alone = CRF(**params).fit(corpus), lbfgs_alone(corpus, **params)
+    assert crf.history_[0]["solver"] == "dual" and crf.n_iter_ <= (limit or crf.n_iter_)
+    assert crf.history_[-1]["loss"] == alone.loss_ >= crf.loss_
+
+
+def test_unproved_weights_are_kept_if_they_are_the_better(corpus, monkeypatch):
+    monkeypatch.setattr(ascent, "_NEAR", 0)
+    params = {"c1": 0.1, "c2": 0.01, "max_iterations": 20}
+    crf, alone = CRF(**params).fit(corpus), lbfgs_alone(corpus, **params)
+    assert crf.history_[-1]["loss"] == alone.loss_ > crf.loss_ == crf.history_[10]["loss"]
+    assert (crf.n_iter_, crf.best_iteration_) == (20, 11)
+
+
+@pytest.mark.parametrize("stops", [(3, 10), (11,), (12, 19)], ids=str)
+def test_a_rejected_fit_resumes_with_the_same_bits(stops, corpus, tmp_path, monkeypatch):
+    monkeypatch.setattr(ascent, "_NEAR", 0)
+    crf = CRF(c1=0.1, c2=0.01, max_iterations=20)
+    unbroken = without_times(crf.fit(corpus))
+    for iteration in stops:
+        interrupted_at(iteration, crf.set_params(checkpoint=tmp_path / "checkpoint"), corpus)
+    assert without_times(crf.fit(corpus)) == unbroken
+
+
+def test_passes_that_overflow_leave_the_fit_to_lbfgs(corpus, monkeypatch):
+    monkeypatch.setattr(ascent.DualAscent, "one_pass", lambda _: ascent.Estimate(*[math.nan] * 5))
+    assert CRF(max_iterations=30).fit(corpus).loss_ == lbfgs_alone(corpus, max_iterations=30).loss_
+
+
+def test_from_a_limit_of_20_an_iteration_has_two_steps_while_the_loss_falls_fast(corpus):
+    params = {"c1": 0.1, "c2": 0.01, "num_memories": 6, "period": 0, "epsilon": 1e-3}
+    steps, short, long = (
+        [record["loss"] for record in lbfgs_alone(corpus, **params, max_iterations=n).history_]
+        for n in (None, 19, 100)
+    )
+    assert short == steps[:19] and long[:20] == steps[1:40:2] and len(long) == 100
+    last = steps.index(long[-1])
+    assert long[-10:] == steps[last - 9 : last + 1]
 
 
 class GradientDescent(contract.Solver):
@@ -101,7 +140,7 @@ def test_a_new_solver_is_one_class_and_one_row(words, tmp_path, monkeypatch):
     assert unbroken.loss_ == pytest.approx(CRF().fit(*words).loss_, rel=0.01)
 
     crf = CRF("descent", checkpoint=tmp_path / "checkpoint")
-    interrupted_at(7, crf, monkeypatch, *words)
+    interrupted_at(7, crf, *words)
     assert pickle.dumps(crf.fit(*words).model_) == pickle.dumps(unbroken.model_)
     with pytest.warns(UserWarning, match="c1 has no effect with algorithm='descent'"):
         CRF("descent", c1=1, max_iterations=1).fit(*words)

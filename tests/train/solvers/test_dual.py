@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 from fastcrf import CRF, Corpus
 from fastcrf.core.scratch import on_disk
 from fastcrf.features import building
-from fastcrf.train.solvers import dual_choice, dual_order, dual_packing, dual_phase
-from fastcrf.train.solvers.dual_variables import DualVariables
+from fastcrf.train.solvers.dual import ascent, choice, packing
+from fastcrf.train.solvers.dual.variables import DualVariables
 from tests.support import GOLDEN, tagged_words
 from tests.train.test_checkpoint import interrupted_at
 
@@ -24,8 +24,8 @@ def forced(monkeypatch):
     """Start with dual rounds however small the data is."""
 
     def force(n_chunks=1):
-        monkeypatch.setattr(dual_choice, "pays", lambda *_: True)
-        monkeypatch.setattr(dual_choice, "chunk_count", lambda *_: n_chunks)
+        monkeypatch.setattr(choice, "pays", lambda *_: True)
+        monkeypatch.setattr(choice, "chunk_count", lambda *_: n_chunks)
 
     force()
     return force
@@ -38,6 +38,11 @@ def corpus():
 
 def solvers(crf):
     return [record["solver"] for record in crf.history_]
+
+
+def is_dual_alone(crf):
+    """Say if the passes made the whole fit, but for their check."""
+    return solvers(crf) == ["dual"] * (crf.n_iter_ - 1) + ["lbfgs"] and crf.n_iter_ > 1
 
 
 def random_problem(seed, n_sequences=60, longest=9, n_labels=4, real=False):
@@ -166,7 +171,7 @@ def test_it_reaches_the_loss_of_an_independent_optimiser(name, n_chunks, forced)
     lowest = Textbook(X, y, params, weights).lowest_loss()
     assert crf.loss_ == pytest.approx(lowest, rel=1e-5)
     if name != "long":  # L-BFGS would make up for any fault of the dual rounds
-        assert set(solvers(crf)) == {"dual"}
+        assert is_dual_alone(crf)
 
 
 @pytest.mark.exhaustive
@@ -174,7 +179,7 @@ def test_it_reaches_the_loss_of_an_independent_optimiser(name, n_chunks, forced)
 def test_other_row_sizes(n_labels, forced):
     X, y = random_problem(0, 150, 15, n_labels)
     crf = CRF(c1=0.1).fit(X, y)
-    assert set(solvers(crf)) == {"dual"}
+    assert is_dual_alone(crf)
     assert crf.loss_ == pytest.approx(Textbook(X, y, {"c1": 0.1}).lowest_loss(), rel=1e-5)
 
 
@@ -195,54 +200,41 @@ def test_a_column_of_large_values_does_not_slow_it(params, forced):
     assert crf.history_[n_dual - 1]["loss"] == pytest.approx(lowest, rel=3e-5)
 
 
-def test_a_loss_that_needs_log_space_is_left_to_the_objective(forced, monkeypatch):
-    X, y = random_problem(0)
-    expected = CRF(max_iterations=5).fit(X, y)
-    monkeypatch.setattr(dual_phase.DualAscent, "exact_loss", lambda _: np.nan)
-    crf = CRF(max_iterations=5).fit(X, y)
-    assert solvers(crf) == ["dual"] * 5 and crf.loss_ == pytest.approx(expected.loss_, rel=1e-6)
+def test_a_higher_limit_goes_on_from_the_checkpoint(corpus, tmp_path):
+    crf = CRF(c1=0.1, c2=0.01, max_iterations=40, checkpoint=tmp_path / "checkpoint")
+    first, loss = list(crf.fit(corpus).history_), crf.loss_
+    assert is_dual_alone(crf) and crf.n_iter_ < 40
+    assert crf.fit(corpus).history_ == first
+    crf.set_params(max_iterations=None).fit(corpus)
+    assert crf.history_[: len(first)] == first and crf.loss_ < loss
+    assert crf.loss_ == pytest.approx(CRF(c1=0.1, c2=0.01).fit(corpus).loss_, rel=1e-4)
 
 
-def test_a_higher_limit_goes_on_from_the_checkpoint(forced, tmp_path):
-    X, y = random_problem(0)
-    crf = CRF(max_iterations=5, checkpoint=tmp_path / "checkpoint").fit(X, y)
-    seconds = crf.history_[0]["seconds"]
-    crf.set_params(max_iterations=9).fit(X, y)
-    assert crf.history_[0]["seconds"] == seconds and solvers(crf) == ["dual"] * 9
-    assert pickle.dumps(crf.model_) == pickle.dumps(CRF(max_iterations=9).fit(X, y).model_)
-
-
-def test_a_limit_at_an_interrupted_iteration_gives_its_weights(forced, tmp_path, monkeypatch):
-    data, crf = random_problem(0), CRF(max_iterations=100, checkpoint=tmp_path / "checkpoint")
-    expected = CRF(max_iterations=15).fit(*data)
-    interrupted_at(15, crf, monkeypatch, *data)
-    crf.set_params(max_iterations=15).fit(*data)
-    assert crf.best_iteration_ == 15 and crf.loss_ == pytest.approx(expected.loss_, rel=1e-3)
+def test_a_limit_at_an_interrupted_iteration_gives_its_weights(forced, tmp_path):
+    data, crf = random_problem(0), CRF(c1=0.2, max_iterations=100, checkpoint=tmp_path / "file")
+    interrupted_at(5, crf, *data)
+    crf.set_params(max_iterations=5).fit(*data)
+    assert solvers(crf) == ["dual"] * 5 and crf.best_iteration_ == 5
+    weights = np.array([*crf.state_features_.values(), *crf.transition_features_.values()])
+    loss = -crf.log_likelihood(*data).sum() + 0.2 * abs(weights).sum() + weights @ weights
+    assert crf.loss_ == pytest.approx(loss, rel=1e-5)
+    assert loss < 1.01 * CRF(c1=0.2).fit(*data).loss_
 
 
 def test_empty_sequences_and_weights_of_zero(forced):
     X, y = random_problem(0, 100)
     weights = np.random.default_rng(0).choice([0.0, 1, 1], len(X))
     crf = CRF().fit([[], *X, []], [[], *y, []], sample_weight=[1, *weights, 1])
-    assert set(solvers(crf)) == {"dual"}
+    assert is_dual_alone(crf)
     assert crf.loss_ == pytest.approx(Textbook(X, y, {}, weights).lowest_loss(), rel=1e-5)
 
 
 def test_a_larger_corpus_gets_dual_rounds_by_default(corpus):
     crf, alone = CRF().fit(corpus), CRF(dtype="float64").fit(corpus)
-    assert set(solvers(crf)) == {"dual"} and set(solvers(alone)) == {"lbfgs"}
+    assert is_dual_alone(crf) and set(solvers(alone)) == {"lbfgs"}
     assert crf.loss_ < alone.loss_ * (1 + 1e-6)
     again = CRF(random_state=5).fit(corpus)
     assert pickle.dumps(again.model_) == pickle.dumps(crf.model_)
-
-
-def test_the_loss_of_a_fit_cut_short_is_exact(forced):
-    X, y = random_problem(0)
-    crf = CRF(c1=0.2, max_iterations=5).fit(X, y)
-    weights = np.array([*crf.state_features_.values(), *crf.transition_features_.values()])
-    loss = -crf.log_likelihood(X, y).sum() + 0.2 * abs(weights).sum() + weights @ weights
-    assert solvers(crf) == ["dual"] * 5
-    assert crf.loss_ == crf.history_[-1]["loss"] == pytest.approx(loss, rel=1e-5)
 
 
 def test_a_stop_that_the_user_set_is_left_to_lbfgs(corpus):
@@ -275,9 +267,9 @@ def test_resuming_anywhere_gives_the_same_bits(params, forced, tmp_path, monkeyp
     unbroken = CRF(**params).fit(*data)
     n_dual = solvers(unbroken).count("dual")
     crf = CRF(**params, checkpoint=tmp_path / "checkpoint")
-    for iteration in (2, 7, n_dual - 1, n_dual, n_dual + 1):
+    for iteration in sorted({2, 7, n_dual - 1, n_dual, n_dual + 1, n_dual + 2}):
         if iteration <= len(unbroken.history_):
-            interrupted_at(iteration, crf, monkeypatch, *data)
+            interrupted_at(iteration, crf, *data)
             forced(1)  # as on a machine with fewer cores
     assert pickle.dumps(crf.fit(*data).model_) == pickle.dumps(unbroken.model_)
     assert [r | {"seconds": 0} for r in crf.history_] == [
@@ -290,9 +282,9 @@ def small_shards(monkeypatch):
     """Make a small corpus stand for a large one."""
     monkeypatch.setattr(building, "SHARD_BYTES", 40_000)
     monkeypatch.setattr(building, "_PIECE_TOKENS", 200)
-    monkeypatch.setattr(dual_order, "_BLOCK_TOKENS", 200)
-    monkeypatch.setattr(dual_packing, "_RUN_TOKENS", 20)
-    monkeypatch.setattr(dual_phase, "_MOST_REPEATED_TOKENS", 0)
+    monkeypatch.setattr(packing, "_BLOCK_TOKENS", 200)
+    monkeypatch.setattr(packing, "_RUN_TOKENS", 20)
+    monkeypatch.setattr(ascent, "_MOST_REPEATED_TOKENS", 0)
 
 
 @pytest.mark.parametrize("params", [{}, {"c1": 0.2, "c2": 0.3}], ids=str)
@@ -301,7 +293,7 @@ def test_a_corpus_on_disk_gives_the_bits_of_one_in_memory(params, small_shards, 
     X, y = [[], *X, *X_real, []], [[], *y, *y_real, []]  # only the last shards have values
     weights = np.random.default_rng(0).choice([0.5, 1, 2], len(X))
     from_disk = CRF(**params).fit(Corpus.build(X, y, tmp_path / "corpus"), sample_weight=weights)
-    assert len(list(tmp_path.glob("corpus/shard-*"))) > 5 and set(solvers(from_disk)) == {"dual"}
+    assert len(list(tmp_path.glob("corpus/shard-*"))) > 5 and is_dual_alone(from_disk)
     in_memory = CRF(**params).fit(X, y, sample_weight=weights)
     assert from_disk.state_features_ == in_memory.state_features_
 
@@ -320,14 +312,14 @@ def test_sorted_shards_need_no_more_passes(key, small_shards, tmp_path):
         CRF().fit(Corpus.build(*zip(*rows, strict=True), tmp_path / name))
         for name, rows in (("sorted", pairs), ("mixed", mixed))
     )
-    assert set(solvers(in_order)) == {"dual"} and in_order.n_iter_ <= 1.3 * shuffled.n_iter_
+    assert is_dual_alone(in_order) and in_order.n_iter_ <= 1.3 * shuffled.n_iter_
     assert in_order.loss_ == pytest.approx(shuffled.loss_, rel=1e-5)
 
 
 def test_variables_that_would_dwarf_a_corpus_in_memory_go_to_a_file(corpus, monkeypatch):
     expected, places = CRF().fit(corpus), []
-    monkeypatch.setattr(dual_choice, "_MOST_BYTES", 0)
-    monkeypatch.setattr(dual_choice, "on_disk", lambda *a: places.append(a[0]) or on_disk(*a))
+    monkeypatch.setattr(choice, "_MOST_BYTES", 0)
+    monkeypatch.setattr(choice, "on_disk", lambda *a: places.append(a[0]) or on_disk(*a))
     assert CRF().fit(corpus).state_features_ == expected.state_features_ and len(places) == 1
 
 
@@ -335,10 +327,37 @@ def test_variables_that_would_dwarf_a_corpus_in_memory_go_to_a_file(corpus, monk
 def test_a_large_fit_resumes_without_repeating(params, corpus, small_shards, tmp_path, monkeypatch):
     unbroken, visits, visit = CRF(**params).fit(corpus), [], DualVariables.visit
     n_done, crf = 9 * unbroken.n_iter_ // 10, CRF(**params, checkpoint=tmp_path / "checkpoint")
-    interrupted_at(n_done, crf, monkeypatch, corpus)
+    interrupted_at(n_done, crf, corpus)
     monkeypatch.setattr(DualVariables, "visit", lambda *a: visits.append(a) or visit(*a))
     assert crf.fit(corpus).loss_ == pytest.approx(unbroken.loss_, rel=1e-5)
-    assert len(visits) == solvers(crf).count("dual") - n_done <= unbroken.n_iter_ - n_done + 15
+    n_passes = solvers(crf).count("dual") - n_done - 1  # one iteration measures the weights
+    assert len(visits) == 3 * n_passes and n_passes <= unbroken.n_iter_ - 1 - n_done + 5
+
+
+def test_rough_weights_are_not_restarted_from(corpus, small_shards, tmp_path):
+    unbroken, crf = CRF().fit(corpus), CRF(checkpoint=tmp_path / "checkpoint")
+    interrupted_at(1, crf, corpus)
+    losses = [[record["loss"] for record in m.history_] for m in (crf.fit(corpus), unbroken)]
+    assert losses[0][2:] == losses[1]
+
+
+def test_a_restart_that_ends_worse_than_it_began_is_not_kept(
+    corpus, small_shards, tmp_path, monkeypatch
+):
+    crf = CRF(c1=0.1, c2=1e-3, max_iterations=20, checkpoint=tmp_path / "checkpoint")
+    interrupted_at(8, crf, corpus)
+    monkeypatch.setattr(ascent, "_is_safe_to_reset", lambda *_: True)
+    monkeypatch.setattr(ascent, "_RESET_FACTOR", 1e-4)
+    interrupted_at(10, crf, corpus)
+    began, ruined, *_ = (record["loss"] for record in crf.fit(corpus).history_[8:])
+    assert ruined > 2 * began and crf.loss_ <= began
+
+    # Nor is it if L-BFGS has no iterations left to make up for it.
+    (tmp_path / "checkpoint").unlink()
+    for iteration in (8, 10):
+        interrupted_at(iteration, crf, corpus)
+    crf.set_params(max_iterations=10).fit(corpus)
+    assert (crf.best_iteration_, crf.loss_) == (9, began)
 
 
 @pytest.mark.skipif(not hasattr(os, "posix_fallocate"), reason="reserves no space")
@@ -348,7 +367,7 @@ def test_a_full_scratch_disk_is_named_and_leaves_the_checkpoint(tmp_path, monkey
 
     corpus, path = Corpus.build(*tagged_words(1000), tmp_path / "corpus"), tmp_path / "checkpoint"
     crf = CRF(checkpoint=path)
-    interrupted_at(5, crf, monkeypatch, corpus)
+    interrupted_at(5, crf, corpus)
     saved = path.read_bytes()
     with monkeypatch.context() as patch, pytest.raises(OSError, match=r"scratch files.*corpus"):
         patch.setattr(os, "posix_fallocate", refuse)
@@ -357,10 +376,10 @@ def test_a_full_scratch_disk_is_named_and_leaves_the_checkpoint(tmp_path, monkey
     assert crf.fit(corpus).loss_ == CRF().fit(corpus).loss_
 
 
-@pytest.mark.parametrize("name", ["checkpoint-dual-2", "checkpoint-dual-3"])
+@pytest.mark.parametrize("name", ["checkpoint-dual-2", "checkpoint-dual-3", "checkpoint-dual-4"])
 @pytest.mark.parametrize("is_large", [False, True])
 def test_the_golden_checkpoint_resumes(name, is_large, tmp_path, monkeypatch):
-    monkeypatch.setattr(dual_phase, "_MOST_REPEATED_TOKENS", 0 if is_large else 100)
+    monkeypatch.setattr(ascent, "_MOST_REPEATED_TOKENS", 0 if is_large else 100)
     X, y = [[["a"], ["b"], ["a", "c"]], [["b"], ["c"]]] * 8, [["p", "q", "q"], ["p", "q"]] * 8
     crf = CRF(checkpoint=shutil.copy(GOLDEN / name, tmp_path)).fit(X, y)
     assert solvers(crf)[:5] == ["dual"] * 5  # four are stored; afresh, so few tokens get none

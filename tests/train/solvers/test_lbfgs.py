@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import ElasticNet
 
 from fastcrf.train.settings import Settings
-from fastcrf.train.solvers.diagonal_phase import minimise
+from fastcrf.train.solvers.lbfgs.diagonal_phase import minimise
 
 
 def solve(objective, size, diagonal=None, **settings):

@@ -1,26 +1,32 @@
 """Block-preconditioned L-BFGS, for values that defeat a diagonal preconditioner and float32.
 
 It is slower per pass. It goes on in float64 when float32 stalls, and it ends only where the
-gradient says that little is left.
+gradient says that little is left. So it is also the convergence check: through `check_and_finish`,
+a fit that stops by itself is at its optimum, or goes on, or warns.
 """
 
 import functools
-from collections.abc import Generator
+import warnings
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
+from fastcrf.core.arrays import Array, int64_range
+from fastcrf.train.problem.problem import Problem
+from fastcrf.train.problem.value_scales import per_weight, value_scales
 from fastcrf.train.settings import Settings
-from fastcrf.train.solvers.block_preconditioner import BlockPreconditioner, Gap
 from fastcrf.train.solvers.contract import Iteration, Resources, State, has_stalled
-from fastcrf.train.solvers.lbfgs import LBFGS
-from fastcrf.train.solvers.line_search import strong_wolfe
+from fastcrf.train.solvers.lbfgs.block_preconditioner import BlockPreconditioner, Gap
+from fastcrf.train.solvers.lbfgs.diagonal_phase import Ending, is_provably_near
+from fastcrf.train.solvers.lbfgs.line_search import strong_wolfe
+from fastcrf.train.solvers.lbfgs.optimiser import LBFGS
 
 PHASE = "careful"  # its name in `history_` and in checkpoints
 STATE_ARRAYS = ("weights", "counts")
 
 _MEMORIES = 10
+_WARNING_SLACK = 10.0  # how many times the usual gap may be left without a warning
 _MEASURING_PERIOD = 10  # iterations between measurements of the block's Hessian
 _PATIENCE = 40  # stalls in a row, each met with a fresh Hessian
 _TAIL_PROBES = 3  # Newton steps that must fail before a stall is believed
@@ -167,3 +173,64 @@ class BlockPhase:
         of_block = result.weights[preconditioner.places]
         excess = float(np.sum(np.hypot(of_block, preconditioner.smoothing) - np.abs(of_block)))
         return result._replace(loss=result.loss - self._settings.c1 * excess)
+
+
+def check_and_finish(problem: Problem, ending: Ending, resources: Resources) -> Iterator[Iteration]:
+    """Estimate what an earlier phase has left. If that is too much, run the block phase."""
+    settings = problem.settings
+    if is_provably_near(ending, settings):
+        return
+    phase = _block_phase(problem, resources)
+    phase.start(ending.weights, ending.evaluations, n_memories=1)  # which saves memory
+    gap = phase.gap()
+    has_met_chosen_epsilon = settings.has_chosen_epsilon and settings.is_flat(
+        ending.gradient_norm, ending.weight_norm
+    )
+    # Rounding can stop a fit in a narrow valley, where the estimate sees little left.
+    is_cut_off = ending.is_abrupt and not settings.max_iterations
+    if is_cut_off or not (gap.is_within(settings.delta) or has_met_chosen_epsilon):
+        start = ending.weights.astype(np.float64) if is_cut_off else ending.weights
+        yield phase.start(start, ending.evaluations)
+        gap = yield from phase.iterations()
+    _warn_if_far(problem, gap)
+
+
+def run_block_phase(
+    problem: Problem, start: Array, state: State | None, resources: Resources
+) -> Iterator[Iteration]:
+    """Run the block phase from the start of a fit, or go on with it."""
+    phase = _block_phase(problem, resources)
+    if state is None:
+        yield phase.start(start, 0)
+    elif "progress" in state.arrays:
+        phase.restore(state.arrays)
+    else:  # an older checkpoint's
+        yield phase.start(state.arrays["weights"], int(state.arrays["counts"][0]))
+    _warn_if_far(problem, (yield from phase.iterations()))
+
+
+def _block_phase(problem: Problem, resources: Resources) -> BlockPhase:
+    preconditioner = BlockPreconditioner(problem, value_scales(problem), resources.n_threads)
+    return BlockPhase(preconditioner, problem.settings, resources)
+
+
+def _warn_if_far(problem: Problem, gap: Gap) -> None:
+    if gap.is_within(problem.settings.delta, _WARNING_SLACK):
+        return
+    from sklearn.exceptions import ConvergenceWarning  # slow to import, and seldom needed
+
+    peaks, ties = value_scales(problem).peak, problem.weight_set.ties
+    columns = per_weight(problem, int64_range(len(peaks)), -1)
+    tied_columns = columns[[gap.worst]] if ties is None else columns[ties == gap.worst]
+    column = int(tied_columns[peaks[tied_columns].argmax()])
+    worst = "the transitions" if column < 0 else f"the attribute {problem.columns.name(column)!r}"
+    advice = "Raise c2, or lower epsilon and delta"
+    if column >= 0 and not 0.01 < peaks[column] < 100:
+        worst += f", whose values reach {peaks[column]:.3g} in size"
+        advice = "Centre and scale its values, and leave it out of tokens where it is missing"
+    warnings.warn(
+        f"training stopped far from the optimum, so the model may be poor. Furthest off is the "
+        f"weight of {worst}. {advice}",
+        ConvergenceWarning,
+        stacklevel=2,
+    )

@@ -19,10 +19,14 @@ from fastcrf.kernels.learn.dual import (
 )
 from fastcrf.kernels.learn.dual_tables import BLOCK
 from fastcrf.train.problem.packing_plan import PackingPlan
-from fastcrf.train.solvers.dual_order import visit_counts, visiting_orders
-from fastcrf.train.solvers.dual_weights import DualWeights
+from fastcrf.train.solvers.dual.packing import draw_windows, has_windows
+from fastcrf.train.solvers.dual.weights import DualWeights
 
-_NO_MODEL = np.zeros(0, np.float32)
+ROUNDS_PER_PASS = 3  # the copies of the weights merge after each round. More saves no passes
+
+_BY_GAP = 0.7  # the share of the visits that go where the gap is; the rest go to all alike
+_MOST_VISITS = 8  # to one sequence in one pass
+_NO_TARGET = np.zeros(0, np.float32)
 
 
 class Totals(NamedTuple):
@@ -41,14 +45,34 @@ class Variables(Protocol):
     n_copies: int  # of the weights, in all processes
     is_split: bool  # among processes, which cannot exchange sequences as threads do
 
-    def visit(self, k: int, n_slices: int) -> Totals:
-        """Make slice k of a pass. Slice 0 draws the pass."""
+    def visit(self, round_number: int) -> Totals:
+        """Make one round of a pass. Round 0 draws the pass."""
 
     def reset(self, model: Array) -> Totals:
         """Set every sequence's marginals to those under some weights."""
 
-    def exact_loss(self) -> Totals:
-        """Measure the gap, and the loss without penalties: NaN if a sequence needs log space."""
+
+def visit_counts(lengths: Array, gaps: Array, random: np.random.Generator) -> Array:
+    """Return how often to visit each sequence, for about as much work as one visit to all."""
+    relative = gaps / (gaps.sum() or 1) * (lengths.sum() / np.maximum(lengths, 1))
+    means = np.minimum(1 - _BY_GAP + _BY_GAP * relative, _MOST_VISITS) * (lengths > 0)
+    return np.asarray(means + random.random(len(means)), np.int64)
+
+
+def visiting_orders(
+    starts: Array, counts: Array, n_chunks: int, random: np.random.Generator
+) -> list[Array]:
+    """Return each chunk's visits. All the visits to one sequence are in one chunk."""
+    assignments = [int64_range(len(counts))]
+    if n_chunks > 1:
+        shuffled = random.permutation(len(counts))
+        cuts = balanced_cuts(starts_of((counts * np.diff(starts))[shuffled]), n_chunks)
+        assignments = np.split(shuffled, cuts[1:-1])
+    orders = [random.permutation(np.repeat(picks, counts[picks])) for picks in assignments]
+    if not has_windows(starts[-1]):
+        return orders
+    windows = draw_windows(starts, random)
+    return [order[np.argsort(windows[order], kind="stable")] for order in orders]
 
 
 def _new_workspace(sequences: Sequences, fixed_rows: Array, n_chunks: int) -> DualWorkspace:
@@ -111,37 +135,27 @@ class DualVariables:
         fixed_rows = int64_range(first, size, width), int64_range(layout.n_dense) * width
         self._buffers = _new_workspace(sequences, np.concatenate(fixed_rows), n_chunks)
 
-    def visit(self, k: int, n_slices: int) -> Totals:
-        if k == 0:
-            self._draw_pass(n_slices)
-        firsts, lasts = self._bounds[k : k + 2]
-        return self._sweep(Sweep(self._order, firsts, lasts, float(self.n_copies), _NO_MODEL))
+    def visit(self, round_number: int) -> Totals:
+        if round_number == 0:
+            self._draw_pass()
+        firsts, lasts = self._bounds[round_number : round_number + 2]
+        return self._sweep(Sweep(self._order, firsts, lasts, self.n_copies, False, _NO_TARGET))
 
     def reset(self, model: Array) -> Totals:
         table = aligned_zeros(self.weights.tables.scales.shape, np.float32)
         table[self.weights.cells_of] = model
-        return self._sweep_in_order(float(self.n_copies), table)
+        order = np.flatnonzero(self._lengths)
+        cuts = balanced_cuts(starts_of(self._lengths[order]), self._n_chunks)
+        return self._sweep(Sweep(order, cuts[:-1], cuts[1:], self.n_copies, True, table))
 
-    def exact_loss(self) -> Totals:
-        estimates = self._sequences.notes[:, [LOSS, GAP]]
-        totals = self._sweep_in_order(0.0, _NO_MODEL)
-        self._sequences.notes[:, [LOSS, GAP]] = estimates
-        return totals
-
-    def _draw_pass(self, n_slices: int) -> None:
+    def _draw_pass(self) -> None:
         counts = np.minimum(self._lengths, 1)  # the first pass visits each sequence once
         if len(self._bounds):
             counts = visit_counts(self._lengths, self._sequences.notes[:, GAP], self._random)
         orders = visiting_orders(self._sequences.data.starts, counts, self._n_chunks, self._random)
         self._order, sizes = np.concatenate(orders), np.array(list(map(len, orders)), np.int64)
-        self._bounds = (
-            starts_of(sizes)[:-1] + np.outer(int64_range(n_slices + 1), sizes) // n_slices
-        )
-
-    def _sweep_in_order(self, gain: float, model: Array) -> Totals:
-        order = np.flatnonzero(self._lengths)
-        cuts = balanced_cuts(starts_of(self._lengths[order]), self._n_chunks)
-        return self._sweep(Sweep(order, cuts[:-1], cuts[1:], gain, model))
+        within = np.outer(int64_range(ROUNDS_PER_PASS + 1), sizes) // ROUNDS_PER_PASS
+        self._bounds = starts_of(sizes)[:-1] + within
 
     def _sweep(self, visits: Sweep) -> Totals:
         tables, notes, rates = self.weights.tables, self._sequences.notes, self._buffers.rates

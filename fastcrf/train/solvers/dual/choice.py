@@ -13,13 +13,12 @@ from fastcrf.core.scratch import on_disk
 from fastcrf.lattice import long_lattice
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.table_layout import Allocator
-from fastcrf.train.solvers.contract import Resources
-from fastcrf.train.solvers.dual_order import has_windows
+from fastcrf.train.solvers.contract import LEAST_PROMISED_LIMIT, Resources
+from fastcrf.train.solvers.dual.packing import has_windows
 
 _LEAST_TOKENS = 3000  # less is fitted in a few hundredths of a second anyway
 _LEAST_SEQUENCES = 40  # of equal length. With fewer, a step on one is hardly stochastic
 _LEAST_WEIGHTS = 256  # without L1, L-BFGS settles fewer in some 30 iterations
-_LEAST_ITERATIONS = 20  # that `max_iterations` must allow, to repay setting up
 _DEAREST_PASS = 8  # in evaluations of the loss and gradient, for a small corpus or under a limit
 _SCORES_PER_THREAD = 160_000  # tokens x padded labels
 # Copies of the weights: in one process, and on a cluster that has fewer workers than that.
@@ -80,7 +79,7 @@ def pays(problem: Problem, resources: Resources) -> bool:
         and n_tokens**2 >= _LEAST_SEQUENCES * np.square(lengths, dtype=float).sum()
         and lengths.max() * topology.cells_per_token <= long_lattice.LONG_CELLS
         and (chosen.size >= _LEAST_WEIGHTS or settings.c1 > 0)
-        and not 0 < settings.max_iterations < _LEAST_ITERATIONS
+        and not 0 < settings.max_iterations < LEAST_PROMISED_LIMIT
         and _pass_cost(problem, threads) <= max(dearest, _DEAREST_PASS)
     )
 

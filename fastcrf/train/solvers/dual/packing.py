@@ -14,11 +14,27 @@ from fastcrf.kernels.learn.potentials import Packed
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan
 from fastcrf.train.problem.table_layout import Allocator, in_memory
-from fastcrf.train.solvers.dual_order import has_windows
 
 # A large corpus is packed as runs of about so many tokens, in a random order. Then every stretch of
 # it is a fair sample, even if it was sorted. So many runs are packed in memory at a time.
 _RUN_TOKENS, _RUNS_PER_PIECE = 1 << 10, 256
+
+# A pass works on one window of a few blocks at a time, so that only so much of a scratch file need
+# be in memory. The windows are drawn anew for each pass. Fixed ones would each pull the frequent
+# attributes their own way, and take three times the passes.
+_BLOCK_TOKENS, _BLOCKS_PER_WINDOW = 1 << 15, 8
+
+
+def has_windows(n_tokens: int) -> bool:
+    return n_tokens >= 2 * _BLOCKS_PER_WINDOW * _BLOCK_TOKENS
+
+
+def draw_windows(starts: Array, random: np.random.Generator) -> Array:
+    """Return each sequence's window, in the narrowest type, which NumPy sorts by radix."""
+    n_blocks = int(starts[-1]) // _BLOCK_TOKENS + 1
+    n_windows = n_blocks // _BLOCKS_PER_WINDOW
+    by_block = random.permutation(int64_range(n_blocks) % n_windows)
+    return by_block.astype(np.min_scalar_type(n_windows))[starts[:-1] // _BLOCK_TOKENS]
 
 
 def _pieces(parts: list[Part], starts: Array) -> Iterator[Part]:

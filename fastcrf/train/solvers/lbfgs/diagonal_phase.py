@@ -11,19 +11,19 @@ from fastcrf.core.arrays import Array
 from fastcrf.train.objective.likelihood import Objective
 from fastcrf.train.settings import Settings
 from fastcrf.train.solvers.contract import Iteration, State, has_stalled
-from fastcrf.train.solvers.lbfgs import LBFGS
-from fastcrf.train.solvers.line_search import backtracking
-from fastcrf.train.solvers.preconditioner import Preconditioner
+from fastcrf.train.solvers.lbfgs.line_search import backtracking
+from fastcrf.train.solvers.lbfgs.optimiser import LBFGS
+from fastcrf.train.solvers.lbfgs.preconditioner import Preconditioner
 
 PHASE = "lbfgs"
 STATE_ARRAYS = ("weights", "gradient", "slope", "steps", "changes", "losses", "counts")
 
-# Progress is slow when the loss falls by less than this share in so many iterations.
+# Progress is slow when the loss falls by less than this share in so many steps.
 _SLOW_GAIN, _RECENT = 1e-3, 10
 # The zeros have settled when progress is slow, or their number has not changed in so many steps.
 _STEADY_STEPS = 50
 # Shares of the loss. The bound on what is left is 10 to 30 times the truth on text.
-CERTAIN_GAP, NEGLIGIBLE_GAP = 1e-4, 1e-6
+_ACCEPTED_BOUND, CERTAIN_GAP, NEGLIGIBLE_GAP = 1e-3, 1e-4, 1e-6
 
 
 class Ending(NamedTuple):
@@ -36,9 +36,10 @@ class Ending(NamedTuple):
     weight_norm: float = 0.0
     is_abrupt: bool = False  # the line search failed while progress was still fast
 
-    def gap_bound(self, c2: float) -> float:
-        """The L2 penalty makes the loss strongly convex, so at most |g|^2 / (4 c2) is left."""
-        return self.gradient_norm * self.gradient_norm / (4 * c2) if c2 else math.inf
+
+def is_provably_near(point: Ending | Iteration, settings: Settings) -> bool:
+    """Say if the gradient alone shows that too little is left to need any other check."""
+    return settings.gap_bound(point.gradient_norm) <= _ACCEPTED_BOUND * max(point.loss, 0)
 
 
 def _ending(lbfgs: LBFGS) -> Ending:
@@ -51,19 +52,19 @@ def _has_converged(lbfgs: LBFGS, settings: Settings) -> bool:
     losses = lbfgs.losses
     if settings.is_flat(lbfgs.gradient_norm, lbfgs.weight_norm) or has_stalled(losses, settings):
         return True
-    bound = _ending(lbfgs).gap_bound(settings.c2) if settings.stops_on_bound else math.inf
+    bound = settings.gap_bound(lbfgs.gradient_norm) if settings.stops_on_bound else math.inf
     last_gain = losses[-2] - losses[-1] if len(losses) > 1 else math.inf
     is_certain = bound <= CERTAIN_GAP * lbfgs.loss
     return is_certain and min(bound, last_gain) <= NEGLIGIBLE_GAP * lbfgs.loss
 
 
-def _recent_gain(losses: Sequence[float]) -> float:
-    """Return the share of the loss that the last few iterations gained."""
-    return (losses[-_RECENT - 1 :][0] - losses[-1]) / losses[-1] if losses[-1] > 0 else 0.0
+def is_falling_fast(losses: Sequence[float]) -> bool:
+    """Judge by the last few steps."""
+    return losses[-1] > 0 and losses[-_RECENT - 1 :][0] - losses[-1] >= _SLOW_GAIN * losses[-1]
 
 
 def _have_zeros_settled(lbfgs: LBFGS) -> bool:
-    has_slowed = len(lbfgs.losses) > _RECENT and _recent_gain(lbfgs.losses) < _SLOW_GAIN
+    has_slowed = len(lbfgs.losses) > _RECENT and not is_falling_fast(lbfgs.losses)
     return has_slowed or lbfgs.n_steady_steps >= _STEADY_STEPS
 
 
@@ -100,5 +101,5 @@ def minimise(
         elif lbfgs.has_pairs:  # the stored curvature may have misled the step
             lbfgs.forget()
         else:
-            return _ending(lbfgs)._replace(is_abrupt=_recent_gain(lbfgs.losses) >= _SLOW_GAIN)
+            return _ending(lbfgs)._replace(is_abrupt=is_falling_fast(lbfgs.losses))
     return _ending(lbfgs)

@@ -1,6 +1,7 @@
 """L-BFGS, and OWL-QN (Andrew and Gao, 2007) when c1 > 0. It has no stopping rule of its own.
 
-The preconditioner and the line search plug in: see `diagonal_phase` and `block_phase`.
+A step sets the direction, searches along it, and stores the move as a new pair. The preconditioner
+and the line search plug in: see `diagonal_phase` and `block_phase`.
 
 OWL-QN drops each part of a step that goes uphill. That finds the zeros fast, and then crawls. After
 `settle`, only weights at 0 are held to that rule, so it is L-BFGS over the weights that are free.
@@ -8,7 +9,7 @@ OWL-QN drops each part of a step that goes uphill. That finds the zeros fast, an
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,22 +18,28 @@ from fastcrf.kernels.learn.quasi_newton import (
     Memory,
     Move,
     Point,
-    Products,
-    first_loop,
     record,
-    second_loop,
     set_direction,
     take_step,
 )
 from fastcrf.train.objective.likelihood import Objective
 from fastcrf.train.settings import Settings
 from fastcrf.train.solvers.contract import Iteration, State
-from fastcrf.train.solvers.line_search import LineSearch
-from fastcrf.train.solvers.preconditioner import Preconditioner
+from fastcrf.train.solvers.lbfgs.line_search import LineSearch
+from fastcrf.train.solvers.lbfgs.preconditioner import Preconditioner
 
 _WEIGHTS_PER_THREAD = 16384
 _QUADRATIC_GAIN = 0.01  # the loss is taken for a quadratic once a step gains less than this of it
 _LOWEST_OVERLAP = -2.0  # of a step with the one before; on a quadratic it is below 1
+
+
+class Products(NamedTuple):
+    """Dot products of the stored pairs, by their slots."""
+
+    s_y: Array  # s_i.y_j, for i no newer than j
+    y_y: Array  # y_i.D.y_j
+    s_g: Array  # s_i.g
+    y_g: Array  # y_i.D.g
 
 
 class LBFGS:
@@ -115,33 +122,39 @@ class LBFGS:
             self._accept(is_quadratic and self._settings.c1 == 0 and not self.is_settled)
         return length
 
-    def forget(self) -> None:
-        """Drop the stored pairs, so that the next step follows the preconditioner alone."""
-        self._slots.clear()
+    def _set_direction(self) -> None:
+        """Set the direction to -H g, by the two-loop recursion (Nocedal, 1980)."""
+        slots, n_pairs = self._slots, len(self._slots)
+        preconditioner, places = self._preconditioner, self._preconditioner.places
+        s_y, y_y = (matrix[:n_pairs, :n_pairs] for matrix in self._products[:2])
+        s_g, y_g = (vector[:n_pairs] for vector in self._products[2:])
 
-    def settle(self, preconditioner: Preconditioner) -> None:
-        """Take the zeros for settled, and go on with another preconditioner."""
-        self._preconditioner = preconditioner
-        self._memory = self._memory._replace(diagonal=preconditioner.diagonal, is_settled=True)
-        self.forget()
+        # From the newest pair back: alpha = s.q / s.y, where q = g - sum(alpha * y) so far.
+        alpha = np.zeros(n_pairs)
+        for i in reversed(slots):
+            alpha[i] = (s_g[i] - s_y[i].dot(alpha)) / s_y[i, i]
 
-    def iteration(self, phase: str, **more_state: Any) -> Iteration:
-        """Report the present point, with all that `restore` needs."""
-        counts = [self.evaluations, self.n_steady_steps, *self._slots]
-        lists = {"losses": self.losses, "counts": counts, "settled": [int(self.is_settled)]}
-        state = State(phase, self._arrays() | lists | more_state)
-        return Iteration(
-            self.weights, self.loss, self.evaluations, self.weight_norm, self.active_weights, state
-        )
+        # r = H0 q. Only each y.r is needed.
+        if slots:
+            latest = slots[-1], slots[-1]
+            gamma = float(preconditioner.scale(s_y[latest], y_y[latest]))
+        else:
+            gamma = preconditioner.first_scale(self.pseudo_gradient)
+        y_r = gamma * (y_g - y_y.dot(alpha))
+        if len(places):
+            block_y = self._memory.changes[:n_pairs, places]
+            block_r = preconditioner.times_block(self.pseudo_gradient[places] - alpha @ block_y)
+            y_r += block_y @ block_r
 
-    def restore(self, arrays: Mapping[str, Any]) -> None:
-        """Go on from a state. If its zeros had settled, call `settle` first."""
-        for name, array in self._arrays().items():
-            array[:] = arrays[name]
-        self.losses = list(arrays["losses"])
-        self.evaluations, self.n_steady_steps, *self._slots = map(int, arrays["counts"])
-        self.active_weights = int(np.count_nonzero(self.weights))
-        self.gradient_norm, self.weight_norm = _norm(self.pseudo_gradient), _norm(self.weights)
+        # From the oldest pair on: r += (alpha - beta) * s, where beta = y.r / s.y.
+        of_s = np.zeros(n_pairs)
+        for i in slots:
+            of_s[i] = alpha[i] - (y_r[i] + of_s.dot(s_y[:, i])) / s_y[i, i]
+
+        mix = np.array([-of_s, gamma * alpha])
+        set_direction(self._n_chunks, self._n_chunks, self._memory, gamma, mix)
+        if len(places):
+            self._memory.direction[places] -= block_r
 
     def try_step(self, length: float) -> tuple[float, float]:
         sums = np.zeros((self._n_chunks, 4))
@@ -151,27 +164,6 @@ class LBFGS:
         self.evaluations += 1
         self._trial_figures = loss, math.sqrt(square), int(active)
         return loss, predicted
-
-    def start_derivative(self) -> float:
-        """This and `trial_derivative` take the zeros for settled."""
-        terms = self.pseudo_gradient * self._memory.direction
-        is_held = self._has_l1() & (self.weights == 0) & (terms > 0)
-        return float(np.sum(terms, where=~is_held))
-
-    def trial_derivative(self) -> float:
-        (weights, gradient), has_l1 = self._trial, self._has_l1()
-        l1 = self._memory.c1 * np.sign(weights) * has_l1
-        terms = (gradient + 2 * self._memory.c2 * weights + l1) * self._memory.direction
-        return float(np.sum(terms, where=~has_l1 | (weights != 0)))
-
-    def _has_l1(self) -> Array:
-        return (self._memory.diagonal > 0) & (self._memory.c1 > 0)
-
-    def _arrays(self) -> dict[str, Array]:
-        """Return the arrays of the state, under the names that checkpoints have."""
-        memory = self._memory
-        vectors = {"steps": memory.steps, "changes": memory.changes, "slope": self.pseudo_gradient}
-        return vectors | self._products._asdict() | self._here._asdict()
 
     def _accept(self, makes_conjugate: bool) -> None:
         """Move to the trial point, and store the pair (s, y) of that move.
@@ -208,30 +200,54 @@ class LBFGS:
         self.losses.append(loss)
         self.gradient_norm = math.sqrt(totals[n_memories, 0])
 
-    def _set_direction(self) -> None:
-        """Set the direction to -H g, by the two-loop recursion."""
-        slots, products, n_pairs = self._slots, self._products, len(self._slots)
-        preconditioner, places = self._preconditioner, self._preconditioner.places
-        if slots:
-            latest = slots[-1], slots[-1]
-            gamma = float(preconditioner.scale(products.s_y[latest], products.y_y[latest]))
-        else:
-            gamma = preconditioner.first_scale(self.pseudo_gradient)
+    def forget(self) -> None:
+        """Drop the stored pairs, so that the next step follows the preconditioner alone."""
+        self._slots.clear()
+        self._products.s_y.fill(0)  # the first loop multiplies whole rows, so no NaN may stay
 
-        # The first loop leaves q = g - sum(alpha * y). Then r = H0 q, of which y.r is needed.
-        order, alpha, y_r = np.array(slots, np.int64), np.zeros(n_pairs), np.zeros(n_pairs)
-        first_loop(order, products, gamma, alpha, y_r)
-        if len(places):
-            block_y = self._memory.changes[:n_pairs, places]
-            block_r = preconditioner.times_block(self.pseudo_gradient[places] - alpha @ block_y)
-            y_r += block_y @ block_r
+    def settle(self, preconditioner: Preconditioner) -> None:
+        """Take the zeros for settled, and go on with another preconditioner."""
+        self._preconditioner = preconditioner
+        self._memory = self._memory._replace(diagonal=preconditioner.diagonal, is_settled=True)
+        self.forget()
 
-        # The second loop adds a multiple of each s to r.
-        mix = np.zeros((2, n_pairs))
-        second_loop(order, products, gamma, alpha, y_r, mix)
-        set_direction(self._n_chunks, self._n_chunks, self._memory, gamma, mix)
-        if len(places):
-            self._memory.direction[places] -= block_r
+    def iteration(self, phase: str, **more_state: Any) -> Iteration:
+        """Report the present point, with all that `restore` needs."""
+        counts = [self.evaluations, self.n_steady_steps, *self._slots]
+        lists = {"losses": self.losses, "counts": counts, "settled": [int(self.is_settled)]}
+        state = State(phase, self._arrays() | lists | more_state)
+        figures = self.loss, self.evaluations, self.weight_norm, self.active_weights
+        return Iteration(self.weights, *figures, state, gradient_norm=self.gradient_norm)
+
+    def restore(self, arrays: Mapping[str, Any]) -> None:
+        """Go on from a state. If its zeros had settled, call `settle` first."""
+        for name, array in self._arrays().items():
+            array[:] = arrays[name]
+        self.losses = list(arrays["losses"])
+        self.evaluations, self.n_steady_steps, *self._slots = map(int, arrays["counts"])
+        self.active_weights = int(np.count_nonzero(self.weights))
+        self.gradient_norm, self.weight_norm = _norm(self.pseudo_gradient), _norm(self.weights)
+
+    def start_derivative(self) -> float:
+        """This and `trial_derivative` take the zeros for settled."""
+        terms = self.pseudo_gradient * self._memory.direction
+        is_held = self._has_l1() & (self.weights == 0) & (terms > 0)
+        return float(np.sum(terms, where=~is_held))
+
+    def trial_derivative(self) -> float:
+        (weights, gradient), has_l1 = self._trial, self._has_l1()
+        l1 = self._memory.c1 * np.sign(weights) * has_l1
+        terms = (gradient + 2 * self._memory.c2 * weights + l1) * self._memory.direction
+        return float(np.sum(terms, where=~has_l1 | (weights != 0)))
+
+    def _has_l1(self) -> Array:
+        return (self._memory.diagonal > 0) & (self._memory.c1 > 0)
+
+    def _arrays(self) -> dict[str, Array]:
+        """Return the arrays of the state, under the names that checkpoints have."""
+        memory = self._memory
+        vectors = {"steps": memory.steps, "changes": memory.changes, "slope": self.pseudo_gradient}
+        return vectors | self._products._asdict() | self._here._asdict()
 
 
 def _norm(vector: Array) -> float:

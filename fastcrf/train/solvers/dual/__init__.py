@@ -1,0 +1,1 @@
+"""Dual coordinate ascent, the short cut of algorithm="lbfgs". Read `ascent` first."""

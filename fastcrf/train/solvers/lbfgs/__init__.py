@@ -1,0 +1,1 @@
+"""L-BFGS and OWL-QN. `optimiser` has the method, and the two phases say how it is run."""
