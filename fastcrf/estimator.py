@@ -72,11 +72,11 @@ class CRF(Estimator):
         lbfgs stops when ``|gradient| <= epsilon * max(1, |w|)``. ap, pa and arow stop when the
         mean loss per sequence is below it; for them the default is 0.
     period, delta : int and float, default 10 and 1e-5 (1e-6 for l2sgd)
-        Stop when the loss fell by less than `delta`, relatively, over `period` iterations.
+        Stop when the loss fell by less than `delta`, relatively, over `period` steps or passes.
         With c2 > 0 and none of `epsilon`, `period` and `delta` given, lbfgs also stops as soon as
         the gradient shows that it is at the optimum.
     max_linesearch : int, default 20
-        The most evaluations in one lbfgs iteration; three times as many on ill-scaled values.
+        The most evaluations in one lbfgs step; three times as many on ill-scaled values.
     calibration_eta, calibration_rate : float, default 0.1 and 2
         The first step size that l2sgd tries, and the factor between tries.
     calibration_samples, calibration_candidates, calibration_max_trials : int, default 1000, 10, 20

@@ -100,6 +100,16 @@ def _is_due(result: Iteration, progress: Progress, limit: int) -> bool:
     return spent >= before + (limit - before) / n_left or (spent == 0 and n_left > 1)
 
 
+def _or_the_best_if_last(result: Iteration, progress: Progress, settings: Settings) -> Iteration:
+    """People read the last record as the model's, so it is of the weights that are kept."""
+    is_spent = LEAST_PROMISED_LIMIT <= settings.max_iterations <= (result.state.spent or 0)
+    is_worse = progress.is_exact and progress.loss < result.loss and not settings.early_stopping
+    if is_worse and (is_spent or result.is_final):
+        best = measured(progress.best, progress.loss, result.evaluations, result.state)
+        return best._replace(is_final=result.is_final)
+    return result
+
+
 def _with_the_best(
     progress: Progress, result: Iteration, number: int, settings: Settings, resources: Resources
 ) -> Progress:
@@ -134,7 +144,7 @@ def _iterate(problem: Problem, context: FitContext, progress: Progress) -> Progr
     settings, history, resources = problem.settings, progress.history, context.resources
     began = time.perf_counter() - (history[-1]["seconds"] if history else 0)
     iterations = solver_of(settings).iterations(problem, progress.best, progress.state, resources)
-    unrecorded: Iteration | None = None
+    unrecorded: Iteration | None = None  # the latest step, until a record covers it
     while not (progress.finished or _is_at_limit(settings, progress)):
         if _is_stale(settings, history) or (result := next(iterations, None)) is None:
             if unrecorded is None:
@@ -142,11 +152,13 @@ def _iterate(problem: Problem, context: FitContext, progress: Progress) -> Progr
             result = unrecorded._replace(is_start=False, is_final=True)
         is_due = result.is_final or _is_due(result, progress, settings.max_iterations)
         if result.is_start or not is_due:
-            unrecorded = result if unrecorded or not result.is_start else None
+            if not result.is_start or unrecorded is not None:  # a start has that step's weights
+                unrecorded = result
             number = len(history) + (unrecorded is not None)
             progress = _with_the_best(progress, result, number, settings, resources)
             continue
 
+        result = _or_the_best_if_last(result, progress, settings)
         record, unrecorded = record_of(len(history) + 1, result), None
         if context.holdout is not None:
             record |= context.holdout.evaluate(problem.weights_of(result.weights))

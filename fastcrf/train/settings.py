@@ -174,7 +174,7 @@ class Settings:
     linesearch: str = _parameter(
         "MoreThuente", _checked_later, "accepted, and without effect", None, "linesearch")
     max_linesearch: int = _parameter(
-        20, _FROM_ONE, "lbfgs: the most evaluations in one iteration",
+        20, _FROM_ONE, "lbfgs: the most evaluations in one step",
         ALGORITHM_FLAGS, "max_linesearch")
     calibration_eta: float = _parameter(
         0.1, _POSITIVE, "l2sgd: the first step size to try", ALGORITHM_FLAGS, "calibration.eta")

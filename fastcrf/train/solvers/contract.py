@@ -38,7 +38,7 @@ class State(NamedTuple):
 
     phase: str  # the "solver" of `history_`; empty for a solver's only or own phase
     # Arrays, or what NumPy can make one of. They must not depend on the kernels' layout of weights.
-    # If one is named "weights", it holds the iteration's own.
+    # If one is named "weights", it holds those to go on from.
     arrays: dict[str, Any]
     # How many of `max_iterations` the work so far counts for, if the solver keeps that account.
     # From `LEAST_PROMISED_LIMIT` on, the fit is cut short when they are spent, and the loop spreads

@@ -96,8 +96,8 @@ def _after_dual_ascent(
         checked = next(steps, checked)
     gain = first.loss - checked.loss
 
-    if claim.is_near and gain <= most_gain:
-        spent = ascent.ITERATIONS_PER_PASS * claim.n_passes
+    if (claim.is_near and gain <= most_gain) or diagonal_phase.is_provably_near(checked, settings):
+        spent = min(ascent.ITERATIONS_PER_PASS * claim.n_passes, settings.max_iterations)
         is_confirmed = claim.is_certain and gain <= CERTAIN_GAP * checked.loss
         if is_confirmed:  # keep the passes' own bits, which do not depend on the shards
             checked = first._replace(weights=claim.weights, evaluations=checked.evaluations)

@@ -1,8 +1,10 @@
 """What a fit promises on any data: no worse than L-BFGS, and the optimum or a warning."""
 
+import contextlib
 import math
 import pickle
 import random
+import shutil
 import warnings
 from typing import ClassVar
 from unittest import mock
@@ -16,7 +18,7 @@ from fastcrf.train.solvers import contract, table
 from fastcrf.train.solvers.dual import ascent, choice
 from tests.support import tagged_words
 from tests.train.solvers.synthetic import draw_corpus, draw_kind, draw_settings
-from tests.train.test_checkpoint import interrupted_at, without_times
+from tests.train.test_checkpoint import at_iterations, interrupted_at, press_ctrl_c, without_times
 
 # `make test` takes the first few, and `make test-all` all.
 SEEDS = [
@@ -79,15 +81,38 @@ def test_a_false_claim_costs_lbfgs_nothing(factor, limit, corpus, monkeypatch):
     monkeypatch.setattr(ascent.DualPhase, "run", with_wrong_weights)
     crf, alone = CRF(**params).fit(corpus), lbfgs_alone(corpus, **params)
     assert crf.history_[0]["solver"] == "dual" and crf.n_iter_ <= (limit or crf.n_iter_)
-    assert crf.history_[-1]["loss"] == alone.loss_ >= crf.loss_
+    assert crf.history_[-1]["loss"] == alone.loss_ == crf.loss_
 
 
 def test_unproved_weights_are_kept_if_they_are_the_better(corpus, monkeypatch):
     monkeypatch.setattr(ascent, "_NEAR", 0)
     params = {"c1": 0.1, "c2": 0.01, "max_iterations": 20}
     crf, alone = CRF(**params).fit(corpus), lbfgs_alone(corpus, **params)
-    assert crf.history_[-1]["loss"] == alone.loss_ > crf.loss_ == crf.history_[10]["loss"]
-    assert (crf.n_iter_, crf.best_iteration_) == (20, 11)
+    assert crf.history_[-2]["loss"] > alone.loss_ > crf.loss_ == crf.history_[10]["loss"]
+    assert crf.n_iter_ == crf.best_iteration_ == 20
+    assert crf.training_log_.last_iteration["loss"] == crf.loss_
+
+
+@pytest.mark.parametrize("limit", [21, 22])
+def test_a_lowered_limit_keeps_the_passes_made(limit, corpus, tmp_path):
+    crf = CRF(c1=0.1, c2=1e-3, max_iterations=400, checkpoint=tmp_path / "checkpoint")
+    interrupted_at(20, crf, corpus)
+    shutil.copy(tmp_path / "checkpoint", tmp_path / "copy")
+    as_it_was = crf.set_params(max_iterations=20).fit(corpus).loss_
+    crf.set_params(max_iterations=limit, checkpoint=tmp_path / "copy").fit(corpus)
+    assert crf.n_iter_ <= limit and crf.history_[-1]["loss"] == crf.loss_ <= as_it_was * (1 + 1e-6)
+
+
+def test_a_fit_that_is_always_interrupted_still_ends(corpus, tmp_path, monkeypatch):
+    monkeypatch.setattr(ascent, "_MOST_REPEATED_TOKENS", 0)
+    monkeypatch.setattr(ascent, "_is_safe_to_reset", lambda *_: False)
+    crf = CRF(checkpoint=tmp_path / "checkpoint")
+    with at_iterations(range(3, 300, 3), press_ctrl_c):
+        for _ in range(100):
+            with contextlib.suppress(KeyboardInterrupt):
+                crf.fit(corpus)
+                break
+    assert crf.n_iter_ < 200 and crf.loss_ == pytest.approx(CRF().fit(corpus).loss_, rel=1e-5)
 
 
 @pytest.mark.parametrize("stops", [(3, 10), (11,), (12, 19)], ids=str)

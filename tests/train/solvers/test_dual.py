@@ -205,6 +205,7 @@ def test_a_higher_limit_goes_on_from_the_checkpoint(corpus, tmp_path):
     first, loss = list(crf.fit(corpus).history_), crf.loss_
     assert is_dual_alone(crf) and crf.n_iter_ < 40
     assert crf.fit(corpus).history_ == first
+    assert crf.set_params(max_iterations=45).fit(corpus).loss_ < loss
     crf.set_params(max_iterations=None).fit(corpus)
     assert crf.history_[: len(first)] == first and crf.loss_ < loss
     assert crf.loss_ == pytest.approx(CRF(c1=0.1, c2=0.01).fit(corpus).loss_, rel=1e-4)

@@ -12,7 +12,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Generator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ from fastcrf.train.solvers.remote import DataMoved
 PHASE = "dual"
 # The dual variables are too many for a checkpoint. "dual" holds the number of iterations done and
 # of threads. A small fit is resumed by repeating those iterations, which gives the same bits. Any
-# other also keeps its "steering", and restarts from its "weights".
+# other restarts from its "weights", and also keeps its "steering" and a tally of its "restarts".
 STATE_ARRAYS = ("dual",)
 _MOST_REPEATED_TOKENS = 300_000
 
@@ -50,7 +50,7 @@ _FIRST_REALIGNMENT = 6  # passes. It is repeated after each doubling
 ITERATIONS_PER_PASS = 8  # what a pass counts for, of `max_iterations`
 _NEAR = 0.01  # the share of the loss that may be left when they are spent
 _PATIENCE = 9  # passes in which what is left must halve, or a third of all so far
-_SPARE_MOVES, _PASSES_PER_MOVE = 5, 6  # how often a cluster's data may move
+_MOST_IDLE_RESTARTS = 3  # that find the exact loss no lower than an earlier one did
 
 
 class Steering(NamedTuple):
@@ -198,6 +198,10 @@ class DualPhase:
         if "steering" in saved:
             self._steering = Steering(*saved["steering"][:3].tolist())
 
+        # The lowest exact loss at a restart, and how many restarts have failed to lower it.
+        self._restart_loss, self._n_idle_restarts = saved.get("restarts", (math.inf, 0))
+        self._is_restart = bool(saved) and not self._can_repeat
+
         cluster, n_columns = resources.cluster, problem.shape.n_columns
         self._conditions = condition_estimates(
             problem,
@@ -205,14 +209,11 @@ class DualPhase:
         )
 
     def run(self) -> Generator[Iteration, None, Claim]:
-        n_moves = 0
-        while n_moves <= _SPARE_MOVES + self._number // _PASSES_PER_MOVE:
+        claim = None
+        while claim is None:
             with contextlib.suppress(DataMoved):
                 claim = yield from self._passes()
-                break
-            n_moves += 1
-        else:  # workers come and go too often. L-BFGS loses only an evaluation to that
-            claim = Claim(self._weights, self._number)
+            self._is_restart = True
         if self._resources.cluster is not None:
             self._resources.cluster.drop_dual_variables()
         return claim
@@ -220,13 +221,16 @@ class DualPhase:
     def _passes(self) -> Generator[Iteration, None, Claim]:
         """Yield each pass, until little seems left or more passes would not pay."""
         settings, limit = self._settings, self._settings.max_iterations or math.inf
-        may_restart = False
-        if self._weights.any():  # the loop keeps this point, in case the passes end at a worse one
+        # Half of the history stays free for L-BFGS, whose steps cost about as much as these passes.
+        most_passes, may_restart = max(limit / 2, self._n_reported), False
+        if self._is_restart:  # the loop keeps this point, in case the passes end at a worse one
             self._number += 1
             point, may_restart = self._measured()
-            yield point
-        # Half of the history stays free for L-BFGS, whose steps cost about as much as these passes.
-        if self._number >= limit / 2:
+            self._n_idle_restarts += not point.loss < (1 - CERTAIN_GAP) * self._restart_loss
+            self._restart_loss = min(self._restart_loss, point.loss)
+            yield point._replace(state=self._state())
+        # Frequent restarts could undo the passes for ever. L-BFGS loses only an evaluation to one.
+        if self._number >= most_passes or self._n_idle_restarts >= _MOST_IDLE_RESTARTS:
             return Claim(self._weights, self._number)
         variables = self._new_variables()
         ascent = DualAscent(self._problem, variables)
@@ -234,7 +238,7 @@ class DualPhase:
             ascent.restart(self._weights, self._steering)
 
         remaining, next_realignment, is_near = list[float](), _FIRST_REALIGNMENT, False
-        while self._number < limit / 2 and not _has_slowed(remaining, variables.n_copies):
+        while self._number < most_passes and not _has_slowed(remaining, variables.n_copies):
             estimate = ascent.one_pass()
             if not math.isfinite(estimate.loss + estimate.remaining):
                 return Claim(self._problem.zeros(), self._number)
@@ -251,7 +255,7 @@ class DualPhase:
                 is_certain = settings.stops_on_bound and estimate.gap <= CERTAIN_GAP * estimate.loss
                 return Claim(self._weights, self._number, True, True, is_certain)
             is_near = estimate.remaining <= _NEAR * estimate.loss
-            if is_near and ITERATIONS_PER_PASS * self._number >= limit:
+            if is_near and self._number >= max(limit / ITERATIONS_PER_PASS, self._n_reported):
                 break
             if may_realign:
                 ascent.realign()
@@ -280,6 +284,8 @@ class DualPhase:
         return Iteration(self._weights, *figures, self._state(), is_exact=False)
 
     def _state(self) -> State:
-        arrays = {"dual": [self._number, self._n_chunks], "weights": self._weights}
-        steering = {} if self._can_repeat else {"steering": self._steering}
-        return State(PHASE, arrays | steering, spent=0)  # nothing, until the passes have proved out
+        arrays: dict[str, Any] = {"dual": [self._number, self._n_chunks], "weights": self._weights}
+        if not self._can_repeat:
+            arrays["steering"] = self._steering
+            arrays["restarts"] = [self._restart_loss, self._n_idle_restarts]
+        return State(PHASE, arrays, spent=0)  # the passes count only once they have been checked
