@@ -23,7 +23,7 @@ from fastcrf.distributed.partitions import (
 from fastcrf.distributed.remote_variables import RemoteVariables, add_sweeps
 from fastcrf.distributed.requests import Holder, Requests, close_all
 from fastcrf.distributed.worker_pool import Lost, WorkerPool, log
-from fastcrf.train.problem.counts import Counts, RunSums, add_counts
+from fastcrf.train.problem.counts import Counts, RunSums, add_counts, add_run_sums
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan
 from fastcrf.train.problem.shape import ModelShape
@@ -99,7 +99,7 @@ class Cluster:
     def run_sums(self, n_columns: int) -> RunSums:
         def add_up() -> RunSums:
             arguments = [(member.holder, member.assignment) for member in self._ready()]
-            return RunSums(*self._requests.ask_all("runs", arguments, n_columns, _add_pairs))
+            return self._requests.ask_all("runs", arguments, n_columns, add_run_sums)
 
         return self._surely(add_up)
 

@@ -16,10 +16,9 @@ from fastcrf.distributed.partitions import Partition, settled
 from fastcrf.distributed.worker_pool import Lost
 from fastcrf.io.stored.corpus_folder import map_shard
 from fastcrf.train.objective.likelihood import Likelihood
-from fastcrf.train.problem.counts import Counts, RunSums, add_counts, run_sums
+from fastcrf.train.problem.counts import Counts, RunSums, add_counts, count_here, run_sums
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan
-from fastcrf.train.problem.problem import count_here
 from fastcrf.train.problem.shape import ModelShape
 from fastcrf.train.solvers.dual.packing import packed_sequences
 from fastcrf.train.solvers.dual.variables import DualVariables, Totals
@@ -71,7 +70,7 @@ class HeldPartitions:
 
     def count(self, numbers: Sequence[int], shape: ModelShape) -> None:
         for number in sorted(set(numbers) - self._counted):
-            counts = count_here(self._parts([number]), shape)
+            counts = count_here(self._parts([number]), shape, self._n_threads)
             self._counts = counts if self._counts is None else add_counts(self._counts, counts)
             self._counted.add(number)
 
@@ -80,7 +79,7 @@ class HeldPartitions:
         return self._counts
 
     def runs(self, numbers: Sequence[int], n_columns: int) -> RunSums:
-        return run_sums(self._parts(numbers), n_columns)
+        return run_sums(self._parts(numbers), n_columns, self._n_threads)
 
     def pack(self, numbers: Sequence[int], plan: PackingPlan) -> None:
         """Keep only some partitions, and pack them for evaluations."""
@@ -98,7 +97,8 @@ class HeldPartitions:
     ) -> None:
         """Keep only some partitions, and give them dual variables."""
         (numbers, n_chunks, n_copies), (plan, conditions), self._variables = own, shared, None
-        sequences = packed_sequences(plan, self._only(numbers), self._allocate, self._allocate)
+        allocators = self._allocate, self._allocate
+        sequences = packed_sequences(plan, self._only(numbers), *allocators, self._n_threads)
         self._variables = DualVariables(plan, sequences, conditions, n_chunks, n_copies)
 
     def sweep(self, _: None, request: DualRequest) -> Swept:

@@ -7,16 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from fastcrf.core.concurrency import Task
 from fastcrf.core.tokens import Tokens
+from fastcrf.features.buffer import NameBuffer
 from fastcrf.features.encoded import EncodedCorpus, Schema, Shard, unwrapped
-from fastcrf.features.encoder import Encoder, check_collection
+from fastcrf.features.encoder import Encoder, check_collection, spare_buffer
 from fastcrf.features.extractors.agreement import TokenSample
 from fastcrf.features.extractors.base import FeatureExtractor, PatternExtractor
 from fastcrf.features.labels import LabelNumbering, Labels, encode_labels
 from fastcrf.features.vocabulary import MAX_FEATURES, Columns, FoldedColumns, Vocabulary
+from fastcrf.kernels.csr import mark_zeros
 
 SHARD_BYTES = 96 << 20
 _PIECE_TOKENS = 1 << 16
+_LEAST_BESIDE = 1 << 14  # names that are worth a thread
 
 
 def make_columns(n_features: Any) -> Columns:
@@ -54,8 +58,8 @@ class Builder:
         if isinstance(self.encoder.extractor, PatternExtractor):
             check_collection(X, "X")
             X = self._sample.watching(X)
-        for batch in self.encoder.batches(X):
-            self._append(batch.tokens(self.columns.add(batch.names(), self._n_threads)))
+        for batch, found in self._looked_up(self.encoder.batches(X)):
+            self._append(batch.tokens(self.columns.add(batch.names(), found)))
         if y is not None:
             starts = np.frombuffer(self._sequence_starts[first:], np.int64)
             labels = (
@@ -63,6 +67,26 @@ class Builder:
             )
             self._labels += self._numbering.merge(labels).data
             self._labelled = True
+
+    def _looked_up(self, batches: Iterator[NameBuffer]) -> Iterator[tuple[NameBuffer, Any]]:
+        """Yield each batch with its `look_up`, made on another thread while the next is read."""
+        task: Task[Any] | None = None
+        with spare_buffer() as held:
+            try:
+                for batch in batches:
+                    if task is not None:
+                        yield held, task.result()
+                    if self._n_threads > 1 and batch.n_entries >= _LEAST_BESIDE:
+                        held.entries, batch.entries = batch.entries, held.entries
+                        task = Task(self.columns.look_up, held.names())
+                    else:
+                        task = None
+                        yield batch, None
+                if task is not None:
+                    yield held, task.result()
+            finally:
+                if task is not None:
+                    task.wait()
 
     def schema(self) -> Schema:
         labels = self._numbering.labels(np.zeros(0, np.int32)) if self._labelled else None
@@ -89,12 +113,10 @@ class Builder:
     def _append(self, batch: Tokens) -> None:
         """Append a batch. Values are stored only once one occurs that is neither 0 nor 1."""
         n_tokens, n_entries = len(self._token_starts) // 8 - 1, len(self._columns) // 4
-        zero = batch.values == 0
-        if self._values or not np.all(zero | (batch.values == 1)):
+        if mark_zeros(batch.columns, batch.values) or self._values:
             self._values += np.ones(n_entries - len(self._values) // 8).data
             self._values += batch.values.data
-        # XOR with -1 turns column c into ~c, which is how `Tokens` marks a value of 0.
-        self._columns += (batch.columns ^ -zero.astype(np.int32)).data
+        self._columns += batch.columns.data
         self._sequence_starts += (batch.sequence_starts[1:] + n_tokens).data
         self._token_starts += (batch.token_starts[1:] + n_entries).data
 

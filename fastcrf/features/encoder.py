@@ -1,5 +1,6 @@
 """Turns any accepted form of X into batches of attribute names."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from itertools import chain
 from typing import Any
@@ -18,6 +19,18 @@ _BATCH_ENTRIES = 1 << 17
 
 # Buffers between uses, so that tagging one short sentence allocates nothing large.
 _idle: list[NameBuffer] = []
+
+
+@contextlib.contextmanager
+def spare_buffer() -> Iterator[NameBuffer]:
+    try:
+        buffer = _idle.pop()
+    except IndexError:
+        buffer = NameBuffer(_BATCH_ENTRIES)
+    yield buffer
+    if len(buffer.entries.values) <= 2 * _BATCH_ENTRIES:
+        buffer.clear()
+        _idle.append(buffer)
 
 
 def check_collection(things: Any, name: str) -> None:
@@ -57,17 +70,12 @@ class Encoder:
 
     def filled(self, fill: Callable[[NameBuffer], Iterator[None]]) -> Iterator[NameBuffer]:
         """Yield a buffer whenever `fill` asks for it to be emptied, and at the end."""
-        try:
-            buffer = _idle.pop()
-        except IndexError:
-            buffer = NameBuffer(_BATCH_ENTRIES)
-        for _ in chain(fill(buffer), [None]):
-            if n_sequences := buffer.n_sequences:
-                yield buffer
-                self.n_read += n_sequences
-                buffer.clear()
-        if len(buffer.entries.values) <= 2 * _BATCH_ENTRIES:
-            _idle.append(buffer)
+        with spare_buffer() as buffer:
+            for _ in chain(fill(buffer), [None]):
+                if n_sequences := buffer.n_sequences:
+                    yield buffer
+                    self.n_read += n_sequences
+                    buffer.clear()
 
     def _fill(self, X: Any, buffer: NameBuffer) -> Iterator[None]:
         """Write X's attributes, yielding whenever the buffer must be emptied.

@@ -10,6 +10,7 @@ from fastcrf.kernels.text.hashing import (
     HashIndex,
     Names,
     find,
+    hash_and_find,
     hash_names,
     insert,
     reindex,
@@ -43,8 +44,12 @@ class FoldedColumns:
     def find(self, hashes: Array, n_threads: int = 1) -> Array:
         return (hashes % np.uint64(self.size)).astype(np.int32)
 
-    def add(self, names: Names, n_threads: int = 1) -> Array:
-        return self.find(hashes_of(names, n_threads))
+    def look_up(self, names: Names) -> tuple[Array, Array]:
+        hashes = hashes_of(names)
+        return hashes, self.find(hashes)
+
+    def add(self, names: Names, found: tuple[Array, Array] | None = None) -> Array:
+        return (found or self.look_up(names))[1]
 
     def name(self, column: int) -> str:
         return f"#{column}"
@@ -91,10 +96,16 @@ class Vocabulary:
         find(n_chunks, n_chunks, self.index, hashes, columns)
         return columns
 
-    def add(self, names: Names, n_threads: int = 1) -> Array:
-        """Return each name's column, making new ones as needed."""
-        hashes = hashes_of(names, n_threads)
-        columns = self.find(hashes, n_threads)
+    def look_up(self, names: Names) -> tuple[Array, Array]:
+        """Return each name's hash and its column or -1, in one call that frees the GIL."""
+        size = len(names.starts) - 1
+        hashes, columns = np.empty(size, np.uint64), np.empty(size, np.int32)
+        hash_and_find(names, self.index, hashes, columns)
+        return hashes, columns
+
+    def add(self, names: Names, found: tuple[Array, Array] | None = None) -> Array:
+        """Return each name's column, making new ones as needed. `found` is from `look_up`."""
+        hashes, columns = found or self.look_up(names)
         self._reserve(self.size + int(np.count_nonzero(columns < 0)), int(names.starts[-1]))
         insert(names, hashes, columns, self.index, self._names, self._size)
         return columns

@@ -25,7 +25,8 @@ from fastcrf.train.checkpoint import Checkpoint
 from fastcrf.train.holdout import Holdout
 from fastcrf.train.loop import FitContext, Outcome, train
 from fastcrf.train.objective.likelihood import Likelihood, Objective, tied
-from fastcrf.train.problem.problem import Problem, count_here
+from fastcrf.train.problem.counts import count_here
+from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.segments import segment_labels
 from fastcrf.train.progress import progress_bar
 from fastcrf.train.solvers.contract import CLUSTERS, Record, Resources, record_of
@@ -81,7 +82,8 @@ class Fitter:
         with contextlib.ExitStack() as stack:
             if cluster is not None:
                 stack.callback(cluster.close)
-            count = count_here if cluster is None else cluster.count
+            here = functools.partial(count_here, n_threads=self.n_threads)
+            count = here if cluster is None else cluster.count
             problem = Problem(self.corpus(*data), sample_weight, self.settings, count)
             check_supported(problem)
             self.report_coverage(data[0])

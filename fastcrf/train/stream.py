@@ -18,9 +18,9 @@ from fastcrf.features.extractors.token_table import padded_text
 from fastcrf.features.labels import LabelNumbering
 from fastcrf.features.vocabulary import Columns, FoldedColumns, Vocabulary
 from fastcrf.lattice.weights import Weights
-from fastcrf.train.problem.counts import Counts, union
+from fastcrf.train.problem.counts import Counts, count_here, union
 from fastcrf.train.problem.gold import Part
-from fastcrf.train.problem.problem import Problem, count_here
+from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.shape import ModelShape
 from fastcrf.train.problem.value_scales import ILL_SCALED_VALUE
 from fastcrf.train.settings import Settings

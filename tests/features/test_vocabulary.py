@@ -40,6 +40,6 @@ def test_columns_follow_first_appearance_as_the_table_grows():
     for size in (0, 3, 100, 30_000, 30_000):
         strings = [b"w%d" % number for number in random.integers(0, 50_000, size)]
         expected = [seen.setdefault(string, len(seen)) for string in strings]
-        assert vocabulary.add(as_names(strings), n_threads=2).tolist() == expected
+        assert vocabulary.add(as_names(strings)).tolist() == expected
     assert vocabulary.strings() == [string.decode() for string in seen]
     assert vocabulary.find(hashes_of(as_names([b"other"]))).tolist() == [-1]

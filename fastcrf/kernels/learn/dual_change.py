@@ -6,7 +6,8 @@ The step's length depends on the norm of these sums, so they are collected befor
 from typing import NamedTuple
 
 from fastcrf.core.arrays import Array
-from fastcrf.jit.decorators import kernel, step
+from fastcrf.jit.decorators import step
+from fastcrf.jit.parallel import chunked
 from fastcrf.jit.primitives import (
     Lanes,
     above,
@@ -43,11 +44,16 @@ class Change(NamedTuple):
     cold_cells: Array
 
 
-@kernel
-def find_distinct(starts: Array, cells: Array, latest: Array, out: Distinct) -> None:
-    """Fill `out` from each sequence's run of `cells`. `latest` has a 0 per cell of the table."""
-    count = 0
-    for s in range(len(starts) - 1):
+@chunked
+def find_distinct(
+    chunk: int, cuts: Array, starts: Array, cells: Array, scratch: Array, out: Distinct
+) -> None:
+    """Fill `out` from each sequence's run of `cells`. A chunk's cells begin where its input does.
+
+    `scratch` has a row per chunk, with a 0 for each cell of the table.
+    """
+    latest, count = scratch[chunk], starts[cuts[chunk]]
+    for s in range(cuts[chunk], cuts[chunk + 1]):
         first = count
         for k in range(starts[s], starts[s + 1]):
             prefetch(latest, get(cells, k + AHEAD), (0,))

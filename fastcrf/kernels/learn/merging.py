@@ -88,10 +88,11 @@ def merge(chunk: int, n_chunks: int, tokens: Tokens, pairs: Round, merged: Merge
             put(out.columns, k, -1)
 
 
-@kernel
-def count_unmerged(tokens: Tokens, costs: Array, counts: Array) -> None:
+@chunked
+def count_unmerged(chunk: int, n_chunks: int, tokens: Tokens, costs: Array, counts: Array) -> None:
     """Count as `merge` does, where there is nothing to merge."""
-    for t in range(counts.shape[1]):
+    first, last = chunk_bounds(chunk, n_chunks, counts.shape[1])
+    for t in range(first, last):
         n_hot = n_cold = 0
         for k in range(get(tokens.token_starts, t), get(tokens.token_starts, t + 1)):
             column = get(tokens.columns, k)

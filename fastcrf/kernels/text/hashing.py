@@ -85,6 +85,12 @@ def find(chunk: int, n_chunks: int, index: HashIndex, hashes: Array, columns: Ar
 
 
 @kernel
+def hash_and_find(names: Names, index: HashIndex, hashes: Array, columns: Array) -> None:
+    hash_range(names, hashes, 0, len(hashes))
+    find_range(index, hashes, columns, 0, len(hashes))
+
+
+@kernel
 def reindex(index: HashIndex, n_columns: int) -> None:
     """Enter the first `n_columns` columns into an index whose slots are all free."""
     for column in range(n_columns):

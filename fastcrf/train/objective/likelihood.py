@@ -32,7 +32,7 @@ class _OneByOne:
             Store(layout.new_tables(1)[0], layout.new_tables(n_chunks)) for layout in self.layouts
         ]
         self._transitions, self._sums = self._topology.new_transitions(), plan.new_sums(n_chunks)
-        data = [plan.pack(part, allocate) for part in parts]
+        data = [plan.pack(part, allocate, n_chunks) for part in parts]
         self._jobs = plan.jobs(data, self.stores, self._transitions, self._sums)
 
     def add_gradient(self, chain_weights: Array) -> tuple[float, Array]:

@@ -1,12 +1,17 @@
 """Computes the empirical feature counts of a corpus, a part at a time."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from fastcrf.core.arrays import Array, int64_range, starts_of, take_runs
+from fastcrf.core.concurrency import map_on_threads
 from fastcrf.core.pairs import Pairs
 from fastcrf.core.tokens import Tokens
+from fastcrf.jit.threads import balanced_cuts
 from fastcrf.kernels.learn.counting import (
     RUN_SQUARES,
     ColumnTotals,
@@ -20,6 +25,12 @@ from fastcrf.kernels.learn.counting import (
 from fastcrf.train.problem.gold import Part, gold_of
 from fastcrf.train.problem.shape import ModelShape
 
+Sum = TypeVar("Sum")
+
+# A piece's counts have a row for every column, so it needs many more entries than there are those.
+_LEAST_ENTRIES, _ENTRIES_PER_COLUMN = 1 << 19, 4
+_ROUNDED_PIECES = 8  # of a part whose sums are rounded, whatever the threads
+
 
 class Counts(NamedTuple):
     """Sums of sequence weight * feature value."""
@@ -29,6 +40,46 @@ class Counts(NamedTuple):
     chain: Array  # per weight that has no attribute: a transition, a start or an end
     totals: ColumnTotals
     n_tokens: int
+
+
+def _pieces(part: Part, n_columns: int, n_threads: int) -> list[Part]:
+    """Cut a part for threads, in such a way that their number changes no bit of a sum."""
+    is_whole = (
+        not len(part.tokens.values) and (part.weights == 1).all() and (part.labels >= 0).all()
+    )
+    useful = len(part.tokens.columns) // max(_LEAST_ENTRIES, _ENTRIES_PER_COLUMN * n_columns)
+    n_pieces = min(n_threads if is_whole else _ROUNDED_PIECES, useful)
+    if n_pieces < 2:
+        return [part]
+    cuts = balanced_cuts(part.tokens.sequence_starts, n_pieces).tolist()
+    return [part.cut(first, last) for first, last in pairwise(cuts) if first < last]
+
+
+def _summed(
+    work: Callable[[Part], Sum],
+    add: Callable[[Sum, Sum], Sum],
+    parts: list[Part],
+    n_columns: int,
+    n_threads: int,
+) -> Sum:
+    """Add up `work` over the parts, on threads. The pieces of each are added in pairs."""
+
+    def of_part(part: Part) -> Sum:
+        pieces = _pieces(part, n_columns, n_threads)
+        sums = list(map_on_threads(work, pieces, min(n_threads, len(pieces))))
+        while len(sums) > 1:
+            pairs = [sums[k : k + 2] for k in range(0, len(sums), 2)]
+            add_pair = functools.partial(functools.reduce, add)
+            sums = list(map_on_threads(add_pair, pairs, min(n_threads, len(pairs))))
+        return sums[0]
+
+    return functools.reduce(add, map(of_part, parts))
+
+
+def count_here(parts: list[Part], shape: ModelShape, n_threads: int = 1) -> Counts:
+    _ = shape.topology  # once, and not on every thread
+    count = functools.partial(_count_part, shape=shape)
+    return _summed(count, add_counts, parts, shape.n_columns, n_threads)
 
 
 def union(left: Pairs, right: Pairs) -> Pairs:
@@ -64,19 +115,23 @@ class RunSums(NamedTuple):
     n_runs: int
 
 
-def run_sums(parts: list[Part], n_columns: int) -> RunSums:
-    sums, n_runs = np.zeros((n_columns, 3)), 0
-    for part in parts:
+def add_run_sums(left: RunSums, right: RunSums) -> RunSums:
+    return RunSums(left.squares + right.squares, left.n_runs + right.n_runs)
+
+
+def run_sums(parts: list[Part], n_columns: int, n_threads: int = 1) -> RunSums:
+    def of_piece(part: Part) -> RunSums:
         starts_run = np.ones(len(part.labels) + 1, bool)
         starts_run[1:-1] = part.labels[1:] != part.labels[:-1]
         starts_run[part.tokens.sequence_starts] = True
-        runs = n_runs + np.cumsum(starts_run[:-1], dtype=np.int64)
+        runs, sums = np.cumsum(starts_run[:-1], dtype=np.int64), np.zeros((n_columns, 3))
         sum_runs(part.tokens, runs, sums)
-        n_runs = int(runs.max(initial=n_runs))
-    return RunSums(sums[:, RUN_SQUARES].copy(), n_runs)
+        return RunSums(sums[:, RUN_SQUARES].copy(), int(runs.max(initial=0)))
+
+    return _summed(of_piece, add_run_sums, parts, n_columns, n_threads)
 
 
-def count_part(part: Part, shape: ModelShape) -> Counts:
+def _count_part(part: Part, shape: ModelShape) -> Counts:
     topology, starts, ids = shape.topology, part.tokens.sequence_starts, part.labels
     gold, weights = gold_of(part, shape), np.repeat(part.weights, np.diff(starts))
     follows = np.ones(len(ids) + 1, bool)

@@ -67,7 +67,7 @@ class Merges:
         """Return the tokens with their pairs merged, and the sizes that packing them takes."""
         merged = Merged(tokens, np.empty((2, len(tokens.token_starts) - 1), np.int32))
         if not self._tables:
-            count_unmerged(tokens, self._costs, merged.counts)
+            count_unmerged(n_threads, n_threads, tokens, self._costs, merged.counts)
         for turn, table in enumerate(self._tables):
             merged = _one_round(
                 merged.tokens, Round(self._costs, table, False), turn > 0, n_threads

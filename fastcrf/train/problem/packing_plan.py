@@ -103,9 +103,8 @@ class PackingPlan:
         """Return zeros for each chunk's gradient of the transitions' scores."""
         return aligned_zeros((n_chunks, len(self.shape.topology.fixed)), np.float64)
 
-    def pack(self, part: Part, allocate: Allocator) -> Ready:
-        entries = self.entries_in([part])
-        channels = [layout.pack(part.tokens, entries, allocate) for layout in self.layouts]
+    def pack(self, part: Part, allocate: Allocator, n_threads: int = 1) -> Ready:
+        channels = [layout.pack(part.tokens, allocate, n_threads) for layout in self.layouts]
         gold = gold_of(part, self.shape)
         (cells,) = allocate([(len(gold.cells), np.int32)])
         cells[:] = gold.cells

@@ -13,7 +13,7 @@ from fastcrf.features.encoded import CorpusBase, EncodedCorpus, unwrapped
 from fastcrf.features.labels import sequence_weights
 from fastcrf.io.stored.crfsuite_file import check_fits
 from fastcrf.lattice.weights import Weights
-from fastcrf.train.problem.counts import Counts, add_counts, count_part
+from fastcrf.train.problem.counts import Counts, count_here
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan
 from fastcrf.train.problem.segments import input_scheme, with_segment_labels
@@ -23,10 +23,6 @@ from fastcrf.train.problem.weight_set import choose_weights
 from fastcrf.train.settings import Settings
 
 Counter = Callable[[list[Part], ModelShape], Counts]
-
-
-def count_here(parts: list[Part], shape: ModelShape) -> Counts:
-    return functools.reduce(add_counts, (count_part(part, shape) for part in parts))
 
 
 class Problem:

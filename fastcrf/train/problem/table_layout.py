@@ -108,13 +108,10 @@ class TableLayout:
         gather(len(buffers), buffers, self.cells_of, gradient)
         restore_references(self._relative_rows, self.width, buffers, gradient)
 
-    def pack(self, tokens: Tokens, entries: Array, allocate: Allocator) -> Packed:
-        """Pack tokens that have so many non-zero entries in each column."""
-        sizes, has_values = self.packed_sizes(entries), len(tokens.values) > 0
-        packed = self.allocate_packed(tokens.sequence_starts, *sizes, has_values, allocate)
-        order = int64_range(len(packed.dense))
-        pack(1, balanced_cuts(packed.starts, 1), tokens, order, self.placement, packed)
-        return packed
+    def pack(self, tokens: Tokens, allocate: Allocator, n_threads: int = 1) -> Packed:
+        """Pack tokens in their own order."""
+        merged, starts = self.merges.apply(tokens, n_threads), tokens.sequence_starts
+        return self.pack_merged(merged, int64_range(starts[-1]), starts, allocate, n_threads)
 
     def pack_merged(
         self, merged: Merged, order: Array, starts: Array, allocate: Allocator, n_threads: int

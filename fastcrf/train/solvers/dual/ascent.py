@@ -84,7 +84,7 @@ class DualAscent:
 
     def __init__(self, problem: Problem, variables: Variables) -> None:
         self._settings, self._variables = problem.settings, variables
-        self.weights = problem.zeros()  # at the last merge. The next one overwrites them
+        self.weights = problem.zeros()  # after the last pass. The next one overwrites them
         first = first_strength(problem)
         self.steering, self._least_strength = Steering(first, first), _LEAST_STRENGTH * first
         self._reset_factor = 1.0
@@ -95,6 +95,7 @@ class DualAscent:
         for round_number in range(ROUNDS_PER_PASS):
             totals = self._variables.visit(round_number)
             sums = self._merge(totals)
+        self._variables.weights.read_weights(self.weights)
         c1, c2 = self._settings.c1, self._settings.c2
         # A gradient g that the proximal term holds back is worth at most |g|^2 / (4 c2).
         held_back = sums.gradient_square / (4 * c2) if c2 else math.inf
@@ -115,7 +116,6 @@ class DualAscent:
         self._reset_factor = max(self._reset_factor / _EASING, 1.0)
 
         sums = self._variables.weights.merge(strength * self._reset_factor, _RELAXATION)
-        self._variables.weights.read_weights(self.weights)
 
         target *= _TARGET_FACTOR ** (of_pass if totals.gap < sums.drift else -of_pass)
         target = min(max(target, _LOWEST_TARGET), _HIGHEST_TARGET)
@@ -203,10 +203,11 @@ class DualPhase:
         self._is_restart = bool(saved) and not self._can_repeat
 
         cluster, n_columns = resources.cluster, problem.shape.n_columns
-        self._conditions = condition_estimates(
-            problem,
-            run_sums(problem.parts, n_columns) if cluster is None else cluster.run_sums(n_columns),
-        )
+        if cluster is None:
+            runs = run_sums(problem.parts, n_columns, resources.n_threads)
+        else:
+            runs = cluster.run_sums(n_columns)
+        self._conditions = condition_estimates(problem, runs)
 
     def run(self) -> Generator[Iteration, None, Claim]:
         claim = None
@@ -267,7 +268,9 @@ class DualPhase:
             chunk_count = functools.partial(choice.chunk_count, problem)
             return cluster.dual_variables(problem.plan, self._conditions, chunk_count)
         allocators = problem.allocate, choice.variables_allocator(problem)
-        sequences = packed_sequences(problem.plan, problem.parts, *allocators)
+        sequences = packed_sequences(
+            problem.plan, problem.parts, *allocators, self._resources.n_threads
+        )
         return DualVariables(problem.plan, sequences, self._conditions, n_chunks, n_chunks)
 
     def _measured(self) -> tuple[Iteration, bool]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastcrf.core.arrays import Array, int64_range, starts_of
 from fastcrf.core.tokens import concatenated
+from fastcrf.jit.threads import balanced_cuts
 from fastcrf.kernels.learn.dual import GAP, LOSS, WEIGHT, Sequences
 from fastcrf.kernels.learn.dual_change import Distinct, find_distinct
 from fastcrf.kernels.learn.potentials import Packed
@@ -18,6 +19,7 @@ from fastcrf.train.problem.table_layout import Allocator, in_memory
 # A large corpus is packed as runs of about so many tokens, in a random order. Then every stretch of
 # it is a fair sample, even if it was sorted. So many runs are packed in memory at a time.
 _RUN_TOKENS, _RUNS_PER_PIECE = 1 << 10, 256
+_ENTRIES_PER_THREAD = 1 << 16
 
 # A pass works on one window of a few blocks at a time, so that only so much of a scratch file need
 # be in memory. The windows are drawn anew for each pass. Fixed ones would each pull the frequent
@@ -72,39 +74,56 @@ def _copy_into(whole: Packed, piece: Packed, first: int) -> None:
 
 
 def _packed(
-    plan: PackingPlan, parts: list[Part], allocate: Allocator
+    plan: PackingPlan, parts: list[Part], allocate: Allocator, n_threads: int
 ) -> tuple[Packed, Array, Array]:
     """Return the packed tokens, with their labels and their sequences' weights."""
-    (layout,), entries = plan.layouts, plan.entries_in(parts)
+    (layout,) = plan.layouts
     starts = starts_of(np.concatenate([np.diff(part.tokens.sequence_starts) for part in parts]))
     if len(parts) == 1 and not has_windows(starts[-1]):
-        return layout.pack(parts[0].tokens, entries, allocate), parts[0].labels, parts[0].weights
+        return layout.pack(parts[0].tokens, allocate, n_threads), parts[0].labels, parts[0].weights
     has_values = any(len(part.tokens.values) for part in parts)
     whole = layout.allocate_packed(
-        starts.copy(), *layout.packed_sizes(entries), has_values, allocate
+        starts.copy(), *layout.packed_sizes(plan.entries_in(parts)), has_values, allocate
     )
     labels, weights = allocate([(starts[-1], np.int32), (len(starts) - 1, np.float64)])
     first = 0
     for piece in _pieces(parts, starts):
-        _copy_into(whole, layout.pack(piece.tokens, plan.entries_in([piece]), in_memory), first)
+        _copy_into(whole, layout.pack(piece.tokens, in_memory, n_threads), first)
         labels[whole.starts[first] :][: len(piece.labels)] = piece.labels
         weights[first:][: len(piece.weights)] = piece.weights
         first += len(piece.weights)
     return whole, labels, weights
 
 
-def _distinct(starts: Array, cells: Array, table_size: int, allocate: Allocator) -> Distinct:
+def _distinct(
+    starts: Array, cells: Array, table_size: int, allocate: Allocator, n_threads: int
+) -> Distinct:
     found = Distinct(*allocate([(len(starts), np.int64), *[(len(cells), np.uint32)] * 2]))
-    latest = np.zeros(table_size, np.uint32 if len(cells) < 2**32 else np.int64)
-    find_distinct(starts, cells, latest, found)
+    # A thread has a number for each cell of the table, which must not outweigh its own entries.
+    n_chunks = max(1, min(n_threads, len(cells) // table_size)) if table_size else 1
+    latest = np.zeros((n_chunks, table_size), np.uint32 if len(cells) < 2**32 else np.int64)
+    cuts = balanced_cuts(starts, n_chunks)
+    find_distinct(n_chunks, cuts, starts, cells, latest, found)
+    for first, last in pairwise(cuts[1:].tolist()):  # close the gaps between the chunks
+        if first < last:
+            source, target = starts[first], found.starts[first]
+            size = found.starts[last] - source
+            found.cells[target : target + size] = found.cells[source : source + size]
+            found.starts[first + 1 : last + 1] -= source - target
     return found
 
 
 def packed_sequences(
-    plan: PackingPlan, parts: list[Part], allocate: Allocator, allocate_variables: Allocator
+    plan: PackingPlan,
+    parts: list[Part],
+    allocate: Allocator,
+    allocate_variables: Allocator,
+    n_threads: int = 1,
 ) -> Sequences:
     """Return the parts with room for their dual variables, which are all 0."""
-    topology, (data, labels, weights) = plan.shape.topology, _packed(plan, parts, allocate)
+    n_entries, topology = sum(len(part.tokens.columns) for part in parts), plan.shape.topology
+    n_threads = max(1, min(n_threads, n_entries // _ENTRIES_PER_THREAD))
+    data, labels, weights = _packed(plan, parts, allocate, n_threads)
     n_sequences, n_tokens, table_size = len(data.starts) - 1, len(data.dense), plan.layouts[0].size
     marginals, pairs = allocate_variables(
         [(n_tokens * topology.width, np.float32), (n_sequences * topology.n_cells, np.uint16)]
@@ -114,8 +133,8 @@ def packed_sequences(
     notes[:, LOSS] = notes[:, GAP] = weights * np.diff(data.starts) * math.log(topology.n_states)
     return Sequences(
         data,
-        _distinct(data.hot_starts[data.starts], data.hot_cells, table_size, allocate),
-        _distinct(data.cold_starts, data.cold_cells, table_size, allocate),
+        _distinct(data.hot_starts[data.starts], data.hot_cells, table_size, allocate, n_threads),
+        _distinct(data.cold_starts, data.cold_cells, table_size, allocate, n_threads),
         labels,
         marginals.reshape(n_tokens, -1),
         pairs.reshape(n_sequences, -1),
