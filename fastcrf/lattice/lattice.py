@@ -14,7 +14,7 @@ from fastcrf.jit.threads import balanced_cuts
 from fastcrf.kernels.chain.decoding import best_paths
 from fastcrf.kernels.chain.inference import Posterior, exact_posteriors, log_pass, scaled_posteriors
 from fastcrf.kernels.chain.posterior_chain import SpanRules, entropies_and_spans, sample_paths
-from fastcrf.kernels.chain.transitions import Scores, Transitions
+from fastcrf.kernels.chain.transitions import CELL, Scores, Transitions
 from fastcrf.kernels.chain.workspace import Workspace, longest_per_chunk, make_workspace
 from fastcrf.kernels.predict.ranking import Offers, Ranking, ranked_paths
 from fastcrf.lattice.answers import Answers
@@ -95,7 +95,8 @@ class Lattice(NamedTuple):
         cuts = self.cuts
         scores = Scores(self.starts, self.scores, self.transition_scores)
         paths, totals = np.empty(len(self.scores), np.int32), np.empty(len(self.starts) - 1)
-        best_paths(len(cuts) - 1, cuts, scores, topology.steps, (paths, totals), topology.lanes)
+        out = paths, totals, topology.spare_rows(len(cuts) - 1)
+        best_paths(len(cuts) - 1, cuts, scores, topology.steps, out, topology.lanes)
         if -math.inf in totals.tolist():
             raise self._dead_end(totals)
         return paths, totals
@@ -199,17 +200,20 @@ class Lattice(NamedTuple):
 
     def _run(self, marginals: bool, pairs: PairRows, per_state: bool) -> Posterior:
         topology, n_tokens, n_sequences = self.topology, len(self.scores), len(self.starts) - 1
-        outputs = (topology.state_labels, topology.cell_pairs)
+        state_outputs, edge_outputs = topology.state_labels, np.zeros(0, np.int32)
         sizes = (topology.n_labels, topology.n_labels**2)
         if per_state:
             sizes = topology.n_states, topology.n_cells
-            outputs = np.arange(sizes[0], dtype=np.int32), np.arange(sizes[1], dtype=np.int32)
+            state_outputs = np.arange(sizes[0], dtype=np.int32)
+        if pairs:
+            edge_outputs = topology.into.table[:, CELL].copy() if per_state else topology.edge_pairs
         out = Posterior(
             np.full(n_sequences, np.nan),
             np.zeros((n_tokens if marginals else 0, sizes[0])),
             np.zeros(({"token": n_tokens, "sequence": n_sequences, None: 0}[pairs], sizes[1])),
             pairs == "token",
-            *outputs,
+            state_outputs,
+            edge_outputs,
         )
         arguments, n_chunks = self._arguments(self.cuts), len(self.cuts) - 1
         if self.scores.dtype == np.float32:

@@ -102,7 +102,12 @@ class LatticeBuilder:
             weights = self.weights
             form = "any" if weights.edges is None else "per step"
             topology = Topology(
-                weights.space, weights.structure.fixed, len(weights.classes), dtype, form
+                weights.space,
+                weights.structure.fixed,
+                len(weights.classes),
+                dtype,
+                form,
+                np.flatnonzero(weights.chain),
             )
             self._tables[dtype] = WeightTables(
                 topology, weights.states, weights.edges, weights.chain

@@ -38,6 +38,7 @@ class QuickWorkspace:
             names=Names(entries.text, entries.name_starts),
             hashes=np.empty(_ENTRIES, np.uint64),
             paths=self._paths,
+            spare=tables.topology.spare_rows(1)[0],
         )
         tokens = Tokens(entries.sequence_starts, entries.token_starts, columns, entries.values)
         inputs, lanes = (
@@ -79,11 +80,8 @@ class QuickWorkspace:
         self._scores[:n_tokens] = scores
         log_z, marginals, arguments = self._posterior
         log_z[0] = math.nan
-        if with_marginals:
-            marginals = marginals[:n_tokens]
-            marginals.fill(0)
         scaled_posteriors(*arguments[with_marginals])
-        return log_z[0], marginals.copy() if with_marginals else scores
+        return log_z[0], marginals[:n_tokens].copy() if with_marginals else scores
 
     @cached_attribute
     def _posterior(self) -> tuple[Any, Array, list[tuple[Any, ...]]]:
@@ -95,6 +93,6 @@ class QuickWorkspace:
         work = make_workspace([n_tokens], np.array([0, 1], np.int64), tables.transitions)
         inputs = Scores(self._one, self._scores, tables.transition_scores), tables.transitions, work
         log_z, marginals = np.empty(1), np.empty((n_tokens, topology.n_labels))
-        rest = marginals[:0], False, topology.state_labels, topology.cell_pairs
+        rest = marginals[:0], False, topology.state_labels, np.zeros(0, np.int32)
         outputs = (Posterior(log_z, rows, *rest) for rows in (marginals[:0], marginals))
         return log_z.data, marginals, [(1, *inputs, out, topology.lanes) for out in outputs]

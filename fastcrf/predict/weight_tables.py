@@ -72,6 +72,7 @@ class WeightTables:
             topology.steps,
             self.transition_scores[:0],
             numbers,
+            topology.spare_rows(1)[0],
             self.transition_scores[:0],
         )
 

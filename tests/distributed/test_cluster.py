@@ -183,6 +183,12 @@ def test_sample_weights_reach_the_workers(client, folder):
     assert_same_objective(client, Corpus.open(folder), sample_weight)
 
 
+def test_workers_skip_the_same_free_steps(client):
+    corpus = Corpus.build(*tagged_words(600, n_labels=150))
+    assert Problem(corpus, None, make_settings({})).shape.topology.block.any()
+    assert_same_objective(client, corpus)
+
+
 def test_another_plan_may_follow(client):
     assert_same_objective(client, Corpus.build(*DATA), plans=[{}, {"dtype": "float64"}])
 

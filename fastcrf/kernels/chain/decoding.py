@@ -9,12 +9,19 @@ from fastcrf.kernels.chain.viterbi import Steps, best_path
 
 @chunked
 def best_paths(
-    chunk: int, cuts: Array, scores: Scores, steps: Steps, out: tuple[Array, Array], lanes: Lanes
+    chunk: int,
+    cuts: Array,
+    scores: Scores,
+    steps: Steps,
+    out: tuple[Array, Array, Array],
+    lanes: Lanes,
 ) -> None:
-    """Fill each token's state, and each path's score."""
-    paths, totals = out
+    """Fill each token's state, and each path's score. The last of `out` is a row per chunk."""
+    paths, totals, spare = out
     for s in range(cuts[chunk], cuts[chunk + 1]):
         first, last = scores.starts[s], scores.starts[s + 1]
         delta = scores.emissions[first:last]
         transition_scores = sequence_rows(scores.transition_scores, first, last)
-        totals[s] = best_path(delta, transition_scores, steps, paths[first:last], lanes)
+        totals[s] = best_path(
+            delta, transition_scores, steps, paths[first:last], spare[chunk], lanes
+        )

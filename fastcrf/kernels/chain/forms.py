@@ -22,8 +22,8 @@ def _nothing(form: object) -> None:
     pass
 
 
-# Bring the form up to date after the shared potentials change: a matrix renews its transpose.
-derive = by_form(shared_matrix.derive, _nothing, _nothing)
+# Bring the form up to date after the shared potentials change, such as a matrix's transpose.
+derive = by_form(shared_matrix.derive, _nothing, sparse_edges.derive)
 
 # Make a sequence's M, and return the sum of the maxima that were subtracted before the exp.
 prepare = by_form(shared_matrix.prepare, step_matrices.prepare, shared_matrix.prepare)

@@ -33,7 +33,7 @@ class Posterior(NamedTuple):
     pairs: Array
     pairs_per_token: bool
     state_outputs: Array  # the column of `marginals` that each state adds to
-    cell_outputs: Array  # the column of `pairs` that each transition cell adds to
+    edge_outputs: Array  # the column of `pairs` that each edge of `Transitions.into` adds to
 
 
 @view_step
@@ -44,8 +44,11 @@ def _pair_rows(out: Posterior, starts: Array, s: int) -> tuple[Array]:
 
 @step
 def _add_marginals(marginals: Array, out: Posterior, first: int) -> None:
-    """Add one sequence's state marginals to the output, in which its first token is `first`."""
+    """Sum one sequence's state marginals into the output, in which its first token is `first`."""
     for t in range(len(marginals) if len(out.marginals) else 0):
+        # Reading a fresh page before writing it would fault twice, and stop the other threads.
+        for j in range(out.marginals.shape[1]):
+            put(out.marginals, (first + t, j), 0)
         for j in range(len(out.state_outputs)):
             place = first + t, get(out.state_outputs, j)
             put(out.marginals, place, min(get(out.marginals, place) + get(marginals, (t, j)), 1.0))
@@ -55,7 +58,7 @@ def _add_marginals(marginals: Array, out: Posterior, first: int) -> None:
 def _add_scaled_pairs(
     transitions: Transitions, trellis: Trellis, outputs: Array, out: Array
 ) -> None:
-    """Add each edge's alpha[t-1, i] * M[i, j] * carry[t, j] to column outputs[cell] of `out`."""
+    """Add each edge's alpha[t-1, i] * M[i, j] * carry[t, j] to column outputs[edge] of `out`."""
     edges, potentials = transitions.into.table, trellis.steps
     if potentials.shape[1] == 0:  # there is no M per token, so all tokens share one
         potentials = view(transitions.potentials, 0, (1, len(transitions.potentials)))
@@ -65,7 +68,7 @@ def _add_scaled_pairs(
             cell = get(edges, (e, CELL))
             pair = get(potentials, (row, cell)) * get(trellis.carry, (t, get(edges, (e, OWNER))))
             pair *= get(trellis.alpha, (t - 1, get(edges, (e, OTHER))))
-            place = out_row, get(outputs, cell)
+            place = out_row, get(outputs, e)
             put(out, place, get(out, place) + pair)
 
 
@@ -78,7 +81,10 @@ def _add_summed_pairs(
     out: Array,
     lanes: Lanes,
 ) -> None:
-    """Do as `_add_scaled_pairs` for one shared M and one row of `out`, with a matrix product."""
+    """Do as `_add_scaled_pairs` for one shared M and one row of `out`, with a matrix product.
+
+    Free steps are left out: they have no weight whose gradient this could be.
+    """
     edges, n_tokens = transitions.into.table, len(trellis.alpha)
     for t in range(1, n_tokens, TOKEN_BLOCK):
         forms.add_pairs(
@@ -93,7 +99,7 @@ def _add_summed_pairs(
         for e in range(len(edges)):
             cell = get(edges, (e, CELL))
             pairs = get(pending, (0, cell)) * get(transitions.potentials, cell)
-            put(out, (0, get(outputs, cell)), get(out, (0, get(outputs, cell))) + pairs)
+            put(out, (0, get(outputs, e)), get(out, (0, get(outputs, e))) + pairs)
             put(pending, (0, cell), 0)
 
 
@@ -123,10 +129,10 @@ def scaled_posteriors(
             if len(out.pairs):
                 pairs = _pair_rows(out, scores.starts, s)
                 if out.pairs_per_token or trellis.steps.size:
-                    _add_scaled_pairs(transitions, trellis, out.cell_outputs, pairs)
+                    _add_scaled_pairs(transitions, trellis, out.edge_outputs, pairs)
                 else:
                     pending = work.pending[chunk : chunk + 1]
-                    _add_summed_pairs(transitions, trellis, pending, out.cell_outputs, pairs, lanes)
+                    _add_summed_pairs(transitions, trellis, pending, out.edge_outputs, pairs, lanes)
 
 
 @chunked
@@ -152,7 +158,7 @@ def exact_posteriors(
             if len(out.pairs):
                 pairs, into = _pair_rows(out, scores.starts, s), transitions.into
                 logspace.add_pair_marginals(
-                    transition_scores, into, trellis, marginals, out.cell_outputs, pairs
+                    transition_scores, into, trellis, marginals, out.edge_outputs, pairs
                 )
 
 

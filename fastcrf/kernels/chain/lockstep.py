@@ -68,7 +68,7 @@ class Batch(NamedTuple):
 class BatchTrellis(NamedTuple):
     """Scratch for one batch, or with one more axis, for each chunk's."""
 
-    alpha: Array  # (steps, more than states, 16). The last SIMD vector of a step holds m
+    alpha: Array  # (steps, states + 2 or more, 16). The last SIMD vector of a step holds m
     carry: Array  # the same shape. It holds prior until `backward`
     # (steps, more than emitters, 16): E / m[t-1]. The last SIMD vector of a step holds the top
     # score, which was subtracted before the exp.

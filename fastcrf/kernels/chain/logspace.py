@@ -156,7 +156,7 @@ def add_pair_marginals(
 ) -> None:
     """Add p(i at t-1, j at t) = p(j at t) * p(i | j) to `out`, in token t's row or its only one.
 
-    An edge's column there is its cell, or outputs[cell].
+    An edge's column there is its cell, or outputs[edge].
     """
     for t in range(1, len(marginals)):
         hold(trellis.alpha, t - 1, None, trellis.spare)
@@ -167,6 +167,6 @@ def add_pair_marginals(
             for n in range(get(into.starts, j + 1) - get(into.starts, j)):
                 cell = get(into.table, (get(into.starts, j) + n, CELL))
                 if outputs is not None:
-                    cell = get(outputs, cell)
+                    cell = get(outputs, get(into.starts, j) + n)
                 place = row_for(out, t), cell
                 put(out, place, get(out, place) + scale * get(trellis.spare, (TERMS, n)))

@@ -6,6 +6,10 @@ receiver is the state being summed for, and its senders are the other ends of it
 A tile is up to four receivers with much the same senders, so that each sender's vector is loaded
 once for them all. The states of a dense matrix or of a higher order all fall into such wide tiles.
 A state that shares too few senders with others has a tile to itself.
+
+Free steps (see `sparse_edges`) go through one more sender, the hub, whose vector is the sum of the
+block's senders. It has an edge to each of the block's receivers, and its number is that of the
+states.
 """
 
 from typing import Any, NamedTuple
@@ -13,8 +17,10 @@ from typing import Any, NamedTuple
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import step
 from fastcrf.jit.primitives import (
+    above,
     get,
     load,
+    maximum,
     put,
     rows_to_vectors,
     store,
@@ -22,6 +28,7 @@ from fastcrf.jit.primitives import (
     vectors_to_rows,
     zeros,
 )
+from fastcrf.kernels.chain.transitions import CELL, MOST_CANCELLATION, OTHER, Edges
 
 BATCH_SIZE = 16  # sequences
 TILE = 4  # states: five were measured to be no faster
@@ -38,7 +45,11 @@ class Tiles(NamedTuple):
     receivers: Array  # (tiles, 4), padded with the number of states
     senders: Array  # per entry
     cells: Array  # (entries, 4): of each edge's score, or -1 where there is no edge
-    potentials: Array  # (entries, 4): M, or 0
+    potentials: Array  # (entries, 4): M, less the hub's for the other edges in the block; or 0
+    hub_senders: Array  # the block's senders
+    hub_receivers: Array  # the block's receivers if their products may cancel, and else none
+    steps: Edges  # all the allowed ones, by receiver
+    cell_potentials: Array  # M per cell, and last that of the hub's edges
 
 
 @step
@@ -59,12 +70,41 @@ def to_rows(rows: Array, picks: Array, count: int, vectors: Array) -> None:
 
 
 @step
+def _fill_hub(source: Array, tiles: Tiles) -> None:
+    senders, even = tiles.hub_senders, zeros(source, VECTOR)
+    odd = load(source, (get(senders, len(senders) - 1), 0), VECTOR) * (len(senders) & 1)
+    for k in range(len(senders) >> 1):  # two sums, so that neither waits for the other
+        even += load(source, (get(senders, 2 * k), 0), VECTOR)
+        odd += load(source, (get(senders, 2 * k + 1), 0), VECTOR)
+    store(source, (len(tiles.steps.starts) - 1, 0), even + odd)
+
+
+@step
+def _sum_again(source: Array, tiles: Tiles, floor: Any, out: Array) -> None:
+    """Sum each product that has cancelled in some lane again, over all its steps."""
+    (starts, table), zero = tiles.steps, zeros(out, VECTOR)
+    hub = load(source, (len(starts) - 1, 0), VECTOR) * tiles.cell_potentials[-1]
+    least = maximum(hub, zero - hub) * (1 / MOST_CANCELLATION)
+    for j in tiles.hub_receivers:
+        sums = load(out, (j, 0), VECTOR)
+        if total(above(least, maximum(sums, zero - sums))) > 0:
+            sums = floor
+            for e in range(get(starts, j), get(starts, j + 1)):
+                potential = get(tiles.cell_potentials, get(table, (e, CELL)))
+                sums += potential * load(source, (get(table, (e, OTHER)), 0), VECTOR)
+            store(out, (j, 0), sums)
+
+
+@step
 def product(source: Array, tiles: Tiles, floor: Any, out: Array) -> None:
     """Set out[j] = floor + sum_i source[i] * M[i, j].
 
-    `out` needs a spare row after the states, where the padding of the tiles is written.
+    Both arrays need a spare row after the states: for the hub, and for the padding of the tiles.
     """
-    _, starts, receivers, senders, _, potentials = tiles
+    starts, receivers, senders = tiles.starts, tiles.receivers, tiles.senders
+    potentials = tiles.potentials
+    if len(tiles.hub_senders):
+        _fill_hub(source, tiles)
     for tile in range(tiles.n_wide):
         s0 = s1 = s2 = s3 = floor
         for k in range(get(starts, tile), get(starts, tile + 1)):
@@ -82,6 +122,8 @@ def product(source: Array, tiles: Tiles, floor: Any, out: Array) -> None:
         for k in range(get(starts, tile), get(starts, tile + 1)):
             sums += get(potentials, (k, 0)) * load(source, (get(senders, k), 0), VECTOR)
         store(out, (get(receivers, (tile, 0)), 0), sums)
+    if len(tiles.hub_receivers):
+        _sum_again(source, tiles, floor, out)
 
 
 @step
@@ -90,7 +132,7 @@ def add_pairs(alpha: Array, carry: Array, first: int, last: int, into: Tiles, ou
 
     `out` is (entries + 1, 4, 8). Places without an edge get meaningless values.
     """
-    _, starts, receivers, senders, _, _ = into
+    starts, receivers, senders = into.starts, into.receivers, into.senders
     for tile in range(into.n_wide):
         j0, j1, j2 = get(receivers, (tile, 0)), get(receivers, (tile, 1)), get(receivers, (tile, 2))
         j3, stop = get(receivers, (tile, 3)), get(starts, tile + 1)
@@ -130,6 +172,6 @@ def flush_pairs(into: Tiles, pending: Array, sums: Array) -> None:
         for n in range(TILE):
             cell = get(into.cells, (k, n))
             if cell >= 0:
-                expected = total(load(pending, (k, n, 0), _HALF)) * get(into.potentials, (k, n))
+                expected = total(load(pending, (k, n, 0), _HALF)) * get(into.cell_potentials, cell)
                 put(sums, cell, get(sums, cell) + expected)
             store(pending, (k, n, 0), zeros(pending, _HALF))

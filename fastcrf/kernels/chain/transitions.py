@@ -4,6 +4,11 @@ The transition scores between two tokens are a flat row, and a place in that row
 `transition_scores` is one such row for all tokens, or one per token, for the step into that token.
 In the dense forms, the step from i to j is the cell ``i * width + j``, where `width` is the number
 of states, padded for SIMD.
+
+Among hundreds of labels, most pairs have no weight. Such steps score 0, and are called free if they
+lie in the block: a set of sources that may all step to each of a set of targets. Without
+constraints, both are all the states. The recursions then need to visit only the other steps, which
+are called listed. `sparse_edges` has the formula.
 """
 
 from typing import NamedTuple
@@ -12,6 +17,9 @@ from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import inline_step, view_step
 
 OWNER, OTHER, CELL = range(3)  # the columns of `Edges.table`
+SOURCES, TARGETS = range(2)  # the two sides of the block
+
+MOST_CANCELLATION = 32.0  # see `sparse_edges`
 
 
 class Edges(NamedTuple):
@@ -35,9 +43,18 @@ class StepMatrices(NamedTuple):
 
 
 class SparseEdges(NamedTuple):
-    """Few steps among many states. A step's cell is its place in `Transitions.into`."""
+    """Few listed steps among many states.
 
-    n_edges: int
+    A listed step's cell is its place in `into`. The free steps share the cell after the last.
+    """
+
+    into: Edges
+    out_of: Edges
+    block: Array  # (2, width): 1 for the block's SOURCES and TARGETS, and 0 for other states
+    is_in_block: Array  # per listed step
+    potentials: Array  # the same array as in `Transitions`
+    excess: Array  # per listed step: its potential, less that of the free steps within the block
+    may_cancel: Array  # (1,): is some potential in the block far below theirs?
 
 
 class Transitions(NamedTuple):

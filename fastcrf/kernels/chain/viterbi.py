@@ -21,13 +21,13 @@ from fastcrf.jit.primitives import (
     total,
     zeros,
 )
-from fastcrf.kernels.chain.transitions import CELL, OTHER, Edges, row_for
+from fastcrf.kernels.chain.transitions import CELL, OTHER, OWNER, SOURCES, TARGETS, Edges, row_for
 from fastcrf.kernels.linear import row_max
 
 _SLACK = 1 / 64  # added to each lead: far more than the rounding error of float32
 # The numbers of states for which leads are used. With fewer they save no time, and with more they
 # take too long to compute.
-_LEAD_STATES = range(25, 401)
+LEAD_STATES = range(25, 401)
 
 
 class Steps(NamedTuple):
@@ -35,6 +35,10 @@ class Steps(NamedTuple):
 
     into: Edges
     height: int  # of the dense matrix, or 0 if the cells follow the list of edges
+    listed: Edges  # without a matrix: the steps that are not free, by their source
+    # Without a matrix: rows of 0 for a set of states, and -inf for the others. The sets are the
+    # block's SOURCES and TARGETS, and then for each state the sources of its free steps.
+    masks: Array
 
 
 def leads_of(transition_scores: Array, n_states: int, width: int) -> Array:
@@ -47,7 +51,7 @@ def leads_of(transition_scores: Array, n_states: int, width: int) -> Array:
     An extra last row numbers the states from 1, so that SIMD operations can find an argmax. The
     result has no rows if leads do not pay for this number of states.
     """
-    if n_states not in _LEAD_STATES:
+    if n_states not in LEAD_STATES:
         return np.zeros((0, width), transition_scores.dtype)
     matrix = transition_scores.reshape(-1, width)[:n_states, :n_states]
     leads = np.zeros((n_states + 1, width), transition_scores.dtype)
@@ -90,6 +94,37 @@ def best_source(
     return best, best_score
 
 
+@inline_step
+def _masked_max(row: Array, masks: Array, k: int, lanes: Lanes) -> Any:
+    top = zeros(row, lanes) - math.inf
+    for p in range(0, len(row), panel_size(lanes)):
+        top = maximum(load(row, p, lanes) + load(masks, (k, p), lanes), top)
+    return largest(top)
+
+
+@step
+def _best_over_listed(before: Array, scores: Array, steps: Steps, out: Array, lanes: Lanes) -> None:
+    """Set out[j] = max_i (before[i] + transition(i, j)), and visit only the listed steps.
+
+    No free step can beat the block's best source b. So that is where every target starts from,
+    unless b's own step there scores below 0, when it starts from its best free step.
+    """
+    (starts, edges), masks = steps.listed, steps.masks
+    top, b = _masked_max(before, masks, SOURCES, lanes), 0
+    for p in range(0, len(before), panel_size(lanes)):
+        store(out, p, top + load(masks, (TARGETS, p), lanes))
+    if top > -math.inf:
+        while get(before, b) + get(masks, (SOURCES, b)) != top:
+            b += 1
+        for e in range(get(starts, b), get(starts, b + 1)):
+            if get(scores, get(edges, (e, CELL))) < 0:
+                j = get(edges, (e, OTHER))
+                put(out, j, _masked_max(before, masks, 2 + j, lanes))
+    for e in range(len(edges)):
+        score = get(before, get(edges, (e, OWNER))) + get(scores, get(edges, (e, CELL)))
+        put(out, get(edges, (e, OTHER)), max(get(out, get(edges, (e, OTHER))), score))
+
+
 @step
 def best_path_with_leads(
     delta: Array,
@@ -97,6 +132,7 @@ def best_path_with_leads(
     steps: Steps,
     leads: Array | None,
     path: Array,
+    spare: Array,
     lanes: Lanes,
 ) -> float:
     """Fill `path` and return its score, or -inf if no path is allowed. Ties go to the first state.
@@ -105,7 +141,8 @@ def best_path_with_leads(
 
         delta[t, j] += max_i (delta[t-1, i] + transition(i, j)) - max(delta[t-1])
 
-    `leads`, from `leads_of`, only save time: the result is the same to the last bit.
+    `leads`, from `leads_of`, only save time: the result is the same to the last bit. `spare` is a
+    row of scratch, which a dense matrix does not need.
     """
     n_tokens, width = delta.shape
     n_states, score, top = len(steps.into.starts) - 1, 0.0, as_item(delta, 0)
@@ -132,9 +169,9 @@ def best_path_with_leads(
                     even, odd = maximum(from_even, even), maximum(from_odd, odd)
                 store(delta, (t, p), load(delta, (t, p), lanes) + (maximum(even, odd) - top))
         elif t > 0:
-            for j in range(n_states):
-                best_score = best_source(delta, transition_scores, steps.into, t, j)[1]
-                put(delta, (t, j), get(delta, (t, j)) + (best_score - top))
+            _best_over_listed(delta[t - 1], transition_scores[0], steps, spare, lanes)
+            for p in range(0, width, panel_size(lanes)):
+                store(delta, (t, p), load(delta, (t, p), lanes) + (load(spare, p, lanes) - top))
         top = row_max(delta, t, lanes)
         score += top
         if top == -math.inf:
@@ -152,7 +189,7 @@ def best_path_with_leads(
 
 @inline_step
 def best_path(
-    delta: Array, transition_scores: Array, steps: Steps, path: Array, lanes: Lanes
+    delta: Array, transition_scores: Array, steps: Steps, path: Array, spare: Array, lanes: Lanes
 ) -> float:
     """Run Viterbi without leads. See `best_path_with_leads`."""
-    return best_path_with_leads(delta, transition_scores, steps, None, path, lanes)
+    return best_path_with_leads(delta, transition_scores, steps, None, path, spare, lanes)

@@ -154,7 +154,8 @@ def learn_from_mistakes(
 ) -> float:
     """Decode each sequence in `order` and correct the weights. Return the sum of the losses."""
     starts, total = job.states.data.starts, 0.0
-    steps = Steps(job.transitions.into, len(job.transitions.form.matrix))  # type: ignore[union-attr]
+    into, matrix = job.transitions.into, job.transitions.form.matrix  # type: ignore[union-attr]
+    steps = Steps(into, len(matrix), into, matrix[:0])
     for n in range(len(order)):
         s = order[n]
         gold, weight = job.gold.states[starts[s] : starts[s + 1]], job.gold.weights[s]
@@ -165,7 +166,7 @@ def learn_from_mistakes(
         clear(table)
         for t in range(len(gold)):
             add_rows(table, t, scores, t, 0)
-        best_path(table, transition_scores, steps, delta.path, lanes)
+        best_path(table, transition_scores, steps, delta.path, table[0], lanes)
         size, mistakes, gap = _compare(starts[s], gold, scores, transition_scores, lookup, delta)
         if mistakes:
             loss = gap + math.pow(mistakes, rule.margin_power)

@@ -33,6 +33,7 @@ class Tagging(NamedTuple):
     steps: Steps
     leads: Array  # see `viterbi.leads_of`
     paths: Array  # per token. A sequence without a path gets an infinite peak.
+    spare: Array  # a row for Viterbi
     kept_scores: Array  # unless it is empty, it gets the emission scores that decoding overwrites
 
 
@@ -68,7 +69,13 @@ def score_tokens(
                 kept = tagging.kept_scores[starts[s] :]
                 copy_bytes(address_of(kept), address_of(scores), scores.size * scores.itemsize)
             score = best_path_with_leads(
-                scores, tagging.transition_scores, tagging.steps, tagging.leads, path, lanes
+                scores,
+                tagging.transition_scores,
+                tagging.steps,
+                tagging.leads,
+                path,
+                tagging.spare,
+                lanes,
             )
             if not score > -math.inf:
                 out.peaks[s] = math.inf

@@ -68,7 +68,7 @@ def suits_batches(plan: PackingPlan, parts: list[Part]) -> bool:
     steps = np.concatenate([_by_length(part)[1].max(axis=1) for part in parts])
     cells = max(
         steps.max(initial=0) * BATCH_SIZE * topology.cells_per_token,
-        len(topology.into.table) * PAIR_LANES,
+        len(topology.listed_into.table) * PAIR_LANES,
     )
     n_tokens = sum(len(part.labels) for part in parts)
     slack = 1 if topology.slots is None else _SLACK_FOR_STATES

@@ -18,9 +18,9 @@ from fastcrf.kernels.learn.unsafe_lane import LogSpace
 from fastcrf.train.objective.batching import Columns, batched
 from fastcrf.train.objective.tiling import (
     has_one_slot_each,
-    set_potentials,
     slots_of_states,
     tiled_chain,
+    with_potentials,
 )
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan, Store
@@ -140,8 +140,8 @@ class InLockstep:
         # steps fall in different cache sets.
         n_states, n_emitters = topology.n_states, len(self._chain.slots.starts) - 1
         self._trellises = BatchTrellis(
-            per_chunk(n_steps, n_states + 1 | 1, BATCH_SIZE),
-            per_chunk(n_steps, n_states + 1 | 1, BATCH_SIZE),
+            per_chunk(n_steps, n_states + 2 | 1, BATCH_SIZE),
+            per_chunk(n_steps, n_states + 2 | 1, BATCH_SIZE),
             per_chunk(n_steps, round_up(n_emitters, 8) + 1, BATCH_SIZE),
             per_chunk(N_SPARES, max(n_states, width) + 2, BATCH_SIZE),
         )
@@ -169,9 +169,9 @@ class InLockstep:
 
     def add_gradient(self, chain_weights: Array) -> tuple[float, Array]:
         """Add to the stores' buffers. Return the loss, and the gradient of each cell's score."""
-        chain, edges, sums, scores = self._chain, self._edges, self._sums, self._logs.scores
+        edges, sums, scores = self._edges, self._sums, self._logs.scores
         scores[:] = self._topology.scores_of(chain_weights)
-        set_potentials(chain, scores, self._topology.n_cells)
+        chain = with_potentials(self._chain, scores, self._topology)
         sums.totals.fill(0)
         sums.cells.fill(0)
         if edges is not None:

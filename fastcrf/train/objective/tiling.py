@@ -13,7 +13,14 @@ from fastcrf.core.arrays import Array, int64_range, round_up, starts_of
 from fastcrf.jit.primitives import FLOOR
 from fastcrf.kernels.chain.lockstep import Groups, TiledChain
 from fastcrf.kernels.chain.tiles import TILE, Tiles
-from fastcrf.kernels.chain.transitions import CELL, OTHER, OWNER, Edges
+from fastcrf.kernels.chain.transitions import (
+    CELL,
+    MOST_CANCELLATION,
+    OTHER,
+    OWNER,
+    SOURCES,
+    TARGETS,
+)
 from fastcrf.lattice.topology import Topology
 
 _LONE_COST = 2.5  # of an edge outside a wide tile, in multiply-adds
@@ -45,13 +52,20 @@ def _choose_tiles(senders: list[list[int]]) -> tuple[list[list[int]], list[list[
     while place < len(order):
         (wide if sizes[place] > 1 else lone).append(order[place : place + sizes[place]])
         place += sizes[place]
-    return wide, sorted(lone)
+    return wide, lone  # by their number of senders, so that the processor foresees each loop's end
 
 
-def tiled(edges: Edges, left_out: Array) -> Tiles:
-    """Group edges into tiles, with their owners as receivers. Skip the cells in `left_out`."""
-    n_states, table = len(edges.starts) - 1, edges.table
-    table = table[~np.isin(table[:, CELL], left_out)]
+def tiled(topology: Topology, side: int, left_out: Array) -> Tiles:
+    """Group the edges into tiles, with the SOURCES or the TARGETS as senders.
+
+    Skip the cells in `left_out`.
+    """
+    n_states, steps = topology.n_states, (topology.into, topology.out_of)[side]
+    table = (topology.listed_into, topology.listed_out_of)[side].table
+    hub_senders, hub_receivers = (np.flatnonzero(topology.block[k]) for k in (side, 1 - side))
+    from_hub = np.broadcast_arrays(hub_receivers, n_states, topology.free_cell)
+    table = np.vstack((table[~np.isin(table[:, CELL], left_out)], np.column_stack(from_hub)))
+    table = table[np.argsort(table[:, OWNER], kind="stable")]
     others = table[:, OTHER].tolist()
     starts = starts_of(np.bincount(table[:, OWNER], minlength=n_states)).tolist()
     wide, lone = _choose_tiles([others[first:last] for first, last in pairwise(starts)])
@@ -60,16 +74,20 @@ def tiled(edges: Edges, left_out: Array) -> Tiles:
     places = np.zeros(n_states + 1, np.int64)
     places[receivers.ravel()] = int64_range(receivers.size)
     tiles, columns = np.divmod(places[table[:, OWNER]], TILE)
-    keys, entries = np.unique(tiles * n_states + table[:, OTHER], return_inverse=True)
+    keys, entries = np.unique(tiles * (n_states + 1) + table[:, OTHER], return_inverse=True)
     cells = np.full((len(keys), TILE), -1, np.int32)
     cells[entries, columns] = table[:, CELL]
     return Tiles(
         len(wide),
-        np.searchsorted(keys, int64_range(len(receivers) + 1) * n_states).astype(np.int64),
+        np.searchsorted(keys, int64_range(len(receivers) + 1) * (n_states + 1)).astype(np.int64),
         receivers,
-        (keys % n_states).astype(np.int32),
+        (keys % (n_states + 1)).astype(np.int32),
         cells,
         np.zeros(cells.shape, np.float32),
+        hub_senders,
+        hub_receivers,
+        steps,
+        np.zeros(topology.n_cells + 1, np.float32),
     )
 
 
@@ -87,7 +105,7 @@ def has_one_slot_each(topology: Topology) -> bool:
 def tiled_chain(
     topology: Topology, columns: Array, width: int, permitted: Array, varying: Array
 ) -> TiledChain:
-    """Return a chain whose potentials `set_potentials` has yet to fill.
+    """Return a chain whose potentials `with_potentials` has yet to fill.
 
     Slot s has the column columns[s], and scores 0 if that is `width`. `permitted` has a row of
     bools per kind of label. The cells in `varying` get no tiles.
@@ -107,8 +125,8 @@ def tiled_chain(
     masks = np.zeros((len(permitted), round_up(len(numbers), 8)), np.float32)
     masks[:, : len(numbers)][~permitted[:, labels]] = -np.inf
     return TiledChain(
-        tiled(topology.into, varying),
-        tiled(topology.out_of, varying),
+        tiled(topology, SOURCES, varying),
+        tiled(topology, TARGETS, varying),
         np.zeros((2, topology.n_states), np.float32),
         np.zeros(3),
         emitters,
@@ -121,13 +139,24 @@ def tiled_chain(
     )
 
 
-def set_potentials(chain: TiledChain, scores: Array, n_cells: int) -> None:
-    """Make a chain's potentials from the scores of the cells, starts and ends."""
+def with_potentials(chain: TiledChain, scores: Array, topology: Topology) -> TiledChain:
+    """Fill a chain's potentials from the scores of the cells, starts and ends."""
+    n_cells = topology.n_cells
     ends = scores[n_cells:].reshape(2, -1)[:, : chain.ends.shape[1]]
     chain.tops[:] = *ends.max(axis=1), scores[:n_cells].max()
     chain.tops[chain.tops == -np.inf] = 0  # no edge is allowed
     chain.ends[:] = np.maximum(np.exp(ends - chain.tops[:2, np.newaxis]), FLOOR)
-    potentials = np.zeros(n_cells + 1, np.float32)
+    potentials = np.zeros(n_cells + 1, np.float32)  # the last is for the cell -1: no edge
     potentials[:-1] = np.maximum(np.exp(scores[:n_cells] - chain.tops[2]), FLOOR)
+    excess, base, may_cancel = potentials, potentials[topology.free_cell], False
+    if base:
+        inside, excess = topology.block_cells, potentials.copy()
+        excess[inside] -= base
+        may_cancel = potentials[inside].min(initial=1) * MOST_CANCELLATION < base
     for tiles in (chain.into, chain.out_of):
-        np.take(potentials, tiles.cells, out=tiles.potentials, mode="wrap")
+        np.take(excess, tiles.cells, out=tiles.potentials, mode="wrap")
+        tiles.cell_potentials[:-1], tiles.cell_potentials[-1] = potentials[:-1], base
+    if may_cancel:
+        return chain
+    into, out_of = (t._replace(hub_receivers=t.hub_receivers[:0]) for t in chain[:2])
+    return chain._replace(into=into, out_of=out_of)

@@ -21,6 +21,7 @@ from fastcrf.train.settings import Settings
 # Gradients grow with feature values, sample weights and penalties, and are squared. Outside this
 # range float32 could overflow, so training runs in float64.
 _FLOAT32_RANGE = 1e-10, 1e10
+_TOKENS_AT_ONCE = 1 << 20  # so that memory does not grow with the corpus
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,16 @@ class ModelShape:
     has_transitions: bool
     is_partial: bool
     offsets: Array  # per label: added to its score in training
+    seen_pairs: Array | None  # of labels, as chain weights, if no other pair can have a weight
 
     @cached_attribute
     def topology(self) -> Topology:
         space = state_space(self.structure, self.labels.classes)
         form = "dense" if self.settings.needs_dense_transitions and space.slots is None else "any"
         form = form if self.edge_columns is None else "per step"
-        return Topology(space, self.structure.fixed, len(self.labels.classes), self.dtype, form)
+        return Topology(
+            space, self.structure.fixed, len(self.labels.classes), self.dtype, form, self.seen_pairs
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: part for name, part in vars(self).items() if name != "topology"}
@@ -75,6 +79,8 @@ def model_shape(
     )
     scale = max(largest * weights.max(), settings.c1, settings.c2)
     fits_float32 = _FLOAT32_RANGE[0] < weights.max() and scale < _FLOAT32_RANGE[1]
+    takes_all = settings.all_possible_transitions or is_partial or settings.is_stream
+    learns_seen_pairs = not takes_all and settings.order == 1 and max_length is None
     return ModelShape(
         settings,
         labels.without_ids(),
@@ -86,6 +92,7 @@ def model_shape(
         extractor is None or extractor.has_transitions,
         is_partial,
         label_offsets(class_weight, labels),
+        _seen_pairs(labels, corpus.starts) if learns_seen_pairs else None,
     )
 
 
@@ -120,6 +127,18 @@ def _column_roles(schema: Schema, settings: Settings) -> tuple[Array | None, Arr
         ~columns.has_prefix(extractor.stateless_prefixes) if extractor and from_template else None
     )
     return states, columns.has_prefix([*from_template, *asked]) | (edge_features is True)
+
+
+def _seen_pairs(labels: Labels, starts: Array) -> Array:
+    n_labels, ids = len(labels.classes), labels.ids
+    is_seen = np.zeros(n_labels * n_labels + 1, bool)
+    for first in range(1, len(ids), _TOKENS_AT_ONCE):
+        later = ids[first : first + _TOKENS_AT_ONCE]
+        pairs = ids[first - 1 :][: len(later)] * np.int32(n_labels) + later
+        own = slice(*np.searchsorted(starts, [first, first + len(later)]))
+        pairs[starts[own] - first] = -1  # no step leads into a sequence
+        is_seen[pairs] = True
+    return np.flatnonzero(is_seen[:-1])
 
 
 def _ngrams(labels: Labels, starts: Array, settings: Settings, is_partial: bool) -> Array:

@@ -9,7 +9,6 @@ from fastcrf.core.arrays import Array, int64_range, starts_of
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.encoded import Schema
 from fastcrf.features.vocabulary import Columns, Vocabulary
-from fastcrf.kernels.chain.transitions import CELL
 from fastcrf.kernels.learn.counting import ColumnTotals
 from fastcrf.train.problem.counts import Counts
 from fastcrf.train.problem.shape import ModelShape
@@ -70,7 +69,7 @@ def choose_weights(counts: Counts, shape: ModelShape, schema: Schema) -> tuple[W
             used = (states.nonzeros_per_column() > 0) | ((totals.entries > 0) & wanted)
             states = _with_all_labels(states, used, int64_range(len(topology.slot_names)))
         if settings.all_possible_transitions and edges.size:
-            allowed = np.unique(topology.cell_pairs[topology.into.table[:, CELL]])
+            allowed = np.unique(topology.edge_pairs)
             edges = _with_all_labels(edges, edges.nonzeros_per_column() > 0, allowed)
     if schema.extractor is not None and schema.extractor.functions:
         assert isinstance(columns, Vocabulary)

@@ -20,6 +20,7 @@ _LEAST_TOKENS = 3000  # less is fitted in a few hundredths of a second anyway
 _LEAST_SEQUENCES = 40  # of equal length. With fewer, a step on one is hardly stochastic
 _LEAST_WEIGHTS = 256  # without L1, L-BFGS settles fewer in some 30 iterations
 _DEAREST_PASS = 8  # in evaluations of the loss and gradient, for a small corpus or under a limit
+_STEPS_PER_SCORE = 40  # transitions that cost an evaluation as much as one emission score does
 _SCORES_PER_THREAD = 160_000  # tokens x padded labels
 # Copies of the weights: in one process, and on a cluster that has fewer workers than that.
 _MOST_CHUNKS, _MOST_COPIES = 4, 128
@@ -55,6 +56,10 @@ def _pass_cost(problem: Problem, threads: list[int]) -> float:
     width, n_tokens = problem.shape.topology.width, problem.weight_set.n_tokens
     # An evaluation shares the transitions among sequences and fills its SIMD vectors.
     cost = 2.4 + 16 / width + (6 + width / 3) * len(problem.corpus) / n_tokens
+    # It also skips the free steps, and a pass does not.
+    topology, beside = problem.shape.topology, _STEPS_PER_SCORE * width
+    n_steps = len(topology.into.table)
+    cost *= (n_steps + beside) / (min(2.5 * len(topology.listed_into.table), n_steps) + beside)
     # The passes that are needed grow as the root of the copies, so those gain only by their root.
     n_copies = sum(chunk_count(problem, n_threads, len(threads)) for n_threads in threads)
     evaluation_gain = len(threads) * _useful_threads(problem, max(threads)) ** 0.7

@@ -26,8 +26,11 @@ class Line(Protocol):
     def noise(self) -> float:
         """How much rounding may change the loss."""
 
-    def try_step(self, length: float) -> tuple[float, float]:
-        """Return the loss so far along, and the change in it that the gradient predicted."""
+    def move(self, length: float) -> float:
+        """Go so far along. Return the change in the loss that the gradient predicts."""
+
+    def evaluate(self) -> float:
+        """Return the loss there."""
 
     def start_derivative(self) -> float: ...
 
@@ -40,10 +43,14 @@ LineSearch = Callable[[Line], float | None]
 
 def backtracking(line: Line, max_trials: int) -> float | None:
     """Shorten a whole step until it lowers the loss enough. This needs no derivatives."""
-    length = 1.0
+    length, predicted = 1.0, line.move(1.0)
+    # The loss cannot fall below 0, and a parabola gains half of what its slope predicts. A bolder
+    # step is not worth trying, and its huge scores would send every sequence to log space.
+    if -predicted > 2 * line.loss > 0:
+        length = 2 * line.loss / -predicted
+        predicted = line.move(length)
     for _ in range(max_trials):
-        loss, predicted = line.try_step(length)
-        gain = line.loss - loss
+        gain = line.loss - line.evaluate()
         if gain > 0 and gain >= -_SUFFICIENT_DECREASE * predicted:
             return length
         if abs(predicted) <= line.noise:
@@ -51,6 +58,7 @@ def backtracking(line: Line, max_trials: int) -> float | None:
         # Go to the minimum of the parabola through what is known, within limits.
         curvature = -gain - predicted
         length *= min(max(-predicted / (2 * curvature), 0.1), 0.5) if curvature > 0 else 0.1
+        predicted = line.move(length)
     return None
 
 
@@ -72,7 +80,8 @@ def strong_wolfe(line: Line, max_trials: int, flatness: float) -> float | None:
     low, high, boldness = start, None, 1.0
     length = min(1.0, 2 * start.loss / -start.derivative)  # the loss cannot fall below 0
     for _ in range(max_trials):
-        trial = _Trial(length, line.try_step(length)[0], line.trial_derivative())
+        line.move(length)
+        trial = _Trial(length, line.evaluate(), line.trial_derivative())
         promised = _SUFFICIENT_DECREASE * length * start.derivative
         is_lower = trial.loss <= min(start.loss + promised, low.loss) + noise
         is_level = trial.loss <= low.loss + _LEVEL * abs(low.loss)
@@ -89,7 +98,8 @@ def strong_wolfe(line: Line, max_trials: int, flatness: float) -> float | None:
     if not low.loss < start.loss - noise:
         return None
     if low is not trial:
-        line.try_step(low.length)
+        line.move(low.length)
+        line.evaluate()
     return low.length
 
 

@@ -68,7 +68,8 @@ class LBFGS:
             steps, changes, preconditioner.diagonal, gradient, direction, c1, c2, False
         )
         self._here, self._trial = (Point(*np.zeros((2, size), dtype)) for _ in range(2))
-        self._trial_figures = math.inf, 0.0, 0  # its loss, weight norm and active weights
+        self._trial_loss = self._trial_penalty = math.inf
+        self._trial_sizes = 0.0, 0  # its weight norm and active weights
         self._slots: list[int] = []  # the rows of the stored pairs, oldest first
         self._products = Products(
             *np.zeros((2, n_memories, n_memories)), *np.zeros((2, n_memories))
@@ -109,7 +110,8 @@ class LBFGS:
         """Evaluate the loss at these weights, and go on from there."""
         self._here.weights[:] = weights
         self._memory.direction.fill(0)
-        self.try_step(0.0)
+        self.move(0.0)
+        self.evaluate()
         self._accept(makes_conjugate=False)
         self.forget()
 
@@ -117,7 +119,7 @@ class LBFGS:
         """Take a step and return its length, or return None and stay if the search fails."""
         self._set_direction()
         if (length := line_search(self)) is not None:
-            loss = self._trial_figures[0]
+            loss = self._trial_loss
             is_quadratic = length == 1 and self.loss - loss < _QUADRATIC_GAIN * loss
             self._accept(is_quadratic and self._settings.c1 == 0 and not self.is_settled)
         return length
@@ -156,14 +158,18 @@ class LBFGS:
         if len(places):
             self._memory.direction[places] -= block_r
 
-    def try_step(self, length: float) -> tuple[float, float]:
+    def move(self, length: float) -> float:
         sums = np.zeros((self._n_chunks, 4))
         take_step(self._n_chunks, self.weights, self._memory, length, self._trial.weights, sums)
         predicted, absolute, square, active = sums.sum(axis=0).tolist()
-        loss = self.objective(*self._trial) + self._memory.c1 * absolute + self._memory.c2 * square
+        self._trial_penalty = self._memory.c1 * absolute + self._memory.c2 * square
+        self._trial_sizes = math.sqrt(square), int(active)
+        return predicted
+
+    def evaluate(self) -> float:
+        self._trial_loss = self.objective(*self._trial) + self._trial_penalty
         self.evaluations += 1
-        self._trial_figures = loss, math.sqrt(square), int(active)
-        return loss, predicted
+        return self._trial_loss
 
     def _accept(self, makes_conjugate: bool) -> None:
         """Move to the trial point, and store the pair (s, y) of that move.
@@ -194,10 +200,10 @@ class LBFGS:
         if not is_usable:  # there was no move, or only rounding noise
             self.forget()
         self._here, self._trial = self._trial, self._here
-        loss, self.weight_norm, n_active = self._trial_figures
+        self.weight_norm, n_active = self._trial_sizes
         self.n_steady_steps = self.n_steady_steps + 1 if n_active == self.active_weights else 0
         self.active_weights = n_active
-        self.losses.append(loss)
+        self.losses.append(self._trial_loss)
         self.gradient_norm = math.sqrt(totals[n_memories, 0])
 
     def forget(self) -> None:
