@@ -129,6 +129,9 @@ class CRF(Estimator):
         Fix the first token's label, or its prior.
     order : int, default 1
         How many labels before it a label depends on.
+    label_parts : str, optional
+        The sign between the parts of a label, as "|" in "NOUN|Case=Gen". Each part then gets
+        weights that all its labels share, beside those of the whole label.
     checkpoint : str or path, optional
         Save progress to this file, and go on from it if it is there. A higher `max_iterations`
         extends the fit.
@@ -200,6 +203,7 @@ class CRF(Estimator):
         constraints: Any = None,
         initial: Any = None,
         order: int = 1,
+        label_parts: str | None = None,
         checkpoint: StrPath | None = None,
         hogwild: bool = False,
     ) -> None:
@@ -246,6 +250,7 @@ class CRF(Estimator):
         self.constraints = constraints
         self.initial = initial
         self.order = order
+        self.label_parts = label_parts
         self.checkpoint = checkpoint
 
     def partial_fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> "CRF":

@@ -91,6 +91,7 @@ class CRFCV(Estimator):
         constraints: Any = None,
         initial: Any = None,
         order: int = 1,
+        label_parts: str | None = None,
         dtype: Any = None,
         n_jobs: int | None = None,
         random_state: Any = None,
@@ -118,6 +119,7 @@ class CRFCV(Estimator):
         self.constraints = constraints
         self.initial = initial
         self.order = order
+        self.label_parts = label_parts
         self.dtype = dtype
         self.n_jobs = n_jobs
         self.random_state = random_state

@@ -1,4 +1,4 @@
-"""`fastcrf eval`: scores a model on labelled files, by token, sequence and span."""
+"""`fastcrf eval`: scores a model on labelled files, by token, sequence, span and part."""
 
 import json
 import warnings
@@ -14,8 +14,10 @@ from fastcrf.core.arrays import split_runs
 from fastcrf.core.span_scores import SpanCounts, count_spans
 from fastcrf.core.spans import TokenSpan, labels_of, scheme_name, spans_in
 from fastcrf.core.spelling import Spelling, mostly_span_labels, spelling_of
+from fastcrf.io.data.layout.request import JOINER
 from fastcrf.io.data.readers.batch import RawText
 from fastcrf.io.data.survey import Survey
+from fastcrf.lattice.state_spaces import parts_of
 from fastcrf.model import Model, load
 from fastcrf.predict.predictor import weights_of
 
@@ -31,6 +33,7 @@ class _Results(NamedTuple):
     predicted: list[list[str]]
     texts: list[RawText | None]  # per sequence, if its spans are offsets
     places: dict[str, str]  # the file and line where each gold label first occurs
+    columns: list[str]  # the names of the label's columns, if it is several joined
 
 
 def run(args: Namespace) -> None:
@@ -64,26 +67,36 @@ def run(args: Namespace) -> None:
     }
     if counts:
         scores |= zip(("precision", "recall", "f1"), counts.scores("micro"), strict=True)
+    for k, title in enumerate(results.columns):
+        own = (_cells(y, k, len(results.columns)) for y in (gold, predicted))
+        scores[f"{title}_accuracy"] = Agreement.of_lists(*own).token_accuracy()
+    separator = weights_of(model).structure.label_parts or (JOINER if results.columns else None)
+    tables = {"spans": counts} if counts else {}
+    if separator:
+        tables["parts"] = count_spans(_parts(gold, separator), _parts(predicted, separator))
     report = None if mistakes is None else mistakes.report(gold, predicted)
     if args.json:
-        scores |= {"spans": counts.as_dict()} if counts else {}
+        scores |= {name: table.as_dict() for name, table in tables.items()}
         output.write(json.dumps(scores | (report.as_dict() if report else {})) + "\n")
         return
     for name, value in scores.items():
         shown = f"{value:.4f}" if isinstance(value, float) else value
         output.write(f"{name.replace('_', ' '):18} {shown}\n")
-    if counts:
-        output.write("\n" + counts.as_text(digits=4))
+    for table in tables.values():
+        output.write("\n" + table.as_text(digits=4))
     if report:
         output.write("\n" + report.as_text())
 
 
 def _results(model: Model, args: Namespace, mistakes: Mistakes | None) -> _Results:
-    results, survey = _Results([], [], [], {}), Survey()
+    results, survey = _Results([], [], [], {}, []), Survey()
     for piece in read_pieces(args.data, args, weights_of(model), labelled=True):
         survey.add_notes(piece.name, piece.batch)
         flat = list(map(str, piece.gold().per_token()))
         _note_places(piece, flat, results.places)
+        if (layout := piece.batch.layout).joined:
+            titles = layout.titles or [f"column {c}" for c in range(layout.width)]
+            results.columns[:] = [titles[column] for column in layout.joined]
         results.gold.extend(split_runs(flat, piece.starts))
         with piece.locating_errors():
             predicted = model.predict(piece.batch.X)
@@ -97,6 +110,20 @@ def _results(model: Model, args: Namespace, mistakes: Mistakes | None) -> _Resul
     for line in survey.skipped():
         warnings.warn(line, stacklevel=1)
     return results
+
+
+def _cells(y: list[list[str]], column: int, n_columns: int) -> list[list[str]]:
+    """Return what one of the joined columns holds."""
+    padding = ["_"] * n_columns
+    return [[[*label.split(JOINER, n_columns - 1), *padding][column] for label in row] for row in y]
+
+
+def _parts(y: list[list[str]], separator: str) -> list[list[TokenSpan]]:
+    """Make a span of one token for each part of its label, so that they are counted alike."""
+    return [
+        [(t, t + 1, part) for t, label in enumerate(row) for part in parts_of(label, separator)]
+        for row in y
+    ]
 
 
 def _note_places(piece: Piece, labels: list[str], places: dict[str, str]) -> None:

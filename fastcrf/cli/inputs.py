@@ -19,7 +19,7 @@ from fastcrf.features.extractors.base import FeatureExtractor, FileLayout, Patte
 from fastcrf.features.extractors.token_table import Table
 from fastcrf.features.labels import Label, number_labels
 from fastcrf.features.vocabulary import Columns, Vocabulary
-from fastcrf.io.data.layout.request import Request
+from fastcrf.io.data.layout.request import JOINER, Request
 from fastcrf.io.data.paths import Source, sources_of
 from fastcrf.io.data.readers.detect import read_batches
 from fastcrf.io.data.retokenising import retokenised
@@ -133,7 +133,8 @@ def prepared(
                     spans = spans_in(y, None, spelling_of(seen))
                 rows = (labels_of(*pair, scheme) for pair in zip(spans, map(len, y), strict=True))
                 labels = number_labels(flatten(rows))
-            piece.batch.labels = partly_known(labels) if args.partial else labels
+            has_parts = bool(piece.batch.layout.joined) or vars(args).get("label_parts") == JOINER
+            piece.batch.labels = partly_known(labels, has_parts) if args.partial else labels
         yield piece
 
 

@@ -13,8 +13,8 @@ def _mapped(labels: Labels, entries: list[Any]) -> Labels:
     return read._replace(ids=read.ids[labels.ids])
 
 
-def partly_known(labels: Labels, classes: Collection[Label] = ()) -> Labels:
-    """Read ? and _ as an unknown label, and A|B as a set of candidates.
+def partly_known(labels: Labels, has_parts: bool, classes: Collection[Label] = ()) -> Labels:
+    """Read ? and _ as an unknown label, and A|B as a set of candidates unless labels have parts.
 
     Text that spells one of `classes` always means that class, even if it is ? or _ or contains |.
     """
@@ -23,6 +23,8 @@ def partly_known(labels: Labels, classes: Collection[Label] = ()) -> Labels:
     def entry(text: str) -> Any:
         if text in by_text or text in ("?", "_"):
             return by_text.get(text)
+        if has_parts:
+            return text
         return frozenset(by_text.get(part, part) for part in text.split("|") if part) or text
 
     return _mapped(labels, [entry(c) if isinstance(c, str) else c for c in labels.entries()])

@@ -88,6 +88,7 @@ _TRAIN_EXAMPLE = """example:
 _STRUCTURED_FLAGS = {
     "class_weight": (_class_weight, 'balanced, or JSON such as {"O": 0.5}'),
     "constraints": (_constraints, _CONSTRAINTS_HELP),
+    "label_parts": (str, PARAMETERS["label_parts"].help),
 }
 
 
@@ -121,7 +122,10 @@ def _add_input(command: argparse.ArgumentParser) -> Any:
         help="the inputs, the word first: numbers from 0, or names",
     )
     group.add_argument(
-        "--label-column", type=_column, metavar="COLUMN", help="a number from 0, or a name"
+        "--label-column",
+        type=_column,
+        metavar="COLUMN",
+        help="a number from 0, or a name; UPOS,FEATS joins two with |",
     )
     group.add_argument("--label-names", type=_label_names, metavar="NAMES", help=_NAMES_HELP)
     group.add_argument(
@@ -219,7 +223,7 @@ def _add_parameters(train: argparse.ArgumentParser) -> None:
         if reader is bool:  # a flag and its --no- form
             options = {"action": argparse.BooleanOptionalAction}
         elif reader is not Any:
-            options = {"type": reader, "metavar": {int: "N", float: "X"}.get(reader)}
+            options = {"type": reader, "metavar": {int: "N", float: "X", str: "SIGN"}.get(reader)}
         flag = "--" + name.replace("_", "-")
         sections[row.flag_section].add_argument(flag, help=summary, **options)
     training.add_argument(

@@ -21,6 +21,7 @@ from fastcrf.cli.pieces import Piece
 from fastcrf.core.arrays import int64_range, split_runs
 from fastcrf.core.concurrency import map_on_threads
 from fastcrf.features.labels import number_labels
+from fastcrf.io.data.layout.request import JOINER
 from fastcrf.io.data.readers.batch import Added, RawText, Words
 from fastcrf.io.data.readers.offsets import WHOLE_FILES
 from fastcrf.io.data.retokenising import labels_of_words
@@ -79,7 +80,9 @@ def _known(model: Model, piece: Piece, args: Namespace) -> Any:
         return None
     if piece.batch.words:
         raise ValueError("--known cannot go with a model that was trained with --retokenise")
-    return split_runs(partly_known(piece.gold(), model.classes_).per_token(), piece.starts)
+    has_parts = bool(piece.batch.layout.joined) or weights_of(model).structure.label_parts == JOINER
+    known = partly_known(piece.gold(), has_parts, model.classes_)
+    return split_runs(known.per_token(), piece.starts)
 
 
 def _tagged(model: Model, piece: Piece, args: Namespace) -> bytes:

@@ -100,6 +100,8 @@ def _extractor_for(first: Piece, template: str | None, args: Namespace) -> Featu
     if args.retokenise:  # raw text has only words
         X, layout = X.select([0]), layout._replace(inputs=layout.inputs[:1])
     label = layout.titles[layout.label] if layout.titles and layout.label is not None else None
+    if layout.joined:
+        label = ",".join(layout.titles[c] if layout.titles else str(c) for c in layout.joined)
     stored = FileLayout(
         X.width,
         None if args.label_column is None else label or args.label_column,

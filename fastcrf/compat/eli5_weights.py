@@ -52,7 +52,7 @@ def explain_weights(
 
     weights = weights_of(crf)
     if weights.space.slots is not None:
-        problem = "eli5 shows first-order chains only; use explain, or fastcrf inspect"
+        problem = "eli5 shows plain first-order chains only; use explain, or fastcrf inspect"
         return Explanation(estimator=repr(crf), error=problem)
     if feature_re is not None and feature_filter is not None:
         raise ValueError("pass either feature_filter or feature_re")

@@ -25,6 +25,9 @@ def facts(weights: Weights) -> dict[str, str]:
         "edge weights": weights.edges and f"{weights.edges.size:,}",
         "forbidden steps": fixed is not None and f"{np.isneginf(fixed).sum():,}",
         "order": ngrams is not None and str(ngrams.shape[1] - 1),
+        "label parts": weights.structure.label_parts
+        and f"{len(weights.space.slot_names) - len(weights.classes)}, "
+        f"joined by {weights.structure.label_parts}",
         "longest segment": weights.structure.max_length and str(weights.structure.max_length),
     }
     return {

@@ -9,6 +9,7 @@ weights, then those of the model's kind.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class Structure:
     ngrams: Array | None = None
     max_length: int | None = None  # of a segment
     scores_segments: bool = False  # with a function of the whole segment
+    label_parts: str | None = None  # what joins the parts of a label, if those have weights
 
 
 class StateSpace(NamedTuple):
@@ -51,9 +53,30 @@ def state_space(structure: Structure, classes: Sequence[Label]) -> StateSpace:
     if structure.max_length is not None:
         segments = SegmentLabels(classes, structure.max_length)
         return _segments(segments, structure.max_length, structure.scores_segments)
-    return (
-        _first_order(classes) if structure.ngrams is None else _histories(classes, structure.ngrams)
-    )
+    ngrams, separator = structure.ngrams, structure.label_parts
+    space = _first_order(classes) if ngrams is None else _histories(classes, ngrams)
+    if separator is None:
+        return space
+    parts, has_part = parts_of_labels(classes, separator)
+    states, of_parts = np.nonzero(has_part[space.labels])
+    of_labels = np.column_stack((int64_range(len(space.labels)), space.labels))
+    slots = np.vstack((of_labels, np.column_stack((states, len(classes) + of_parts))))
+    names = [*classes, *(f"{part}, part" for part in parts)]
+    return space._replace(slots=slots[np.argsort(slots[:, 0], kind="stable")], slot_names=names)
+
+
+def parts_of(label: Label, separator: str) -> list[str]:
+    return [part for part in dict.fromkeys(str(label).split(separator)) if part]
+
+
+def parts_of_labels(classes: Sequence[Label], separator: str) -> tuple[list[str], Array]:
+    """Return the parts, whose slots follow those of the labels, and bools by (label, part)."""
+    split = [parts_of(label, separator) for label in classes]
+    numbers = {part: k for k, part in enumerate(dict.fromkeys(chain.from_iterable(split)))}
+    has_part = np.zeros((len(classes), len(numbers)), bool)
+    for row, parts in zip(has_part, split, strict=True):
+        row[[numbers[part] for part in parts]] = True
+    return list(numbers), has_part
 
 
 def _label_ends(labels: Array, n_labels: int) -> Array:

@@ -95,6 +95,10 @@ def _check_structure(structure: Structure, n_labels: int) -> None:
         raise ValueError("its label histories do not fit its labels")
     if max_length is not None and not (isinstance(max_length, int) and max_length > 0):
         raise ValueError("its segment length is out of range")
+    if (separator := structure.label_parts) is not None and not (
+        isinstance(separator, str) and separator
+    ):
+        raise ValueError("the sign between the parts of its labels is no text")
 
 
 def _check_pairs(pairs: Pairs, n_columns: int, n_labels: int) -> None:

@@ -101,6 +101,12 @@ def _prefixes(name: str, value: Any) -> bool | tuple[str, ...]:
     return tuple(sorted(prefixes))
 
 
+def _separator(name: str, value: Any) -> str:
+    if not (isinstance(value, str) and value):
+        raise TypeError(f"{name} must be the sign between the parts, such as '|', not {value!r}")
+    return str(value)
+
+
 def _dtype(name: str, value: Any) -> str:
     for known in ("float32", "float64"):
         try:
@@ -140,6 +146,9 @@ class Settings:
         None, _checked_later, "the label that every sequence starts with", MODEL_FLAGS)
     order: int = _parameter(
         1, _FROM_ONE, "how many labels before it a label depends on", MODEL_FLAGS)
+    label_parts: str | None = _parameter(
+        None, _separator, "the sign, such as |, between parts of labels that are to share weights",
+        MODEL_FLAGS)
     edge_features: bool | tuple[str, ...] = _parameter(
         False, _prefixes, "the attributes that get a weight per pair of labels")
     is_segmented: bool = _parameter(

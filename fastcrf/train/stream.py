@@ -34,7 +34,7 @@ _PAIR_BASE = 4096  # an edge's label here is from * this + to, so that new label
 # guessed from these: see `_with_guessed_precisions`.
 _PRECISION_PER_LABEL, _PRECISION_PER_SEQUENCE, _MOST_SEQUENCES = 4.0, 0.5, 1000
 _FEW_ATTRIBUTES = 100  # so few may well all have been seen with every label
-_FIRST_ORDER = "partial_fit needs a first-order chain; use fit, with warm_start"
+_FIRST_ORDER = "partial_fit needs a first-order chain without label parts; use fit, with warm_start"
 
 
 class Stream:
@@ -247,7 +247,7 @@ def _in_used_columns(batch: EncodedCorpus, whole: Columns) -> tuple[EncodedCorpu
 
 def _settings_for(batch: EncodedCorpus, settings: Settings) -> Settings:
     """What one batch lacks, the next may have: keep all it brings, and learn every transition."""
-    if settings.order > 1:
+    if settings.order > 1 or settings.label_parts:
         raise ValueError(_FIRST_ORDER)
     if isinstance(settings.class_weight, str):
         raise ValueError("partial_fit cannot balance labels that it has yet to see; pass a dict")

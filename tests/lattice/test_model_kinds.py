@@ -66,6 +66,12 @@ KINDS = {
         PARTIAL,
         {"allowed": is_bio, "initial": INITIAL},
     ),
+    "label parts": (CRF(label_parts="-"), Y, {}),
+    "label parts, order 2, partial": (
+        CRF(label_parts="-", order=2, constraints="BIO"),
+        PARTIAL,
+        {"allowed": is_bio},
+    ),
     "segments": (SemiCRF(4, start_end_weights=True), Y, {}),
     "segments with a function": (SemiCRF(segment_features=phrase), Y, {"segment_features": phrase}),
 }
@@ -229,3 +235,18 @@ def test_sgd_nears_the_optimum(name, c1):
     best = estimator.set_params(c1=c1).fit(X, y).loss_
     estimator.set_params(algorithm="l2sgd", max_iterations=500, period=0)
     assert estimator.fit(X, y).loss_ == pytest.approx(best, rel=2e-3)
+
+
+def test_a_part_carries_over_to_a_label_that_a_word_was_never_seen_with():
+    # Endings tell the case, and stems the kind. No verb has been seen with the ending of "b".
+    X = [[[stem, end]] for stem, end in ["na", "nb", "va", "wb", "wb"]] * 3
+    y = [[label] for label in ["N|a", "N|b", "V|a", "V|b", "V|b"]] * 3
+    parts, whole = (CRF(c2=0.01, label_parts=sign).fit(X, y) for sign in ("|", None))
+    expected = {
+        (name, f"{part}, part")
+        for (x,), (label,) in zip(X, y, strict=True)
+        for name in x
+        for part in label.split("|")
+    }
+    assert parts.state_features_.keys() == whole.state_features_.keys() | expected
+    assert parts.predict_single([["v", "b"]]) == ["V|b"] != whole.predict_single([["v", "b"]])

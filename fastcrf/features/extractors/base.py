@@ -60,7 +60,7 @@ class FileLayout(NamedTuple):
     columns: tuple[int, ...] = ()  # where the inputs stood in it
     is_numbered: bool = False  # did its first column count rows?
     titles: tuple[str, ...] = ()  # of the inputs, if the file had any
-    label_title: str | None = None
+    label_title: str | None = None  # of joined columns: their titles or numbers, between commas
     label_names: tuple[str, ...] = ()  # of integer labels
     tokeniser: int = tokeniser.ORDINARY  # the version that cuts raw text
     agreement: float | None = None  # the share of the training tokens that it would cut just so

@@ -74,11 +74,11 @@ def described(layout: Layout) -> Iterator[str]:
     yield ", ".join(parts)
     if not layout.inputs:
         return
-    used = {*layout.inputs, *layout.sequence_ids, layout.label}
+    used = {*layout.inputs, *layout.sequence_ids, layout.label, *layout.joined}
     roles = {
         "words": layout.inputs[:1],
         "inputs": layout.inputs[1:],
-        "labels": [] if layout.label is None else [layout.label],
+        "labels": [] if layout.label is None else layout.joined or [layout.label],
         "ids": layout.sequence_ids,
         "unused": [c for c in range(layout.width) if c not in used and layout.format != "conllu"],
     }

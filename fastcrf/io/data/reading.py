@@ -47,7 +47,8 @@ def read(
         Needed only if the file is not UTF-8, UTF-16 or UTF-32.
     label_column : int or str, optional
         A number counted from 0, or a name. By default the column that looks like labels, or has a
-        name like "label" or "tag", and UPOS in CoNLL-U.
+        name like "label" or "tag", and UPOS in CoNLL-U. Several between commas, as in "UPOS,FEATS",
+        are joined with "|".
     columns : list of int or str, optional
         The inputs, by number or name, the word first.
     skip_bad : bool, default=False

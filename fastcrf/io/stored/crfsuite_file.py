@@ -84,6 +84,7 @@ def check_fits(weights: Weights) -> Vocabulary:
     reasons: list[tuple[Any, str]] = [
         (weights.extractor, "it makes its own features; train on feature dicts or lists"),
         (weights.edges, "its transitions depend on the input"),
+        (weights.structure.label_parts is not None, "the parts of its labels have weights"),
         (weights.space.slots is not None, "it is not a first-order chain"),
         (weights.structure.fixed is not None, "it has constraints or a fixed start"),
         (weights.chain[len(weights.classes) ** 2 :].any(), "it has start and end weights"),

@@ -19,7 +19,7 @@ from fastcrf.io.stored.parts import (
 from fastcrf.lattice.state_spaces import Structure
 from fastcrf.lattice.weights import Weights, check_weights
 
-FORMAT = container.Format("fastcrf model file", b"fastcrfM", 1)
+FORMAT = container.Format("fastcrf model file", b"fastcrfM", 2)
 
 
 def encode(weights: Weights) -> bytes:
@@ -35,6 +35,9 @@ def encode(weights: Weights) -> bytes:
     }
     if weights.input_scheme is not None:
         header["input_scheme"] = weights.input_scheme
+    version = 1  # the lowest that holds the model, so that older releases can read it too
+    if structure.label_parts is not None:
+        version, header["label_parts"] = 2, structure.label_parts
     arrays |= weights.extractor.arrays if weights.extractor else {}
     arrays["chain"] = _narrowest(weights.chain)
     for name, pairs in (("state", weights.states), ("edge", weights.edges)):
@@ -45,7 +48,7 @@ def encode(weights: Weights) -> bytes:
     for name, array in (("fixed", structure.fixed), ("ngrams", structure.ngrams)):
         if array is not None:
             arrays[name] = array
-    return container.encode(FORMAT, container.Contents(FORMAT.version, header, arrays))
+    return container.encode(FORMAT, container.Contents(version, header, arrays))
 
 
 def decode(data: bytes, source: str, functions: Sequence[Any] = ()) -> Weights:
@@ -67,7 +70,13 @@ def decode(data: bytes, source: str, functions: Sequence[Any] = ()) -> Weights:
             _pairs(arrays, "state"),
             arrays["chain"].astype(np.float64),
             _pairs(arrays, "edge") if "edge_counts" in arrays else None,
-            Structure(fixed, ngrams, header["max_length"], bool(header["scores_segments"])),
+            Structure(
+                fixed,
+                ngrams,
+                header["max_length"],
+                bool(header["scores_segments"]),
+                header.get("label_parts"),
+            ),
             header["dtype"],
             header["input_width"],
             extractor_from_spec(header["recipe"], arrays, functions),

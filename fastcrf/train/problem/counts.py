@@ -22,6 +22,7 @@ from fastcrf.kernels.learn.counting import (
     sum_runs,
     total_columns,
 )
+from fastcrf.lattice.state_spaces import parts_of_labels
 from fastcrf.train.problem.gold import Part, gold_of
 from fastcrf.train.problem.shape import ModelShape
 
@@ -164,21 +165,28 @@ def _state_visits(ids: Array, states: Array, weights: Array, shape: ModelShape) 
     """Return the (token, label, weight) triples that the state features are counted over.
 
     Candidate labels share their token's weight equally, and an unlabelled token has no triple.
-    In a segment model, a token counts in full for each slot (see `Topology`) of its gold state.
+    A label's parts, and in a segment model each slot (see `Topology`) of the gold state, count it
+    in full.
     """
-    topology, is_segmented = shape.topology, shape.structure.max_length is not None
-    if not (is_segmented or shape.is_partial):
+    topology, labels, separator = shape.topology, shape.labels, shape.structure.label_parts
+    is_segmented = shape.structure.max_length is not None
+    if not (is_segmented or shape.is_partial or separator):
         return Visits(int64_range(len(ids)), ids, weights)
     if is_segmented and topology.slots is not None:
-        rows, (owners, slots) = states, topology.slots.T
+        rows, (owners, slots), shares = states, topology.slots.T, np.ones(len(topology.slots))
     else:
-        permitted = shape.labels.permitted(shape.labels.classes)
-        rows, (owners, slots) = ids % len(permitted), np.nonzero(permitted[:-1])
+        permitted = labels.permitted(labels.classes)
+        by_slot = permitted[:-1] / permitted[:-1].sum(axis=1, keepdims=True)
+        if separator:
+            has_part = parts_of_labels(labels.classes, separator)[1]
+            of_sets = [row[row > 0] @ has_part[row > 0] for row in by_slot[len(has_part) :]]
+            by_slot = np.hstack((by_slot, np.vstack((has_part, *of_sets))))
+        rows, (owners, slots) = ids % len(permitted), np.nonzero(by_slot)
+        shares = by_slot[owners, slots]
     per_row = np.bincount(owners, minlength=rows.max(initial=0) + 1)
     _, picks = take_runs(starts_of(per_row), rows)
     tokens = np.repeat(int64_range(len(ids)), per_row[rows])
-    visit_weights = weights[tokens] if is_segmented else weights[tokens] / per_row[rows[tokens]]
-    return Visits(tokens, slots[picks].astype(np.int32), visit_weights)
+    return Visits(tokens, slots[picks].astype(np.int32), weights[tokens] * shares[picks])
 
 
 def _count(tokens: Tokens, visits: Visits, wanted: Array | None, shape: ModelShape) -> Pairs:

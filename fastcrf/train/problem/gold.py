@@ -37,7 +37,8 @@ def gold_of(part: Part, shape: ModelShape) -> Gold:
     """Check the labels against the lattice, and find their path through it."""
     topology, starts, ids = shape.topology, part.tokens.sequence_starts, part.labels
     masks, states = None, ids
-    if shape.is_partial or topology.slots is not None or shape.structure.fixed is not None:
+    limits = shape.structure.fixed, shape.structure.ngrams, shape.structure.max_length
+    if shape.is_partial or any(limit is not None for limit in limits):
         masks = topology.state_masks(shape.labels.permitted(shape.labels.classes))
         states = _fitting_path(part, masks, shape)
     cells = np.zeros(len(ids), np.int32)

@@ -68,12 +68,15 @@ def model_shape(
         _ngrams(labels, corpus.starts, settings, is_partial) if settings.order > 1 else None,
         max_length,
         scores_segments=extractor is not None and extractor.spec["kind"] == "segments",
+        label_parts=settings.label_parts,
     )
     state_columns, edge_columns = _column_roles(schema, settings)
     if edge_columns is not None and not (structure.ngrams is None and max_length is None):
         raise ValueError(
             "edge features need a first-order chain; drop them, or the order or segments"
         )
+    if settings.label_parts is not None:
+        _check_label_parts(labels, settings, state_columns is None and edge_columns is None)
     largest = max(
         max(s.tokens.values.max(initial=1), -s.tokens.values.min(initial=0)) for s in corpus.shards
     )
@@ -94,6 +97,17 @@ def model_shape(
         label_offsets(class_weight, labels),
         _seen_pairs(labels, corpus.starts) if learns_seen_pairs else None,
     )
+
+
+def _check_label_parts(labels: Labels, settings: Settings, has_plain_features: bool) -> None:
+    separator, classes = str(settings.label_parts), labels.classes
+    if not has_plain_features:
+        raise ValueError("label_parts cannot go with edge features or feature functions; drop one")
+    if not (settings.is_trial or any(separator in str(label) for label in classes)):
+        raise ValueError(
+            f"label_parts is {separator!r}, and no label has that sign: one is {classes[0]!r}. "
+            "Give the sign that joins their parts, or leave label_parts out"
+        )
 
 
 def _of_labels(by_label: Any, labels: Labels) -> Any:

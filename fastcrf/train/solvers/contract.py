@@ -29,6 +29,7 @@ LEAST_PROMISED_LIMIT = 20
 PARTIAL_LABELS = "partial labels"
 EDGE_FEATURES = "edge features"
 ORDERS_AND_SEGMENTS = "orders and segments"
+LABEL_PARTS = "label parts"
 FEATURE_FUNCTIONS = "feature functions"
 CLUSTERS = "clusters"
 

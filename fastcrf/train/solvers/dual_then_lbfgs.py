@@ -38,6 +38,7 @@ class DualThenLBFGS(Solver):
             contract.PARTIAL_LABELS,
             contract.EDGE_FEATURES,
             contract.ORDERS_AND_SEGMENTS,
+            contract.LABEL_PARTS,
             contract.FEATURE_FUNCTIONS,
             contract.CLUSTERS,
         }

@@ -21,6 +21,7 @@ from fastcrf.train.problem.value_scales import per_weight, value_scales
 from fastcrf.train.settings import Settings
 from fastcrf.train.solvers.contract import (
     EDGE_FEATURES,
+    LABEL_PARTS,
     ORDERS_AND_SEGMENTS,
     PARTIAL_LABELS,
     Iteration,
@@ -189,7 +190,7 @@ class SGD(Solver):
         *("calibration_samples", "calibration_candidates", "calibration_max_trials", "hogwild"),
     )
     defaults: ClassVar[Mapping[str, Any]] = {"max_iterations": 1000, "delta": 1e-6}
-    supports = frozenset({PARTIAL_LABELS, EDGE_FEATURES, ORDERS_AND_SEGMENTS})
+    supports = frozenset({PARTIAL_LABELS, EDGE_FEATURES, ORDERS_AND_SEGMENTS, LABEL_PARTS})
     state_arrays: ClassVar[Mapping[str, tuple[str, ...]]] = {
         "": ("tables", "eta", "losses"),
         block_phase.PHASE: block_phase.STATE_ARRAYS,

@@ -69,6 +69,7 @@ def check_supported(problem: Problem) -> None:
         contract.FEATURE_FUNCTIONS: bool(extractor and extractor.functions),
         contract.PARTIAL_LABELS: shape.is_partial,
         contract.EDGE_FEATURES: shape.edge_columns is not None,
+        contract.LABEL_PARTS: shape.structure.label_parts is not None,
         contract.ORDERS_AND_SEGMENTS: shape.topology.slots is not None,
     }
     for what, is_needed in needs.items():

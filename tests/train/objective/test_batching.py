@@ -110,6 +110,8 @@ MODELS = {
     "order 2, every run": (CRF(order=2, all_possible_transitions=True), 0),
     "order 2, partial": (CRF(order=2, **ENDS_AND_BIO), 0.4),
     "order 3": (CRF(order=3, **ENDS_AND_BIO), 0),
+    "label parts with offsets": (CRF(label_parts="-", class_weight="balanced"), 0),
+    "label parts, partial": (CRF(label_parts="-"), 0.4),
     "segments": (SemiCRF(start_end_weights=True), 0),
     "edges": (CRF(edge_features=True), 0),
     "some edges, partial": (CRF(edge_features=["hint", "size"], **ENDS_AND_BIO), 0.4),

@@ -11,6 +11,8 @@ MAX_SEQUENCE_TOKENS = 2_000_000
 MAX_SEQUENCE_BYTES = 256 << 20
 MAX_COLUMNS = 1000
 
+JOINER = "|"  # between the cells of a label that is made of several columns
+
 RAW_TEXT_HINT = "if this is raw text, pass --format text"
 
 MOST_FLAWS_SHOWN = 50
@@ -111,6 +113,7 @@ class Layout(NamedTuple):
     width: int = 0
     inputs: tuple[int, ...] = ()  # the word's column first
     label: int | None = None
+    joined: tuple[int, ...] = ()  # if the label is several columns: all of them, from `label` on
     sequence_ids: tuple[int, ...] = ()  # if there are none, blank lines end sequences
     is_numbered: bool = False  # does the first column count rows or sequences?
     is_ragged: bool = False  # may rows have further cells?

@@ -1,10 +1,12 @@
 """The one place where a file's format is chosen, from its first lines and its suffix."""
 
+import contextlib
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 from fastcrf.io.data.layout.evidence import Evidence, is_tag
-from fastcrf.io.data.layout.header import Header, find_header, sentence_column
+from fastcrf.io.data.layout.header import Header, find_header, place_of, sentence_column
 from fastcrf.io.data.layout.keys import has_a_sequence_per_row
 from fastcrf.io.data.layout.parallel import parallel_layout
 from fastcrf.io.data.layout.request import Layout, Request, Unsettled
@@ -40,10 +42,46 @@ def starts_json(lines: Sequence[str]) -> bool:
 def settle(lines: Sequence[str], request: Request) -> Layout:
     """Return the layout of a file that starts with these lines, not all of them blank."""
     try:
-        return _settle(lines, request)
+        return _with_joined_labels(lines, request) or _settle(lines, request)
     except Unsettled as doubt:
         first = next(number for number, line in enumerate(lines, 1) if line.strip(BLANKS))
         raise request.error(first, str(doubt)) from None
+
+
+def _with_joined_labels(lines: Sequence[str], request: Request) -> Layout | None:
+    """Return the layout if the label is several columns, as in UPOS,FEATS or 3,5."""
+    trained = request.trained
+    wanted = (
+        trained.label_title if request.label_column is None and trained else request.label_column
+    )
+    if not isinstance(wanted, str) or "," not in wanted:
+        return None
+    with contextlib.suppress(Unsettled):  # it may be one title or key with a comma
+        whole = _settle(lines, request)
+        if whole.format not in ("conll", "conllu", "csv") or wanted in whole.titles:
+            return whole
+    names = [name.strip() for name in wanted.split(",")]
+    first, *others = (int(n) if n.removeprefix("-").isdecimal() else n for n in names)
+    if trained is not None and request.label_column is None:
+        label_column = trained.label_column if trained.width else first
+        request = replace(
+            request, trained=trained._replace(label_column=label_column, label_title=names[0])
+        )
+    else:
+        request = replace(request, label_column=first)
+    layout = _settle(lines, request)
+    if layout.label is None or not (request.labelled or layout.format == "conllu"):
+        return layout
+    if layout.format not in ("conll", "conllu", "csv") or layout.has_label_last:
+        raise Unsettled("--label-column can join only columns that every token's row has")
+    joined = layout.label, *(place_of(column, layout.titles, layout.width) for column in others)
+    inputs = tuple(column for column in layout.inputs if column not in joined)
+    is_input = inputs != layout.inputs and (
+        request.columns or trained or layout.inputs[0] in joined
+    )
+    if is_input or len(set(joined)) < len(joined):
+        raise Unsettled(f"--label-column {wanted} names a column twice, or one that is an input")
+    return layout._replace(inputs=inputs, joined=joined)
 
 
 def _settle(lines: Sequence[str], request: Request) -> Layout:

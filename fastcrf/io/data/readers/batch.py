@@ -11,8 +11,8 @@ import numpy as np
 from fastcrf.core.arrays import Array, starts_of
 from fastcrf.core.text_files import Block
 from fastcrf.features.extractors.token_table import Table
-from fastcrf.features.labels import Labels
-from fastcrf.io.data.layout.request import Flaw, Layout, Request
+from fastcrf.features.labels import Labels, number_labels
+from fastcrf.io.data.layout.request import JOINER, Flaw, Layout, Request
 from fastcrf.io.data.layout.rows import BLANKS
 
 BATCH_TOKENS = 16384
@@ -81,6 +81,31 @@ class Batch:
 
     def sequences(self) -> list[list[Any]]:
         return self.X.tokens() if isinstance(self.X, Table) else self.X
+
+
+def cells_in(rows: Sequence[Sequence[str]], column: int) -> list[str]:
+    return [row[column] for row in rows]
+
+
+def labels_in(
+    cells_of: Callable[[int], Sequence[str]], lines: Any, layout: Layout, request: Request
+) -> Labels:
+    """Return the label of each row, given a function for the cells of a column."""
+    assert layout.label is not None
+    if not layout.joined:
+        return number_labels(cells_of(layout.label))
+    columns = list(map(cells_of, layout.joined))
+    for column, cells in zip(layout.joined[:-1], columns, strict=False):
+        if (row := next((k for k, cell in enumerate(cells) if JOINER in cell), None)) is not None:
+            raise request.error(
+                lines[row],
+                f"{layout.column_name(column)} has a {JOINER}, so the joined label could not be "
+                "taken apart again; name it last in --label-column",
+            )
+    rows: Iterable[Sequence[str]] = zip(*columns, strict=True)
+    if request.allows_unknown:
+        rows = (("?",) if "?" in row or set(row) == {"_"} else row for row in rows)
+    return number_labels(list(map(JOINER.join, rows)))
 
 
 def note_varying_constants(notes: Notes, layout: Layout, table: Table, lines: Any) -> None:

@@ -13,7 +13,13 @@ from fastcrf.features.labels import Labels
 from fastcrf.io.data.layout.comments import is_comment
 from fastcrf.io.data.layout.request import RAW_TEXT_HINT, Layout, Request
 from fastcrf.io.data.layout.rows import DOCUMENT_MARKS, conll_cells
-from fastcrf.io.data.readers.batch import Added, Batch, note_varying_constants, whole_sequences
+from fastcrf.io.data.readers.batch import (
+    Added,
+    Batch,
+    labels_in,
+    note_varying_constants,
+    whole_sequences,
+)
 from fastcrf.kernels.text.cells import CELL_SLACK, Lines, join_rows, split_lines
 
 _DOCUMENT_START = np.frombuffer(DOCUMENT_MARKS[0].encode(), np.uint8)
@@ -57,7 +63,9 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
             starts = _starts_of_sequences(rows)
         table = Table(cells.text, spans, starts)
         labels = None
-        if layout.label is not None and request.labelled:
+        if layout.joined and request.labelled:
+            labels = labels_in(functools.partial(_column, table), lines, layout, request)
+        elif layout.label is not None and request.labelled:
             classes, ids = table.distinct(layout.label)
             labels = Labels(tuple(classes), ids)
         whole = _whole_lines(table, cells, rows) if layout.is_ragged else table
@@ -66,6 +74,11 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
         batch = Batch(layout, table.select(layout.inputs), labels, lines, write)
         note_varying_constants(batch.notes, layout, table, lines)
         yield batch
+
+
+def _column(table: Table, column: int) -> list[str]:
+    values, ids = table.distinct(column)
+    return [values[k] for k in ids.tolist()]
 
 
 def _starts_of_sequences(rows: Array) -> Array:

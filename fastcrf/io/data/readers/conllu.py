@@ -2,13 +2,20 @@
 
 import functools
 from collections.abc import Iterable, Iterator
+from itertools import chain, repeat
 
 from fastcrf.core.text_files import Block
 from fastcrf.features.extractors.token_table import table_of
-from fastcrf.features.labels import number_labels
-from fastcrf.io.data.layout.request import Layout, Request
+from fastcrf.io.data.layout.request import JOINER, Layout, Request
 from fastcrf.io.data.layout.rows import CONLLU_ID, conllu_cells
-from fastcrf.io.data.readers.batch import Added, Batch, paragraphs, whole_sequences
+from fastcrf.io.data.readers.batch import (
+    Added,
+    Batch,
+    cells_in,
+    labels_in,
+    paragraphs,
+    whole_sequences,
+)
 
 Line = str | list[str]  # a word's fields, or any other line
 
@@ -16,6 +23,7 @@ Line = str | list[str]  # a word's fields, or any other line
 def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
     has_ids, width, column = layout.titles[0].upper() == "ID", layout.width, layout.label
     may_be_blank = column is not None and layout.titles[column] not in ("LEMMA", "UPOS", "XPOS")
+    blank = JOINER.join("_" * len(layout.joined or [column]))
     for block in whole_sequences(blocks, request):
         output: list[Line] = []
         words, lines, lengths = list[list[str]](), list[int](), list[int]()
@@ -53,8 +61,8 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
         if words:
             gold = None
             if request.labelled and column is not None:
-                gold = number_labels([word[column] for word in words])
-                if gold.classes == ("_",) and not (request.allows_unknown or may_be_blank):
+                gold = labels_in(functools.partial(cells_in, words), lines, layout, request)
+                if gold.classes == (blank,) and not (request.allows_unknown or may_be_blank):
                     gold = None
             cells = [word[c].encode() for word in words for c in layout.inputs]
             table = table_of(cells, len(layout.inputs), lengths)
@@ -62,14 +70,18 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
 
 
 def _write(output: list[Line], layout: Layout, added: Added) -> bytes:
-    """Put the label in its field, and anything further in MISC, so that it is still CoNLL-U."""
-    rows, text, column = added.per_token(), [], layout.label
+    """Put the label in its fields, and anything further in MISC, so that it is still CoNLL-U."""
+    rows, text = added.per_token(), []
+    columns = layout.joined or ([] if layout.label is None else [layout.label])
     misc = layout.titles.index("MISC") if "MISC" in layout.titles else None
     for line in output:
         if isinstance(line, list):
             further = next(rows)
-            if column is not None:
-                line[column], *further = further
+            if columns:
+                label, *further = further
+                cells = chain(label.split(JOINER, len(columns) - 1), repeat("_"))
+                for column, cell in zip(columns, cells, strict=False):
+                    line[column] = cell
             if misc is None:
                 line += further
             elif further:

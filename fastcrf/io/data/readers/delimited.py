@@ -8,10 +8,16 @@ from itertools import chain
 
 from fastcrf.core.text_files import Block
 from fastcrf.features.extractors.token_table import table_of
-from fastcrf.features.labels import number_labels
 from fastcrf.io.data.layout.request import Layout, Request
 from fastcrf.io.data.layout.rows import FORMULA, Row, csv_cells
-from fastcrf.io.data.readers.batch import BATCH_TOKENS, Added, Batch, note_varying_constants
+from fastcrf.io.data.readers.batch import (
+    BATCH_TOKENS,
+    Added,
+    Batch,
+    cells_in,
+    labels_in,
+    note_varying_constants,
+)
 
 _Sequence = list[tuple[int, Row]]  # numbered rows
 
@@ -88,7 +94,9 @@ def _batch(sequences: list[_Sequence], titles: Row, layout: Layout, request: Req
     inputs, label, lengths = layout.inputs, layout.label, list(map(len, sequences))
     table = table_of([row[c].encode() for row in rows for c in inputs], len(inputs), lengths)
     has_labels = label is not None and request.labelled
-    gold = number_labels([row[label] for row in rows]) if has_labels else None
+    gold = (
+        labels_in(functools.partial(cells_in, rows), lines, layout, request) if has_labels else None
+    )
     write = functools.partial(_write, titles, rows, layout.delimiter)
     if not layout.sequence_ids:
         write = functools.partial(write, lengths=lengths)
