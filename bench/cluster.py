@@ -97,6 +97,7 @@ def _evaluation_rows(client: Client, corpus: Corpus) -> Rows:
         began = time.perf_counter()
         problem = Problem(corpus, None, make_settings({}), cluster.count)
         there = cluster.objective(problem.plan)
+        there(problem.zeros(), problem.zeros())  # which packs
         preparing = time.perf_counter() - began
         here = Likelihood(problem.plan, problem.parts, problem.allocate, 2)
         weights = np.random.default_rng(0).normal(0, 0.1, problem.n_parameters).astype(np.float32)

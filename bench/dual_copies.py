@@ -15,7 +15,6 @@ from bench.synthetic import growing_text
 from bench.workloads import WORKLOADS
 from fastcrf import CRF, Corpus
 from fastcrf.distributed.partitions import assign, cut_partitions, interleaved
-from fastcrf.train.objective.likelihood import Likelihood
 from fastcrf.train.problem.counts import run_sums
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.table_layout import in_memory
@@ -51,8 +50,7 @@ def _losses_by_pass(problem: Problem, n_workers: int, target: float) -> list[flo
     def orders(_: Any, counts: Any, __: int, random: np.random.Generator) -> list[Any]:
         return [random.permutation(np.repeat(own, counts[own])) for own in held]
 
-    objective, losses = Likelihood(problem.plan, problem.parts, in_memory, 2), []
-    resources = Resources(lambda _: objective, 2, 0)
+    resources, losses = Resources.of(problem, 2, 0), []
     with (
         mock.patch.object(packing, "_BLOCK_TOKENS", 1 << 60),  # keeps the sequences' numbers
         mock.patch.object(variables, "visiting_orders", orders),

@@ -23,6 +23,7 @@ from fastcrf.distributed.partitions import (
 from fastcrf.distributed.remote_variables import RemoteVariables, add_sweeps
 from fastcrf.distributed.requests import Holder, Requests, close_all
 from fastcrf.distributed.worker_pool import Lost, WorkerPool, log
+from fastcrf.train.objective.likelihood import Objective
 from fastcrf.train.problem.counts import Counts, RunSums, add_counts, add_run_sums
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan
@@ -54,7 +55,7 @@ def _add_pairs(left: tuple[Any, Any], right: tuple[Any, Any]) -> tuple[Any, Any]
 
 
 class Cluster:
-    """A `RemoteData`, and after `objective` an `Objective`. Close it to free the workers."""
+    """A `RemoteData`. Close it to free the workers."""
 
     def __init__(self, client: Any) -> None:
         self._worker_pool = WorkerPool(client)
@@ -80,12 +81,17 @@ class Cluster:
     def least_memory(self) -> float:
         return min(self._worker_pool.workers[a].memory_limit or math.inf for a in self._members)
 
-    def objective(self, plan: PackingPlan) -> "Cluster":
-        self._plan = plan
-        for member in self._members.values():
-            member.is_packed = False
-        self._surely(self._pack)
-        return self
+    def objective(self, plan: PackingPlan) -> Objective:
+        """The workers pack for one plan at a time, so going over to another costs a packing."""
+
+        def evaluate(weights: Array, gradient: Array) -> float:
+            if plan is not self._plan:
+                self._plan = plan
+                for member in self._members.values():
+                    member.is_packed = False
+            return self(weights, gradient)
+
+        return evaluate
 
     def __call__(self, weights: Array, gradient: Array) -> float:
         def evaluate() -> tuple[float, Array]:

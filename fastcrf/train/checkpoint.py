@@ -49,6 +49,7 @@ class Progress(NamedTuple):
     state: State | None = None  # None before the first iteration, and after the end
     finished: bool = False  # by itself, not by `max_iterations`
     is_exact: bool = False  # `loss` is no running estimate
+    support: Array | None = None  # of `best`, if its iteration gave one. It is not saved
 
     @property
     def spent(self) -> float:
@@ -164,7 +165,7 @@ class Checkpoint:
         """A failure does not end the fit: the next save may work, and the model matters more."""
         began, header = time.monotonic(), progress._asdict() | {"identity": self._identity}
         state = progress.state or State("", {})
-        del header["state"]
+        del header["state"], header["support"]
         header |= {"phase": state.phase, "spent": state.spent}
         arrays = {"best": header.pop("best"), **state.arrays}
         contents = container.Contents(

@@ -24,7 +24,6 @@ from fastcrf.lattice.weights import Weights
 from fastcrf.train.checkpoint import Checkpoint
 from fastcrf.train.holdout import Holdout
 from fastcrf.train.loop import FitContext, Outcome, train
-from fastcrf.train.objective.likelihood import Likelihood, Objective, tied
 from fastcrf.train.problem.counts import count_here
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.segments import segment_labels
@@ -96,17 +95,10 @@ class Fitter:
                     path, problem, holdout.corpus if holdout else None, self.seed
                 )
 
-            @functools.lru_cache(maxsize=1)
-            def objective_in(dtype: str) -> Objective:
-                plan, ties = problem.plan_in(dtype), problem.weight_set.ties
-                if cluster is not None:
-                    return tied(cluster.objective(plan), ties)
-                return tied(Likelihood(plan, problem.parts, problem.allocate, self.n_threads), ties)
-
             report = report or stack.enter_context(
                 progress_bar(self.settings, bool(self._params.get("verbose")))
             )
-            resources = Resources(objective_in, self.n_threads, self.seed, cluster)
+            resources = Resources.of(problem, self.n_threads, self.seed, cluster)
             context = FitContext(resources, report, holdout, earlier, checkpoint)
             return train(problem, context)
 

@@ -67,14 +67,22 @@ def train(problem: Problem, context: FitContext) -> Outcome:
         loss = penalised_loss(best, settings, context.resources)
     if checkpoint:
         checkpoint.report_failure()
-    weights = problem.weights_of(best).without_zeros()
+    weights = _model(problem, best, progress.support).without_zeros()
     return Outcome(weights, loss, progress.history, progress.best_iteration, best)
+
+
+def _model(problem: Problem, weights: Array, support: Array | None) -> Weights:
+    if support is None:
+        return problem.weights_of(weights)
+    return problem.restricted_to(support).weights_of(weights[support])
 
 
 def _with_the_latest(progress: Progress, settings: Settings, resources: Resources) -> Progress:
     """A checkpoint that a lower limit ends may have weights whose loss was only estimated."""
     latest = progress.state.arrays.get("weights") if progress.state else None
     if latest is None or progress.best_iteration == len(progress.history):
+        return progress
+    if len(latest) != len(progress.best):  # those of a working set
         return progress
     result = measured(latest, penalised_loss(latest, settings, resources), 0, State("", {}))
     return _with_the_best(progress, result, len(progress.history), settings, resources)
@@ -131,8 +139,16 @@ def _with_the_best(
         is_best = result.loss <= progress.loss
     if not is_best:
         return progress
+    is_alike = result.weights.dtype == progress.best.dtype
+    if result.support is not None and progress.support is not None and is_alike:
+        best = progress.best  # a copy of millions of zeros would cost more than the step did
+        best[progress.support] = 0
+        best[result.support] = result.weights[result.support]
+    else:
+        best = result.weights.copy()
     return progress._replace(
-        best=result.weights.copy(),
+        best=best,
+        support=result.support,
         loss=result.loss,
         is_exact=result.is_exact,
         best_iteration=number,
@@ -161,7 +177,7 @@ def _iterate(problem: Problem, context: FitContext, progress: Progress) -> Progr
         result = _or_the_best_if_last(result, progress, settings)
         record, unrecorded = record_of(len(history) + 1, result), None
         if context.holdout is not None:
-            record |= context.holdout.evaluate(problem.weights_of(result.weights))
+            record |= context.holdout.evaluate(_model(problem, result.weights, result.support))
         history.append(
             record | {"sequences": len(problem.corpus), "seconds": time.perf_counter() - began}
         )

@@ -189,6 +189,13 @@ def test_workers_skip_the_same_free_steps(client):
     assert_same_objective(client, corpus)
 
 
+def test_workers_take_working_sets(client, solver, monkeypatch):
+    params = {"c1": 0.5, "c2": 0.01, "all_possible_states": True}
+    whole = CRF(**params).fit(*DATA)
+    monkeypatch.setattr("fastcrf.train.solvers.working_set.pays", lambda _: True)
+    assert CRF(**params).fit(*DATA, client=client).loss_ == pytest.approx(whole.loss_, rel=1e-4)
+
+
 def test_another_plan_may_follow(client):
     assert_same_objective(client, Corpus.build(*DATA), plans=[{}, {"dtype": "float64"}])
 

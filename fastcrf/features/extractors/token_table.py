@@ -1,6 +1,7 @@
 """Sequences of raw tokens, each a row of text cells."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +84,11 @@ def tables_of(X: Iterable[Any], first: int) -> Iterator[Table]:
             )
             raise SequenceTypeError(s, None, problem, separator=" ")
         tokens = list(sequence.itertuples(False) if hasattr(sequence, "itertuples") else sequence)
-        for t, token in enumerate(tokens):
+        plain = _plain_cells(tokens, width)
+        if plain is not None:
+            cells += plain
+            width = len(plain) // len(tokens)
+        for t, token in enumerate(tokens if plain is None else ()):
             try:
                 row = token_cells(token)
             except (TypeError, UnicodeEncodeError):
@@ -104,6 +109,18 @@ def tables_of(X: Iterable[Any], first: int) -> Iterator[Table]:
             cells, lengths, n_tokens = [], [], 0
     if lengths:
         yield table_of(cells, width, lengths)
+
+
+def _plain_cells(tokens: list[Any], width: int) -> list[bytes] | None:
+    """Encode words, or tuples of so many strings, with no Python loop. Give None for others."""
+    kinds, flat = set(map(type, tokens)), iter(tokens)
+    widths = {1} if kinds == {str} else set(map(len, tokens)) if kinds == {tuple} else {0}
+    if len(widths) > 1 or 0 in widths or width not in (0, *widths):
+        return None
+    try:
+        return list(map(str.encode, flat if kinds == {str} else chain.from_iterable(flat)))
+    except (TypeError, UnicodeEncodeError):
+        return None
 
 
 def token_cells(token: Any) -> list[bytes]:

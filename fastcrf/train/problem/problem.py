@@ -1,5 +1,6 @@
 """A labelled corpus made ready for any trainer."""
 
+import copy
 import functools
 from collections.abc import Callable
 from dataclasses import replace
@@ -27,6 +28,8 @@ Counter = Callable[[list[Part], ModelShape], Counts]
 
 class Problem:
     """The data in parts, and the plan of the weights to learn from it."""
+
+    is_restricted = False  # to a working set
 
     def __init__(
         self,
@@ -102,6 +105,13 @@ class Problem:
         if dtype == self.shape.dtype:
             return self.plan
         return PackingPlan(replace(self.shape, dtype=dtype), self.weight_set)
+
+    def restricted_to(self, members: Array) -> "Problem":
+        """Return the problem in which only the weights at these places may be other than 0."""
+        part = copy.copy(self)
+        part.weight_set, part.is_restricted = self.weight_set.only(members), True
+        part.plan = PackingPlan(self.shape, part.weight_set)
+        return part
 
     def zeros(self) -> Array:
         return np.zeros(self.n_parameters, self.shape.dtype)

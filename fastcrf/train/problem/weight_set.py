@@ -1,6 +1,6 @@
 """Which weights a model has: CRFsuite's feature generation, and its extensions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +47,18 @@ class WeightSet:
         first, second = self.states.size, self.states.size + self.edges.size
         return Sections(vector[:first], vector[first:second], vector[second:])
 
+    def only(self, members: Array) -> "WeightSet":
+        """Keep the weights at these rising places of the vector. None may be tied."""
+        kinds, first = [], 0
+        for pairs in (self.states, self.edges):
+            own = members[slice(*np.searchsorted(members, [first, first + pairs.size]))] - first
+            starts = np.searchsorted(own, pairs.starts).astype(np.int64)
+            kinds.append(Pairs(starts, pairs.labels[own], pairs.values[own]))
+            first += pairs.size
+        own = members[np.searchsorted(members, first) :] - first
+        chain, counts = self.chain[own], self.chain_counts[own]
+        return replace(self, states=kinds[0], edges=kinds[1], chain=chain, chain_counts=counts)
+
     def all_chain_weights(self, vector: Array, n_weights: int) -> Array:
         chain = np.zeros(n_weights)
         chain[self.chain] = self.sections(vector).chain
@@ -63,7 +75,9 @@ def choose_weights(counts: Counts, shape: ModelShape, schema: Schema) -> tuple[W
     states, edges, totals, keys = counts.states, counts.edges, counts.totals, None
     if settings.min_freq > 0:
         states, edges = (p.where(np.abs(p.values) >= settings.min_freq) for p in (states, edges))
-    else:
+    # From here on the counts are only a guide to scale.
+    states = states._replace(values=states.values.astype(shape.dtype, copy=False))
+    if settings.min_freq <= 0:
         if settings.all_possible_states:
             wanted = True if shape.state_columns is None else shape.state_columns
             used = (states.nonzeros_per_column() > 0) | ((totals.entries > 0) & wanted)
@@ -81,8 +95,6 @@ def choose_weights(counts: Counts, shape: ModelShape, schema: Schema) -> tuple[W
             )
         totals = ColumnTotals(*(np.pad(part, (0, columns.size - len(part))) for part in totals))
 
-    if shape.dtype == "float32":  # from here on the counts are only a guide to scale
-        states = states._replace(values=states.values.astype(np.float32))
     chain = _learnt_chain_weights(counts.chain, shape)
     if keys is not None:
         keys = np.append(keys, keys.max(initial=-1) + 1 + int64_range(len(chain)))
@@ -105,6 +117,6 @@ def _with_all_labels(pairs: Pairs, columns: Array, labels: Array) -> Pairs:
     """Give each column marked in `columns` a pair for every label. New pairs have the value 0."""
     nonzeros = pairs.nonzeros_per_column()
     starts = starts_of(columns * len(labels))
-    values = np.zeros(starts[-1])
+    values = np.zeros(starts[-1], pairs.values.dtype)
     values[np.repeat(starts[:-1], nonzeros) + np.searchsorted(labels, pairs.labels)] = pairs.values
     return Pairs(starts, np.tile(labels.astype(np.int32), np.count_nonzero(columns)), values)

@@ -7,6 +7,7 @@ A solver runs in one or more phases, such as dual ascent and then L-BFGS. It kee
 - A solver of the penalised likelihood that ends by itself is at the optimum, or has warned.
 """
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,7 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from fastcrf.core.arrays import Array
-from fastcrf.train.objective.likelihood import Objective
+from fastcrf.train.objective.likelihood import Likelihood, Objective, tied
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.settings import Settings
 from fastcrf.train.solvers.remote import RemoteData
@@ -58,6 +59,7 @@ class Iteration(NamedTuple):
     is_start: bool = False  # the last weights, measured anew by a phase: it counts as no iteration
     is_final: bool = False  # the solver ends here, and is not advanced again
     gradient_norm: float = math.inf  # if the phase knows it
+    support: Array | None = None  # if given, all weights but these are 0
 
 
 class Resources(NamedTuple):
@@ -67,6 +69,24 @@ class Resources(NamedTuple):
     n_threads: int
     seed: int
     cluster: RemoteData | None = None  # if its workers hold the data
+
+    @classmethod
+    def of(
+        cls, problem: Problem, n_threads: int, seed: int, cluster: RemoteData | None = None
+    ) -> "Resources":
+        """Objectives are made when they are first asked for, and the latest is kept."""
+
+        @functools.lru_cache(maxsize=1)
+        def objective_in(dtype: str) -> Objective:
+            plan, ties = problem.plan_in(dtype), problem.weight_set.ties
+            if cluster is not None:
+                return tied(cluster.objective(plan), ties)
+            return tied(Likelihood(plan, problem.parts, problem.allocate, n_threads), ties)
+
+        return cls(objective_in, n_threads, seed, cluster)
+
+    def for_problem(self, problem: Problem) -> "Resources":
+        return self.of(problem, self.n_threads, self.seed, self.cluster)
 
 
 class Solver(ABC):

@@ -15,7 +15,7 @@ import numpy as np
 from fastcrf.core.arrays import Array
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.value_scales import is_ill_scaled, value_scales
-from fastcrf.train.solvers import contract
+from fastcrf.train.solvers import contract, working_set
 from fastcrf.train.solvers.contract import Iteration, Resources, Solver, State
 from fastcrf.train.solvers.dual import ascent, choice
 from fastcrf.train.solvers.lbfgs import block_phase, diagonal_phase
@@ -50,19 +50,9 @@ class DualThenLBFGS(Solver):
     def iterations(
         self, problem: Problem, start: Array, state: State | None, resources: Resources
     ) -> Iterator[Iteration]:
-        phase = _first_phase(problem, start, resources) if state is None else state.phase
-        if phase == ascent.PHASE:
-            claim = yield from ascent.DualPhase(problem, state, resources).run()
-            yield from _after_dual_ascent(problem, claim, resources)
-            return
-        spent = 0.0
-        if state is not None:  # older checkpoints kept no account
-            spent = state.spent or max(len(state.arrays.get("losses", ())) - 1, 0) / 2
-        if phase == block_phase.PHASE:
-            steps = block_phase.run_block_phase(problem, start, state, resources)
-        else:
-            steps = _lbfgs(problem, start, state, resources)
-        yield from _charged(steps, spent)
+        if working_set.pays(problem) if state is None else "members" in state.arrays:
+            return working_set.iterations(_phases, problem, start, state, resources)
+        return _phases(problem, start, state, resources)
 
     def upgraded(self, arrays: dict[str, Any]) -> State:
         if "careful" in arrays:
@@ -72,6 +62,24 @@ class DualThenLBFGS(Solver):
         counts = np.array(arrays["counts"])
         counts[0] += arrays.pop("dual", [0])[0]  # the evaluations did not include the dual rounds
         return State(diagonal_phase.PHASE, arrays | {"counts": counts})
+
+
+def _phases(
+    problem: Problem, start: Array, state: State | None, resources: Resources
+) -> Iterator[Iteration]:
+    phase = _first_phase(problem, start, resources) if state is None else state.phase
+    if phase == ascent.PHASE:
+        claim = yield from ascent.DualPhase(problem, state, resources).run()
+        yield from _after_dual_ascent(problem, claim, resources)
+        return
+    spent = 0.0
+    if state is not None:  # older checkpoints kept no account
+        spent = state.spent or max(len(state.arrays.get("losses", ())) - 1, 0) / 2
+    if phase == block_phase.PHASE:
+        steps = block_phase.run_block_phase(problem, start, state, resources)
+    else:
+        steps = _lbfgs(problem, start, state, resources)
+    yield from _charged(steps, spent)
 
 
 def _first_phase(problem: Problem, start: Array, resources: Resources) -> str:
@@ -149,7 +157,7 @@ def _minimise(
 ) -> Generator[Iteration, None, Ending]:
     """Run the diagonal phase, in the precision of the weights that it goes on from."""
     settings, chosen = problem.settings, problem.weight_set
-    if state is None:
+    if state is None or "steps" not in state.arrays:
         n_cells, dtype = problem.shape.topology.n_cells, start.dtype
         n_memories = settings.num_memories or default_memories(chosen, n_cells, settings)
     else:

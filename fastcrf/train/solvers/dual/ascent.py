@@ -49,7 +49,9 @@ _FIRST_REALIGNMENT = 6  # passes. It is repeated after each doubling
 
 ITERATIONS_PER_PASS = 8  # what a pass counts for, of `max_iterations`
 _NEAR = 0.01  # the share of the loss that may be left when they are spent
-_PATIENCE = 9  # passes in which what is left must halve, or a third of all so far
+# Passes in which what is left must halve, or a third of all so far. With L1 it can stay level for
+# long, and L-BFGS would take hundreds of steps from there.
+_PATIENCE = 40
 _MOST_IDLE_RESTARTS = 3  # that find the exact loss no lower than an earlier one did
 
 
@@ -169,10 +171,9 @@ def _has_converged(estimate: Estimate, settings: Settings) -> bool:
     return settings.is_flat(gradient_norm, estimate.weight_norm)
 
 
-def _has_slowed(remaining: list[float], n_copies: int) -> bool:
+def _has_slowed(remaining: list[float]) -> bool:
     """Say if what is left has stopped halving. In the first two passes it may dip and rise."""
-    for_copies = int(3 * math.sqrt(n_copies))  # the passes that are needed grow as that root
-    patience = max(_PATIENCE, for_copies, len(remaining) // 3)
+    patience = max(_PATIENCE, len(remaining) // 3)
     earlier, recent = remaining[2:-patience], remaining[-patience:]
     return bool(earlier) and 2 * min(recent) > min(earlier)
 
@@ -189,6 +190,7 @@ class DualPhase:
         self._can_repeat = (
             problem.weight_set.n_tokens <= _MOST_REPEATED_TOKENS
             and resources.cluster is None
+            and not problem.is_restricted
             and "steering" not in saved
         )
         if saved and self._can_repeat:
@@ -196,7 +198,7 @@ class DualPhase:
         elif saved:
             self._number, self._weights = int(saved["dual"][0]), saved.get("weights", self._weights)
         if "steering" in saved:
-            self._steering = Steering(*saved["steering"][:3].tolist())
+            self._steering = Steering(*map(float, saved["steering"][:3]))
 
         # The lowest exact loss at a restart, and how many restarts have failed to lower it.
         self._restart_loss, self._n_idle_restarts = saved.get("restarts", (math.inf, 0))
@@ -239,7 +241,7 @@ class DualPhase:
             ascent.restart(self._weights, self._steering)
 
         remaining, next_realignment, is_near = list[float](), _FIRST_REALIGNMENT, False
-        while self._number < most_passes and not _has_slowed(remaining, variables.n_copies):
+        while self._number < most_passes and not _has_slowed(remaining):
             estimate = ascent.one_pass()
             if not math.isfinite(estimate.loss + estimate.remaining):
                 return Claim(self._problem.zeros(), self._number)

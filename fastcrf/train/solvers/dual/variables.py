@@ -42,7 +42,6 @@ class Variables(Protocol):
     """A corpus's dual variables, in this process or on a cluster. They start at the labels."""
 
     weights: DualWeights  # which the sweeps update
-    n_copies: int  # of the weights, in all processes
     is_split: bool  # among processes, which cannot exchange sequences as threads do
 
     def visit(self, round_number: int) -> Totals:

@@ -79,20 +79,21 @@ def minimise(
 ) -> Generator[Iteration, None, Ending]:
     """Run L-BFGS with `settings.num_memories` pairs, counting on from so many evaluations.
 
-    A second row of `diagonals`, if it has one, takes over once the zeros have settled.
+    A second row of `diagonals`, if it has one, takes over once the zeros have settled. A state
+    without "steps" goes on from `start`, with its count of evaluations.
     """
     rows = np.atleast_2d(diagonals)
     lbfgs = LBFGS(objective, Preconditioner(rows[0]), settings, settings.num_memories, n_threads)
     search = functools.partial(backtracking, max_trials=settings.max_linesearch)
-    if state is None:
-        lbfgs.evaluations = evaluations
-        lbfgs.start(start)
-        yield lbfgs.iteration(PHASE)._replace(is_start=True)
-    else:
-        if state.arrays.get("settled", [0])[0]:
-            lbfgs.settle(Preconditioner(rows[-1]))
+    if state is not None and state.arrays.get("settled", [0])[0]:
+        lbfgs.settle(Preconditioner(rows[-1]))
+    if state is not None and "steps" in state.arrays:
         lbfgs.restore(state.arrays)
         state.arrays.clear()  # they are as large as all that L-BFGS holds
+    else:
+        lbfgs.evaluations = evaluations if state is None else state.arrays["counts"][0]
+        lbfgs.start(start)
+        yield lbfgs.iteration(PHASE)._replace(is_start=True)
     while not _has_converged(lbfgs, settings):
         if lbfgs.step(search) is not None:
             if settings.c1 > 0 and not lbfgs.is_settled and _have_zeros_settled(lbfgs):
