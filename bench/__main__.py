@@ -17,6 +17,8 @@ from fastcrf.core.atomic import write_atomically
 # Further sections, each a module here with a `run(data)`, and whether it needs the corpora.
 SECTIONS = {
     "grid": True,
+    "many_labels": True,
+    "wapiti_defaults": True,
     "busy_cores": True,
     "per_request": False,
     "first_run": True,
