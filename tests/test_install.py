@@ -106,8 +106,10 @@ def test_plain_models_of_any_size_compile_nothing(site, tmp_path):
     code = """if True:
         import numpy as np, fastcrf
         random = np.random.default_rng(1)
-        for n in (2, 9, 23, 29, 45, 70, 130):
+        for n in (2, 9, 23, 29, 45, 70, 130, 420):
             rows = [random.integers(n, size=random.integers(1, 30)) for _ in range(900)]
+            if n == 420:  # few pairs of labels
+                rows = [(row[0] + np.cumsum(row % 3)) % n for row in rows[:200]]
             y = [[f"B-{k}" for k in row] for row in rows]
             X = [[{"w": f"{k + random.integers(3)}", "v": k / 7} for k in row] for row in rows]
             for params in ({}, {"c1": 0.1, "c2": 0.1}, {"c2": 0, "constraints": "BIO"}):

@@ -102,6 +102,7 @@ def fit_others(n_labels: int) -> None:
 
 
 def tag_plain(n_labels: int) -> None:
+    """Tag without transition weights, so that steps are free. `tag_with` also gives them some."""
     numbers = int64_range(n_labels)
     columns = Vocabulary(*names_of([b"w%d" % k for k in numbers]))
     states = Pairs.of(n_labels, numbers, numbers, np.ones(n_labels))
