@@ -9,7 +9,7 @@ from fastcrf.kernels.learn.counting import measure_columns
 from fastcrf.train.problem.problem import Problem
 
 ILL_SCALED_VALUE = 1e3
-_VARIANCE = 0.1  # of a token's label under a trained model: p * (1 - p), roughly
+VARIANCE = 0.1  # of a token's label under a trained model: p * (1 - p), roughly
 
 
 class ValueScales(NamedTuple):
@@ -55,7 +55,7 @@ def curvatures(problem: Problem, scales: ValueScales, sizes: Array) -> Array:
     shares = weight * chosen.totals.entries / np.maximum(chosen.states.nonzeros_per_column(), 1)
     is_real = per_weight(problem, (scales.peak != 1) | (scales.rms != 1), 0) > 0
     counts = np.where(is_real, per_weight(problem, shares, 0), np.abs(sums))
-    curvature = _VARIANCE * np.maximum(counts, weight) * per_weight(problem, sizes, 1) ** 2
+    curvature = VARIANCE * np.maximum(counts, weight) * per_weight(problem, sizes, 1) ** 2
     if chosen.ties is not None:
         curvature = np.bincount(chosen.ties, curvature, problem.n_parameters)
     return np.maximum(curvature + 2 * problem.settings.c2, 1e-200)

@@ -38,12 +38,13 @@ def test_no_worse_than_plain_lbfgs(seed):
     assert CRF(**params, n_jobs=1).fit(corpus).loss_ <= tolerance * plain.loss_, (shape, params)
 
 
-def test_one_label_per_sequence_reaches_the_optimum():
-    draw = np.random.default_rng(0)
+# The optima are those of float64 with delta=1e-10. CRFsuite is at 412 after 1,500 iterations.
+@pytest.mark.parametrize(("seed", "optimum"), [(0, 163.26), (1, 170.45), (3, 157.53)])
+def test_one_label_per_sequence_reaches_the_optimum(seed, optimum):
+    draw = np.random.default_rng(seed)
     X = [[{"bias": 1.0, "doc": str(k % 140)}] * 250 for k in range(280)]
     y = [[str(draw.integers(3))] * 250 for _ in X]
-    # The lowest loss seen is 163.35. CRFsuite is at 412 after 1,500 iterations.
-    assert CRF(c1=0.01, c2=0.1, n_jobs=1).fit(X, y).loss_ < 163.6
+    assert CRF(c1=0.01, c2=0.1, n_jobs=1).fit(X, y).loss_ < 1.002 * optimum
 
 
 @pytest.mark.parametrize("penalties", [{"c1": 0.4, "c2": 0}, {"c1": 0.4, "c2": 0.01}], ids=str)
@@ -81,7 +82,9 @@ def test_a_false_claim_costs_lbfgs_nothing(factor, limit, corpus, monkeypatch):
     monkeypatch.setattr(ascent.DualPhase, "run", with_wrong_weights)
     crf, alone = CRF(**params).fit(corpus), lbfgs_alone(corpus, **params)
     assert crf.history_[0]["solver"] == "dual" and crf.n_iter_ <= (limit or crf.n_iter_)
-    assert crf.history_[-1]["loss"] == alone.loss_ == crf.loss_
+    # The check's own step can end lower than a short L-BFGS from 0, and is then the result.
+    checked = next(record["loss"] for record in crf.history_ if record["solver"] == "lbfgs")
+    assert crf.history_[-1]["loss"] == min(alone.loss_, checked) == crf.loss_
 
 
 def test_unproved_weights_are_kept_if_they_are_the_better(corpus, monkeypatch):

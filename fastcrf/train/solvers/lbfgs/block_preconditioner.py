@@ -23,7 +23,13 @@ from fastcrf.jit.threads import balanced_cuts
 from fastcrf.predict.lattice_builder import LatticeBuilder
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.problem import Problem
-from fastcrf.train.problem.value_scales import ValueScales, curvatures, is_ill_scaled, per_weight
+from fastcrf.train.problem.value_scales import (
+    VARIANCE,
+    ValueScales,
+    curvatures,
+    is_ill_scaled,
+    per_weight,
+)
 from fastcrf.train.solvers.lbfgs.preconditioner import Preconditioner
 
 _STIFFNESS = 1e3  # value^2 / c2 from which the penalty no longer keeps collinear columns in check
@@ -191,6 +197,7 @@ class BlockPreconditioner(Preconditioner):
         self._least_curvature = 1e-3 * np.minimum(self._typical_curvature, by_counts)[places]
         self._lasting_curvature = self._least_curvature  # see `Measurement.lasting`
         self._no_loss = _NO_LOSS * problem.mean_weight
+        self._typical_loss = VARIANCE * problem.mean_weight * problem.weight_set.n_tokens
 
     def measure(self, weights: Array, loss: float) -> None:
         """Measure the block's Hessian at these weights."""
@@ -219,7 +226,10 @@ class BlockPreconditioner(Preconditioner):
 
     def gap(self, gradient: Array, loss: float) -> Gap:
         """Estimate the gap as g' H^-1 g / 2. The block must have been measured where g was."""
-        per_weight_gap = gradient * gradient / (2 * self._typical_curvature)
+        # A token's p (1 - p) is at most its loss, so a model that is sure of itself curves less.
+        doubt = min(max(loss, self._no_loss) / self._typical_loss, 1.0)
+        curvature = doubt * self._typical_curvature + (1 - doubt) * 2 * self._settings.c2
+        per_weight_gap = gradient * gradient / (2 * curvature)
         per_weight_gap[self.places] = 0
         in_rest, of_block = float(per_weight_gap.sum()), gradient[self.places]
         by_diagonal = of_block * of_block / (2 * self._lasting_curvature)
