@@ -15,7 +15,7 @@ from fastcrf.core.spans import labels_of, scheme_name, spans_in
 from fastcrf.core.spelling import spelling_of
 from fastcrf.core.text_files import Block, display_name
 from fastcrf.features.encoded import Schema
-from fastcrf.features.extractors.base import FeatureExtractor, FileLayout, PatternExtractor
+from fastcrf.features.extractors.base import FeatureExtractor, FileLayout, layout_of
 from fastcrf.features.extractors.token_table import Table
 from fastcrf.features.labels import Label, number_labels
 from fastcrf.features.vocabulary import Columns, Vocabulary
@@ -40,7 +40,7 @@ def request_for(
 ) -> Request:
     """Describe how to read a file, from the flags and the extractor's training file layout."""
     flags = vars(args)
-    trained = extractor.layout if isinstance(extractor, PatternExtractor) else None
+    trained = layout_of(extractor)
     return Request(
         display_name(source.path),
         args.format,
@@ -80,7 +80,7 @@ def surveyed(
 
 def label_names(args: Namespace, extractor: FeatureExtractor | None) -> Sequence[str]:
     """Return the names of integer labels: from --label-names, or else stored in the extractor."""
-    stored = extractor.layout.label_names if isinstance(extractor, PatternExtractor) else ()
+    stored = (layout_of(extractor) or FileLayout()).label_names
     return vars(args).get("label_names") or stored
 
 
@@ -101,7 +101,7 @@ def cut_as_in_training(
     pieces: Iterable[Piece], extractor: FeatureExtractor | None
 ) -> Iterator[Piece]:
     """Cut the tokens anew, if the extractor is for tokens that --retokenise has made."""
-    layout = extractor.layout if isinstance(extractor, PatternExtractor) else FileLayout()
+    layout = layout_of(extractor) or FileLayout()
     seen = set[Label]()
     for piece in pieces:
         batch = piece.batch
@@ -146,15 +146,14 @@ def read_pieces(
     for piece in cut_as_in_training(_fitting_pieces(paths, args, model, labelled), extractor):
         if not has_warned and any(not raw.has_own_tokens for raw in piece.batch.texts or ()):
             has_warned = True
-            if isinstance(extractor, PatternExtractor):
-                warn_of_other_tokens(extractor.layout)
+            warn_of_other_tokens(layout_of(extractor) or FileLayout())
         yield piece
 
 
 def _fitting_pieces(
     paths: Iterable[str], args: Namespace, model: Weights | Schema, labelled: bool
 ) -> Iterator[Piece]:
-    takes_text = isinstance(model.extractor, PatternExtractor)
+    takes_text = layout_of(model.extractor) is not None
     classes = model.classes if isinstance(model, Weights) else ()
     trims = not takes_text and _lacks_padded_names(model.columns)
     for source in sources_for(paths, args, labelled):

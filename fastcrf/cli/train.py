@@ -15,7 +15,7 @@ from fastcrf.core.atomic import check_writable
 from fastcrf.core.text_files import is_corpus_folder
 from fastcrf.distributed.connection import cluster_of, connected
 from fastcrf.features.encoded import EncodedCorpus, Schema
-from fastcrf.features.extractors.base import PatternExtractor
+from fastcrf.features.extractors.base import layout_of
 from fastcrf.io.data.survey import Survey
 from fastcrf.io.stored import corpus_folder, crfsuite_file, model_file
 from fastcrf.model import Model, load
@@ -86,9 +86,9 @@ def _training_data(args: Namespace, survey: Survey) -> FileCorpus:
     extractor, pieces = training_pieces(args, survey)
     data = read_corpus(pieces, extractor, args.n_features, args.n_jobs)
     survey.refuse_if_no_spans()
-    measured = data.corpus.schema.extractor
-    if isinstance(measured, PatternExtractor) and not measured.layout.suits_raw_text:
-        share = f"{measured.layout.agreement:.0%}"
+    measured = layout_of(data.corpus.schema.extractor)
+    if measured and not measured.suits_raw_text:
+        share = f"{measured.agreement:.0%}"
         survey.remarks.append(
             f"only {share} of the tokens are cut as raw text is; see --retokenise"
         )

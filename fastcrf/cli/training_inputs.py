@@ -19,7 +19,7 @@ from fastcrf.cli.inputs import (
 from fastcrf.cli.pieces import FileCorpus, Piece
 from fastcrf.core.text_files import Block, display_name, read_text
 from fastcrf.features.building import Builder
-from fastcrf.features.extractors.base import FeatureExtractor, FileLayout, PatternExtractor
+from fastcrf.features.extractors.base import FeatureExtractor, FileLayout, layout_of
 from fastcrf.features.extractors.factory import read_sources
 from fastcrf.features.extractors.template import Template
 from fastcrf.features.extractors.text import TextExtractor
@@ -55,10 +55,10 @@ def training_pieces(
                 continue
             extractor = _extractor_for(first, template, args)
             pieces = chain([first], pieces, _read_like(extractor, sources, args))
-            if isinstance(extractor, PatternExtractor) and extractor.layout.retokenised_at:
+            if extractor and extractor.layout and extractor.layout.retokenised_at:
                 survey.remarks.append("an underscore inside a token counts as a blank")
             version, pieces = with_chosen_tokeniser(pieces, args, survey)
-            if isinstance(extractor, PatternExtractor):
+            if extractor and extractor.layout:
                 extractor = extractor.with_layout(extractor.layout._replace(tokeniser=version))
             return extractor, surveyed(_finished(pieces, extractor, args), survey, extractor)
     survey.refuse_if_all_skipped()
@@ -178,11 +178,10 @@ def non_empty(pieces: Iterable[Piece]) -> Iterator[Piece]:
 
 def add_pieces(builder: Builder, pieces: Iterable[Piece]) -> Iterator[Piece]:
     """Add labelled pieces to a builder, yielding each when it is in."""
-    extractor, seen = builder.encoder.extractor, set[Label]()
+    layout, seen = layout_of(builder.encoder.extractor), set[Label]()
     for piece in non_empty(pieces):
         X, labels = piece.batch.X, piece.gold()
-        width = extractor.layout.n_inputs if isinstance(extractor, PatternExtractor) else None
-        if (X.width if isinstance(X, Table) else None) != width:
+        if (X.width if isinstance(X, Table) else None) != (layout and layout.n_inputs):
             raise piece.error("the columns here differ from those of the first training file")
         new = [number for number, label in enumerate(labels.classes) if label not in seen]
         if len(seen) + len(new) > MAX_FILE_LABELS:

@@ -26,7 +26,7 @@ from fastcrf.distributed.heap import reusing_memory
 from fastcrf.distributed.worker_pool import WorkerPool, mismatch, release
 from fastcrf.features.building import Builder, in_pieces, shards_of
 from fastcrf.features.encoded import Schema, Shard
-from fastcrf.features.extractors.base import FeatureExtractor, FileLayout, PatternExtractor
+from fastcrf.features.extractors.base import FeatureExtractor, FileLayout, layout_of
 from fastcrf.features.extractors.factory import extractor_from_spec
 from fastcrf.features.labels import LabelNumbering, Labels
 from fastcrf.io.stored import container, corpus_folder
@@ -71,7 +71,7 @@ class EncodingJob:
             del shard  # before the next one is made
         schema = builder.schema()
         worker = import_extra("distributed", "dask").get_worker().address
-        layout = schema.extractor.layout if isinstance(schema.extractor, PatternExtractor) else None
+        layout = layout_of(schema.extractor)
         return EncodedRange(worker, digests, schema.labels, schema.input_width, layout)
 
     def finish(self, source: Path, digest: str, new_ids: Array | None, target: Path) -> str:
@@ -157,7 +157,7 @@ def write(
         if not writer.digests:
             writer.add(empty.take())
         labels = tasks.numbering.labels(np.zeros(0, np.int32))
-        if isinstance(extractor, PatternExtractor) and tasks.layout is not None:
+        if extractor and tasks.layout:
             extractor = extractor.with_layout(tasks.layout)
         writer.finish(Schema(empty.columns, labels, tasks.input_width, extractor))
     return tasks.findings

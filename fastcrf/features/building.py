@@ -13,7 +13,7 @@ from fastcrf.features.buffer import NameBuffer
 from fastcrf.features.encoded import EncodedCorpus, Schema, Shard, unwrapped
 from fastcrf.features.encoder import Encoder, check_collection, spare_buffer
 from fastcrf.features.extractors.agreement import TokenSample
-from fastcrf.features.extractors.base import FeatureExtractor, PatternExtractor
+from fastcrf.features.extractors.base import FeatureExtractor, layout_of
 from fastcrf.features.labels import LabelNumbering, Labels, encode_labels
 from fastcrf.features.vocabulary import MAX_FEATURES, Columns, FoldedColumns, Vocabulary
 from fastcrf.kernels.csr import mark_zeros
@@ -55,7 +55,7 @@ class Builder:
     def add(self, X: Any, y: Any) -> None:
         """Add sequences. y is None, lists of labels, or `Labels`."""
         first, first_index = len(self._sequence_starts) - 8, self.encoder.n_read
-        if isinstance(self.encoder.extractor, PatternExtractor):
+        if layout_of(self.encoder.extractor):
             check_collection(X, "X")
             X = self._sample.watching(X)
         for batch, found in self._looked_up(self.encoder.batches(X)):
@@ -90,7 +90,8 @@ class Builder:
 
     def schema(self) -> Schema:
         labels = self._numbering.labels(np.zeros(0, np.int32)) if self._labelled else None
-        if isinstance(extractor := self.encoder.extractor, PatternExtractor):
+        extractor = self.encoder.extractor
+        if extractor and extractor.layout:
             extractor = extractor.with_layout(self._sample.recorded_in(extractor.layout))
         return Schema(self.columns, labels, self.encoder.width, extractor)
 

@@ -15,7 +15,7 @@ import numpy as np
 from fastcrf.compat.tagger import tagger_of
 from fastcrf.core.arrays import int64_range
 from fastcrf.core.pairs import Pairs
-from fastcrf.features.extractors.base import PatternExtractor
+from fastcrf.features.extractors.base import layout_of
 from fastcrf.features.extractors.token_table import names_of
 from fastcrf.features.vocabulary import Vocabulary
 from fastcrf.io.data.layout.request import MAX_COLUMNS
@@ -112,10 +112,10 @@ def tag_plain(n_labels: int) -> None:
 
 def tag_with(model: Model) -> None:
     weights = weights_of(model)
-    width, extractor = weights.input_width, weights.extractor
+    width, layout = weights.input_width, layout_of(weights.extractor)
     samples: list[Any] = [[["w0"]] * 2, np.ones((1, width or 1))]
-    if isinstance(extractor, PatternExtractor):
-        samples = [[("w0",) * (width or extractor.layout.n_inputs or MAX_COLUMNS)] * 2]
+    if layout is not None:
+        samples = [[("w0",) * (width or layout.n_inputs or MAX_COLUMNS)] * 2]
     exact = Model(replace(weights, dtype="float64"))  # what very large scores fall back to
     sharp = Model(replace(weights, chain=60.0 * (-1) ** int64_range(len(weights.chain))))
     for variant in (model, exact, sharp):

@@ -11,7 +11,7 @@ from fastcrf.core.arrays import Array, int64_range, split_runs, take_runs
 from fastcrf.core.pairs import Pairs
 from fastcrf.core.tokens import Tokens
 from fastcrf.features.encoder import Encoder
-from fastcrf.features.extractors.base import PatternExtractor
+from fastcrf.features.extractors.base import layout_of
 from fastcrf.features.vocabulary import hashes_of
 from fastcrf.lattice.lattice import Lattice
 from fastcrf.lattice.weights import Weights
@@ -24,7 +24,7 @@ Rival = tuple[Any, float, list[tuple[str, float]]]
 
 def token_texts(weights: Weights, x: Any, tokens: Any, n_tokens: int) -> list[str]:
     """Return what to call each token: as given, its word if it has one, or its position."""
-    if tokens is None and isinstance(weights.extractor, PatternExtractor):
+    if tokens is None and layout_of(weights.extractor):
         tokens = [token if isinstance(token, str) else token[0] for token in x]
     texts = list(map(str, range(n_tokens) if tokens is None else tokens))
     if len(texts) != n_tokens:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.features.extractors.base import FileLayout, PatternExtractor
+from fastcrf.features.extractors.base import FileLayout, layout_of
 from fastcrf.features.extractors.tokeniser import token_bounds
 from fastcrf.lattice.weights import Weights
 from fastcrf.results import Span
@@ -18,18 +18,17 @@ Bounds = Sequence[tuple[int, int]]  # of each token, in characters
 
 
 def _layout_for_words(weights: Weights) -> FileLayout:
-    extractor = weights.extractor
-    if not isinstance(extractor, PatternExtractor):
+    if (layout := layout_of(weights.extractor)) is None:
         raise ValueError(
             "this model does not make its own features, so it cannot take raw text; "
             "train one with features='text' or a template"
         )
-    if (width := extractor.layout.n_inputs or weights.input_width or 1) > 1:
+    if (width := layout.n_inputs or weights.input_width or 1) > 1:
         raise ValueError(
             f"this model reads {width} columns, and raw text has only words; "
             "train one on the words alone (see --columns)"
         )
-    return extractor.layout
+    return layout
 
 
 def warn_of_other_tokens(layout: FileLayout, stacklevel: int = 1) -> None:

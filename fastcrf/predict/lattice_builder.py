@@ -13,7 +13,7 @@ from fastcrf.core.tokens import Tokens, slice_sequences, slice_tokens, take_sequ
 from fastcrf.features.buffer import NameBuffer
 from fastcrf.features.encoded import EncodedCorpus, unwrapped
 from fastcrf.features.encoder import Encoder, check_collection
-from fastcrf.features.extractors.base import PatternExtractor
+from fastcrf.features.extractors.base import FeatureExtractor
 from fastcrf.features.extractors.token_table import Table, tables_of
 from fastcrf.features.nul_names import cut_at_nul, has_nul, looks_up_cut_names, with_cut_names
 from fastcrf.features.vocabulary import hashes_of
@@ -171,7 +171,9 @@ class LatticeBuilder:
                     yield _Long(_length(x), functools.partial(self._block_of, x, s))
                 else:
                     yield from map(_Batch, self._encoded([x], s, n_jobs))
-        elif isinstance(weights.extractor, PatternExtractor) and self._can_cache_emissions:
+        elif (
+            weights.extractor and weights.extractor.has_only_patterns and self._can_cache_emissions
+        ):
             yield from self._with_emission_cache(X, weights.extractor, n_done, n_jobs, longest)
         else:
             yield from map(_Batch, self._encoded(X, n_done, n_jobs))
@@ -185,7 +187,7 @@ class LatticeBuilder:
         return bool(is_small) and is_narrow and weights.edges is None
 
     def _with_emission_cache(
-        self, X: Any, extractor: PatternExtractor, first: int, n_jobs: int | None, longest: int
+        self, X: Any, extractor: FeatureExtractor, first: int, n_jobs: int | None, longest: int
     ) -> Iterator[_Batch]:
         def score(buffer: NameBuffer) -> Array:
             return self.tables(self._dtype).slot_scores(self._hashed(buffer, 1))

@@ -19,6 +19,8 @@ _SINCE_VERSION_3 = {"agreement": None, "retokenised_at": None, "is_ragged": Fals
 
 
 class FeatureExtractor:
+    """The rest of the package knows extractors by this interface alone."""
+
     # JSON data with a "kind" and a "version", from which the same extractor can be made again.
     spec: dict[str, Any]
     sources: tuple[FeatureSource, ...] = ()
@@ -29,6 +31,8 @@ class FeatureExtractor:
     # starts with a stateless prefix gets no weight per single label.
     edge_prefixes: tuple[str, ...] = ()
     stateless_prefixes: tuple[str, ...] = ()
+    layout: "FileLayout | None" = None  # if it takes raw tokens, each a row of text cells
+    has_only_patterns = False  # then `patterns` gives all that `fill` would write
 
     @property
     def definition(self) -> dict[str, Any]:
@@ -40,10 +44,26 @@ class FeatureExtractor:
     ) -> Iterator[None]:
         """Write X's attributes, yielding whenever the buffer must be emptied.
 
-        Errors count sequences from `first`.
-        `check_width` is told how many columns the tokens have, if that must always be the same.
+        They may be names, and numbers in the buffer's dense block. Errors count sequences from
+        `first`. `check_width` is told how many columns the tokens have, if that must always be the
+        same.
         """
         raise NotImplementedError
+
+    def patterns(self, width: int, check_width: Callable[[int], None]) -> Patterns:
+        """Return the patterns for raw tokens with this many columns."""
+        raise NotImplementedError
+
+    def with_layout(self, layout: "FileLayout") -> "FeatureExtractor":
+        """Return a copy with a layout that differs only in what it says of the tokeniser."""
+        changed = copy.copy(self)
+        changed.layout, changed.spec = layout, self.spec | layout.spec
+        return changed
+
+
+def layout_of(extractor: FeatureExtractor | None) -> "FileLayout | None":
+    """Return how raw tokens were read in training, or None for a model that takes attributes."""
+    return None if extractor is None else extractor.layout
 
 
 class FileLayout(NamedTuple):
@@ -132,16 +152,7 @@ class PatternExtractor(FeatureExtractor):
     """A feature extractor that applies `Patterns` to tokens, each a row of text cells."""
 
     layout: FileLayout
-
-    def with_layout(self, layout: FileLayout) -> "PatternExtractor":
-        """Return a copy with a layout that differs only in what it says of the tokeniser."""
-        changed = copy.copy(self)
-        changed.layout, changed.spec = layout, self.spec | layout.spec
-        return changed
-
-    def patterns(self, width: int, check_width: Callable[[int], None]) -> Patterns:
-        """Return the patterns for tokens with this many columns."""
-        raise NotImplementedError
+    has_only_patterns = True
 
     def fill(
         self, X: Any, buffer: NameBuffer, first: int, check_width: Callable[[int], None]
