@@ -19,6 +19,7 @@ SECTIONS = {
     "grid": True,
     "many_labels": True,
     "wapiti_defaults": True,
+    "dense": False,
     "busy_cores": True,
     "per_request": False,
     "first_run": True,

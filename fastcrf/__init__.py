@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fastcrf import chain, functions, metrics, pycrfsuite, scorers, utils
+    from fastcrf.classifier import CRFClassifier
     from fastcrf.core.spans import relabel
     from fastcrf.corpus import Corpus
     from fastcrf.estimator import CRF
@@ -19,6 +20,7 @@ __version__ = "0.2.0"
 __all__ = [
     "CRF",
     "CRFCV",
+    "CRFClassifier",
     "Corpus",
     "Model",
     "SemiCRF",
@@ -39,6 +41,7 @@ __all__ = [
 _HOMES = {
     "CRF": "estimator",
     "CRFCV": "tuning",
+    "CRFClassifier": "classifier",
     "Corpus": "corpus",
     "Model": "model",
     "SemiCRF": "semi",

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastcrf.core.arrays import int64_range, split_runs
 from fastcrf.core.atomic import StrPath
-from fastcrf.core.tokens import Tokens
+from fastcrf.core.tokens import DenseBlock, Tokens
 from fastcrf.features.building import Builder, as_corpus, in_pieces
 from fastcrf.features.encoded import CorpusBase, EncodedCorpus, Schema, Shard
 from fastcrf.features.extractors.factory import choose_extractor, extractor_from_spec
@@ -17,7 +17,7 @@ from fastcrf.features.vocabulary import FoldedColumns, Vocabulary
 from fastcrf.io.stored import corpus_folder
 from fastcrf.jit.threads import thread_count
 
-_PICKLE_VERSION = 1
+_PICKLE_VERSION = 2
 
 
 class Corpus(CorpusBase):
@@ -115,10 +115,16 @@ class Corpus(CorpusBase):
         return Corpus(self._encoded.take(np.atleast_1d(int64_range(len(self))[key])))
 
     def __getstate__(self) -> dict[str, Any]:
-        columns, labels, width, extractor = self._encoded.schema
+        (columns, labels, width, extractor, titles), shards = (
+            self._encoded.schema,
+            self._encoded.shards,
+        )
+        blocks = [shard.tokens.dense and tuple(shard.tokens.dense) for shard in shards]
         return {
-            "version": _PICKLE_VERSION,
-            "shards": [(tuple(shard.tokens), shard.labels) for shard in self._encoded.shards],
+            "version": _PICKLE_VERSION if any(blocks) else 1,
+            "shards": [(shard.tokens[:4], shard.labels) for shard in shards],
+            "blocks": blocks,
+            "input_columns": titles,
             "columns": tuple(columns.names) if isinstance(columns, Vocabulary) else columns.size,
             "labels": labels and (labels.classes, labels.sets),
             "input_width": width,
@@ -130,10 +136,10 @@ class Corpus(CorpusBase):
         if state["version"] > _PICKLE_VERSION:
             raise ValueError("this Corpus was pickled by a newer fastcrf; upgrade to read it")
         # Copies: joblib hands over read-only maps of temporary files.
-        shards = [
-            Shard(Tokens(*map(np.array, tokens)), None if ids is None else np.array(ids))
-            for tokens, ids in state["shards"]
-        ]
+        shards, blocks = [], state.get("blocks", [None] * len(state["shards"]))
+        for (arrays, ids), block in zip(state["shards"], blocks, strict=True):
+            tokens = Tokens._make((*arrays, block and DenseBlock(*block))).copy()
+            shards.append(Shard(tokens, None if ids is None else np.array(ids)))
         columns, labels = state["columns"], state["labels"]
         tables = {name: np.array(array) for name, array in state.get("tables", {}).items()}
         schema = Schema(
@@ -143,5 +149,6 @@ class Corpus(CorpusBase):
             labels and Labels(labels[0], np.zeros(0, np.int32), labels[1]),
             state["input_width"],
             extractor_from_spec(state["recipe"], tables),
+            state.get("input_columns"),
         )
         self._encoded = EncodedCorpus(shards, schema)

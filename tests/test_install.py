@@ -116,6 +116,11 @@ def test_plain_models_of_any_size_compile_nothing(site, tmp_path):
                 crf = fastcrf.CRF(max_iterations=25 if n < 50 else 3, **params).fit(X, y)
                 crf.score(X, y), crf.predict_single(X[0]), crf.predict_marginals_single(X[0])
                 crf.predict_proba(X), crf.predict_spans(X[:9]), crf.log_likelihood(X[:9], y[:9])
+        for width, dtype in ((5, "f8"), (50, "f4"), (50, "f8")):
+            table = random.normal(size=(9000, width)).astype(dtype)
+            table[:, 0], y = np.arange(9000) // 30, random.integers(4, size=9000)
+            for c1 in (0, 1):
+                fastcrf.CRFClassifier(0, c1=c1).fit(table, y).predict(table)
     """
     user = Newcomer(site, tmp_path)
     user.runs("python", code)

@@ -19,10 +19,8 @@ class ItemSequence:
     def __init__(self, pyseq: Any) -> None:
         self._attributes: list[list[tuple[Any, float]]] = []
         for batch in Encoder().batches([pyseq]):
-            text, starts = batch.names()
-            names = map(_decoded, split_runs(text[: starts[-1]].tobytes(), starts))
-            tokens = batch.tokens(starts[1:])
-            pairs = list(zip(names, tokens.values.tolist(), strict=True))
+            names, tokens = batch.spelt_out()
+            pairs = list(zip(map(_decoded, names), tokens.values.tolist(), strict=True))
             self._attributes = split_runs(pairs, tokens.token_starts)
         self._tokens = list(map(_summed, self._attributes))
 

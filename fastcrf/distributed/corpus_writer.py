@@ -28,6 +28,7 @@ from fastcrf.features.building import Builder, in_pieces, shards_of
 from fastcrf.features.encoded import Schema, Shard
 from fastcrf.features.extractors.base import FeatureExtractor, FileLayout, layout_of
 from fastcrf.features.extractors.factory import extractor_from_spec
+from fastcrf.features.input_columns import InputColumns, united
 from fastcrf.features.labels import LabelNumbering, Labels
 from fastcrf.io.stored import container, corpus_folder
 
@@ -44,6 +45,7 @@ class EncodedRange:
     labels: Labels | None
     input_width: int | None
     layout: FileLayout | None  # the extractor's, with what these tokens show of the tokeniser
+    input_columns: InputColumns | None
     findings: Any = None  # whatever else the task tells the client
 
 
@@ -72,7 +74,9 @@ class EncodingJob:
         schema = builder.schema()
         worker = import_extra("distributed", "dask").get_worker().address
         layout = layout_of(schema.extractor)
-        return EncodedRange(worker, digests, schema.labels, schema.input_width, layout)
+        return EncodedRange(
+            worker, digests, schema.labels, schema.input_width, layout, schema.input_columns
+        )
 
     def finish(self, source: Path, digest: str, new_ids: Array | None, target: Path) -> str:
         """Move a shard, with other numbers for its labels, and flush it. Return its digest."""
@@ -159,7 +163,9 @@ def write(
         labels = tasks.numbering.labels(np.zeros(0, np.int32))
         if extractor and tasks.layout:
             extractor = extractor.with_layout(tasks.layout)
-        writer.finish(Schema(empty.columns, labels, tasks.input_width, extractor))
+        writer.finish(
+            Schema(empty.columns, labels, tasks.input_width, extractor, tasks.input_columns)
+        )
     return tasks.findings
 
 
@@ -169,6 +175,7 @@ class _Tasks:
     def __init__(self, worker_pool: WorkerPool, job: EncodingJob) -> None:
         self.numbering = LabelNumbering()
         self.input_width: int | None = None
+        self.input_columns: InputColumns | None = None
         self.layout: FileLayout | None = None  # of the first range with tokens
         self.findings: list[Any] = []
         self._worker_pool, self._job = worker_pool, job
@@ -192,6 +199,7 @@ class _Tasks:
                 f"{self.input_width}; give every token the same inputs"
             )
         self.input_width = next(iter(widths), None)
+        self.input_columns = united(self.input_columns, encoded.input_columns)
         if encoded.labels is None:
             return
         # In the order of `Labels.entries`, so that a negative id finds its place too.

@@ -60,11 +60,11 @@ def _piece(part: Part, first: int, last: int) -> Part:
     sequence_starts = part.tokens.sequence_starts[first : last + 1]
     token_starts = part.tokens.token_starts[sequence_starts[0] : sequence_starts[-1] + 1]
     entries, weights = slice(token_starts[0], token_starts[-1]), part.weights[first:last]
+    rows = slice(sequence_starts[0], sequence_starts[-1])
+    columns, values = part.tokens.columns[entries], part.tokens.values[entries]
     return part._replace(
-        tokens=Tokens(
-            sequence_starts, token_starts, part.tokens.columns[entries], part.tokens.values[entries]
-        ),
-        labels=part.labels[sequence_starts[0] : sequence_starts[-1]],
+        tokens=Tokens(sequence_starts, token_starts, columns, values, part.tokens.dense_rows(rows)),
+        labels=part.labels[rows],
         weights=weights[:1] if (weights == weights[0]).all() else weights,
         first=part.first + first,
     )
@@ -79,6 +79,7 @@ class Reference:
     offset: int
     n_bytes: int
     dtype: str
+    shape: tuple[int, ...]
 
 
 def _converted(value: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
@@ -97,7 +98,7 @@ def by_reference(partition: Partition) -> Partition:
         if (file := file_behind(array)) is None or not file.path or not array.size:
             return array
         offset = array.ctypes.data - file.address
-        return Reference(file.path, file.digest, offset, array.nbytes, array.dtype.str)
+        return Reference(file.path, file.digest, offset, array.nbytes, array.dtype.str, array.shape)
 
     return _converted(partition, np.ndarray, refer)
 
@@ -108,25 +109,26 @@ def settled(
     """Return a partition as parts whose arrays all lie in files: its shards, or one in `folder`."""
 
     def follow(to: Reference) -> Array:
-        return find(to.path, to.digest).bytes()[to.offset : to.offset + to.n_bytes].view(to.dtype)
+        raw = find(to.path, to.digest).bytes()[to.offset : to.offset + to.n_bytes]
+        return raw.view(to.dtype).reshape(to.shape)
 
     def rebased(piece: Part) -> Part:
-        sequences, tokens, columns, values = piece.tokens
+        sequences, tokens, *rest = piece.tokens
         return piece._replace(
-            tokens=Tokens(sequences - sequences[0], tokens - tokens[0], columns, values),
+            tokens=Tokens._make((sequences - sequences[0], tokens - tokens[0], *rest)),
             weights=np.broadcast_to(piece.weights, len(sequences) - 1),
         )
 
     def stored(array: Array) -> Array:
         if file_behind(array):
             return array
-        (copy := next(copies))[:] = array
+        (copy := next(copies).reshape(array.shape))[:] = array
         return copy
 
     parts = list(map(rebased, _converted(partition, Reference, follow)))
     arrays: list[Array] = []
     _converted(parts, np.ndarray, arrays.append)
-    copies = iter(on_disk(folder, [(len(a), a.dtype) for a in arrays if not file_behind(a)]))
+    copies = iter(on_disk(folder, [(a.size, a.dtype) for a in arrays if not file_behind(a)]))
     return _converted(parts, np.ndarray, stored)
 
 

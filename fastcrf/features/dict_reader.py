@@ -3,6 +3,7 @@
 It writes the same names as `plain`, and stops at any sequence that holds something unusual or
 wrong, for `plain` to encode or refuse. It holds the GIL and runs no Python code, so borrowed
 references stay valid. For prediction it can pass over a dict's zeros, without reading their names.
+It copies the vectors that it is told of into a dense block.
 """
 
 from typing import NamedTuple
@@ -27,9 +28,11 @@ from fastcrf.jit.primitives import (
     prefetch,
     put,
     uint8_at,
+    view,
 )
+from fastcrf.kernels.dense import settle_step
 from fastcrf.kernels.text.entries import Entries
-from fastcrf.kernels.text.hashing import TEXT_SLACK
+from fastcrf.kernels.text.hashing import TEXT_SLACK, Names
 
 # Why reading stopped: the buffer is full, or the input needs `plain`. The functions below return
 # these in place of a count or a position.
@@ -46,12 +49,30 @@ _PAGE = 4096  # bytes in the smallest memory page
 _find_byte = c_function("memchr", "intp(intp, int32, intp)")
 
 
+class Vectors(NamedTuple):
+    """The vectors that go to a dense block. Any of another size or type is read by its names."""
+
+    prefixes: Names  # of their items' names
+    starts: Array  # per vector: its first column
+    singles: Array  # the block's rows if it is float32, and else none
+    doubles: Array
+
+
+NO_VECTORS = Vectors(
+    Names(np.zeros(0, np.uint8), np.zeros(1, np.int64)),
+    np.zeros(1, np.int64),
+    np.zeros((0, 0), np.float32),
+    np.zeros((0, 0)),
+)
+
+
 class Scratch(NamedTuple):
     type_table: Array
     cells: Array  # the output arguments of CPython's functions
     stack: Array  # per enclosing dict: itself, its position, and the length of its prefix
     prefix: Array  # the bytes of the keys above the current one
     keeps_zeros: bool  # a 0 or False creates a weight in training, but adds nothing to a score
+    vectors: Vectors = NO_VECTORS
 
 
 def make_scratch(keeps_zeros: bool = True) -> Scratch:
@@ -143,28 +164,62 @@ def _walk_items(
 
 
 @step
-def _walk_vector(vector: int, out: Entries, n: int, scratch: Scratch, prefix_size: int) -> int:
+def _first_column(scratch: Scratch, prefix_size: int, size: int) -> int:
+    """Return where the vector with this prefix and size lies in the block, or -1."""
+    (text, bounds), starts = scratch.vectors.prefixes, scratch.vectors.starts
+    for k in range(len(starts) - 1):
+        is_same = bounds[k + 1] - bounds[k] == prefix_size and starts[k + 1] - starts[k] == size
+        for i in range(prefix_size * is_same):
+            is_same &= get(text, get(bounds, k) + i) == get(scratch.prefix, i)
+        if is_same:
+            return int(starts[k])
+    return -1
+
+
+@step
+def _copy_vector(data: int, size: int, rows: Array, token: int, column: int) -> bool:
+    """Copy a vector into the block, and say if its values are fit."""
+    cells = view(rows, token * rows.shape[1] + column, (size,))
+    copy_bytes(address_of(cells), data, size * cells.itemsize)
+    return settle_step(cells, -0.0, MAX_VALUE)
+
+
+@step
+def _clear_row(rows: Array, token: int) -> None:
+    for column in range(rows.shape[1]):
+        put(rows, (token, column), 0)
+
+
+@step
+def _walk_vector(
+    vector: int, out: Entries, token: int, n: int, scratch: Scratch, prefix_size: int
+) -> int:
     """Write a contiguous 1-D array of float32 or float64. Return the new entry count."""
-    view = scratch.cells[_BUFFER:]
-    if cpython.get_buffer(vector, address_of(view), cpython.CONTIGUOUS_WITH_FORMAT) != 0:
+    buffer, (_, _, singles, doubles) = scratch.cells[_BUFFER:], scratch.vectors
+    if cpython.get_buffer(vector, address_of(buffer), cpython.CONTIGUOUS_WITH_FORMAT) != 0:
         cpython.clear_error()
         return UNUSUAL
-    code, data = uint8_at(view[cpython.BUFFER_FORMAT]), view[cpython.BUFFER_DATA]
+    code, data = uint8_at(buffer[cpython.BUFFER_FORMAT]), buffer[cpython.BUFFER_DATA]
     # `ndim` is the upper 32 bits of its word.
-    if view[cpython.BUFFER_NDIM] >> 32 != 1 or (code != _FLOAT and code != _DOUBLE):
+    if buffer[cpython.BUFFER_NDIM] >> 32 != 1 or (code != _FLOAT and code != _DOUBLE):
         n = UNUSUAL
-    i, size = 0, view[cpython.BUFFER_BYTES] // (4 if code == _FLOAT else 8)
+    i, size = 0, buffer[cpython.BUFFER_BYTES] // (4 if code == _FLOAT else 8)
+    column = _first_column(scratch, prefix_size, size) if n >= 0 else -1
+    if column >= 0 and code == _FLOAT and len(singles):
+        i, n = size, n if _copy_vector(data, size, singles, token, column) else UNUSUAL
+    elif column >= 0 and code == _DOUBLE and len(doubles):
+        i, n = size, n if _copy_vector(data, size, doubles, token, column) else UNUSUAL
     while n >= 0 and i < size:
         value = float32_at(data + 4 * i) if code == _FLOAT else float64_at(data + 8 * i)
         end = _begin_name(out, n, scratch.prefix, prefix_size)
         n = end if end < 0 else _end_name(out, n, write_decimal(i, out.text, end), value)
         i += 1
-    cpython.release_buffer(address_of(view))
+    cpython.release_buffer(address_of(buffer))
     return n
 
 
 @inline_step
-def _walk_dict(features: int, out: Entries, n: int, scratch: Scratch) -> int:
+def _walk_dict(features: int, out: Entries, token: int, n: int, scratch: Scratch) -> int:
     """Write a dict and all that is nested in it. Return the new entry count."""
     cells, stack, types = scratch.cells, scratch.stack, scratch.type_table
     cell, depth, prefix_size = address_of(cells), 0, 0
@@ -213,7 +268,7 @@ def _walk_dict(features: int, out: Entries, n: int, scratch: Scratch) -> int:
         elif kind in (LIST, TUPLE):
             n = _walk_items(value, kind, out, n, scratch, nested_size)
         elif kind == ARRAY:
-            n = _walk_vector(value, out, n, scratch, nested_size)
+            n = _walk_vector(value, out, token, n, scratch, nested_size)
         else:
             return UNUSUAL
     return n
@@ -225,7 +280,8 @@ def read_sequences(sequences: int, first: int, out: Entries, scratch: Scratch) -
 
     Returns the index of the first one not appended, and FULL, UNUSUAL or 0 at the end of the list.
     """
-    n_sequences = cpython.list_size(sequences)
+    n_sequences, (_, _, singles, doubles) = cpython.list_size(sequences), scratch.vectors
+    n_rows = len(singles) + len(doubles)
     for s in range(first, n_sequences):
         sequence = cpython.list_item(sequences, s)
         kind = kind_of(sequence, scratch.type_table)
@@ -235,12 +291,17 @@ def read_sequences(sequences: int, first: int, out: Entries, scratch: Scratch) -
         n_tokens = cpython.size_of(sequence, kind)
         if filled + 2 > len(out.sequence_starts) or token + n_tokens >= len(out.token_starts):
             return s, FULL
+        if 0 < n_rows < token + n_tokens:
+            return s, FULL
         n = out.token_starts[token]
         for t in range(n_tokens):
+            if n_rows:
+                _clear_row(singles, token + t)
+                _clear_row(doubles, token + t)
             features = cpython.item_of(sequence, kind, t)
             features_kind = kind_of(features, scratch.type_table)
             if features_kind == DICT:
-                n = _walk_dict(features, out, n, scratch)
+                n = _walk_dict(features, out, token + t, n, scratch)
             elif features_kind in (LIST, TUPLE):
                 n = _walk_items(features, features_kind, out, n, scratch, 0)
             else:

@@ -9,8 +9,9 @@ import numpy as np
 
 from fastcrf.core.arrays import Array, int64_range, split_runs, starts_of
 from fastcrf.core.concurrency import cached_attribute
-from fastcrf.core.tokens import Tokens, concatenated, renumbered, take_sequences
+from fastcrf.core.tokens import Tokens, concatenated, renumbered, take_sequences, used_columns
 from fastcrf.features.extractors.base import FeatureExtractor
+from fastcrf.features.input_columns import InputColumns
 from fastcrf.features.labels import Labels, number_labels
 from fastcrf.features.vocabulary import Columns, FoldedColumns, Vocabulary
 
@@ -33,6 +34,7 @@ class Schema(NamedTuple):
     labels: Labels | None  # without ids
     input_width: int | None  # the number of columns in X's matrices or raw tokens, if it is fixed
     extractor: FeatureExtractor | None
+    input_columns: InputColumns | None = None  # of X's DataFrames
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +127,7 @@ class EncodedCorpus:
         """Return some sequences in memory, numbered as if they had been encoded alone."""
         (tokens, ids), columns = self._gather(picks), self.schema.columns
         if isinstance(columns, Vocabulary):
-            used = np.maximum(tokens.columns, ~tokens.columns)
-            kept, places = _by_first_appearance(used, columns.size)
+            kept, places = _by_first_appearance(used_columns(tokens), columns.size)
             tokens, columns = renumbered(tokens, places), columns.take(kept)
         return EncodedCorpus(
             [Shard(tokens, ids)], self.schema._replace(columns=columns)

@@ -1,18 +1,30 @@
 """Turns any accepted form of X into batches of attribute names."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Set
-from itertools import chain
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Set
+from itertools import chain, pairwise
 from typing import Any
 
-from fastcrf.core.errors import (
-    SequenceValueError,
-)
+import numpy as np
+
+from fastcrf.core.arrays import int64_range
+from fastcrf.core.errors import SequenceValueError
 from fastcrf.features import cpython
-from fastcrf.features.buffer import NameBuffer
+from fastcrf.features.buffer import BlockColumns, NameBuffer
 from fastcrf.features.dict_reader import FULL, UNUSUAL, make_scratch, read_sequences
 from fastcrf.features.extractors.base import FeatureExtractor
+from fastcrf.features.input_columns import InputColumns, united
 from fastcrf.features.matrices import append_matrix, is_matrix
+from fastcrf.features.numbers import (
+    FlatTable,
+    append_table,
+    into_block,
+    is_frame,
+    most_tokens,
+    run_of_frames,
+    run_of_matrices,
+    vectors_in,
+)
 from fastcrf.features.plain import append_sequence
 
 _BATCH_ENTRIES = 1 << 17
@@ -28,8 +40,9 @@ def spare_buffer() -> Iterator[NameBuffer]:
     except IndexError:
         buffer = NameBuffer(_BATCH_ENTRIES)
     yield buffer
-    if len(buffer.entries.values) <= 2 * _BATCH_ENTRIES:
+    if buffer.is_within(_BATCH_ENTRIES):
         buffer.clear()
+        buffer.block = None
         _idle.append(buffer)
 
 
@@ -43,17 +56,21 @@ def check_collection(things: Any, name: str) -> None:
 class Encoder:
     """Reads X, in one call or in several.
 
-    `width` is the number of columns that its matrices or raw tokens have, or must have. Unless
-    `keeps_zeros`, features with the value 0 may be left out.
+    `input_width` is the number of columns that its matrices or raw tokens have, or must have.
+    Unless `keeps_zeros`, features with the value 0 may be left out. With `uses_block`, vectors and
+    tables of numbers go to the buffer's dense block, and are not spelt out.
     """
 
     def __init__(
         self,
         extractor: FeatureExtractor | None = None,
-        width: int | None = None,
+        input_width: int | None = None,
         keeps_zeros: bool = True,
+        uses_block: bool = False,
     ) -> None:
-        self.extractor, self.width, self._keeps_zeros = extractor, width, keeps_zeros
+        self.extractor, self.input_width = extractor, input_width
+        self._keeps_zeros, self._uses_block = keeps_zeros, uses_block
+        self.input_columns: InputColumns | None = None  # of its DataFrames
         self.n_read = 0  # sequences
 
     def batches(self, X: Any) -> Iterator[NameBuffer]:
@@ -61,7 +78,9 @@ class Encoder:
         if type(X) is not list:
             check_collection(X, "X")
         extractor = self.extractor
-        if extractor is None:
+        if isinstance(X, FlatTable):
+            yield from self.filled(lambda buffer: self._fill_from_table(X, buffer))
+        elif extractor is None:
             yield from self.filled(lambda buffer: self._fill(X, buffer))
         else:
             yield from self.filled(
@@ -83,26 +102,57 @@ class Encoder:
         The compiled reader goes as far as it can. Each sequence that it refuses is encoded in
         Python.
         """
-        scratch = make_scratch(self._keeps_zeros)
+        scratch, vectors = make_scratch(self._keeps_zeros), None
+        seeks_vectors = self._uses_block and cpython.AVAILABLE
         for sequences in _lists(X):
             position = 0
             while position < len(sequences):
-                stop = UNUSUAL
-                if cpython.AVAILABLE:
+                stop, sequence = UNUSUAL, sequences[position]
+                if cpython.AVAILABLE and type(sequence) in (list, tuple):
+                    if seeks_vectors:
+                        first = next(filter(_has_tokens, sequences), None)
+                        seeks_vectors, vectors = (
+                            first is None and len(sequences) == 1,
+                            vectors_in(first),
+                        )
+                    yield from _with_block(buffer, vectors and vectors[1])
+                    if vectors:
+                        scratch = scratch._replace(vectors=into_block(vectors[0], buffer))
                     position, stop = read_sequences(
                         id(sequences), position, buffer.entries, scratch
                     )
                 if stop == UNUSUAL:
-                    self._append(buffer, sequences[position], self.n_read + buffer.n_sequences)
-                    position += 1
+                    position += yield from self._append_some(buffer, sequences, position)
                 if stop == FULL and buffer.n_sequences == 0:
                     buffer.enlarge()
                 elif stop == FULL or (stop == UNUSUAL and buffer.is_half_full):
                     yield
 
+    def _append_some(
+        self, buffer: NameBuffer, sequences: list[Any], first: int
+    ) -> Generator[None, None, int]:
+        """Encode a sequence in Python, and any tables like it that follow. Return how many."""
+        sequence, size, table = sequences[first], 1, None
+        if type(sequence) is np.ndarray and is_matrix(sequence):
+            self.check_width(sequence.shape[1], self.n_read + buffer.n_sequences)
+            table = run_of_matrices(sequences, first)
+            size = len(table.starts) - 1
+        elif is_frame(sequence):
+            size, columns, table = run_of_frames(sequences, first)
+            self.input_columns = united(self.input_columns, columns)
+        if table is not None and self._uses_block:
+            yield from _with_block(buffer, table.block)
+            if append_table(buffer, table):
+                return size
+        for sequence in sequences[first : first + size]:  # which also finds the place of an error
+            self._append(buffer, sequence, self.n_read + buffer.n_sequences)
+            if buffer.is_half_full:
+                yield
+        return size
+
     def _append(self, buffer: NameBuffer, sequence: Any, index: int) -> None:
-        """Encode one sequence in Python. Errors name it by `index`."""
-        if hasattr(sequence, "columns") and hasattr(sequence, "to_dict"):  # a pandas DataFrame
+        """Encode one sequence by its names. Errors name it by `index`."""
+        if is_frame(sequence):
             sequence = sequence.rename(columns=str).to_dict("records")
         elif type(sequence).__name__ == "ItemSequence" and not isinstance(sequence, Iterable):
             sequence = sequence.items()  # python-crfsuite's
@@ -112,16 +162,33 @@ class Encoder:
         else:
             append_sequence(buffer, sequence, index)
 
+    def _fill_from_table(self, table: FlatTable, buffer: NameBuffer) -> Iterator[None]:
+        """Write a table whose values have been checked, and whose numbers are in one matrix."""
+        (numbers,), starts = table.numbers, table.starts
+        is_sparse = not isinstance(numbers, np.ndarray)
+        n_rows = most_tokens(0 if is_sparse else len(table.names))
+        cuts = np.unique(np.searchsorted(starts, int64_range(0, starts[-1], n_rows)))
+        buffer.block = None if is_sparse else table.block
+        for first, last in pairwise(np.union1d(cuts, [len(starts) - 1]).tolist()):
+            rows, own = slice(starts[first], starts[last]), starts[first : last + 1] - starts[first]
+            texts = {title: cells[rows] for title, cells in table.texts.items()}
+            piece = table._replace(starts=own, numbers=[numbers[rows]], texts=texts)
+            if is_sparse:
+                append_matrix(buffer, numbers[rows], first, own)
+            elif not append_table(buffer, piece):
+                raise ValueError("X has a lone surrogate; decode its text with the right encoding")
+            yield
+
     def check_width(self, width: int, matrix_index: int | None = None) -> None:
         """Note how many columns the input has, or refuse it.
 
         If the input is a matrix, the error names it as the sequence `matrix_index`.
         """
-        if self.width is None:
-            self.width = width
-        if width != self.width:
+        if self.input_width is None:
+            self.input_width = width
+        if width != self.input_width:
             problem = (
-                f"{width} column{'s' * (width != 1)}, but {self.width} are expected; "
+                f"{width} column{'s' * (width != 1)}, but {self.input_width} are expected; "
                 "give the same inputs as in training"
             )
             if matrix_index is None:
@@ -129,6 +196,17 @@ class Encoder:
             raise SequenceValueError(
                 matrix_index, None, f"is a matrix with {problem}", separator=" "
             )
+
+
+def _has_tokens(sequence: Any) -> bool:
+    return type(sequence) in (list, tuple) and len(sequence) > 0
+
+
+def _with_block(buffer: NameBuffer, block: BlockColumns | None) -> Iterator[None]:
+    """Give the buffer this block. If it has another, yield first, so that it is emptied."""
+    if buffer.block != block:
+        yield
+        buffer.block = block
 
 
 def _lists(X: Any) -> Iterable[list[Any]]:

@@ -39,8 +39,11 @@ def is_matrix(sequence: Any) -> bool:
     return array_like and sequence.ndim == 2 and sequence.dtype.kind in "biuf"
 
 
-def append_matrix(buffer: NameBuffer, matrix: Any, index: int) -> None:
-    """Add a matrix's non-zero cells to the buffer. Errors name the sequence by `index`."""
+def append_matrix(buffer: NameBuffer, matrix: Any, index: int, cuts: Array | None = None) -> None:
+    """Add a matrix's non-zero cells to the buffer by their names.
+
+    It is one sequence, which errors name by `index`, or those that begin at `cuts`.
+    """
     if isinstance(matrix, np.ndarray):
         matrix = np.asarray(np.ma.filled(matrix.astype(np.float64), np.nan))
         rows, columns = np.nonzero(matrix)
@@ -61,4 +64,4 @@ def append_matrix(buffer: NameBuffer, matrix: Any, index: int) -> None:
         )
     names = Names(np.empty(MAX_DIGITS * len(values), np.uint8), np.zeros(len(values) + 1, np.int64))
     _name_columns(np.ascontiguousarray(columns, np.int64), names)
-    buffer.append(starts, Names(names.text[: names.starts[-1]], names.starts), values)
+    buffer.append(starts, Names(names.text[: names.starts[-1]], names.starts), values, cuts)

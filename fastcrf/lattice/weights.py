@@ -9,6 +9,7 @@ from fastcrf.core.concurrency import cached_attribute
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.buffer import MAX_VALUE
 from fastcrf.features.extractors.base import FeatureExtractor
+from fastcrf.features.input_columns import InputColumns
 from fastcrf.features.labels import Label
 from fastcrf.features.vocabulary import Columns, Vocabulary
 from fastcrf.lattice.state_spaces import StateSpace, Structure, state_space
@@ -26,6 +27,7 @@ class Weights:
     input_width: int | None = None  # the columns of the matrices or raw tokens it was trained on
     extractor: FeatureExtractor | None = None
     input_scheme: str | None = None  # "IOB1" or "IOE1", if its segments were given in that scheme
+    input_columns: InputColumns | None = None  # of the DataFrames it was trained on
 
     @cached_attribute
     def space(self) -> StateSpace:

@@ -7,6 +7,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,7 @@ def common_work(main: Command) -> list[Callable[[], None]]:
         [functools.partial(work, size) for size in one_per_row_size(ANY_COUNT)]
         for work in (fit_plain, tag_plain)
     )
-    return [fits[0], *predictions, *fits[1:], functools.partial(run_commands, main)]
+    return [fits[0], *predictions, *fits[1:], fit_numbers, functools.partial(run_commands, main)]
 
 
 def _data(n_labels: int, n_sequences: int) -> tuple[list[Any], list[Any]]:
@@ -88,6 +89,14 @@ def fit_plain(n_labels: int) -> None:
     _fit({"c1": 1.0, "c2": 0.0, "max_iterations": None}, X[:3], y[:3])  # ends with the check
     if n_labels <= _MOST_UNEVEN_LABELS:
         _fit_unevenly(X, y)
+
+
+def fit_numbers() -> None:
+    """Fit and tag dense blocks, narrow and wide, of both types."""
+    random, y = np.random.default_rng(0), _data(2, 20)[1]
+    for width, dtype in product((2, 40), (np.float32, np.float64)):
+        X = list(random.random((20, 40, width)).astype(dtype))
+        _fit({"max_iterations": 2}, X, y).predict([*X, 1e9 * X[0]])
 
 
 def fit_others(n_labels: int) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 
 from fastcrf.core.arrays import Array, int64_range, split_runs, take_runs
 from fastcrf.core.pairs import Pairs
-from fastcrf.core.tokens import Tokens
 from fastcrf.features.encoder import Encoder
 from fastcrf.features.extractors.base import layout_of
+from fastcrf.features.extractors.token_table import names_of
 from fastcrf.features.vocabulary import hashes_of
 from fastcrf.lattice.lattice import Lattice
 from fastcrf.lattice.weights import Weights
@@ -43,12 +43,11 @@ class _Sequence:
     def __init__(self, builder: LatticeBuilder, x: Any) -> None:
         weights = builder.weights
         for buffer in Encoder(weights.extractor, weights.input_width).batches([x]):
-            text, starts = buffer.names()
-            runs = split_runs(text[: starts[-1]].tobytes(), starts)
-            self.names = [name.decode(errors="backslashreplace") for name in runs]
-            self.tokens = Tokens(
-                *map(np.copy, buffer.tokens(weights.columns.find(hashes_of(buffer.names()))))
-            )
+            names, tokens = buffer.spelt_out()
+            shown = [name.decode(errors="backslashreplace") for name in names]
+            self.names = [shown[k] for k in tokens.columns.tolist()]
+            columns = weights.columns.find(hashes_of(names_of(names)))
+            self.tokens = tokens._replace(columns=columns[tokens.columns]).copy()
         self.lattice: Lattice = builder.tables("float64").lattice(self.tokens, 1)[0]
         # The token that each entry belongs to.
         self.owners = np.repeat(

@@ -14,11 +14,13 @@ from fastcrf.features.buffer import NameBuffer
 from fastcrf.features.encoded import EncodedCorpus, unwrapped
 from fastcrf.features.encoder import Encoder, check_collection
 from fastcrf.features.extractors.base import FeatureExtractor
-from fastcrf.features.extractors.token_table import Table, tables_of
+from fastcrf.features.extractors.token_table import Table, names_of, tables_of
+from fastcrf.features.input_columns import warn_of_other_columns
 from fastcrf.features.nul_names import cut_at_nul, has_nul, looks_up_cut_names, with_cut_names
 from fastcrf.features.vocabulary import hashes_of
 from fastcrf.jit.threads import threads_for
 from fastcrf.kernels.predict.cached_emissions import CachedEmissions
+from fastcrf.kernels.text.hashing import Names
 from fastcrf.lattice import long_lattice
 from fastcrf.lattice.answers import Answers
 from fastcrf.lattice.lattice import Lattice, NoPathError
@@ -63,6 +65,7 @@ class LatticeBuilder:
         self._dtype = weights.dtype if fits_float32 else "float64"
         self._tables: dict[str, WeightTables] = {}
         self._emission_caches = functools.cache(EmissionCache)
+        self._latest_block: tuple[tuple[bytes, ...], Array | None] = (), None  # and its columns
 
     def run(self, X: Any, infer: Inference, n_jobs: int | None, n_done: int = 0) -> list[Any]:
         """Return what `infer` gives for each sequence of X, less the first `n_done` of a list."""
@@ -154,6 +157,7 @@ class LatticeBuilder:
                     f"the corpus was made from inputs with {width} columns, but the model was "
                     f"trained on {weights.input_width}"
                 )
+            warn_of_other_columns(weights, X.schema)
             X = with_cut_names(X) if self._looks_up_cut_names else X
             yield from (
                 _Batch(tokens)
@@ -171,9 +175,7 @@ class LatticeBuilder:
                     yield _Long(_length(x), functools.partial(self._block_of, x, s))
                 else:
                     yield from map(_Batch, self._encoded([x], s, n_jobs))
-        elif (
-            weights.extractor and weights.extractor.has_only_patterns and self._can_cache_emissions
-        ):
+        elif weights.extractor and self._can_cache_emissions:
             yield from self._with_emission_cache(X, weights.extractor, n_done, n_jobs, longest)
         else:
             yield from map(_Batch, self._encoded(X, n_done, n_jobs))
@@ -184,7 +186,8 @@ class LatticeBuilder:
         weights = self.weights
         is_small = np.abs(weights.states.values).max(initial=0) <= FLOAT32_REACH
         is_narrow = len(weights.space.slot_names) <= _MOST_CACHED_SLOTS
-        return bool(is_small) and is_narrow and weights.edges is None
+        has_only_patterns = weights.extractor is not None and weights.extractor.has_only_patterns
+        return has_only_patterns and bool(is_small) and is_narrow and weights.edges is None
 
     def _with_emission_cache(
         self, X: Any, extractor: FeatureExtractor, first: int, n_jobs: int | None, longest: int
@@ -203,24 +206,32 @@ class LatticeBuilder:
                 yield _Batch(self._hashed(buffer, n_jobs), cached)
 
     def _encoded(self, X: Any, first: int, n_jobs: int | None) -> Iterator[Tokens]:
-        encoder = Encoder(self.weights.extractor, self.weights.input_width, keeps_zeros=False)
+        weights = self.weights
+        encoder = Encoder(weights.extractor, weights.input_width, False, uses_block=True)
         encoder.n_read = first
-        return (self._hashed(buffer, n_jobs) for buffer in encoder.batches(X))
+        yield from (self._hashed(buffer, n_jobs) for buffer in encoder.batches(X))
+        warn_of_other_columns(weights, encoder)
 
     @cached_attribute
     def _looks_up_cut_names(self) -> bool:
         return self.weights.extractor is None and looks_up_cut_names(self.weights.columns)
 
     def _hashed(self, buffer: NameBuffer, n_jobs: int | None) -> Tokens:
-        names = buffer.names()
+        block_names, latest = buffer.block.names if buffer.block else (), self._latest_block
+        if latest[0] != block_names:
+            columns = self._columns_of(names_of(block_names), 1) if block_names else None
+            latest = self._latest_block = block_names, columns
+        return buffer.tokens(self._columns_of(buffer.names(), n_jobs), latest[1])
+
+    def _columns_of(self, names: Names, n_jobs: int | None) -> Array:
         if self._looks_up_cut_names and has_nul(names):
             names = cut_at_nul(names)
         n_threads = threads_for(8 * len(names.starts), n_jobs)
-        return buffer.tokens(self.weights.columns.find(hashes_of(names, n_threads), n_threads))
+        return self.weights.columns.find(hashes_of(names, n_threads), n_threads)
 
     def _block_of(self, x: Any, index: int, first: int, last: int) -> Tokens:
         try:
-            (tokens,) = (Tokens(*map(np.copy, t)) for t in self._encoded([x[first:last]], index, 1))
+            (tokens,) = (t.copy() for t in self._encoded([x[first:last]], index, 1))
         except (TypeError, ValueError):
             next(self._encoded([x[:last]], index, 1))  # raises again, with the token's true place
             raise
@@ -231,7 +242,8 @@ def _length(x: Any) -> int:
     """Return the length of a sequence that can be sliced, or 0."""
     if type(x) is list:
         return len(x)
-    is_sliceable = isinstance(x, np.ndarray) or getattr(x, "format", None) == "csr"
+    # Ask the type first: a DataFrame takes long to deny an attribute.
+    is_sliceable = isinstance(x, np.ndarray) or (hasattr(type(x), "tocsr") and x.format == "csr")
     return int(x.shape[0]) if is_sliceable and x.ndim else 0
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from fastcrf.core.arrays import Array
 from fastcrf.core.concurrency import Task, cached_attribute
 from fastcrf.features import cpython
+from fastcrf.features.numbers import vectors_in
 from fastcrf.features.vocabulary import Vocabulary
 from fastcrf.jit.decorators import gil_kernel
 from fastcrf.jit.threads import thread_count
@@ -145,6 +146,9 @@ class QuickTagger:
             return []
         queue, workspace, helpers = _BatchQueue(X), self._workspace(), []
         first = queue.take(workspace)
+        if queue.has_more and vectors_in(X[0]):  # the general way does not spell them out
+            self._idle.append(workspace)
+            return []
         try:
             if queue.has_more:
                 useful = 2 + self._tables.topology.n_cells // _CELLS_PER_READ

@@ -70,6 +70,8 @@ def _digest(corpus: EncodedCorpus, *more: Array) -> str:
         digest.update(np.ascontiguousarray(array).data)
     fields, n_entries = [hashlib.sha256() for _ in range(4)], 0
     for tokens, _ in corpus.shards:
+        if tokens.dense is not None:
+            digest.update(tokens.dense.values.reshape(-1).data)
         real = np.flatnonzero((tokens.values != 0) & (tokens.values != 1))
         arrays = np.diff(tokens.token_starts), tokens.columns, real + n_entries, tokens.values[real]
         for field, array in zip(fields, arrays, strict=True):
@@ -77,6 +79,14 @@ def _digest(corpus: EncodedCorpus, *more: Array) -> str:
         n_entries += len(tokens.columns)
     digest.update(b"".join(field.digest() for field in fields))
     return f"{len(corpus):,} sequences with the digest {digest.hexdigest()[:16]}"
+
+
+def predates_blocks(path: StrPath) -> bool:
+    """Say if a fit was begun with all its numbers read by name, which orders its weights."""
+    try:
+        return not container.header_of(FORMAT, Path(path)).get("uses_block", False)
+    except (OSError, ValueError):  # it is not there yet, or `Checkpoint` will say what is wrong
+        return False
 
 
 def _shown(value: Any) -> str:
@@ -88,7 +98,12 @@ def _shown(value: Any) -> str:
 
 class Checkpoint:
     def __init__(
-        self, path: StrPath, problem: Problem, dev: EncodedCorpus | None, seed: int
+        self,
+        path: StrPath,
+        problem: Problem,
+        dev: EncodedCorpus | None,
+        seed: int,
+        uses_block: bool,
     ) -> None:
         check_writable(path)
         self._path = Path(path)
@@ -101,6 +116,7 @@ class Checkpoint:
         self._identity["data"] = _digest(problem.corpus, *(part.weights for part in problem.parts))
         self._identity["held-out data"] = "none" if dev is None else _digest(dev)
         self._identity["random_state"] = str(seed)
+        self._uses_block = uses_block  # see `predates_blocks`
         self._solver = solver_of(problem.settings)
         self._limit = problem.settings.max_iterations * problem.settings.has_chosen_limit
         self._due = self._last_seconds = 0.0
@@ -166,7 +182,7 @@ class Checkpoint:
         began, header = time.monotonic(), progress._asdict() | {"identity": self._identity}
         state = progress.state or State("", {})
         del header["state"], header["support"]
-        header |= {"phase": state.phase, "spent": state.spent}
+        header |= {"phase": state.phase, "spent": state.spent, "uses_block": self._uses_block}
         arrays = {"best": header.pop("best"), **state.arrays}
         contents = container.Contents(
             FORMAT.version, header, {k: np.asarray(v) for k, v in arrays.items()}

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -21,7 +22,7 @@ from fastcrf.features.nul_names import with_cut_names
 from fastcrf.features.sources.coverage import sampled_coverage
 from fastcrf.jit.threads import thread_count
 from fastcrf.lattice.weights import Weights
-from fastcrf.train.checkpoint import Checkpoint
+from fastcrf.train.checkpoint import Checkpoint, predates_blocks
 from fastcrf.train.holdout import Holdout
 from fastcrf.train.loop import FitContext, Outcome, train
 from fastcrf.train.problem.counts import count_here
@@ -60,6 +61,10 @@ class Fitter:
         self._extractor = (
             None if self._functions else choose_extractor(features, params.get("template"))
         )
+        checkpoint = params.get("checkpoint")
+        self._uses_block = not (
+            isinstance(checkpoint, (str, os.PathLike)) and predates_blocks(checkpoint)
+        )
         self.seed = int(make_generator(params.get("random_state") or 0).integers(2**62))
 
     def fit(
@@ -92,7 +97,7 @@ class Fitter:
                 check(problem)
             if (path := self._params.get("checkpoint")) is not None:
                 checkpoint = Checkpoint(
-                    path, problem, holdout.corpus if holdout else None, self.seed
+                    path, problem, holdout.corpus if holdout else None, self.seed, self._uses_block
                 )
 
             report = report or stack.enter_context(
@@ -133,7 +138,8 @@ class Fitter:
             check_collection(y, "y")
             y = [row if row is None else list(row) for row in y]
             extractor = self._calling_extractor([row or [] for row in y])
-        corpus = as_corpus(X, y, self._params.get("n_features"), extractor, self.n_threads)
+        n_features = self._params.get("n_features")
+        corpus = as_corpus(X, y, n_features, extractor, self.n_threads, self._uses_block)
         return corpus if self._params.get("model_filename") is None else with_cut_names(corpus)
 
     def report_coverage(self, X: Any) -> None:
@@ -160,6 +166,6 @@ class Fitter:
         if X_dev is None or (y_dev is None and not isinstance(unwrapped(X_dev), EncodedCorpus)):
             raise ValueError("pass both X_dev and y_dev, or neither")
         try:
-            return as_corpus(X_dev, y_dev, None, extractor, self.n_threads)
+            return as_corpus(X_dev, y_dev, None, extractor, self.n_threads, self._uses_block)
         except (TypeError, ValueError) as error:
             raise with_context(error, "X_dev and y_dev") from None

@@ -13,8 +13,10 @@ import numpy as np
 
 from fastcrf.core.arrays import Array, int64_range, starts_of
 from fastcrf.core.pairs import Pairs
+from fastcrf.core.tokens import used_columns
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.extractors.token_table import padded_text
+from fastcrf.features.input_columns import united, warn_of_other_columns
 from fastcrf.features.labels import LabelNumbering
 from fastcrf.features.vocabulary import Columns, FoldedColumns, Vocabulary
 from fastcrf.lattice.weights import Weights
@@ -132,7 +134,13 @@ class Stream:
 
         states, edges, chain[chosen.chain] = chosen.sections(after)
         width = batch.schema.input_width or (outline.input_width if outline else None)
-        shaped = replace(problem.weights_of(state.weights), dtype=settings.dtype, input_width=width)
+        titles = united(outline.input_columns if outline else None, batch.schema.input_columns)
+        shaped = replace(
+            problem.weights_of(state.weights),
+            dtype=settings.dtype,
+            input_width=width,
+            input_columns=titles,
+        )
         sums = self._sums + _sums(after[:, 0]) - _sums(before[:, 0])
         learnt = copy.copy(self)
         vars(learnt).update(
@@ -222,6 +230,7 @@ def _in_labels_of(model: Weights, batch: EncodedCorpus) -> EncodedCorpus:
     batch.check_extractor(model.extractor)
     if model.input_width not in (None, width := batch.schema.input_width or model.input_width):
         raise ValueError(f"the batch has {width} input columns, and the model {model.input_width}")
+    warn_of_other_columns(model, batch.schema)
     numbering, labels = LabelNumbering(model.classes), batch.labels
     return batch if labels is None else batch.with_labels(numbering.labels(numbering.merge(labels)))
 
@@ -235,11 +244,14 @@ def _in_used_columns(batch: EncodedCorpus, whole: Columns) -> tuple[EncodedCorpu
         )
     batch = batch.in_columns(whole)
     signed = [shard.tokens.columns for shard in batch.shards]
-    used = np.unique(np.concatenate([np.maximum(columns, ~columns) for columns in signed]))
+    used = np.unique(np.concatenate([used_columns(shard.tokens) for shard in batch.shards]))
     shards = []
     for shard, columns in zip(batch.shards, signed, strict=True):
         places = np.searchsorted(used, np.maximum(columns, ~columns)).astype(np.int32)
         tokens = shard.tokens._replace(columns=np.where(columns < 0, ~places, places))
+        if (block := tokens.dense) is not None:
+            places = np.searchsorted(used, block.columns).astype(np.int32)
+            tokens = tokens._replace(dense=block._replace(columns=places))
         shards.append(shard._replace(tokens=tokens))
     schema = batch.schema._replace(columns=FoldedColumns(len(used)))
     return replace(batch, shards=shards, schema=schema), used
@@ -251,8 +263,7 @@ def _settings_for(batch: EncodedCorpus, settings: Settings) -> Settings:
         raise ValueError(_FIRST_ORDER)
     if isinstance(settings.class_weight, str):
         raise ValueError("partial_fit cannot balance labels that it has yet to see; pass a dict")
-    values = [shard.tokens.values for shard in batch.shards]
-    is_large = any(np.abs(array).max(initial=0) >= ILL_SCALED_VALUE for array in values)
+    is_large = any(shard.tokens.largest_value() >= ILL_SCALED_VALUE for shard in batch.shards)
     return replace(
         settings, min_freq=0.0, is_stream=True, dtype="float64" if is_large else settings.dtype
     )

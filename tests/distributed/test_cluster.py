@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import dask
+import dask.bag
 import numpy as np
 import pytest
 from distributed import Client, Future, get_task_stream
@@ -30,6 +31,7 @@ from fastcrf.train.problem.problem import Problem
 from fastcrf.train.solvers.dual import choice
 from fastcrf.train.solvers.table import make_settings
 from tests.clusters import eventually, killer, local_client, running, set_paused
+from tests.features.test_dense import spelt, vectors
 from tests.support import ROOT, tagged_words
 
 DATA = tagged_words(600)
@@ -542,3 +544,13 @@ def test_memory_disk_and_cluster_agree_on_chunking(client, data_folder, tmp_path
     corpus = Corpus.build(*WORKLOADS["chunk"].load(data_folder, True), tmp_path / "corpus")
     for where in (None, client):  # in memory, see test_fit.py
         assert CRF().fit(corpus, client=where).loss_ == pytest.approx(12887.223, rel=1e-4)
+
+
+def test_workers_take_a_dense_block(client, solver, tmp_path):
+    X, y = vectors(34, 200)
+    expected = pytest.approx(CRF(n_features=4096).fit(spelt(X), y).loss_, rel=1e-4)
+    bag = dask.bag.from_sequence(list(zip(X, y, strict=True)), npartitions=3)
+    on_disk = Corpus.build(bag, path=tmp_path / "corpus", n_features=4096, client=client)
+    assert all(shard.tokens.dense for shard in unwrapped(on_disk).shards)
+    assert CRF().fit(on_disk, client=client).loss_ == expected
+    assert CRF(n_features=4096).fit(X, y, client=client).loss_ == expected

@@ -4,8 +4,6 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from fastcrf.core.arrays import split_runs
 from fastcrf.core.errors import (
     SequenceTypeError,
@@ -116,13 +114,13 @@ class SegmentFunction(_CallingExtractor):
         encoder, tokens = Encoder(self._inner), []
         encoder.n_read = s
         for buffer in encoder.batches([x]):
-            (text, starts), batch = buffer.names(), buffer.tokens(np.zeros(buffer.n_entries))
-            names = split_runs(text[: starts[-1]].tobytes(), starts)
+            distinct, batch = buffer.spelt_out()
+            names = [distinct[k] for k in batch.columns.tolist()]
             tokens = split_runs(
                 list(zip(names, batch.values.tolist(), strict=True)), batch.token_starts
             )
-        if encoder.width is not None:
-            check_width(encoder.width)
+        if encoder.input_width is not None:
+            check_width(encoder.input_width)
         for t, token in enumerate(tokens):
             for length in range(1, min(t + 1, self._max_length) + 1):
                 found = self.functions[0](x, t + 1 - length, t + 1)

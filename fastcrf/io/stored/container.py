@@ -9,11 +9,13 @@ import json
 import math
 import struct
 import zlib
+from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from fastcrf.core.arrays import Array, round_up
+from fastcrf.core.memory_maps import map_file
 
 _FIELDS = struct.Struct("<8sIQQ")  # magic, version, file size, JSON size
 _PREAMBLE_SIZE = _FIELDS.size + 4  # and their CRC-32
@@ -81,6 +83,13 @@ def decode(kind: Format, data: bytes | Array, source: str, is_fresh: bool = Fals
         return Contents(version, dict(text["header"]), arrays)
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
         raise ValueError(f"{source} is not a valid {kind.name}: {error}") from None
+
+
+def header_of(kind: Format, path: Path) -> dict[str, Any]:
+    """Read only a file's header, and without checking it against the digest."""
+    with open(path, "rb") as stream:
+        data = map_file(stream, writes_through=False).bytes()
+    return decode(kind, data, str(path), is_fresh=True).header
 
 
 def digest_of(data: Array) -> str:

@@ -17,18 +17,19 @@ from fastcrf.core.arrays import Array
 from fastcrf.core.atomic import StrPath, atomic_file
 from fastcrf.core.concurrency import map_on_threads
 from fastcrf.core.memory_maps import MappedFile, map_file
-from fastcrf.core.tokens import Tokens
+from fastcrf.core.tokens import DenseBlock, Tokens
 from fastcrf.features.buffer import MAX_VALUE
 from fastcrf.features.building import Builder, shards_of
 from fastcrf.features.encoded import EncodedCorpus, Schema, Shard
 from fastcrf.features.extractors.factory import extractor_from_spec
+from fastcrf.features.input_columns import checked_columns
 from fastcrf.features.labels import Labels
 from fastcrf.io.stored import container
 from fastcrf.io.stored.parts import checked_classes, columns_from, columns_parts, require
 from fastcrf.jit.threads import thread_count
 
 MANIFEST = container.Format("fastcrf corpus manifest", b"fastcrfC", 1)
-SHARD = container.Format("fastcrf corpus shard", b"fastcrfS", 1)
+SHARD = container.Format("fastcrf corpus shard", b"fastcrfS", 2)
 
 _MANIFEST_NAME = "manifest"
 _SHARD_NAME = re.compile(r"shard-\d+-[0-9a-f]+")
@@ -39,8 +40,11 @@ _TYPES = {"sequence_starts": "<i8", "token_starts": "<i8", "columns": "<i4", "va
 
 def write_shard(stream: BinaryIO, shard: Shard) -> str:
     """Write a shard, and return its digest."""
-    arrays = shard.tokens._asdict() | ({} if shard.labels is None else {"labels": shard.labels})
-    return container.write(stream, SHARD, container.Contents(SHARD.version, {}, arrays))
+    arrays, version = {name: getattr(shard.tokens, name) for name in _TYPES}, 1
+    if (block := shard.tokens.dense) is not None:
+        arrays, version = arrays | {"dense_columns": block.columns, "dense": block.values}, 2
+    arrays |= {} if shard.labels is None else {"labels": shard.labels}
+    return container.write(stream, SHARD, container.Contents(version, {}, arrays))
 
 
 class Writer:
@@ -73,6 +77,8 @@ class Writer:
             "recipe": schema.extractor and schema.extractor.spec,
             "shards": self.digests,
         }
+        if schema.input_columns is not None:
+            header["input_columns"] = schema.input_columns
         with atomic_file(self.folder / _MANIFEST_NAME) as stream:
             container.write(stream, MANIFEST, container.Contents(MANIFEST.version, header, arrays))
         self.finished = True
@@ -136,7 +142,8 @@ def read(path: StrPath, is_fresh: bool = False) -> EncodedCorpus:
         digests = dict(header["shards"])
         require(digests and all(map(_SHARD_NAME.fullmatch, digests)), "a shard's name")
         extractor = extractor_from_spec(header["recipe"], arrays)
-        schema = Schema(columns_from(header, arrays), labels, header["input_width"], extractor)
+        columns, titles = columns_from(header, arrays), checked_columns(header.get("input_columns"))
+        schema = Schema(columns, labels, header["input_width"], extractor, titles)
 
     def shard(name: str) -> Shard:
         _, mapped = map_shard(folder / name, digests[name], is_fresh)
@@ -180,7 +187,8 @@ def stored_digest(path: Path) -> str:
 
 
 def shard_of(arrays: dict[str, Array], is_labelled: bool) -> Shard:
-    tokens = Tokens(*(arrays[name] for name in Tokens._fields))
+    block = DenseBlock(arrays["dense_columns"], arrays["dense"]) if "dense" in arrays else None
+    tokens = Tokens._make((*(arrays[name] for name in _TYPES), block))
     return Shard(tokens, arrays["labels"] if is_labelled else None)
 
 
@@ -198,6 +206,12 @@ def _check_indices(arrays: dict[str, Array], schema: Schema) -> None:
     require(_within(tokens.columns, -n_columns, n_columns - 1), "a column")
     require(len(tokens.values) in (0, len(tokens.columns)), "the number of values")
     require(_within(tokens.values, -MAX_VALUE, MAX_VALUE), "a value")
+    if tokens.dense is not None:
+        columns, cells = tokens.dense
+        require(columns.dtype == "<i4" and cells.dtype in ("<f4", "<f8"), "a type")
+        require(columns.ndim == 1 and cells.shape == (n_tokens, len(columns) or -1), "a shape")
+        require(_within(columns, 0, n_columns - 1), "a column")
+        require(_within(cells, -MAX_VALUE, MAX_VALUE), "a value")
     if ids is not None and schema.labels is not None:
         classes, _, sets = schema.labels
         require(ids.dtype == "<i4" and ids.shape == (n_tokens,), "the number of labels")
@@ -205,4 +219,4 @@ def _check_indices(arrays: dict[str, Array], schema: Schema) -> None:
 
 
 def _within(array: Array, low: float, high: float) -> bool:
-    return len(array) == 0 or bool(low <= array.min() and array.max() <= high)
+    return len(array) == 0 or (low <= array.min().item() and array.max().item() <= high)

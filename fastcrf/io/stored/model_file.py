@@ -8,6 +8,7 @@ import numpy as np
 from fastcrf.core.arrays import Array
 from fastcrf.core.pairs import Pairs
 from fastcrf.features.extractors.factory import FunctionsError, extractor_from_spec
+from fastcrf.features.input_columns import checked_columns
 from fastcrf.io.stored import container
 from fastcrf.io.stored.parts import (
     checked_classes,
@@ -35,6 +36,8 @@ def encode(weights: Weights) -> bytes:
     }
     if weights.input_scheme is not None:
         header["input_scheme"] = weights.input_scheme
+    if weights.input_columns is not None:
+        header["input_columns"] = weights.input_columns
     version = 1  # the lowest that holds the model, so that older releases can read it too
     if structure.label_parts is not None:
         version, header["label_parts"] = 2, structure.label_parts
@@ -81,6 +84,7 @@ def decode(data: bytes, source: str, functions: Sequence[Any] = ()) -> Weights:
             header["input_width"],
             extractor_from_spec(header["recipe"], arrays, functions),
             header.get("input_scheme"),
+            checked_columns(header.get("input_columns")),
         )
         check_weights(weights)
     except FunctionsError as error:

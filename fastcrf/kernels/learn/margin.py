@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from fastcrf.core.arrays import Array
 from fastcrf.core.pairs import Pairs
-from fastcrf.core.tokens import Tokens
+from fastcrf.core.tokens import DenseBlock, Tokens
 from fastcrf.jit.decorators import inline_step, kernel, step
 from fastcrf.jit.primitives import Lanes, get
 from fastcrf.kernels.chain.viterbi import Steps, best_path
@@ -37,7 +37,8 @@ class Rule(NamedTuple):
 class Lookup(NamedTuple):
     """Finds the weights of a path's features, and their copies in the kernels' layout."""
 
-    tokens: Tokens
+    tokens: Tokens  # without their block
+    block: DenseBlock  # which may have no columns
     states: Pairs
     weight_of_cell: Array  # per cell of the transitions' scores: an index into the vector, or -1
     cells_of: Array  # per weight: its cell in the table, or in the transitions' scores
@@ -106,6 +107,10 @@ def _compare(
                     if tokens.columns[k] >= 0:
                         weight = _state_weight(lookup.states, tokens.columns[k], path[t])
                         size = _add(delta, size, weight, sign * value_of(tokens, k))
+                for a, column in enumerate(lookup.block.columns):
+                    if value := lookup.block.values[first + t, a]:
+                        weight = _state_weight(lookup.states, column, path[t])
+                        size = _add(delta, size, weight, sign * value)
     return size, mistakes, gap
 
 

@@ -6,6 +6,8 @@ Training reads the same tokens hundreds of times, so it packs them by how their 
 - hot attributes are frequent and have several labels. Each owns a padded row of weights.
 - cold attributes are the long tail. Each of their weights is added on its own.
 
+A wide `DenseBlock` is not packed: see `train.objective.block_products`.
+
 All the weights lie in one flat table, and a cell is an index into it.
 """
 
@@ -36,6 +38,10 @@ class Packed(NamedTuple):
     cold_cells: Array  # where the weight is in the table
     cold_targets: Array  # position in the sequence * width + label
     cold_values: Array
+    # With a block that is not packed, each token's row of `products`. That row has the block's
+    # scores on the way in, and is given the token's residuals on the way out.
+    product_rows: Array
+    products: Array
 
 
 class Channel(NamedTuple):
@@ -66,6 +72,10 @@ def emission_scores(channel: Channel, s: int, scale: float, scores: Array, lanes
                 row = load(table, get(data.hot_cells, k) + p, lanes)
                 panel += get(data.hot_values, k) * row if len(data.hot_values) else row
             store(scores, (t, p), factor * panel + load(channel.bias, p, lanes))
+    for t in range(len(scores) if len(data.product_rows) else 0):
+        for p in range(0, width, 8):
+            product = load(data.products, (get(data.product_rows, first + t), p), (0,))
+            store(scores, (t, p), load(scores, (t, p), (0,)) + product)
     flat = view(scores, 0, (scores.size,))
     for k in range(data.cold_starts[s], data.cold_starts[s + 1]):
         prefetch(table, get(data.cold_cells, k + AHEAD), (0,))
@@ -104,6 +114,10 @@ def add_expected_counts(
                 if exists is not None:
                     row *= load(exists, cell, lanes)
                 store(out, cell, row)
+    for t in range(len(residuals) if len(data.product_rows) else 0):
+        for p in range(0, width, 8):
+            place = get(data.product_rows, first + t), p
+            store(data.products, place, load(residuals, (t, p), (0,)))
     flat = view(residuals, 0, (residuals.size,))
     for k in range(data.cold_starts[s], data.cold_starts[s + 1]):
         prefetch(out, get(data.cold_cells, k + AHEAD), (0,))

@@ -6,7 +6,7 @@ This module lays out the data and the scratch arrays for `kernels.learn.batch_gr
 import numpy as np
 
 from fastcrf.core.arrays import Array, aligned_zeros, int64_range, round_up, starts_of
-from fastcrf.core.tokens import Tokens, concatenated, slice_tokens
+from fastcrf.core.tokens import Tokens, concatenated
 from fastcrf.jit.primitives import choose_lanes
 from fastcrf.kernels.chain.lockstep import N_SPARES, BatchTrellis, Groups
 from fastcrf.kernels.chain.tiles import BATCH_SIZE, PAIR_LANES, TILE
@@ -16,6 +16,7 @@ from fastcrf.kernels.learn.batch_gradient import LOSS, N_UNSAFE, Features, Sums,
 from fastcrf.kernels.learn.potentials import Channel
 from fastcrf.kernels.learn.unsafe_lane import LogSpace
 from fastcrf.train.objective.batching import Columns, batched
+from fastcrf.train.objective.block_products import BlockProducts
 from fastcrf.train.objective.tiling import (
     has_one_slot_each,
     slots_of_states,
@@ -24,6 +25,7 @@ from fastcrf.train.objective.tiling import (
 )
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.packing_plan import PackingPlan, Store
+from fastcrf.train.problem.samples import runs_of_tokens
 from fastcrf.train.problem.table_layout import Allocator
 
 # The sample of tokens from which merged attributes are chosen is made of runs of this size and
@@ -33,15 +35,9 @@ _RUN_TOKENS, _FEWEST_RUNS, _MOST_RUNS = 1024, 4, 32
 
 def _sample(parts: list[Part]) -> Tokens:
     """Return about an eighth of the tokens, in runs from all over the data."""
-    runs = [(part, first) for part in parts for first in range(0, len(part.labels), _RUN_TOKENS)]
-    count = min(max(len(runs) // 8, _FEWEST_RUNS), _MOST_RUNS, len(runs))
-    picks = np.linspace(0, len(runs) - 1, count).astype(int)
-    return concatenated(
-        [
-            slice_tokens(part.tokens, first, min(first + _RUN_TOKENS, len(part.labels)))
-            for part, first in (runs[k] for k in picks)
-        ]
-    )
+    n_runs = sum(-(-len(part.labels) // _RUN_TOKENS) for part in parts)
+    count = min(max(n_runs // 8, _FEWEST_RUNS), _MOST_RUNS)
+    return concatenated([run.sparse for run in runs_of_tokens(parts, _RUN_TOKENS, count)])
 
 
 def _state_columns(plan: PackingPlan, sample: Tokens) -> tuple[Columns, Array]:
@@ -75,7 +71,7 @@ def _edge_columns(plan: PackingPlan, sample: Tokens) -> tuple[Columns, Array]:
     lanes, width = choose_lanes(len(table) + 1, np.float32)
     columns = np.full(len(topology.fixed), len(table), np.int32)  # a spare one, for forbidden edges
     columns[table[:, CELL]] = int64_range(len(table))
-    layout = plan.layout_of(pairs._replace(labels=columns[pairs.labels]), width, sample)
+    layout = plan.layout_of(pairs._replace(labels=columns[pairs.labels]), width, sample, True)
     varies = columns < len(table)
     return Columns(layout, 8 * len(lanes), Groups(starts_of(varies), columns[varies])), table
 
@@ -100,6 +96,7 @@ class InLockstep:
         ]
         self._observed = np.zeros(len(topology.fixed))
         data = [batched(part, plan, kinds, allocate, n_chunks, self._observed) for part in parts]
+        self._blocks = BlockProducts(parts, self.layouts[0], self.stores[0])
         n_steps = max(int(np.diff(part.batches.starts).max(initial=0)) for part in data)
         permitted, width = labels.permitted(labels.classes), states.layout.width
         self._chain = tiled_chain(topology, columns, width, permitted, varying[:, CELL])
@@ -117,7 +114,12 @@ class InLockstep:
             bias = bias[:-1] - bias[-1]  # relative to the reference label, if there is one
             scratch = per_chunk(*rows), per_chunk(2, *rows)
             return [
-                Features(Channel(packed, bias, *self.stores[k]), kinds[k].panel, observed, *scratch)
+                Features(
+                    Channel(self._blocks.attached(packed), bias, *self.stores[k]),
+                    kinds[k].panel,
+                    observed,
+                    *scratch,
+                )
                 for packed, observed in (part.channels[k] for part in data)
             ]
 
@@ -177,8 +179,9 @@ class InLockstep:
         if edges is not None:
             edges.offsets[:] = scores[edges.table[:, CELL]] - chain.tops[2]
             edges.sums.fill(0)
-        for part in self._parts:
-            sum_batches(len(sums.cells), *part, chain, edges, self._trellises, self._logs, sums)
+        for number, part in enumerate(self._parts):
+            with self._blocks.around(number):
+                sum_batches(len(sums.cells), *part, chain, edges, self._trellises, self._logs, sums)
         gradient, taken = sums.cells.sum(axis=0) - self._observed, self._observed != 0
         if edges is not None:
             gradient[edges.table[:, CELL]] += edges.sums.sum(axis=0)[: len(edges.table)]

@@ -7,6 +7,7 @@ import numpy as np
 from fastcrf.core.arrays import Array
 from fastcrf.kernels.learn.gradient import sum_gradient
 from fastcrf.train.objective.batching import suits_batches
+from fastcrf.train.objective.block_products import BlockProducts
 from fastcrf.train.objective.in_lockstep import InLockstep
 from fastcrf.train.objective.long_sequences import add_long_gradients
 from fastcrf.train.problem.gold import Part
@@ -19,6 +20,7 @@ Objective = Callable[[Array, Array], float]
 _BUFFER_BYTES = 2**30  # of gradient buffers; past it, more threads only wait for memory
 _CELLS_PER_WEIGHT = 2  # in a table, about
 _WORK_PER_THREAD = 10_000  # in tokens x padded labels: less is not worth waking a thread for
+_NUMBERS_PER_SCORE = 16  # of a dense block, which take as long as a label does
 
 
 class _OneByOne:
@@ -33,6 +35,9 @@ class _OneByOne:
         ]
         self._transitions, self._sums = self._topology.new_transitions(), plan.new_sums(n_chunks)
         data = [plan.pack(part, allocate, n_chunks) for part in parts]
+        self._blocks = BlockProducts(parts, self.layouts[0], self.stores[0])
+        for ready in data:
+            ready.channels[0] = self._blocks.attached(ready.channels[0])
         self._jobs = plan.jobs(data, self.stores, self._transitions, self._sums)
 
     def add_gradient(self, chain_weights: Array) -> tuple[float, Array]:
@@ -40,8 +45,9 @@ class _OneByOne:
         self._topology.set_weights(self._transitions, chain_weights)
         self._sums.fill(0)
         losses = np.zeros(len(self._sums))
-        for job in self._jobs:
-            sum_gradient(len(losses), job, losses, self._topology.lanes)
+        for number, job in enumerate(self._jobs):
+            with self._blocks.around(number):
+                sum_gradient(len(losses), job, losses, self._topology.lanes)
         return float(losses.sum()), self._sums.sum(axis=0)
 
 
@@ -56,11 +62,13 @@ class Likelihood:
         n_threads: int,
         may_batch: bool = True,
     ) -> None:
-        self._plan, topology = plan, plan.shape.topology
+        self._plan = plan = plan.for_whole_passes()
+        topology = plan.shape.topology
         ordinary, self._long = plan.split_off_long_sequences(parts)
         table_bytes = _CELLS_PER_WEIGHT * plan.weight_set.size * topology.dtype.itemsize
         by_memory = max(2, _BUFFER_BYTES // max(table_bytes, 1))
-        by_work = sum(len(part.labels) for part in ordinary) * topology.width // _WORK_PER_THREAD
+        per_token = topology.width + len(plan.shape.block_columns) // _NUMBERS_PER_SCORE
+        by_work = sum(len(part.labels) for part in ordinary) * per_token // _WORK_PER_THREAD
         kind = InLockstep if may_batch and suits_batches(plan, ordinary) else _OneByOne
         self._data = kind(plan, ordinary, allocate, max(1, min(n_threads, by_memory, by_work)))
 

@@ -4,8 +4,9 @@ import functools
 
 import numpy as np
 
-from fastcrf.core.arrays import Array
-from fastcrf.core.tokens import slice_tokens
+from fastcrf.core.arrays import Array, take_runs
+from fastcrf.core.pairs import Pairs
+from fastcrf.core.tokens import Tokens, slice_tokens
 from fastcrf.kernels.learn.counting import add_pair_sums
 from fastcrf.lattice.lattice import Lattice
 from fastcrf.lattice.long_lattice import LongLattice
@@ -60,8 +61,18 @@ def _add_expected_counts(
         if topology.slots is not None:
             per_state, marginals = marginals, np.zeros((len(marginals), len(topology.slot_names)))
             np.add.at(marginals.T, topology.slots[:, 1], per_state.T[topology.slots[:, 0]])
-        add_pair_sums(tokens, marginals, chosen.states._replace(values=states))
+        _add_sums(tokens, marginals, chosen.states._replace(values=states))
         if topology.per_step:
-            add_pair_sums(tokens, pairs, topology.by_cell(chosen.edges)._replace(values=edges))
+            _add_sums(tokens, pairs, topology.by_cell(chosen.edges)._replace(values=edges))
     chain += topology.per_weight(cells)[chosen.chain]
     return log_z
+
+
+def _add_sums(tokens: Tokens, rows: Array, pairs: Pairs) -> None:
+    """Add sum_t value[t, column] * rows[t, label] to each pair."""
+    add_pair_sums(tokens.sparse, rows, pairs)
+    if (block := tokens.dense) is not None:
+        starts, picks = take_runs(pairs.starts, block.columns)
+        sums = np.einsum("ta,tj->aj", block.values, rows)  # not BLAS: its threads linger
+        places = np.repeat(np.arange(len(block.columns)), np.diff(starts))
+        np.add.at(pairs.values, picks, sums[places, pairs.labels[picks]])

@@ -10,8 +10,9 @@ import numpy as np
 from fastcrf.core.arrays import Array, int64_range, starts_of, take_runs
 from fastcrf.core.concurrency import map_on_threads
 from fastcrf.core.pairs import Pairs
-from fastcrf.core.tokens import Tokens
+from fastcrf.core.tokens import DenseBlock, Tokens
 from fastcrf.jit.threads import balanced_cuts
+from fastcrf.kernels import dense
 from fastcrf.kernels.learn.counting import (
     RUN_SQUARES,
     ColumnTotals,
@@ -45,10 +46,8 @@ class Counts(NamedTuple):
 
 def _pieces(part: Part, n_columns: int, n_threads: int) -> list[Part]:
     """Cut a part for threads, in such a way that their number changes no bit of a sum."""
-    is_whole = (
-        not len(part.tokens.values) and (part.weights == 1).all() and (part.labels >= 0).all()
-    )
-    useful = len(part.tokens.columns) // max(_LEAST_ENTRIES, _ENTRIES_PER_COLUMN * n_columns)
+    is_whole = not part.tokens.has_values and (part.weights == 1).all() and (part.labels >= 0).all()
+    useful = part.tokens.size // max(_LEAST_ENTRIES, _ENTRIES_PER_COLUMN * n_columns)
     n_pieces = min(n_threads if is_whole else _ROUNDED_PIECES, useful)
     if n_pieces < 2:
         return [part]
@@ -105,8 +104,20 @@ def add_counts(left: Counts, right: Counts) -> Counts:
 def column_totals(pieces: list[Tokens], n_columns: int) -> ColumnTotals:
     totals = ColumnTotals(np.zeros(n_columns, np.int64), np.zeros(n_columns))
     for tokens in pieces:
-        total_columns(tokens, totals)
+        total_columns(tokens.sparse, totals)
+        if tokens.dense is not None:
+            measures = block_measures(tokens.dense)
+            np.add.at(
+                totals.entries, tokens.dense.columns, measures[dense.ENTRIES].astype(np.int64)
+            )
+            np.add.at(totals.squares, tokens.dense.columns, measures[dense.SQUARES])
     return totals
+
+
+def block_measures(block: DenseBlock) -> Array:
+    measures = np.zeros((4, len(block.columns)))
+    dense.measure_block(block.values, measures)
+    return measures
 
 
 class RunSums(NamedTuple):
@@ -126,7 +137,10 @@ def run_sums(parts: list[Part], n_columns: int, n_threads: int = 1) -> RunSums:
         starts_run[1:-1] = part.labels[1:] != part.labels[:-1]
         starts_run[part.tokens.sequence_starts] = True
         runs, sums = np.cumsum(starts_run[:-1], dtype=np.int64), np.zeros((n_columns, 3))
-        sum_runs(part.tokens, runs, sums)
+        sum_runs(part.tokens.sparse, runs, sums)
+        if (block := part.tokens.dense) is not None and len(runs):
+            of_runs = np.add.reduceat(block.values, np.flatnonzero(starts_run[:-1]), dtype=float)
+            np.add.at(sums[:, RUN_SQUARES], block.columns, np.square(of_runs).sum(axis=0))
         return RunSums(sums[:, RUN_SQUARES].copy(), int(runs.max(initial=0)))
 
     return _summed(of_piece, add_run_sums, parts, n_columns, n_threads)
@@ -197,10 +211,26 @@ def _count(tokens: Tokens, visits: Visits, wanted: Array | None, shape: ModelSha
     def count(ends: Array, n_pairs: int) -> Tally:
         unseen = np.full(n_columns, -1, np.int32)
         tally = Tally(ends, unseen, np.zeros(n_pairs, np.int32), np.zeros(n_pairs))
-        count_pairs(tokens, visits, by_label, tally)
+        count_pairs(tokens.sparse, visits, by_label, tally)
         return tally
 
     starts = starts_of(count(np.zeros(n_columns, np.int64), 0).ends)
     tally = count(starts[:-1].copy(), starts[-1])
     pairs = Pairs(starts, tally.labels, tally.sums)
+    if tokens.dense is not None:
+        pairs = union(pairs, _count_block(tokens.dense, visits, n_columns))
     return pairs if wanted is None else pairs.where(np.repeat(wanted, pairs.nonzeros_per_column()))
+
+
+def _count_block(block: DenseBlock, visits: Visits, n_columns: int) -> Pairs:
+    labels, rows = np.unique(visits.labels, return_inverse=True)
+    sums = np.zeros((len(labels), len(block.columns)))
+    is_seen = np.zeros(sums.shape, np.uint8)
+    dense.count_block(block.values, visits.tokens, rows, visits.weights, sums, is_seen)
+    rows, places = np.nonzero(is_seen)
+    # Folding may have given several of the block's attributes one column.
+    keys = block.columns[places].astype(np.int64) * len(labels) + rows
+    keys, owners = np.unique(keys, return_inverse=True)
+    columns, own_rows = np.divmod(keys, max(len(labels), 1))
+    totals = np.bincount(owners, sums[rows, places], len(keys))
+    return Pairs.of(n_columns, columns, labels[own_rows], totals)

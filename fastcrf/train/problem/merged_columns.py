@@ -65,6 +65,7 @@ class Merges:
 
     def apply(self, tokens: Tokens, n_threads: int) -> Merged:
         """Return the tokens with their pairs merged, and the sizes that packing them takes."""
+        dense, tokens = tokens.dense, tokens.sparse
         merged = Merged(tokens, np.empty((2, len(tokens.token_starts) - 1), np.int32))
         if not self._tables:
             count_unmerged(n_threads, n_threads, tokens, self._costs, merged.counts)
@@ -72,4 +73,4 @@ class Merges:
             merged = _one_round(
                 merged.tokens, Round(self._costs, table, False), turn > 0, n_threads
             )
-        return merged
+        return merged._replace(tokens=merged.tokens._replace(dense=dense))

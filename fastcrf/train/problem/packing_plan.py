@@ -18,7 +18,7 @@ from fastcrf.lattice import long_lattice
 from fastcrf.train.problem.counts import column_totals
 from fastcrf.train.problem.gold import Part, gold_of
 from fastcrf.train.problem.shape import ModelShape
-from fastcrf.train.problem.table_layout import Allocator, TableLayout
+from fastcrf.train.problem.table_layout import LEAST_WIDE, Allocator, TableLayout
 from fastcrf.train.problem.weight_set import WeightSet
 
 
@@ -41,22 +41,38 @@ class Store(NamedTuple):
 class PackingPlan:
     """Packs parts of the corpus for the kernels. It holds no data, so it can be sent to workers."""
 
-    def __init__(self, shape: ModelShape, weight_set: WeightSet) -> None:
-        self.shape, self.weight_set = shape, weight_set
+    def __init__(
+        self, shape: ModelShape, weight_set: WeightSet, leaves_blocks: bool = False
+    ) -> None:
+        self.shape, self.weight_set, self._leaves_blocks = shape, weight_set, leaves_blocks
+
+    @property
+    def has_wide_block(self) -> bool:
+        """Say if the dense block has many columns, and more than a token has scores."""
+        least = max(LEAST_WIDE, self.shape.topology.slot_width)
+        return len(self.shape.block_columns) >= least
+
+    def for_whole_passes(self) -> "PackingPlan":
+        """Return the plan for weights that hold still for a pass. A wide block is not packed."""
+        return PackingPlan(self.shape, self.weight_set, True) if self.has_wide_block else self
 
     @cached_attribute
     def layouts(self) -> list[TableLayout]:
         """Of the state weights and any edge weights, for kernels that take a sequence at a time."""
         chosen, topology = self.weight_set, self.shape.topology
-        kinds = [(chosen.states, topology.slot_width)]
+        layouts = [self.layout_of(chosen.states, topology.slot_width)]
         if topology.per_step:
-            kinds.append((topology.by_cell(chosen.edges), topology.n_cells))
-        return [self.layout_of(pairs, width) for pairs, width in kinds]
+            edges = topology.by_cell(chosen.edges)
+            layouts.append(self.layout_of(edges, topology.n_cells, is_of_edges=True))
+        return layouts
 
-    def layout_of(self, pairs: Pairs, width: int, sample: Tokens | None = None) -> TableLayout:
-        chosen = self.weight_set
+    def layout_of(
+        self, pairs: Pairs, width: int, sample: Tokens | None = None, is_of_edges: bool = False
+    ) -> TableLayout:
+        chosen, shape = self.weight_set, self.shape
+        blocks = shape.block_columns, self._leaves_blocks and not is_of_edges
         return TableLayout(
-            pairs, chosen.totals.entries, chosen.n_tokens, width, self.shape.dtype, sample
+            pairs, chosen.totals.entries, chosen.n_tokens, width, shape.dtype, *blocks, sample
         )
 
     def unpack(self, vector: Array) -> tuple[Pairs, Pairs | None, Array]:

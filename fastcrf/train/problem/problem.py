@@ -67,6 +67,7 @@ class Problem:
         if not settings.has_chosen_epsilon:
             settings = replace(settings, epsilon_factor=min(1.0, self.mean_weight))
         self.corpus, self.settings = corpus, settings
+        self.measured: dict[str, Any] = {}  # what solvers have worked out of the data
         counts = count(self.parts, self.shape)
         self.weight_set, self.columns = choose_weights(counts, self.shape, corpus.schema)
         del counts
@@ -98,6 +99,7 @@ class Problem:
             schema.input_width,
             schema.extractor,
             self.input_scheme,
+            schema.input_columns,
         )
 
     def plan_in(self, dtype: str) -> PackingPlan:

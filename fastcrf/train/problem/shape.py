@@ -39,6 +39,7 @@ class ModelShape:
     is_partial: bool
     offsets: Array  # per label: added to its score in training
     seen_pairs: Array | None  # of labels, as chain weights, if no other pair can have a weight
+    block_columns: Array  # those that are in some shard's dense block
 
     @cached_attribute
     def topology(self) -> Topology:
@@ -77,9 +78,8 @@ def model_shape(
         )
     if settings.label_parts is not None:
         _check_label_parts(labels, settings, state_columns is None and edge_columns is None)
-    largest = max(
-        max(s.tokens.values.max(initial=1), -s.tokens.values.min(initial=0)) for s in corpus.shards
-    )
+    largest = max(shard.tokens.largest_value() for shard in corpus.shards)
+    blocks = [shard.tokens.dense.columns for shard in corpus.shards if shard.tokens.dense]
     scale = max(largest * weights.max(), settings.c1, settings.c2)
     fits_float32 = _FLOAT32_RANGE[0] < weights.max() and scale < _FLOAT32_RANGE[1]
     takes_all = settings.all_possible_transitions or is_partial or settings.is_stream
@@ -96,6 +96,7 @@ def model_shape(
         is_partial,
         label_offsets(class_weight, labels),
         _seen_pairs(labels, corpus.starts) if learns_seen_pairs else None,
+        np.unique(np.concatenate([np.zeros(0, np.int32), *blocks])),
     )
 
 

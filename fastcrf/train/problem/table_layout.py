@@ -12,6 +12,7 @@ from fastcrf.core.arrays import Array, aligned_zeros, int64_range, round_up, sta
 from fastcrf.core.pairs import Pairs
 from fastcrf.core.tokens import Tokens
 from fastcrf.jit.threads import balanced_cuts
+from fastcrf.kernels.dense import pack_block
 from fastcrf.kernels.learn.merging import HOT, Merged, add_merged_rows, share_out_merged_rows
 from fastcrf.kernels.learn.packing import Placement, pack
 from fastcrf.kernels.learn.potentials import AHEAD, Packed
@@ -19,6 +20,7 @@ from fastcrf.kernels.learn.scatter_gather import gather, make_relative, restore_
 from fastcrf.train.problem.merged_columns import Merges
 
 _MIN_DENSE = 4  # fewer attributes do not repay a matrix product
+LEAST_WIDE = 32  # columns of a block. A narrower one costs less to pack than to multiply by itself
 _MAX_CELLS = 2**32  # packed offsets are 32 bits
 
 # Given the sizes and types of some arrays, returns them as zeros.
@@ -36,6 +38,9 @@ class TableLayout:
     fewer than there are, as differences from that label's weight: the label numbered `width`.
 
     Given a `sample` of tokens, it also has rows for `merges`, after the other hot rows.
+
+    The `block_columns` are packed as dense attributes. With `leaves_blocks` they are not packed,
+    and get hot rows, which `rows_of` finds.
     """
 
     def __init__(
@@ -45,16 +50,21 @@ class TableLayout:
         n_tokens: int,
         width: int,
         dtype: Any,
+        block_columns: Array,
+        leaves_blocks: bool,
         sample: Tokens | None = None,
     ) -> None:
         self.dtype, self.width, nonzeros = np.dtype(dtype), width, pairs.nonzeros_per_column()
         is_dense = (2 * entries > n_tokens) & (24 * nonzeros > width)
-        is_dense &= np.count_nonzero(is_dense) >= _MIN_DENSE
+        in_block, self.leaves_blocks = block_columns[nonzeros[block_columns] > 0], leaves_blocks
+        is_dense &= len(in_block) < LEAST_WIDE  # a wide block's matrix holds nothing else
+        is_dense[in_block] = not leaves_blocks
+        is_dense &= np.count_nonzero(is_dense) >= _MIN_DENSE or bool(is_dense[in_block].any())
         # A row costs its width per token. Pairs cost time and packed memory per weight and token.
         is_hot = (nonzeros > 1) & (entries * nonzeros >= width) & (24 * nonzeros > width)
         references = np.flatnonzero(pairs.labels == width)
         relative = np.searchsorted(pairs.starts, references, side="right") - 1
-        is_hot[relative] = True
+        is_hot[relative] = is_hot[in_block] = True
         is_hot &= ~is_dense
         is_cold = ~(is_dense | is_hot)
         dense, hot = np.flatnonzero(is_dense), np.flatnonzero(is_hot)
@@ -93,6 +103,11 @@ class TableLayout:
             (first_cell[relative], pairs.starts[relative], pairs.starts[relative + 1], references)
         ).astype(np.int64)
 
+    def rows_of(self, columns: Array) -> Array:
+        """Return the row of the table for each of a block's columns, or -1 if it has no weight."""
+        starts, cells = self.placement.starts, self.placement.first_cell[columns].astype(np.int64)
+        return np.where(starts[columns + 1] > starts[columns], cells // self.width, -1)
+
     def new_tables(self, count: int) -> Array:
         return aligned_zeros((count, self.size), self.dtype)
 
@@ -122,7 +137,20 @@ class TableLayout:
         packed = self.allocate_packed(starts, hot_starts[-1], cold_starts[-1], has_values, allocate)
         packed.hot_starts[:], packed.cold_starts[:] = hot_starts, cold_starts[starts]
         cuts = balanced_cuts(starts, n_threads)
-        pack(n_threads, cuts, merged.tokens, order, self.placement, packed)
+        pack(n_threads, cuts, merged.tokens.sparse, order, self.placement, packed)
+        if (block := merged.tokens.dense) is not None and self.leaves_blocks:
+            (product_rows,) = allocate([(len(order), np.int64)])
+            product_rows[:] = order
+            return packed._replace(product_rows=product_rows)
+        if block is not None:
+            places = self.rows_of(block.columns)
+            is_in_order = all(np.array_equal(a, int64_range(len(a))) for a in (places, order))
+            if is_in_order and (block.values.shape[1], block.values.dtype) == (
+                self.n_dense,
+                self.dtype,
+            ):
+                return packed._replace(dense=block.values)  # it is packed already
+            pack_block(n_threads, n_threads, block.values, order, places, packed.dense)
         return packed
 
     def packed_sizes(self, entries: Array) -> tuple[int, int]:
@@ -147,4 +175,5 @@ class TableLayout:
                 (n_cold * has_values, self.dtype),
             ]
         )
-        return Packed(starts, dense.reshape(n_tokens, self.n_dense), *rest)
+        no_products = np.zeros(0, np.int64), np.zeros((0, self.width), self.dtype)
+        return Packed._make((starts, dense.reshape(n_tokens, self.n_dense), *rest, *no_products))

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcrf.core.arrays import Array
+from fastcrf.kernels.dense import INVERSE_ROOTS, PEAK
 from fastcrf.kernels.learn.counting import measure_columns
+from fastcrf.train.problem.counts import block_measures
 from fastcrf.train.problem.problem import Problem
 
 ILL_SCALED_VALUE = 1e3
@@ -21,12 +23,23 @@ class ValueScales(NamedTuple):
 
 
 def value_scales(problem: Problem) -> ValueScales:
+    """Return the scales, which are measured once for a problem and its working sets."""
+    if "scales" not in problem.measured:
+        problem.measured["scales"] = _measure(problem)
+    return problem.measured["scales"]
+
+
+def _measure(problem: Problem) -> ValueScales:
     entries, squares = problem.weight_set.totals
-    if not any(len(part.tokens.values) for part in problem.parts):
+    if not any(part.tokens.has_values for part in problem.parts):
         return ValueScales(*[np.broadcast_to(1.0, len(entries))] * 3)
     peak, inverse_roots = np.zeros((2, len(entries)))
     for part in problem.parts:
-        measure_columns(part.tokens, peak, inverse_roots)
+        measure_columns(part.tokens.sparse, peak, inverse_roots)
+        if (block := part.tokens.dense) is not None:
+            measures = block_measures(block)
+            np.maximum.at(peak, block.columns, measures[PEAK])
+            np.add.at(inverse_roots, block.columns, measures[INVERSE_ROOTS])
     peak[peak == 0] = 1
     rms = np.where(squares > 0, np.sqrt(squares / np.maximum(entries, 1)), 1)
     power_mean = np.divide(entries, inverse_roots, out=np.ones(len(rms)), where=entries > 0) ** 2

@@ -18,9 +18,9 @@ from fastcrf.train.problem.value_scales import is_ill_scaled, value_scales
 from fastcrf.train.solvers import contract, working_set
 from fastcrf.train.solvers.contract import Iteration, Resources, Solver, State
 from fastcrf.train.solvers.dual import ascent, choice
-from fastcrf.train.solvers.lbfgs import block_phase, diagonal_phase
+from fastcrf.train.solvers.lbfgs import block_phase, diagonal_phase, whitening
 from fastcrf.train.solvers.lbfgs.diagonal_phase import CERTAIN_GAP, NEGLIGIBLE_GAP, Ending
-from fastcrf.train.solvers.lbfgs.preconditioner import default_memories, diagonal_preconditioners
+from fastcrf.train.solvers.lbfgs.preconditioner import default_memories
 
 # Dual ascent's weights pass the check if so many steps gain no more than this share of the loss.
 # Its estimates miss what is left in the frequent attributes, and that is what L-BFGS finds first.
@@ -165,7 +165,7 @@ def _minimise(
     return diagonal_phase.minimise(
         resources.objective_in(dtype.name),
         start,
-        diagonal_preconditioners(chosen, settings).astype(dtype),
+        whitening.preconditioners(problem, dtype),
         replace(settings, num_memories=n_memories),
         resources.n_threads,
         state,

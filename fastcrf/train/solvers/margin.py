@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fastcrf.core.arrays import Array
+from fastcrf.core.tokens import DenseBlock
 from fastcrf.kernels.learn import margin
 from fastcrf.kernels.learn.margin import Delta, Learner, Lookup, Rule, learn_from_mistakes
 from fastcrf.train.problem.packing_plan import Store
@@ -86,10 +87,9 @@ def _lookups(problem: Problem) -> list[Lookup]:
     cells_of = np.append(
         problem.plan.layouts[0].cells_of, cells[np.argsort(weights)].astype(np.uint32)
     )
-    return [
-        Lookup(part.tokens, chosen.states, weight_of_cell, cells_of, topology.fixed)
-        for part in problem.parts
-    ]
+    no_block = DenseBlock(np.zeros(0, np.int32), np.zeros((0, 0), np.float32))
+    shared = chosen.states, weight_of_cell, cells_of, topology.fixed
+    return [Lookup(p.tokens.sparse, p.tokens.dense or no_block, *shared) for p in problem.parts]
 
 
 def _correct_mistakes(

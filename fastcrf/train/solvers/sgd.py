@@ -54,7 +54,10 @@ def _divided(part: Part, divisors: Array, allocate: Allocator) -> Part:
     (values,) = allocate([(len(tokens.columns), np.float64)])
     np.take(1 / divisors, tokens.columns, out=values, mode="clip")
     values *= tokens.values if len(tokens.values) else 1
-    return part._replace(tokens=tokens._replace(values=values))
+    if (block := tokens.dense) is not None:
+        cells = allocate([(block.values.size, block.values.dtype)])[0].reshape(block.values.shape)
+        block = block._replace(values=np.divide(block.values, divisors[block.columns], out=cells))
+    return part._replace(tokens=tokens._replace(values=values, dense=block))
 
 
 class Descent:

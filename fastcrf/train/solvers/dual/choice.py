@@ -15,10 +15,12 @@ from fastcrf.train.problem.problem import Problem
 from fastcrf.train.problem.table_layout import Allocator
 from fastcrf.train.solvers.contract import LEAST_PROMISED_LIMIT, Resources
 from fastcrf.train.solvers.dual.packing import has_windows
+from fastcrf.train.solvers.lbfgs.whitening import whitened_columns
 
 _LEAST_TOKENS = 3000  # less is fitted in a few hundredths of a second anyway
 _LEAST_SEQUENCES = 40  # of equal length. With fewer, a step on one is hardly stochastic
 _LEAST_WEIGHTS = 256  # without L1, L-BFGS settles fewer in some 30 iterations
+_MANY_NUMBERS = 32  # per token
 _DEAREST_PASS = 8  # in evaluations of the loss and gradient, for a small corpus or under a limit
 _STEPS_PER_SCORE = 40  # transitions that cost an evaluation as much as one emission score does
 _SCORES_PER_THREAD = 160_000  # tokens x padded labels
@@ -66,6 +68,12 @@ def _pass_cost(problem: Problem, threads: list[int]) -> float:
     return float(cost * evaluation_gain / n_copies**0.5)
 
 
+def _is_mostly_numbers(problem: Problem) -> bool:
+    """Say if nearly all the work is in columns that L-BFGS whitens, and dual ascent cannot."""
+    columns, entries = whitened_columns(problem), problem.weight_set.totals.entries
+    return len(columns) >= _MANY_NUMBERS and entries[columns].sum() >= 0.8 * entries.sum()
+
+
 def pays(problem: Problem, resources: Resources) -> bool:
     """Say if a fit from zero weights should start with dual ascent."""
     settings, topology, chosen = problem.settings, problem.shape.topology, problem.weight_set
@@ -85,6 +93,7 @@ def pays(problem: Problem, resources: Resources) -> bool:
         and lengths.max() * topology.cells_per_token <= long_lattice.LONG_CELLS
         and (chosen.size >= _LEAST_WEIGHTS or settings.c1 > 0)
         and not 0 < settings.max_iterations < LEAST_PROMISED_LIMIT
+        and not _is_mostly_numbers(problem)
         and _pass_cost(problem, threads) <= max(dearest, _DEAREST_PASS)
     )
 

@@ -121,7 +121,7 @@ def packed_sequences(
     n_threads: int = 1,
 ) -> Sequences:
     """Return the parts with room for their dual variables, which are all 0."""
-    n_entries, topology = sum(len(part.tokens.columns) for part in parts), plan.shape.topology
+    n_entries, topology = sum(part.tokens.size for part in parts), plan.shape.topology
     n_threads = max(1, min(n_threads, n_entries // _ENTRIES_PER_THREAD))
     data, labels, weights = _packed(plan, parts, allocate, n_threads)
     n_sequences, n_tokens, table_size = len(data.starts) - 1, len(data.dense), plan.layouts[0].size

@@ -23,6 +23,7 @@ from fastcrf.jit.threads import balanced_cuts
 from fastcrf.predict.lattice_builder import LatticeBuilder
 from fastcrf.train.problem.gold import Part
 from fastcrf.train.problem.problem import Problem
+from fastcrf.train.problem.samples import values_in
 from fastcrf.train.problem.value_scales import (
     VARIANCE,
     ValueScales,
@@ -98,20 +99,8 @@ class StiffBlock:
             for first, last in pairwise(balanced_cuts(part.tokens.sequence_starts, n_pieces)):
                 if len((piece := part.cut(first, last)).labels):
                     weights = np.repeat(piece.weights, np.diff(piece.tokens.sequence_starts))
-                    yield self._values(piece), self._marginals(piece, builder), weights
-
-    def _values(self, part: Part) -> Array:
-        tokens, n_columns = part.tokens, len(self._columns)
-        numbers = np.full(self._problem.columns.size + 1, -1, np.int32)
-        numbers[self._columns] = int64_range(n_columns)
-        block_columns = numbers[np.maximum(tokens.columns, -1)]
-        entries = np.flatnonzero(block_columns >= 0)
-        rows = np.searchsorted(tokens.token_starts, entries, side="right") - 1
-        values = tokens.values[entries] if len(tokens.values) else None
-        dense = np.bincount(
-            rows * n_columns + block_columns[entries], values, len(part.labels) * n_columns
-        )
-        return dense.reshape(-1, n_columns).astype(np.float64)
+                    values = values_in(piece.tokens, self._columns, problem.columns.size)
+                    yield values, self._marginals(piece, builder), weights
 
     def _marginals(self, part: Part, builder: LatticeBuilder) -> Array:
         corpus = EncodedCorpus([Shard(part.tokens, part.labels)], self._problem.corpus.schema)
@@ -218,7 +207,7 @@ class BlockPreconditioner(Preconditioner):
             self.gamma = s_y / y_y
         return bool(y_y < math.inf)
 
-    def scale(self, s_y: float, y_y: float) -> float:
+    def scale(self, y: Array, s_y: float, y_y: float) -> float:
         return self.gamma
 
     def first_scale(self, gradient: Array) -> float:

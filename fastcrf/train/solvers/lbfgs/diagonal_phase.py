@@ -5,8 +5,6 @@ import math
 from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from fastcrf.core.arrays import Array
 from fastcrf.train.objective.likelihood import Objective
 from fastcrf.train.settings import Settings
@@ -71,7 +69,7 @@ def _have_zeros_settled(lbfgs: LBFGS) -> bool:
 def minimise(
     objective: Objective,
     start: Array,
-    diagonals: Array,
+    preconditioners: Sequence[Preconditioner],
     settings: Settings,
     n_threads: int,
     state: State | None = None,
@@ -79,14 +77,13 @@ def minimise(
 ) -> Generator[Iteration, None, Ending]:
     """Run L-BFGS with `settings.num_memories` pairs, counting on from so many evaluations.
 
-    A second row of `diagonals`, if it has one, takes over once the zeros have settled. A state
+    A second preconditioner, if there is one, takes over once the zeros have settled. A state
     without "steps" goes on from `start`, with its count of evaluations.
     """
-    rows = np.atleast_2d(diagonals)
-    lbfgs = LBFGS(objective, Preconditioner(rows[0]), settings, settings.num_memories, n_threads)
+    lbfgs = LBFGS(objective, preconditioners[0], settings, settings.num_memories, n_threads)
     search = functools.partial(backtracking, max_trials=settings.max_linesearch)
     if state is not None and state.arrays.get("settled", [0])[0]:
-        lbfgs.settle(Preconditioner(rows[-1]))
+        lbfgs.settle(preconditioners[-1])
     if state is not None and "steps" in state.arrays:
         lbfgs.restore(state.arrays)
         state.arrays.clear()  # they are as large as all that L-BFGS holds
@@ -97,7 +94,7 @@ def minimise(
     while not _has_converged(lbfgs, settings):
         if lbfgs.step(search) is not None:
             if settings.c1 > 0 and not lbfgs.is_settled and _have_zeros_settled(lbfgs):
-                lbfgs.settle(Preconditioner(rows[-1]))
+                lbfgs.settle(preconditioners[-1])
             yield lbfgs.iteration(PHASE)
         elif lbfgs.has_pairs:  # the stored curvature may have misled the step
             lbfgs.forget()

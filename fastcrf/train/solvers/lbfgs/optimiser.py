@@ -139,14 +139,16 @@ class LBFGS:
         # r = H0 q. Only each y.r is needed.
         if slots:
             latest = slots[-1], slots[-1]
-            gamma = float(preconditioner.scale(s_y[latest], y_y[latest]))
+            y = self._memory.changes[slots[-1]]
+            gamma = float(preconditioner.scale(y, s_y[latest], y_y[latest]))
         else:
             gamma = preconditioner.first_scale(self.pseudo_gradient)
         y_r = gamma * (y_g - y_y.dot(alpha))
         if len(places):
             block_y = self._memory.changes[:n_pairs, places]
-            block_r = preconditioner.times_block(self.pseudo_gradient[places] - alpha @ block_y)
-            y_r += block_y @ block_r
+            block_q = self.pseudo_gradient[places] - np.einsum("i,ik", alpha, block_y)
+            block_r = preconditioner.times_block(block_q)
+            y_r += np.einsum("ik,k", block_y, block_r)  # not BLAS: its threads linger
 
         # From the oldest pair on: r += (alpha - beta) * s, where beta = y.r / s.y.
         of_s = np.zeros(n_pairs)

@@ -8,7 +8,7 @@ from fastcrf.core.arrays import Array
 from fastcrf.train.problem.weight_set import WeightSet
 from fastcrf.train.settings import Settings
 
-_COUNT_POWER = 0.25
+COUNT_POWER = 0.25
 _MEMORY_BYTES = 1 << 28  # beyond the usual six steps
 _CELLS_PER_ENTRY = 64  # transitions that cost as much time as one attribute of a token
 
@@ -31,14 +31,19 @@ class Preconditioner:
         """Learn gamma from a new pair, with y_y = y.D.y. Say if the pair is fit to be stored."""
         return bool(0 < y_y < math.inf)
 
-    def scale(self, s_y: float, y_y: float) -> float:
-        """Return gamma, given those products for the latest pair."""
+    def scale(self, y: Array, s_y: float, y_y: float) -> float:
+        """Return gamma, given y and those products for the latest pair."""
         return s_y / y_y
 
     def first_scale(self, gradient: Array) -> float:
         """Return gamma when there is no pair: for a step of length 1, in the units of D."""
         exact = gradient.astype(np.float64)
         return 1 / math.sqrt(np.sum(exact * exact * self.diagonal))
+
+
+def prior_curvature(settings: Settings) -> float:
+    """Return the curvature that is assumed along a weight without data."""
+    return max(2 * settings.c2, 0.2)
 
 
 def diagonal_preconditioners(weights: WeightSet, settings: Settings) -> Array:
@@ -66,8 +71,8 @@ def diagonal_preconditioners(weights: WeightSet, settings: Settings) -> Array:
         np.maximum.at(excess, weights.ties, per_weight)
     np.maximum(excess, 1, out=excess)
     curvature = 0.1 * (curvature + excess - 1)
-    prior = max(2 * settings.c2, 0.2)
-    powers = [0, _COUNT_POWER] if settings.c1 > 0 else [_COUNT_POWER]
+    prior = prior_curvature(settings)
+    powers = [0, COUNT_POWER] if settings.c1 > 0 else [COUNT_POWER]
     return np.array([(prior + curvature / excess) ** (1 - p) / (prior + curvature) for p in powers])
 
 
