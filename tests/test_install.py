@@ -9,6 +9,7 @@ import sys
 
 import pytest
 
+from fastcrf.jit import store
 from fastcrf.jit.waiting import NOTICE
 from tests.support import GOLDEN, ROOT, run_python, run_shell
 
@@ -44,7 +45,11 @@ def install(folder, **environment):
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    return install(tmp_path_factory.mktemp("install"))
+    """To save a minute, the build may reuse the kernels of an editable install."""
+    cache = tmp_path_factory.mktemp("cache")
+    for shipped in store.SHIPPED.glob("*"):
+        shutil.copytree(shipped, cache / "fastcrf", dirs_exist_ok=True)
+    return install(tmp_path_factory.mktemp("install"), NUMBA_CACHE_DIR=str(cache))
 
 
 class Newcomer:

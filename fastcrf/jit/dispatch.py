@@ -60,6 +60,7 @@ class Unit(NamedTuple):
 
 
 compiled: list[Unit] = []  # by this process
+used: list[Unit] = []  # those, and the ones that it found ready
 
 
 def _compiler() -> Any:
@@ -75,6 +76,7 @@ def address_of(unit: Unit) -> int:
     # Raised in one of LLVM's callbacks or destructors, KeyboardInterrupt would be swallowed.
     with loading, deferring_signals():
         target, name = store.active_target(), None
+        used.append(unit)
         with contextlib.suppress(OSError):  # the source that names the code is gone or has changed
             name = unit.file_name(target)
         if name and (code := store.read(name)) and (address := link(code, _in_numba)):

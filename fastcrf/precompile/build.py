@@ -1,9 +1,11 @@
 """Compiles the common kernels into the package. setup.py calls it, in a process of its own.
 
 Each worker process runs some workloads, which compiles their kernels for this machine. It then
-compiles the same kernels for any other target.
+compiles the same kernels for any other target. Those that NUMBA_CACHE_DIR has are taken from there,
+which is safe because a file is named by all that its code depends on.
 """
 
+import contextlib
 import gc
 import multiprocessing
 import os
@@ -31,17 +33,18 @@ def ship_kernels(choice: str, main: Command) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         for name in ("NUMBA_BOUNDSCHECK", "NUMBA_OPT"):  # for debugging, and not for shipping
             os.environ.pop(name, None)
-        # The workers start with an empty cache, so it ends up holding just what they need.
+        if cache := os.environ.get("NUMBA_CACHE_DIR"):
+            with contextlib.suppress(OSError):
+                shutil.copytree(Path(cache, "fastcrf"), Path(scratch, "fastcrf"))
         os.environ["NUMBA_CACHE_DIR"] = scratch
         out = Path(scratch, "shipped")
-        for level in other_levels:
+        for level in (native, *other_levels):
             (out / level).mkdir(parents=True)
         n_processes = min(usable_cores(), _MOST_PROCESSES)
         with ProcessPoolExecutor(n_processes, multiprocessing.get_context("spawn")) as pool:
             futures = [pool.submit(_compile, work, other_levels, out) for work in common_work(main)]
             for future in futures:
                 future.result()
-        shutil.copytree(Path(scratch, "fastcrf"), out / native, copy_function=shutil.copyfile)
         shutil.copytree(out, store.SHIPPED, copy_function=shutil.copyfile)
 
 
@@ -49,7 +52,9 @@ def _compile(workload: Callable[[], None], other_levels: list[str], out: Path) -
     gc.disable()  # the compiler's objects stay in use, and are many
     waiting.silence()
     workload()
-    while dispatch.compiled:
-        unit = dispatch.compiled.pop()
-        for target in map(Target, other_levels):
-            store.write(out / target.cpu / unit.file_name(target), unit.compile(target))
+    while dispatch.used:
+        unit = dispatch.used.pop()
+        for target in (store.active_target(), *map(Target, other_levels)):
+            path = out / store.folder_name(target) / unit.file_name(target)
+            if not path.exists():
+                store.write(path, store.read(path.name) or unit.compile(target))

@@ -94,9 +94,10 @@ def fit_plain(n_labels: int) -> None:
 def fit_numbers() -> None:
     """Fit and tag dense blocks, narrow and wide, of both types."""
     random, y = np.random.default_rng(0), _data(2, 20)[1]
-    for width, dtype in product((2, 40), (np.float32, np.float64)):
+    for width, dtype in product((3, 40), (np.float32, np.float64)):
         X = list(random.random((20, 40, width)).astype(dtype))
-        _fit({"max_iterations": 2}, X, y).predict([*X, 1e9 * X[0]])
+        for c1 in (0.0, 0.1):
+            _fit({"c1": c1, "max_iterations": None}, X, y).predict([*X, 1e9 * X[0]])
 
 
 def fit_others(n_labels: int) -> None:

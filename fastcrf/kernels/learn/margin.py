@@ -83,6 +83,17 @@ def _state_weight(pairs: Pairs, column: int, label: int) -> int:
 
 
 @step
+def _add_row(delta: Delta, size: int, lookup: Lookup, token: int, label: int, sign: float) -> int:
+    """Add a token's row of the dense block, as `_add` does."""
+    columns, values = lookup.block
+    for a in range(len(columns)):
+        if get(values, (token, a)) != 0:
+            weight = _state_weight(lookup.states, get(columns, a), label)
+            size = _add(delta, size, weight, sign * get(values, (token, a)))
+    return size
+
+
+@step
 def _compare(
     first: int, gold: Array, scores: Array, transition_scores: Array, lookup: Lookup, delta: Delta
 ) -> tuple[int, int, float]:
@@ -107,10 +118,7 @@ def _compare(
                     if tokens.columns[k] >= 0:
                         weight = _state_weight(lookup.states, tokens.columns[k], path[t])
                         size = _add(delta, size, weight, sign * value_of(tokens, k))
-                for a, column in enumerate(lookup.block.columns):
-                    if value := lookup.block.values[first + t, a]:
-                        weight = _state_weight(lookup.states, column, path[t])
-                        size = _add(delta, size, weight, sign * value)
+                size = _add_row(delta, size, lookup, first + t, path[t], sign)
     return size, mistakes, gap
 
 

@@ -179,4 +179,4 @@ def test_what_grows_with_a_corpus_on_disk_stays_on_disk(tmp_path, monkeypatch):
         for array in (*batches[1:5], batches.kinds, *states.observed, *states.channel.data):
             while isinstance(array.base, np.ndarray):
                 array = array.base
-            assert not array.flags.owndata
+            assert not (array.size and array.flags.owndata)

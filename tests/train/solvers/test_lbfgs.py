@@ -6,12 +6,13 @@ from sklearn.linear_model import ElasticNet
 
 from fastcrf.train.settings import Settings
 from fastcrf.train.solvers.lbfgs.diagonal_phase import minimise
+from fastcrf.train.solvers.lbfgs.preconditioner import Preconditioner
 
 
 def solve(objective, size, diagonal=None, **settings):
     settings = Settings(**{"num_memories": 6, "delta": 0, "epsilon": 1e-8} | settings)
     diagonal = np.ones(size) if diagonal is None else diagonal
-    return list(minimise(objective, np.zeros(size), diagonal, settings, 2))
+    return list(minimise(objective, np.zeros(size), [Preconditioner(diagonal)], settings, 2))
 
 
 @pytest.mark.parametrize("memories", [1, 6, 20])
@@ -78,7 +79,7 @@ def test_the_bound_stops_sooner_and_at_the_optimum(c1):
     assert len(by_bound) <= len(by_delta) - 5
     assert by_bound[-1].loss == pytest.approx(lowest, rel=2e-6)
     settings = Settings(c1=c1, num_memories=6, epsilon=0, stops_on_bound=True)
-    assert len(list(minimise(objective, best, np.ones(300), settings, 1))) == 1
+    assert len(list(minimise(objective, best, [Preconditioner(np.ones(300))], settings, 1))) == 1
 
 
 def test_on_a_quadratic_the_stored_steps_are_conjugate():
@@ -89,7 +90,7 @@ def test_on_a_quadratic_the_stored_steps_are_conjugate():
         return 1e6 + np.sum(gradient * (w - 0.1)) / 2
 
     settings = Settings(num_memories=5, c2=0)
-    iterations = minimise(objective, np.zeros(200), np.ones(200), settings, 1)
+    iterations = minimise(objective, np.zeros(200), [Preconditioner(np.ones(200))], settings, 1)
     steps = [next(iterations) for _ in range(9)][-1].state.arrays["steps"]
     products = steps * curvature @ steps.T
     sizes = np.sqrt(np.diag(products))
