@@ -44,7 +44,7 @@ _N_EXPONENTS = 512  # values are told apart from 2^-256 to 2^256
 _SMOOTHED_SCORE = 1e-4  # the part of a typical score over which the block's |w| is smoothed
 # Shares of the loss that may be left. Beside the block the estimate is rough.
 _BLOCK_GAP, _REST_GAP = 1e-4, 1e-3
-_NO_LOSS = 1e-3  # so low a loss leaves nothing to gain
+_NO_LOSS, _NO_LOSS_PER_TOKEN = 1e-3, 1e-6  # so low a loss leaves nothing to gain
 
 
 class Measurement(NamedTuple):
@@ -185,8 +185,9 @@ class BlockPreconditioner(Preconditioner):
         self._typical_curvature = curvatures(problem, scales, scales.typical)
         self._least_curvature = 1e-3 * np.minimum(self._typical_curvature, by_counts)[places]
         self._lasting_curvature = self._least_curvature  # see `Measurement.lasting`
-        self._no_loss = _NO_LOSS * problem.mean_weight
-        self._typical_loss = VARIANCE * problem.mean_weight * problem.weight_set.n_tokens
+        weight, n_tokens = problem.mean_weight, problem.weight_set.n_tokens
+        self._no_loss = weight * max(_NO_LOSS, _NO_LOSS_PER_TOKEN * n_tokens)
+        self._typical_loss = VARIANCE * weight * n_tokens
 
     def measure(self, weights: Array, loss: float) -> None:
         """Measure the block's Hessian at these weights."""
