@@ -44,6 +44,7 @@ nav:
       - data-files.md
       - raw-text.md
       - features.md
+      - transformer.md
       - tables.md
       - tuning.md
       - pictures.md

@@ -27,6 +27,7 @@ SECTIONS = {
     "phases": True,
     "command_line": True,
     "feature_sources": True,
+    "transformer": True,
     "raw_text": True,
     "extensions": True,
     "python_crfsuite": True,

@@ -1,10 +1,12 @@
 """A trained model, apart from how it was trained."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from fastcrf.core.atomic import StrPath
+from fastcrf.features.extractors.factory import with_transformer_at
 from fastcrf.features.labels import Label
 from fastcrf.io.stored import crfsuite_file, model_file
 from fastcrf.jit.threads import check_n_jobs
@@ -47,7 +49,13 @@ class Model(Predictor):
         Model.__init__(self, weights, state["n_jobs"])
 
 
-def load(path: StrPath, features: Any = None, *, n_jobs: int | None = None) -> Model:
+def load(
+    path: StrPath,
+    features: Any = None,
+    *,
+    n_jobs: int | None = None,
+    transformer: StrPath | None = None,
+) -> Model:
     """Open a model saved by fastcrf or by CRFsuite. This runs no code from the file.
 
     It may also be a pickled estimator of fastcrf or sklearn-crfsuite, plain or from joblib.
@@ -61,6 +69,8 @@ def load(path: StrPath, features: Any = None, *, n_jobs: int | None = None) -> M
         They are checked by name.
     n_jobs : int, optional
         Threads for large batches. By default, all the cores that the process may use.
+    transformer : str or path, optional
+        Where the model's transformer is now, if it has moved or the hub cannot be reached.
 
     Returns
     -------
@@ -72,7 +82,12 @@ def load(path: StrPath, features: Any = None, *, n_jobs: int | None = None) -> M
         If the file is no model, or is truncated, altered, or from a newer release.
     """
     check_n_jobs(n_jobs)
-    return model_from(Path(path).read_bytes(), os.fspath(path), features, n_jobs)
+    model = model_from(Path(path).read_bytes(), os.fspath(path), features, n_jobs)
+    if transformer is None:
+        return model
+    weights = builder_of(model).weights
+    moved = with_transformer_at(weights.extractor, transformer)
+    return Model(replace(weights, extractor=moved), n_jobs)
 
 
 def on_threads(model: Model, n_jobs: int | None) -> Model:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fastcrf.core.atomic import StrPath
 from fastcrf.features.extractors.base import FeatureExtractor
 from fastcrf.features.extractors.factory import ExtractorChoice, extractor_from_spec, read_sources
 from fastcrf.features.extractors.text import TextExtractor
@@ -13,10 +14,11 @@ _PICKLE_VERSION = 1
 
 
 class TextFeatures(ExtractorChoice):
-    """The built-in features for text, with name lists, word clusters or word vectors added.
+    """The built-in features for text, with a pretrained transformer or other knowledge of words.
 
     Pass it as `features` to an estimator or to `Corpus.build`. With no arguments it is ``"text"``.
-    The sources are read here, once. A model holds its own tables, and needs no file afterwards.
+    The sources are read here, once. A model holds its own tables, and needs no file afterwards,
+    but for the transformer.
 
     Parameters
     ----------
@@ -28,6 +30,10 @@ class TextFeatures(ExtractorChoice):
     vectors : path or mapping, optional
         A file of word2vec, GloVe or fastText, a dict of words and vectors, or gensim's
         ``KeyedVectors``. The first 500,000 words are kept, each as a few classes.
+    transformer : str or path, optional
+        A name on Hugging Face's hub, such as "FacebookAI/roberta-base", or a folder. Its vectors of
+        the words in their context are added. It stays frozen, and needs the extra "transformer".
+        A model stores its name and revision, and loads it again to tag.
     encoding : str, optional
         For those files that are neither UTF-8 nor UTF-16.
 
@@ -39,6 +45,7 @@ class TextFeatures(ExtractorChoice):
     Examples
     --------
     >>> CRF(features=TextFeatures(lexicons={"drug": "drugs.txt"}, clusters="paths"))
+    >>> CRF(features=TextFeatures(transformer="FacebookAI/xlm-roberta-base"))
     """
 
     def __init__(
@@ -47,9 +54,11 @@ class TextFeatures(ExtractorChoice):
         lexicons: Mapping[str, Any] | None = None,
         clusters: Any = None,
         vectors: Any = None,
+        transformer: StrPath | None = None,
         encoding: str | None = None,
     ) -> None:
-        super().__init__(TextExtractor(sources=read_sources(lexicons, clusters, vectors, encoding)))
+        sources = read_sources(lexicons, clusters, vectors, transformer, encoding)
+        super().__init__(TextExtractor(sources=sources))
 
     def __repr__(self) -> str:
         sources = (f"{source.title}: {source.describe()}" for source in self._extractor.sources)
@@ -63,7 +72,7 @@ class TextFeatures(ExtractorChoice):
         return isinstance(other, TextFeatures) and self._definition == other._definition
 
     def __hash__(self) -> int:
-        return hash(repr(self))
+        return hash(repr(self._definition))
 
     def __deepcopy__(self, _: Any) -> "TextFeatures":
         return self  # it never changes, and scikit-learn's `clone` would copy the tables

@@ -9,6 +9,7 @@ import textwrap
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.special import logsumexp
 
 from fastcrf import Model, TextFeatures
@@ -167,3 +168,16 @@ def listed_words(n_sequences, seed=0):
         "vectors": {word: [float(drug), float(not drug)] for word, drug in is_drug.items()},
     }
     return X, y, sources
+
+
+SMALL_TRANSFORMER = "sentence-transformers/all-MiniLM-L6-v2"
+
+
+def needs_the_hub():
+    """Skip the test if the small transformer can neither be downloaded nor found in the cache."""
+    import huggingface_hub
+
+    try:
+        huggingface_hub.hf_hub_download(SMALL_TRANSFORMER, "config.json")
+    except OSError:
+        pytest.skip("Hugging Face's hub cannot be reached")

@@ -13,7 +13,7 @@ import pytest
 
 import fastcrf
 from fastcrf.cli.main import main
-from tests.support import ROOT, run_shell
+from tests.support import ROOT, needs_the_hub, run_shell
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -47,6 +47,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
         run_shell(f"python examples/addresses.py 30 {seed} > {name}", run_program)
     names = {}
     for language, code in blocks(page):
+        if "transformer" in code:
+            needs_the_hub()
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         else:

@@ -37,7 +37,7 @@ class _Results(NamedTuple):
 
 
 def run(args: Namespace) -> None:
-    model = load(args.model, n_jobs=args.n_jobs)
+    model = load(args.model, n_jobs=args.n_jobs, transformer=args.transformer)
     mistakes = Mistakes(model) if args.errors else None
     results, classes = _results(model, args, mistakes), list(map(str, model.classes_))
     gold, predicted = results.gold, results.predicted

@@ -148,6 +148,13 @@ def _add_labelled_input(command: argparse.ArgumentParser) -> Any:
     return group
 
 
+def _add_model(command: argparse.ArgumentParser) -> None:
+    command.add_argument("-m", "--model", required=True)
+    command.add_argument(
+        "--transformer", metavar="FOLDER", help="where the model's transformer is, if it has moved"
+    )
+
+
 def _add_threads(command: argparse.ArgumentParser) -> None:
     command.add_argument("--n-jobs", type=int, metavar="N", help="threads; by default all cores")
 
@@ -169,6 +176,11 @@ def _add_features(command: argparse.ArgumentParser) -> Any:
     )
     group.add_argument("--clusters", metavar="FILE", help="add Brown's paths, or words' classes")
     group.add_argument("--vectors", metavar="FILE", help="add word2vec's, GloVe's or fastText's")
+    group.add_argument(
+        "--transformer",
+        metavar="NAME",
+        help="add a pretrained network's vectors: a folder, or such as FacebookAI/roberta-base",
+    )
     group.add_argument("--template", metavar="FILE", help="in CRF++'s or Wapiti's syntax")
     group.add_argument(
         "--n-features", type=_count, metavar="N", help="fold attributes into so many columns"
@@ -251,7 +263,7 @@ def make_parser() -> argparse.ArgumentParser:
     _add_features(encode)
 
     tag = add("tag", "tag", "Add the predicted label to each token, or find the spans in raw text.")
-    tag.add_argument("-m", "--model", required=True)
+    _add_model(tag)
     tag.add_argument("data", nargs="*", metavar="DATA", help="files or folders; by default, stdin")
     _add_input(tag).add_argument(
         "--whole-files", action="store_true", help="take each file for one raw text"
@@ -274,7 +286,7 @@ def make_parser() -> argparse.ArgumentParser:
     tag.add_argument("--constraints", type=_constraints, help=_CONSTRAINTS_HELP)
 
     evaluate = add("eval", "evaluate", "Score a model on labelled files.")
-    evaluate.add_argument("-m", "--model", required=True)
+    _add_model(evaluate)
     evaluate.add_argument("data", nargs="+", metavar="DATA")
     _add_input(evaluate)
     _add_threads(evaluate)

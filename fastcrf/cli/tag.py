@@ -38,7 +38,7 @@ from fastcrf.utils import flatten
 def run(args: Namespace) -> None:
     paths, n_threads = args.data or ["-"], thread_count(args.n_jobs)
     # The model gets one thread, because whole batches are tagged and formatted in parallel below.
-    model = load(args.model, n_jobs=1)
+    model = load(args.model, n_jobs=1, transformer=args.transformer)
     if args.constraints:
         model = _constrained(model, args.constraints)
     if args.whole_files:
@@ -48,6 +48,8 @@ def run(args: Namespace) -> None:
     pieces, survey = read_pieces(paths, args, weights_of(model), labelled=args.known), Survey()
     if not all(path != "-" and (os.path.isfile(path) or os.path.isdir(path)) for path in paths):
         n_threads = 1  # whoever writes to a pipe may be waiting for each answer
+    if (extractor := weights_of(model).extractor) and extractor.block_source:
+        n_threads = 1  # the network has PyTorch's threads
 
     def noted() -> Iterator[Piece]:
         for piece in pieces:

@@ -89,7 +89,8 @@ def _extractor_for(first: Piece, template: str | None, args: Namespace) -> Featu
     if source_paths(args) and (args.template or not isinstance(X, Table)):
         other = "--template" if args.template else "a file of attributes"
         raise ValueError(
-            f"--lexicon, --clusters and --vectors add to the built-in features, so not to {other}"
+            "--transformer, --lexicon, --clusters and --vectors add to the built-in features, "
+            f"so not to {other}"
         )
     if not isinstance(X, Table):
         if args.template:
@@ -130,7 +131,7 @@ def source_paths(args: Namespace) -> list[str]:
     """Return the files that --lexicon, --clusters and --vectors name."""
     flags = vars(args)
     lexicons = [path for _, path in flags.get("lexicon") or ()]
-    return list(filter(None, [*lexicons, flags.get("clusters"), flags.get("vectors")]))
+    return list(filter(None, [*lexicons, *map(flags.get, ("clusters", "vectors", "transformer"))]))
 
 
 def _sources(args: Namespace) -> list[FeatureSource]:
@@ -138,7 +139,9 @@ def _sources(args: Namespace) -> list[FeatureSource]:
         return []
     if len(lexicons := dict(args.lexicon or ())) < len(args.lexicon or ()):
         raise ValueError("two --lexicon flags have the same name; give each its own")
-    return read_sources(lexicons, args.clusters, args.vectors, args.encoding, args.quiet)
+    return read_sources(
+        lexicons, args.clusters, args.vectors, args.transformer, args.encoding, args.quiet
+    )
 
 
 def _read_like(

@@ -10,6 +10,7 @@ _REQUIREMENTS = {
     "parquet": "pyarrow",
     "plot": "matplotlib",
     "torch": "torch",
+    "transformer": "torch transformers",
 }
 
 

@@ -45,6 +45,13 @@ class _Sequence:
         for buffer in Encoder(weights.extractor, weights.input_width).batches([x]):
             names, tokens = buffer.spelt_out()
             shown = [name.decode(errors="backslashreplace") for name in names]
+            if source := weights.extractor and weights.extractor.block_source:
+                # Its numbers mean nothing one by one.
+                whole, of_block = (
+                    f"({source.title})",
+                    set(source.block.names if source.block else ()),
+                )
+                shown = [whole if n in of_block else s for n, s in zip(names, shown, strict=True)]
             self.names = [shown[k] for k in tokens.columns.tolist()]
             columns = weights.columns.find(hashes_of(names_of(names)))
             self.tokens = tokens._replace(columns=columns[tokens.columns]).copy()

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
+from itertools import chain
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -32,12 +33,22 @@ class FeatureExtractor:
     edge_prefixes: tuple[str, ...] = ()
     stateless_prefixes: tuple[str, ...] = ()
     layout: "FileLayout | None" = None  # if it takes raw tokens, each a row of text cells
-    has_only_patterns = False  # then `patterns` gives all that `fill` would write
 
     @property
     def definition(self) -> dict[str, Any]:
         """The part of the spec that decides the attributes."""
-        return {key: value for key, value in self.spec.items() if key not in _LAYOUT_KEYS}
+        own = {key: value for key, value in self.spec.items() if key not in _LAYOUT_KEYS}
+        return own | ({"sources": [s.definition for s in self.sources]} if "sources" in own else {})
+
+    @property
+    def block_source(self) -> FeatureSource | None:
+        """The source that gives a dense block, if there is one."""
+        return next((source for source in self.sources if source.block), None)
+
+    @property
+    def has_only_patterns(self) -> bool:
+        """Say if `patterns` gives all that `fill` would write."""
+        return self.layout is not None and self.block_source is None
 
     def fill(
         self, X: Any, buffer: NameBuffer, first: int, check_width: Callable[[int], None]
@@ -152,11 +163,25 @@ class PatternExtractor(FeatureExtractor):
     """A feature extractor that applies `Patterns` to tokens, each a row of text cells."""
 
     layout: FileLayout
-    has_only_patterns = True
 
     def fill(
         self, X: Any, buffer: NameBuffer, first: int, check_width: Callable[[int], None]
     ) -> Iterator[None]:
         for table in [X] if isinstance(X, Table) else tables_of(X, first):
             patterns = self.patterns(table.width, check_width) if len(table.spans) else Patterns([])
-            yield from patterns.fill(table, buffer)
+            steps, source = patterns.fill(table, buffer), self.block_source
+            if source is not None:
+                buffer.block = source.block
+                steps = _with_rows(steps, source.rows(table), buffer)
+            yield from steps
+
+
+def _with_rows(steps: Iterator[None], rows: Array, buffer: NameBuffer) -> Iterator[None]:
+    """Pass on the steps that write a table's names, and give each token written its row."""
+    first = buffer.n_tokens
+    for is_last in chain((False for _ in steps), [True]):
+        last = buffer.n_tokens
+        buffer.rows(last)[first:last], rows = rows[: last - first], rows[last - first :]
+        if not is_last:
+            yield
+            first = buffer.n_tokens

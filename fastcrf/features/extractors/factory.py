@@ -1,5 +1,6 @@
 """Makes extractors from an estimator's parameters, or from what a model file stores."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,9 +15,10 @@ from fastcrf.features.extractors.text import TextExtractor
 from fastcrf.features.sources.base import FeatureSource
 from fastcrf.features.sources.clusters import Clusters
 from fastcrf.features.sources.lexicon import Lexicon
+from fastcrf.features.sources.transformer import Transformer, located
 from fastcrf.features.sources.vectors import Vectors
 
-_SOURCES = {(kind.kind, kind.version): kind for kind in (Lexicon, Clusters, Vectors)}
+_SOURCES = {(kind.kind, kind.version): kind for kind in (Lexicon, Clusters, Vectors, Transformer)}
 _UNKNOWN = "it holds a feature extractor that this release does not know; upgrade fastcrf"
 
 
@@ -32,7 +34,12 @@ class ExtractorChoice:
 
 
 def read_sources(
-    lexicons: Any, clusters: Any, vectors: Any, encoding: str | None, is_quiet: bool = False
+    lexicons: Any,
+    clusters: Any,
+    vectors: Any,
+    transformer: Any,
+    encoding: str | None,
+    is_quiet: bool = False,
 ) -> list[FeatureSource]:
     """Read the sources that are not None, as `TextFeatures` describes them."""
     lexicons = {} if lexicons is None else lexicons
@@ -45,7 +52,20 @@ def read_sources(
         sources.append(Clusters.read(clusters, encoding))
     if vectors is not None:
         sources.append(Vectors.read(vectors, encoding, Progress(is_quiet)))
+    if transformer is not None:
+        sources.append(Transformer.read(transformer, is_quiet))
     return sources
+
+
+def with_transformer_at(extractor: FeatureExtractor | None, place: Any) -> FeatureExtractor | None:
+    """Return the extractor with its transformer taken from another folder or name."""
+    if extractor is None or extractor.block_source is None:
+        raise ValueError("the model was trained without a transformer; do not give one")
+    spec = copy.deepcopy(extractor.spec)
+    for source in spec.get("inner", spec)["sources"]:
+        if source["kind"] == Transformer.kind:
+            source["settings"] |= {"place": located(place), "revision": None}
+    return extractor_from_spec(spec, extractor.arrays, extractor.functions)
 
 
 def choose_extractor(features: Any, template: Any) -> FeatureExtractor | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastcrf.core.arrays import Array
 from fastcrf.core.concurrency import cached_attribute
+from fastcrf.features.buffer import BlockColumns
 from fastcrf.features.extractors.patterns import Column, Lookup, Pattern, Read, window
 from fastcrf.features.extractors.token_table import Distinct, Table
 
@@ -22,6 +23,7 @@ class FeatureSource(Lookup):
     kind: ClassVar[str]
     version: ClassVar[int] = 1
     least_coverage: ClassVar[float]  # a smaller share of the tokens suggests a mistake
+    block: BlockColumns | None = None  # if it gives numbers, and not only patterns
 
     def __init__(self, settings: dict[str, Any], arrays: dict[str, Array]) -> None:
         self.settings, self.arrays = settings, arrays
@@ -36,6 +38,11 @@ class FeatureSource(Lookup):
         return identity | {"settings": self.settings}
 
     @property
+    def definition(self) -> dict[str, Any]:
+        """The part of the spec that decides the attributes."""
+        return self.spec
+
+    @property
     def title(self) -> str:
         """What to call it in messages."""
         return self.kind
@@ -45,6 +52,10 @@ class FeatureSource(Lookup):
         raise NotImplementedError
 
     def patterns(self) -> list[Pattern]:
+        raise NotImplementedError
+
+    def rows(self, table: Table) -> Array:
+        """Return each token's row of `block`."""
         raise NotImplementedError
 
     def covers(self, table: Table, words: Distinct) -> Array:

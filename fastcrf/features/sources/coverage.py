@@ -22,7 +22,7 @@ class Coverage:
     def add(self, extractor: FeatureExtractor | None, table: Table) -> None:
         if extractor and extractor.sources and len(table.spans):
             self._n_tokens, words = self._n_tokens + len(table.spans), table.distinct(0)
-            for source in extractor.sources:
+            for source in (source for source in extractor.sources if source.block is None):
                 self._sources[source.title] = source.describe(), source.least_coverage
                 self._n_covered[source.title] += int(source.covers(table, words).sum())
 
