@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 IS_LINUX = $(filter Linux,$(shell uname))
 
+# Many images set this. Each process that a test starts would then compile SciPy's sources anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-all test-windows test-arm lint docs bench wheel
 
 demo: $(VENV)/.base
