@@ -177,6 +177,7 @@ def test_what_grows_with_a_corpus_on_disk_stays_on_disk(tmp_path, monkeypatch):
     assert len(parts) > 1
     for batches, states, _ in parts:
         for array in (*batches[1:5], batches.kinds, *states.observed, *states.channel.data):
-            while isinstance(array.base, np.ndarray):
-                array = array.base
-            assert not (array.size and array.flags.owndata)
+            owner = array
+            while isinstance(owner.base, np.ndarray):
+                owner = owner.base
+            assert not (array.size and owner.flags.owndata)
