@@ -5,9 +5,10 @@ ones pass further keywords to the scikit-learn function of the same name.
 
 The ``span_`` ones agree with seqeval. They read IOB1, IOB2, IOE1, IOE2, IOBES, BILOU and BMES
 labels as conlleval does, where a stray ``I-`` starts a span. Labels may be spelt as ``PER-B``, and
-one other label may stand for ``O``. Given a `scheme` by name, they are strict instead: a span that
-breaks it does not count. `average` is "micro", "macro", "weighted", or None for an array with a
-score per kind of span, in sorted order. A score with nothing to divide by is 0.
+one other label may stand for ``O``. They also read a bare ``I``, GROBID's labels, and plain runs
+such as ``PER PER O``. Given a `scheme` by name, they are strict instead: a span that breaks it does
+not count. `average` is "micro", "macro", "weighted", or None for an array with a score per kind of
+span, in sorted order. A score with nothing to divide by is 0.
 """
 
 from itertools import chain
@@ -19,7 +20,7 @@ from fastcrf.core.errors import (
 )
 from fastcrf.core.span_scores import SpanCounts, count_spans
 from fastcrf.core.spans import scheme_name, spans_in
-from fastcrf.core.spelling import spelling_of
+from fastcrf.core.spelling import spelling_of, spelling_with_runs
 from fastcrf.utils import flatten
 
 __all__ = [
@@ -110,7 +111,7 @@ def sequence_accuracy_score(y_true: Any, y_pred: Any) -> float:
 def _span_counts(y_true: Any, y_pred: Any, scheme: Any) -> SpanCounts:
     name = None if scheme is None else scheme_name(scheme)
     true, predicted = _aligned(y_true, y_pred)
-    spelling = spelling_of(chain(*true, *predicted))
+    spelling = (spelling_of if name else spelling_with_runs)(chain(*true, *predicted))
     return count_spans(spans_in(true, name, spelling), spans_in(predicted, name, spelling))
 
 

@@ -134,7 +134,6 @@ def test_progress_is_shown_only_if_asked_for(names, capsys):
         ({}, {"groups": [1, 2]}, "groups has 2 items"),
         ({}, {"groups": [1] * 60}, "labelled groups, and there are 1"),
         ({"scoring": "f1_macro"}, {}, "scoring must be one of"),
-        ({"scoring": "span_f1"}, {}, "needs labels such as B-PER"),
         ({"scoring": lambda *_: float("nan")}, {}, "one finite number"),
         ({"scoring": metrics.span_f1_score}, {}, "make_scorer"),
         ({"class_weight": {"typo": 2}}, {}, "labels that y lacks"),
@@ -170,3 +169,8 @@ def test_a_fold_may_lack_a_label_that_a_parameter_names(name):
     assert CRFCV(**{name: {"A": 0.9, "RARE": 0.1}}).fit(X, y).predict(X[:1]) == [["A", "B"]]
     with pytest.raises(ValueError, match=f"{name} names .*lacks"):
         CRFCV(**{name: {"A": 0.9, "TYPO": 0.1}}).fit(X, y)
+
+
+def test_numbers_have_no_span_score():
+    with pytest.raises(ValueError, match="needs labels such as B-PER"):
+        CRFCV(scoring="span_f1").fit([[["a"], ["b"]]] * 6, [[0, 1]] * 6)

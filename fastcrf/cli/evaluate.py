@@ -3,6 +3,7 @@
 import json
 import warnings
 from argparse import Namespace
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from fastcrf.cli import output
@@ -13,13 +14,20 @@ from fastcrf.core.accuracy import Agreement
 from fastcrf.core.arrays import split_runs
 from fastcrf.core.span_scores import SpanCounts, count_spans
 from fastcrf.core.spans import TokenSpan, labels_of, scheme_name, spans_in
-from fastcrf.core.spelling import Spelling, mostly_span_labels, spelling_of
+from fastcrf.core.spelling import (
+    Spelling,
+    are_plain,
+    have_spans,
+    mostly_span_labels,
+    spelling_with_runs,
+)
 from fastcrf.io.data.layout.request import JOINER
 from fastcrf.io.data.readers.batch import RawText
 from fastcrf.io.data.survey import Survey
 from fastcrf.lattice.state_spaces import parts_of
 from fastcrf.model import Model, load
 from fastcrf.predict.predictor import weights_of
+from fastcrf.utils import flatten
 
 
 class _Results(NamedTuple):
@@ -45,9 +53,7 @@ def run(args: Namespace) -> None:
         raise ValueError(f"there are no tokens in {', '.join(args.data)}")
     labels, counts = list(results.places), None
     has_no_common_label = not set(labels) & set(classes)
-    if (mostly_span_labels(labels) and mostly_span_labels(classes)) or (
-        not has_no_common_label and mostly_span_labels([*labels, *classes])
-    ):
+    if _are_spans(gold, labels, classes):
         counts = _span_counts(results, classes, args.relabel)
     elif has_no_common_label:
         raise ValueError(
@@ -86,6 +92,31 @@ def run(args: Namespace) -> None:
         output.write("\n" + table.as_text(digits=4))
     if report:
         output.write("\n" + report.as_text())
+
+
+def _are_spans(gold: list[list[str]], labels: list[str], classes: list[str]) -> bool:
+    """Say if the data's labels and the model's both stand for spans."""
+    sides = labels, classes
+    if all(map(mostly_span_labels, sides)):
+        return True
+    if set(labels) & set(classes) and have_spans([*labels, *classes]):
+        return True
+    if not all(are_plain(side) or mostly_span_labels(side) for side in sides):
+        return False
+    if not _kinds(labels) & _kinds(classes):
+        return False
+    return any(map(have_spans, sides)) or (max(map(len, labels)) > 1 and _are_fields(gold))
+
+
+def _are_fields(gold: list[list[str]]) -> bool:
+    """A field, such as a title, goes on more often than it comes back, unlike a part of speech."""
+    runs = [[label for label, _ in groupby(row)] for row in gold]
+    n_runs, n_fields = sum(map(len, runs)), sum(len(set(row)) for row in runs)
+    return sum(map(len, gold)) - n_runs > n_runs - n_fields
+
+
+def _kinds(labels: list[str]) -> set[str]:
+    return {tag.kind for tag in map(spelling_with_runs(labels).tag, labels) if tag and tag.kind}
 
 
 def _results(model: Model, args: Namespace, mistakes: Mistakes | None) -> _Results:
@@ -141,10 +172,11 @@ def _span_counts(results: _Results, classes: list[str], scheme: str | None) -> S
     """
     # A model trained with --relabel may spell labels unlike the data, so each side gets its own
     # spelling. A side whose labels mark no spans takes the spelling of both sides together.
-    both = [*results.places, *classes]
+    sides = list(results.places), classes
+    shares_kinds = bool(_kinds(sides[0]) & _kinds(sides[1]))
     data_spelling, model_spelling = (
-        spelling_of(labels if mostly_span_labels(labels) else both)
-        for labels in (list(results.places), classes)
+        spelling_with_runs(side if shares_kinds or mostly_span_labels(side) else flatten(sides))
+        for side in sides
     )
     true = _spans(results.gold, results.places, data_spelling)
     found = _spans(results.predicted, dict.fromkeys(classes, "in the model"), model_spelling)

@@ -12,7 +12,7 @@ from fastcrf.cli.labels import first_unnamed, named, partly_known
 from fastcrf.cli.pieces import Piece
 from fastcrf.core.arrays import split_runs
 from fastcrf.core.spans import labels_of, scheme_name, spans_in
-from fastcrf.core.spelling import spelling_of
+from fastcrf.core.spelling import spelling_with_runs
 from fastcrf.core.text_files import Block, display_name
 from fastcrf.features.encoded import Schema
 from fastcrf.features.extractors.base import FeatureExtractor, FileLayout, layout_of
@@ -130,7 +130,7 @@ def prepared(
                 seen.update(labels.classes)
                 with piece.locating_errors():
                     y = split_runs(labels.per_token(), piece.starts)
-                    spans = spans_in(y, None, spelling_of(seen))
+                    spans = spans_in(y, None, spelling_with_runs(seen))
                 rows = (labels_of(*pair, scheme) for pair in zip(spans, map(len, y), strict=True))
                 labels = number_labels(flatten(rows))
             has_parts = bool(piece.batch.layout.joined) or vars(args).get("label_parts") == JOINER

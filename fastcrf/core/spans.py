@@ -4,18 +4,18 @@ from collections.abc import Iterable, Sequence
 from itertools import chain
 from typing import Any
 
-from fastcrf.core.errors import (
-    SequenceValueError,
-)
+from fastcrf.core.errors import SequenceValueError
 from fastcrf.core.spelling import (
     OUTSIDE,
     PLAIN,
     ROLES,
     Spelling,
     Tag,
+    are_plain,
     are_span_labels,
+    letter_spelling,
     mostly_span_labels,
-    spelling_of,
+    spelling_with_runs,
 )
 
 # The letters of a span's only, first, inner and last token.
@@ -57,7 +57,8 @@ def fits(label: Any, scheme: str | None, spelling: Spelling) -> bool:
 
 def continues(before: Tag, tag: Tag) -> bool:
     """Say if `tag` extends the span that `before` is in."""
-    return before.role in "BI" and tag.role in "IE" and before.kind == tag.kind
+    is_of_its_kind = tag.continues_any or before.kind == tag.kind
+    return before.role in "BI" and tag.role in "IE" and is_of_its_kind
 
 
 def allows(before: Tag, tag: Tag, scheme: str) -> bool:
@@ -131,7 +132,7 @@ def spans_in(
     y: Sequence[Sequence[Any]], scheme: str | None = None, spelling: Spelling | None = None
 ) -> list[list[TokenSpan]]:
     """Return the spans of each sequence, by default in the spelling of them all."""
-    spelling = spelling or spelling_of(chain.from_iterable(y))
+    spelling = spelling or spelling_with_runs(chain.from_iterable(y))
     return [find_spans(labels, scheme, spelling, s) for s, labels in enumerate(y)]
 
 
@@ -162,8 +163,8 @@ def relabel(y: Iterable[Sequence[str]], scheme: str) -> list[list[str]]:
     Parameters
     ----------
     y : iterable of sequences of labels
-        In any of the schemes. A stray ``I-`` starts a span. Labels may be spelt as ``PER-B``, and
-        one other label may stand for ``O``.
+        In any of the schemes, in GROBID's, or as plain runs such as ``PER PER O``. A stray ``I-``
+        starts a span. Labels may be spelt as ``PER-B``, and one other label may stand for ``O``.
     scheme : {"BIO", "IOB2", "IOB1", "IOE", "IOE2", "IOE1", "IOBES", "BILOU", "BMES"}
 
     Returns
@@ -183,7 +184,8 @@ def span_rules(classes: Sequence[Any]) -> tuple[list[Any], list[list[bool]]]:
     ``extends[i][j]`` says if label j continues the span of a preceding label i. For a label that is
     not like B-PER, each run of that label is a span.
     """
-    spelling, marked = spelling_of(classes), mostly_span_labels(classes)
+    marked = mostly_span_labels(classes) or are_plain(classes)
+    spelling = spelling_with_runs(classes) if marked else PLAIN
     tags = [spelling.tag(label) if marked or label == "O" else None for label in classes]
     pairs = list(zip(classes, tags, strict=True))
     kinds = [label if tag is None else tag.kind or None for label, tag in pairs]
@@ -200,15 +202,17 @@ def are_segment_labels(classes: Sequence[Any], max_length: int | None) -> bool:
     If `max_length` is 1, it does so only for labels spelt as B-PER and O, with no M- label. That
     exception must stay, because the weights of stored models depend on it.
     """
-    is_plain = all(PLAIN.tag(label) and label[0] != "M" for label in classes)
-    return are_span_labels(classes) and (is_plain or max_length != 1)
+    spelling = letter_spelling(classes)
+    plain = Spelling(joints=spelling.joints)
+    is_plain = all(plain.tag(label) and label[0] != "M" for label in classes)
+    return are_span_labels(classes, spelling) and (is_plain or max_length != 1)
 
 
 class SegmentLabels:
     """Labels seen as kinds of segment. O, and labels that mark no spans, are one token long."""
 
     def __init__(self, classes: Sequence[Any], max_length: int | None = None) -> None:
-        self.classes, self._spelling = classes, spelling_of(classes)
+        self.classes, self._spelling = classes, letter_spelling(classes)
         marked = are_segment_labels(classes, max_length)
         self._tags = [(self._spelling.tag(c) if marked else None) or OUTSIDE for c in classes]
         tagged = list(zip(self._tags, classes, strict=True))
@@ -246,7 +250,7 @@ class SegmentLabels:
             for tag, label in zip(self._tags, self.classes, strict=True)
             if tag.kind
         }
-        y_spelling = spelling_of(chain(self.classes, *y))
+        y_spelling = letter_spelling(chain(self.classes, *y))
         return [
             [class_of.get(label, label) for label in labels_of(spans, len(row), scheme, spelling)]
             for spans, row in zip(spans_in(y, None, y_spelling), y, strict=True)

@@ -1,34 +1,67 @@
-"""How a set of labels spells its spans: B-PER or PER-B, and which label stands outside them."""
+"""How a set of labels spells its spans: B-PER, PER-B or just PER, and which label is outside."""
 
 import functools
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 # The letters of BILOU and BMES are read as those of IOBES.
 ROLES = {"B": "B", "I": "I", "E": "E", "S": "S", "L": "E", "U": "S", "M": "I"}
 NO_KIND = "_"  # the kind of a label that is only a letter, such as B
+# The Penn Treebank's and Universal Dependencies'.
+PART_OF_SPEECH = re.compile(
+    r"NNP?S?|VB[DGNPZ]?|JJ[RS]?|RB[RS]?|PRP\$?|WP\$?|WDT|WRB|P?DT|IN|CC|CD|MD|TO|RP|UH|EX|FW|LS|POS"
+    r"|NOUN|PROPN|VERB|AUX|ADJ|ADV|ADP|DET|PRON|NUM|PART|[CS]CONJ|PUNCT|INTJ|SYM"
+)
 _USUAL_OUTSIDES = {"0", "o", "out", "outside", "other", "none", "-", "_"}
+_ASCII_JOINTS = "-_"
+_JOINTS = _ASCII_JOINTS + "\u2010\u2011\u2013\u2212"  # what word processors make of a hyphen
+_GROBID_LABEL, _GROBID_OUTSIDE = re.compile(r"(I-)?(<.+>)"), "<other>"
 
 
 class Tag(NamedTuple):
     role: str  # B, I, E, S or O
     kind: str  # such as PER
+    continues_any: bool = False  # whatever the kind of the span before it
 
 
 OUTSIDE = Tag("O", "")
 
 
 class Spelling(NamedTuple):
+    """The `style` says how a span of two tokens is written.
+
+    "letters" is B-PER I-PER, "bare" is B-PER I, "grobid" is I-<name> <name>, and "runs" is PER PER.
+    """
+
     outside: Any = "O"  # the label of tokens that are in no span
     suffixed: bool = False  # True for PER-B, False for B-PER
+    style: Literal["letters", "bare", "grobid", "runs"] = "letters"
+    joints: str = _JOINTS  # what may stand between the letter and the kind
 
     def tag(self, label: Any) -> Tag | None:
         """Split a label into its role and kind, or return None if it is no span label."""
-        return OUTSIDE if label == self.outside else _span_tag(label, self.suffixed)
+        if label == self.outside:
+            return OUTSIDE
+        if self.style == "runs":
+            return Tag("I", label)
+        if self.style == "grobid":
+            match = _GROBID_LABEL.fullmatch(str(label))
+            if match and match[2] == self.outside:
+                return OUTSIDE
+            return match and Tag("B" if match[1] else "I", match[2])
+        tag = _lettered(label, self.suffixed, self.joints)
+        if self.style == "bare" and tag and tag.kind == NO_KIND and tag.role in "IE":
+            return tag._replace(continues_any=True)
+        return tag
 
     def letter(self, label: Any) -> str:
-        return "O" if label == self.outside else label[-self.suffixed]
+        tag = self.tag(label)
+        return (
+            tag.role
+            if tag and (tag == OUTSIDE or self.style == "grobid")
+            else label[-self.suffixed]
+        )
 
     def label(self, letter: str, kind: str) -> str:
         if kind == NO_KIND:
@@ -40,41 +73,76 @@ PLAIN = Spelling()
 
 
 @functools.lru_cache(maxsize=16384)
-def _span_tag(label: Any, suffixed: bool) -> Tag | None:
+def _lettered(label: Any, suffixed: bool, joints: str) -> Tag | None:
     if not isinstance(label, str):
         return None
     letter, joint, kind = (
         (label[-1:], label[-2:-1], label[:-2]) if suffixed else (label[:1], label[1:2], label[2:])
     )
-    if letter not in ROLES or joint not in ("", "-", "_"):
+    if letter not in ROLES or joint not in joints:
         return None
     return Tag(ROLES[letter], kind or NO_KIND)
 
 
-def _n_with_kinds(labels: Iterable[Any], suffixed: bool) -> int:
+def _n_with_kinds(labels: Iterable[Any], spelling: Spelling) -> int:
     """Count the labels such as B-PER, but none unless one of them opens or continues a span."""
-    tags = [tag for label in labels if (tag := _span_tag(label, suffixed)) and tag.kind != NO_KIND]
+    tags = [tag for tag in map(spelling.tag, labels) if tag and tag.kind not in ("", NO_KIND)]
     return len(tags) if any(tag.role in "BI" for tag in tags) else 0
 
 
-def spelling_of(labels: Iterable[Any]) -> Spelling:
-    """Return the spelling that fits the most of these labels.
+def letter_spelling(labels: Iterable[Any], joints: str = _ASCII_JOINTS) -> Spelling:
+    """Return the spelling with letters that fits the most of these labels.
 
     Where there is no O, the one label that marks no span stands for it, unless it looks like a
-    mistyped span label, as BPER or PER does beside B-PER.
+    mistyped span label, as BPER or PER does beside B-PER. The weights of stored semi-Markov models
+    depend on what this returns by default, so that must stay.
     """
     labels = set(labels)
-    suffixed = _n_with_kinds(labels, True) > _n_with_kinds(labels, False)
-    others = [label for label in labels if _span_tag(label, suffixed) is None]
+    either = (Spelling("O", suffixed, joints=joints) for suffixed in (False, True))
+    spelling = max(either, key=functools.partial(_n_with_kinds, labels))
+    others = [label for label in labels if label == "O" or spelling.tag(label) is None]
     usual = [label for label in others if str(label).lower() in _USUAL_OUTSIDES]
     if "O" not in labels and len(usual) == 1:
-        return Spelling(usual[0], suffixed)
-    if len(others) == 1 and _n_with_kinds(labels, suffixed):
-        kinds = {bare(tag.kind) for label in labels if (tag := _span_tag(label, suffixed))}
+        return spelling._replace(outside=usual[0])
+    if len(others) == 1 and _n_with_kinds(labels, spelling):
+        kinds = {bare(tag.kind) for tag in map(spelling.tag, labels) if tag}
         text = bare(others[0])
         if not kinds & {text, text[1:], text[:-1]} - {""}:
-            return Spelling(others[0], suffixed)
-    return Spelling("O", suffixed)
+            return spelling._replace(outside=others[0])
+    return spelling
+
+
+def spelling_of(labels: Iterable[Any]) -> Spelling:
+    """Return the spelling that fits the most of these labels. It is never plain runs."""
+    labels = set(labels)
+    matches = [match for label in labels if (match := _GROBID_LABEL.fullmatch(str(label)))]
+    if 2 * len(matches) > len(labels) and any(m[1] for m in matches) and "O" not in labels:
+        return Spelling(_GROBID_OUTSIDE, style="grobid")
+    spelling = letter_spelling(labels, _JOINTS)
+    inner_kinds = {tag.kind for tag in map(spelling.tag, labels) if tag and tag.role in "IE"}
+    is_bare = inner_kinds == {NO_KIND} and _n_with_kinds(labels, spelling)
+    return spelling._replace(style="bare") if is_bare else spelling
+
+
+def spelling_with_runs(labels: Iterable[Any]) -> Spelling:
+    """Return the spelling of labels that are known to stand for spans."""
+    labels = set(labels)
+    if not are_plain(labels):
+        return spelling_of(labels)
+    return Spelling(_GROBID_OUTSIDE if _GROBID_OUTSIDE in labels else "O", style="runs")
+
+
+def are_plain(labels: Iterable[Any]) -> bool:
+    """Say if these are names such as PER or title, whose runs may be spans.
+
+    Numbers are not, since they usually stand for labels such as B-PER. Nor are parts of speech.
+    """
+    names = set(labels) - {"O"}
+    return (
+        all(isinstance(name, str) and not name.isdecimal() for name in names)
+        and 2 * sum(bool(PART_OF_SPEECH.fullmatch(name)) for name in names) <= len(names)
+        and not (are_span_labels(names) or _n_with_kinds(names, spelling_of(names)))
+    )
 
 
 def bare(label: Any) -> str:
@@ -82,10 +150,10 @@ def bare(label: Any) -> str:
     return re.sub(r"[-_\s]", "", str(label)).casefold()
 
 
-def are_span_labels(labels: Iterable[Any]) -> bool:
-    """Say if these labels mark spans, all of them."""
+def are_span_labels(labels: Iterable[Any], spelling: Spelling | None = None) -> bool:
+    """Say if these labels mark where spans begin or end, all of them."""
     labels = set(labels)
-    tags = set(map(spelling_of(labels).tag, labels))
+    tags = set(map((spelling or spelling_of(labels)).tag, labels))
     is_size = "M" in labels and not labels & {"B", "E"}  # as in S, M and L
     return None not in tags and bool(tags - {OUTSIDE}) and not is_size
 
@@ -95,10 +163,18 @@ def odd_labels(labels: Iterable[Any]) -> list[Any]:
     labels = list(dict.fromkeys(labels))
     spelling = spelling_of(labels)
     odd = [label for label in labels if spelling.tag(label) is None]
-    return odd if len(odd) <= _n_with_kinds(labels, spelling.suffixed) else []
+    return odd if len(odd) <= _n_with_kinds(labels, spelling) else []
 
 
 def mostly_span_labels(labels: Iterable[Any]) -> bool:
     """Say if these labels mark spans, apart from any few that `odd_labels` finds."""
     labels = set(labels)
     return are_span_labels(labels) or bool(odd_labels(labels))
+
+
+def have_spans(labels: Iterable[Any]) -> bool:
+    """Say if the labels alone show that they stand for spans, as B-PER does, or PER beside O."""
+    labels = set(labels)
+    names = labels - {"O", _GROBID_OUTSIDE}
+    are_runs = names != labels and are_plain(labels) and min(map(len, names), default=0) > 1
+    return are_runs or mostly_span_labels(labels)

@@ -13,7 +13,7 @@ from fastcrf.core.errors import (
     SequenceValueError,
 )
 from fastcrf.core.spans import SegmentLabels, continues
-from fastcrf.core.spelling import OUTSIDE, Tag, are_span_labels, spelling_of
+from fastcrf.core.spelling import OUTSIDE, Tag, are_span_labels, letter_spelling
 from fastcrf.features.labels import Label, Labels, number_labels
 from fastcrf.lattice.lattice import Lattice
 from fastcrf.lattice.long_lattice import LongLattice
@@ -26,7 +26,7 @@ class _Writer:
 
     def __init__(self, given: Sequence[Label], classes: Sequence[Label], loose_i: bool) -> None:
         self._segments, self._loose_i = SegmentLabels(classes), loose_i
-        self.spelling = spelling_of([*classes, *given])
+        self.spelling = letter_spelling([*classes, *given])
         self._by_place = functools.cache(self._span_labels)
 
     def entry(self, before: Any, entry: Any, after: Any) -> frozenset[Label] | None:
@@ -67,7 +67,7 @@ def as_segments_write_them(
     Next to a token that is not known a label means what it says. But if the model learnt from
     IOB1 or IOE1, as `input_scheme` tells, an I stands for any place in a span.
     """
-    if not are_span_labels([*labels.classes, *classes]):
+    if not are_span_labels(both := [*labels.classes, *classes], letter_spelling(both)):
         return labels
     writer = _Writer(labels.classes, classes, loose_i=input_scheme is not None)
     entries = [*labels.entries(), writer.spelling.outside]  # which stands around each sequence

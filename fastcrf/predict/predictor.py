@@ -195,7 +195,7 @@ class Predictor:
                 sequence_of,
                 bounds[:-1] - starts[sequence_of],
                 bounds[1:] - starts[sequence_of],
-                labels[lasts],
+                labels[bounds[:-1]],
                 probabilities[lasts],
             )
             for s, start, end, label, p in zip(

@@ -184,3 +184,16 @@ def test_a_table_of_raw_text_is_not_taken_for_tokens(cli):
     cli("train data -m m --c2 0.01", data=WORDS)
     record = json.loads(cli("tag -m m new", new="id,text\n7,we left New York\n"))
     assert record["id"] == "7" and record["predicted"][-1]["text"] == "New York"
+
+
+@pytest.mark.parametrize(
+    ("labels", "n_spans"),
+    [("PER PER O", 1), ("author author title", 2), ("I-<a> <a> I-<other>", 1), ("no ve no", None)],
+)
+def test_eval_scores_runs_as_spans_unless_they_are_like_parts_of_speech(cli, labels, n_spans):
+    data = "".join(map("{} {}\n".format, "abc", labels.split()))
+    for flags in ("", "--relabel BIO")[: 2 if n_spans else 1]:
+        cli(f"train data -m m --c2 0.01 {flags}", data=data)
+        scores = json.loads(cli(f"eval -m m data --json {flags}"))
+        assert scores["accuracy"] == 1 and scores.get("f1") == (n_spans and 1)
+        assert not n_spans or scores["spans"]["micro avg"]["support"] == n_spans

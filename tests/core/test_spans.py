@@ -7,8 +7,8 @@ import seqeval.scheme
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fastcrf import metrics, relabel
-from fastcrf.core.spans import SCHEMES, find_spans, span_rules
+from fastcrf import CRF, SemiCRF, metrics, relabel
+from fastcrf.core.spans import SCHEMES, find_spans, span_rules, spans_in
 from fastcrf.core.spelling import are_span_labels, odd_labels
 from fastcrf.lattice.constraints import fixed_scores
 
@@ -73,3 +73,44 @@ def test_an_odd_label_leaves_the_other_spans_alone():
     kinds, continues = span_rules(classes)
     assert kinds == ["PER", "PER", None, "BLOC"]
     assert np.argwhere(continues).tolist() == [[0, 1], [1, 1], [3, 3]]
+
+
+OTHER_STYLES = {
+    "runs": "PER PER O LOC PER",
+    "bare": "B_PER I O B_LOC B_PER",
+    "suffixed and bare": "PER-B I O LOC-B PER-B",
+    "minus": "B\u2212PER I\u2212PER O B\u2212LOC B\u2212PER",
+    "grobid": "I-<PER> <PER> I-<other> I-<LOC> I-<PER>",
+    "grobid's runs": "<PER> <PER> <other> <LOC> <PER>",
+}
+
+
+@pytest.mark.parametrize("style", OTHER_STYLES)
+def test_scores_relabel_and_extract_read_other_styles_alike(style):
+    y, words = [OTHER_STYLES[style].split()], list("12345")
+    person, place = ("<PER>", "<LOC>") if "grobid" in style else ("PER", "LOC")
+    spans = [(0, 2, person), (3, 4, place), (4, 5, person)]
+    assert find_spans(relabel(y, "BIO")[0]) == spans
+    shorter = [[y[0][0], y[0][2], *y[0][2:]]]
+    assert metrics.span_f1_score(y, shorter) == pytest.approx(2 / 3)
+
+    crf = CRF(features="text", c2=0.05).fit([words], y)
+    (found,) = crf.extract([" ".join(words)])
+    assert [(s.start // 2, (s.end + 1) // 2, s.label) for s in found] == spans
+    (ranked,) = crf.predict_nbest([words], 5**5)
+    every = spans_in([labels for labels, _ in ranked])
+    for span, bounds in zip(found, spans, strict=True):
+        total = sum(p for (_, p), own in zip(ranked, every, strict=True) if bounds in own)
+        assert span.probability == pytest.approx(total, abs=1e-5)
+
+
+def test_fields_are_spans_and_numbers_are_not():
+    assert relabel([["author", "author", "title"]], "BIO") == [["B-author", "I-author", "B-title"]]
+    for labels in ([0, 1, 2], ["0", "1", "2"], ["NOUN", "NOUN", "."]):
+        with pytest.raises(ValueError, match="is not a label of a span scheme"):
+            relabel([labels * 2 + ["VERB"]], "BIO")
+
+
+def test_segments_refuse_a_bare_i():
+    with pytest.raises(ValueError, match=r"token 1: .* not 'I'; fastcrf.relabel"):
+        SemiCRF(features="text").fit([["a", "b", "c"]], [["B-X", "I", "O"]])

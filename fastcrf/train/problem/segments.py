@@ -10,7 +10,7 @@ from fastcrf.core.errors import (
     SequenceValueError,
 )
 from fastcrf.core.spans import SegmentLabels, are_segment_labels, spans_in
-from fastcrf.core.spelling import spelling_of
+from fastcrf.core.spelling import letter_spelling, spelling_of
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.labels import Labels
 from fastcrf.predict.known import as_segments_write_them
@@ -42,12 +42,18 @@ def segment_labels(labels: Labels, starts: Array, max_length: int | None) -> tup
             *locate(starts, int((labels.ids < 0).argmax())), "SemiCRF needs every label"
         )
     marked = are_segment_labels(labels.classes, max_length)
-    tags = map(spelling_of(labels.classes).tag, labels.classes)
-    odd = [j for j, tag in enumerate(tags) if tag is None or tag.kind == "O"]
+    tags = map(letter_spelling(labels.classes).tag, labels.classes)
+    is_bare = spelling_of(labels.classes).style == "bare"
+    odd = [
+        j
+        for j, tag in enumerate(tags)
+        if tag is None or tag.kind == "O" or (is_bare and tag.role in "IE")
+    ]
     if odd and (max_length != 1 or marked):
         raise SequenceValueError(
             *locate(starts, int((labels.ids == odd[0]).argmax())),
-            f"SemiCRF needs labels such as B-PER, I-PER and O, not {labels.classes[odd[0]]!r}",
+            f"SemiCRF needs labels such as B-PER, I-PER and O, not {labels.classes[odd[0]]!r}; "
+            "fastcrf.relabel converts other ways to write spans",
         )
     if not marked:
         return labels, 1
@@ -68,7 +74,7 @@ def input_scheme(given: EncodedCorpus, written: EncodedCorpus) -> str | None:
 
     def count(labels: Labels | None, role: str) -> int:
         assert labels is not None
-        tags = map(spelling_of(labels.classes).tag, labels.classes)
+        tags = map(letter_spelling(labels.classes).tag, labels.classes)
         has_role = np.array([tag is not None and tag.role == role for tag in tags])
         return int(np.count_nonzero(has_role[labels.ids]))
 

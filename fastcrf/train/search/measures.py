@@ -9,7 +9,7 @@ import numpy as np
 from fastcrf.core.accuracy import Agreement
 from fastcrf.core.arrays import Array, split_runs
 from fastcrf.core.spans import span_rules
-from fastcrf.core.spelling import mostly_span_labels
+from fastcrf.core.spelling import are_plain, have_spans
 from fastcrf.features.labels import Label, Labels
 from fastcrf.lattice.weights import Weights
 from fastcrf.predict.lattice_builder import LatticeBuilder
@@ -74,7 +74,7 @@ _BUILT_IN = {"span_f1": _span_f1, "accuracy": _accuracy, "sequence_accuracy": _s
 
 def built_in_measure(name: Any, classes: Sequence[Label], n_threads: int) -> Measure:
     """Return the measure of this name. None is span F1, or accuracy if there are no spans."""
-    has_spans = mostly_span_labels(classes)
+    has_spans = have_spans(classes)
     name = ("span_f1" if has_spans else "accuracy") if name is None else name
     name = "accuracy" if name == "flat_accuracy" else name  # as `scorers` calls it
     if not isinstance(name, str) or name not in _BUILT_IN:
@@ -82,7 +82,7 @@ def built_in_measure(name: Any, classes: Sequence[Label], n_threads: int) -> Mea
             f"scoring must be one of {', '.join(map(repr, _BUILT_IN))}, or a scorer such as "
             f"sklearn.metrics.make_scorer makes, not {name!r}"
         )
-    if name == "span_f1" and not has_spans:
+    if name == "span_f1" and not (has_spans or are_plain(classes)):
         raise ValueError("scoring='span_f1' needs labels such as B-PER, I-PER and O")
     title = name.replace("_", " ").replace("f1", "F1")
     return Measure(title, functools.partial(_score, _BUILT_IN[name], n_threads))

@@ -4,16 +4,11 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from fastcrf.core.spelling import NO_KIND, OUTSIDE, PLAIN, Spelling, spelling_of
+from fastcrf.core.spelling import NO_KIND, OUTSIDE, PART_OF_SPEECH, PLAIN, Spelling, spelling_of
 
 # What files put in a cell that has no value.
 FILLERS = frozenset("_-?*")
 
-# The Penn Treebank's and Universal Dependencies'.
-_PART_OF_SPEECH = re.compile(
-    r"NNP?S?|VB[DGNPZ]?|JJ[RS]?|RB[RS]?|PRP\$?|WP\$?|WDT|WRB|P?DT|IN|CC|CD|MD|TO|RP|UH|EX|FW|LS|POS"
-    r"|NOUN|PROPN|VERB|AUX|ADJ|ADV|ADP|DET|PRON|NUM|PART|[CS]CONJ|PUNCT|INTJ|SYM"
-)
 _ROW_NUMBER = re.compile(r"(?:\d{1,9}-)?(\d{1,9})(?:\.0)?")
 
 
@@ -26,7 +21,7 @@ def has_span_kind(cell: str) -> bool:
 def is_tag(cell: str) -> bool:
     """Say if a cell is a span label or a usual part of speech."""
     return (
-        PLAIN.tag(cell) is not None or has_span_kind(cell) or bool(_PART_OF_SPEECH.fullmatch(cell))
+        PLAIN.tag(cell) is not None or has_span_kind(cell) or bool(PART_OF_SPEECH.fullmatch(cell))
     )
 
 
@@ -65,7 +60,7 @@ class Evidence:
 
     @property
     def has_parts_of_speech(self) -> bool:
-        named = {value for value in self.values if _PART_OF_SPEECH.fullmatch(value)}
+        named = {value for value in self.values if PART_OF_SPEECH.fullmatch(value)}
         marks = {value for value in self.values if not any(map(str.isalnum, value))} - FILLERS
         return bool(named) and self._fraction_in(named) >= 0.6 * (1 - self._fraction_in(marks))
 
