@@ -5,11 +5,10 @@ from argparse import Namespace
 from dataclasses import replace
 
 from fastcrf.cli import output
-from fastcrf.cli.inputs import pieces_of, prepared, request_for, sources_for, surveyed, with_names
-from fastcrf.cli.training_inputs import with_chosen_tokeniser
-from fastcrf.core.text_files import display_name
+from fastcrf.cli.inputs import no_tokens, request_of
 from fastcrf.explain.markup import printable
 from fastcrf.io.data.description import label_text
+from fastcrf.io.data.pipeline import read_afresh
 from fastcrf.io.data.survey import Survey
 
 _MOST_LABELS = 100
@@ -17,16 +16,12 @@ _MOST_LABELS = 100
 
 def run(args: Namespace) -> None:
     survey = Survey(args.partial)
-    pieces = (
-        with_names(piece, args.label_names)
-        for source in sources_for(args.data, args)
-        for piece in pieces_of(source, replace(request_for(source, args), skips_bad=True))
-    )
-    cut = with_chosen_tokeniser(pieces, args, survey)[1]
-    for _ in surveyed(prepared(cut, args, needs_labels=False), survey):
-        pass
+    reading = read_afresh(args.data, replace(request_of(args), skip_bad=True), are_alike=False)
+    survey.remarks += reading.remarks
+    for batch in reading.batches:
+        survey.add(batch)
     if not (survey.n_tokens or survey.flaws):
-        raise ValueError(f"there are no tokens in {', '.join(map(display_name, args.data))}")
+        raise no_tokens(args.data)
     lines = [*(_report(survey) if survey.n_tokens else ()), *_flaws(survey)]
     output.write("".join(printable(line) + "\n" for line in lines))
     survey.refuse_if_all_skipped()
@@ -39,7 +34,9 @@ def _flaws(survey: Survey) -> list[str]:
     return [
         *(f"flaw: {flaw}" for flaw in survey.flaws),
         *[f"and {n_more:,} more flaws"] * bool(n_more),
-        *[f"Sequences with flaws, not counted above: {survey.n_skipped:,}."] * bool(survey.flaws),
+        *[f"Sequences with flaws, not counted above: {survey.n_skipped:,}."]
+        * bool(survey.n_skipped),
+        *[f"Rows with flaws, not counted above: {survey.n_cut:,}."] * bool(survey.n_cut),
     ]
 
 

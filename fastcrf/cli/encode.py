@@ -9,17 +9,19 @@ from dataclasses import replace
 from typing import Any
 
 from fastcrf.cli.check import show_summary
-from fastcrf.cli.inputs import sources_for, surveyed
-from fastcrf.cli.pieces import Piece
-from fastcrf.cli.training_inputs import add_pieces, non_empty, pieces_like, training_pieces
+from fastcrf.cli.inputs import request_of, surveyed, training_batches
 from fastcrf.distributed import corpus_writer
 from fastcrf.distributed.connection import connected
 from fastcrf.distributed.corpus_writer import EncodedRange, EncodingJob
 from fastcrf.distributed.worker_pool import WorkerPool
 from fastcrf.features.building import Builder
-from fastcrf.features.extractors.base import FeatureExtractor
+from fastcrf.features.extractors.base import FeatureExtractor, layout_of
 from fastcrf.features.labels import Labels
+from fastcrf.io.data.batch import Batch
 from fastcrf.io.data.file_ranges import FileRange
+from fastcrf.io.data.hashing import add_batches, non_empty
+from fastcrf.io.data.paths import sources_of
+from fastcrf.io.data.pipeline import read_like
 from fastcrf.io.data.survey import Survey
 from fastcrf.io.stored import corpus_folder
 from fastcrf.jit.threads import thread_count
@@ -44,18 +46,18 @@ def run(args: Namespace) -> None:
 
 
 def _encode_locally(args: Namespace, survey: Survey) -> None:
-    extractor, pieces = training_pieces(args, survey)
+    extractor, batches = training_batches(args, survey)
     builder = Builder(args.n_features, extractor, thread_count(args.n_jobs))
-    corpus_folder.write(args.output, builder, add_pieces(builder, _refusing_weights(pieces)))
+    corpus_folder.write(args.output, builder, add_batches(builder, _refusing_weights(batches)))
 
 
 def _encode_on_cluster(args: Namespace, survey: Survey) -> None:
     if "-" in args.data:
         raise ValueError("workers cannot read standard input; save it to a file that they see")
-    names = [source.path for source in sources_for(args.data, args)]
+    names = [source.path for source in sources_of(args.data, request_of(args))]
     files, first_survey = list(map(FileRange.whole, names)), Survey()
-    extractor, pieces = training_pieces(args, first_survey)
-    first_labels = next(pieces).gold().without_ids()
+    extractor, batches = training_batches(args, first_survey)
+    first_labels = next(non_empty(batches)).gold().without_ids()
     survey.adopt_description(first_survey)  # workers only follow the choices that were made here
 
     def submit(job: EncodingJob) -> list[Any]:
@@ -97,10 +99,10 @@ def _ranges(
     name: str, file: FileRange, n_bytes: int, extractor: FeatureExtractor | None, args: Namespace
 ) -> list[FileRange]:
     """Cut a file into ranges of about `n_bytes`. Its format decides where it can be cut."""
-    pieces = non_empty(pieces_like(extractor, name, args))
-    if file.size <= n_bytes or (first := next(pieces, None)) is None:
+    batches = non_empty(read_like(layout_of(extractor), name, request_of(args)))
+    if file.size <= n_bytes or (first := next(batches, None)) is None:
         return [file]
-    return file.cut(first.batch.layout.format, args.encoding, n_bytes)
+    return file.cut(first.layout.roles.format, args.encoding, n_bytes)
 
 
 def _encode(
@@ -112,27 +114,27 @@ def _encode(
     """
     survey = Survey(args.partial)
 
-    def feed(builder: Builder) -> Iterator[Piece]:
+    def feed(builder: Builder) -> Iterator[Batch]:
         file_range.check()
         # All workers start from the same label numbers, so few shards need renumbering later.
         builder.add([], first_labels)
         blocks = None if file_range.is_whole else file_range.blocks(args.encoding, first_line)
         extractor = builder.encoder.extractor
-        pieces = pieces_like(extractor, file_range.path, args, blocks)
-        past_head = (piece for piece in pieces if _first_line(piece) >= first_line)
-        return add_pieces(builder, _refusing_weights(surveyed(past_head, survey, extractor)))
+        batches = read_like(layout_of(extractor), file_range.path, request_of(args), blocks)
+        past_head = (batch for batch in batches if _first_line(batch) >= first_line)
+        return add_batches(builder, _refusing_weights(surveyed(past_head, survey, extractor)))
 
     return replace(job.encode(feed), findings=survey)
 
 
-def _first_line(piece: Piece) -> float:
-    """A piece without tokens may still have flaws to report."""
-    lines, flaws = piece.batch.lines, piece.batch.flaws
+def _first_line(batch: Batch) -> float:
+    """A batch without tokens may still have flaws to report."""
+    lines, flaws = batch.lines, batch.flaws
     return lines[0] if len(lines) else flaws[0].line if flaws else math.inf
 
 
-def _refusing_weights(pieces: Iterable[Piece]) -> Iterator[Piece]:
-    for piece in pieces:
-        if set(piece.batch.sample_weight or ()) - {1}:
-            raise piece.error("a corpus holds no @weight lines; train on the file itself")
-        yield piece
+def _refusing_weights(batches: Iterable[Batch]) -> Iterator[Batch]:
+    for batch in batches:
+        if set(batch.sample_weight or ()) - {1}:
+            raise batch.error("a corpus holds no @weight lines; train on the file itself")
+        yield batch

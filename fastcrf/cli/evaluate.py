@@ -3,13 +3,13 @@
 import json
 import warnings
 from argparse import Namespace
+from dataclasses import replace
 from itertools import groupby
 from typing import Any, NamedTuple
 
 from fastcrf.cli import output
-from fastcrf.cli.inputs import read_pieces
+from fastcrf.cli.inputs import batches_for, no_tokens, request_of
 from fastcrf.cli.mistakes import Mistakes
-from fastcrf.cli.pieces import Piece
 from fastcrf.core.accuracy import Agreement
 from fastcrf.core.arrays import split_runs
 from fastcrf.core.span_scores import SpanCounts, count_spans
@@ -21,8 +21,9 @@ from fastcrf.core.spelling import (
     mostly_span_labels,
     spelling_with_runs,
 )
+from fastcrf.features.extractors.base import layout_of
+from fastcrf.io.data.batch import Batch, RawText
 from fastcrf.io.data.layout.request import JOINER
-from fastcrf.io.data.readers.batch import RawText
 from fastcrf.io.data.survey import Survey
 from fastcrf.lattice.state_spaces import parts_of
 from fastcrf.model import Model, load
@@ -50,11 +51,13 @@ def run(args: Namespace) -> None:
     results, classes = _results(model, args, mistakes), list(map(str, model.classes_))
     gold, predicted = results.gold, results.predicted
     if not results.places:
-        raise ValueError(f"there are no tokens in {', '.join(args.data)}")
+        raise no_tokens(args.data)
     labels, counts = list(results.places), None
     has_no_common_label = not set(labels) & set(classes)
     if _are_spans(gold, labels, classes):
-        counts = _span_counts(results, classes, args.relabel)
+        layout = layout_of(weights_of(model).extractor)
+        is_recut = layout is not None and layout.retokenised_at is not None
+        counts = _span_counts(results, classes, args.relabel, is_recut)
     elif has_no_common_label:
         raise ValueError(
             f"the data has none of the model's labels, only others such as {labels[0]!r}; "
@@ -121,20 +124,22 @@ def _kinds(labels: list[str]) -> set[str]:
 
 def _results(model: Model, args: Namespace, mistakes: Mistakes | None) -> _Results:
     results, survey = _Results([], [], [], {}, []), Survey()
-    for piece in read_pieces(args.data, args, weights_of(model), labelled=True):
-        survey.add_notes(piece.name, piece.batch)
-        flat = list(map(str, piece.gold().per_token()))
-        _note_places(piece, flat, results.places)
-        if (layout := piece.batch.layout).joined:
-            titles = layout.titles or [f"column {c}" for c in range(layout.width)]
-            results.columns[:] = [titles[column] for column in layout.joined]
-        results.gold.extend(split_runs(flat, piece.starts))
-        with piece.locating_errors():
-            predicted = model.predict(piece.batch.X)
+    request = replace(request_of(args), relabel=None)  # `_span_counts` converts the labels
+    for batch in batches_for(weights_of(model), args.data, request):
+        survey.add_notes(batch)
+        flat = list(map(str, batch.gold().per_token()))
+        _note_places(batch, flat, results.places)
+        if len((roles := batch.layout.roles).labels) > 1:
+            results.columns[:] = [
+                "column " * (not roles.titles) + roles.flag_for(f) for f in roles.labels
+            ]
+        results.gold.extend(split_runs(flat, batch.starts))
+        with batch.locating_errors():
+            predicted = model.predict(batch.X)
         results.predicted.extend(list(map(str, row)) for row in predicted)
         if mistakes is not None:
-            mistakes.add(piece, predicted)
-        results.texts.extend(piece.batch.texts or [None] * (len(piece.starts) - 1))
+            mistakes.add(batch, predicted)
+        results.texts.extend(batch.texts or [None] * (len(batch.starts) - 1))
     for note in survey.notes():
         scored = "; F1 counts every span as it was annotated" if ": a span " in note else ""
         warnings.warn(note + scored, stacklevel=1)
@@ -157,18 +162,20 @@ def _parts(y: list[list[str]], separator: str) -> list[list[TokenSpan]]:
     ]
 
 
-def _note_places(piece: Piece, labels: list[str], places: dict[str, str]) -> None:
+def _note_places(batch: Batch, labels: list[str], places: dict[str, str]) -> None:
     for label in dict.fromkeys(labels):
         if label not in places and len(places) < 10_000:
-            places[label] = piece.place(labels.index(label))
+            places[label] = batch.place(labels.index(label))
 
 
-def _span_counts(results: _Results, classes: list[str], scheme: str | None) -> SpanCounts:
+def _span_counts(
+    results: _Results, classes: list[str], scheme: str | None, is_recut: bool
+) -> SpanCounts:
     """Count the true, predicted and correct spans.
 
     This also changes `results`, so that token accuracy compares labels of one scheme: predictions
-    become IOB2 for text with offsets, and otherwise gold labels are rewritten in `scheme`, if
-    given.
+    become IOB2 where the gold labels were made from spans, as for offsets and tokens that were cut
+    anew. Otherwise gold labels are rewritten in `scheme`, if given.
     """
     # A model trained with --relabel may spell labels unlike the data, so each side gets its own
     # spelling. A side whose labels mark no spans takes the spelling of both sides together.
@@ -186,6 +193,8 @@ def _span_counts(results: _Results, classes: list[str], scheme: str | None) -> S
             results.predicted[s] = labels_of(found[s], length, "IOB2")
             true[s] = text.spans
             found[s] = [(text.bounds[a][0], text.bounds[b - 1][1], kind) for a, b, kind in found[s]]
+        elif is_recut:
+            results.predicted[s] = labels_of(found[s], length, "IOB2")
         elif scheme:
             results.gold[s] = labels_of(true[s], length, scheme_name(scheme))
     return count_spans(true, found)

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastcrf.cli.pieces import Origin, Piece
 from fastcrf.core.arrays import Array, int64_range, starts_of
 from fastcrf.explain.markup import printable
 from fastcrf.features.extractors.token_table import Table
-from fastcrf.io.data.readers.batch import RawText
+from fastcrf.io.data.batch import Batch, Origin, RawText
 from fastcrf.model import Model
 from fastcrf.utils import flatten
 
@@ -110,25 +109,25 @@ class Mistakes:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._numbers = {label: number for number, label in enumerate(model.classes_)}
-        self._pieces: list[tuple[Origin, list[str], Array, list[RawText] | None]] = []
+        self._batches: list[tuple[Origin, list[str], Array, list[RawText] | None]] = []
 
-    def add(self, piece: Piece, predicted: Sequence[Sequence[Any]]) -> None:
-        X, labels = piece.batch.X, [self._numbers[label] for label in flatten(predicted)]
+    def add(self, batch: Batch, predicted: Sequence[Sequence[Any]]) -> None:
+        X, labels = batch.X, [self._numbers[label] for label in flatten(predicted)]
         if labels:
             marginals = np.concatenate(self._model.predict_proba(X))
             words, ids = X.distinct(0) if isinstance(X, Table) else ([], np.zeros(0, int))
             confidence = marginals[int64_range(len(labels)), labels]
             tokens = [words[k] for k in ids.tolist()]
-            self._pieces.append((piece.origin, tokens, confidence, piece.batch.texts))
+            self._batches.append((batch.origin, tokens, confidence, batch.texts))
 
     def report(self, gold: list[list[str]], predicted: list[list[str]]) -> Report:
         """Compare the labels of all that was added."""
         true, found = flatten(gold), flatten(predicted)
-        firsts = starts_of([len(confidence) for _, _, confidence, _ in self._pieces]).tolist()
+        firsts = starts_of([len(confidence) for _, _, confidence, _ in self._batches]).tolist()
         mistakes = [
             mistake
-            for piece, first, last in zip(self._pieces, firsts, firsts[1:], strict=False)
-            for mistake in _mistakes_in(*piece, true[first:last], found[first:last])
+            for batch, first, last in zip(self._batches, firsts, firsts[1:], strict=False)
+            for mistake in _mistakes_in(*batch, true[first:last], found[first:last])
         ]
         confusions = Counter(pair for pair in zip(true, found, strict=True) if pair[0] != pair[1])
         return Report(confusions.most_common(), sorted(mistakes, key=lambda m: -m.probability))

@@ -6,6 +6,7 @@ import os
 from typing import Any, NoReturn
 
 import fastcrf
+from fastcrf.io.data.formats.table import BY_NAME
 from fastcrf.train.settings import ALGORITHM_FLAGS, MODEL_FLAGS, PARAMETERS, TRAINING_FLAGS
 
 
@@ -77,8 +78,6 @@ def _constraints(text: str) -> Any:
 _SCHEMES = "BIO, IOB1, IOE, IOE1, IOBES, BILOU or BMES"
 _CONSTRAINTS_HELP = f'{_SCHEMES}; or the allowed pairs as JSON: [["A", "B"], ...]'
 _NAMES_HELP = "names for the labels 0, 1, ...: O,B-PER,I-PER, or a file with one per line"
-_FORMATS = ["conll", "conllu", "crfsuite", "jsonl", "json", "csv", "tsv", "inline", "text"]
-_FORMATS += ["parallel", "brat", "pubtator", "parquet"]
 _TRAIN_EXAMPLE = """example:
   fastcrf check train.txt
   fastcrf train train.txt -m model --dev dev.txt --early-stopping --c1 0.1 --c2 0.1
@@ -110,9 +109,9 @@ def _add_input(command: argparse.ArgumentParser) -> Any:
     group = command.add_argument_group("reading the data")
     group.add_argument(
         "--format",
-        choices=_FORMATS,
+        choices=BY_NAME,
         metavar="FORMAT",
-        help=f"{', '.join(_FORMATS)}; detected by default, but for text, which is raw",
+        help=f"{', '.join(BY_NAME)}; detected by default, but for text, which is raw",
     )
     group.add_argument("--encoding", help="needed unless the files are UTF-8 or UTF-16")
     group.add_argument(
@@ -125,7 +124,13 @@ def _add_input(command: argparse.ArgumentParser) -> Any:
         "--label-column",
         type=_column,
         metavar="COLUMN",
-        help="a number from 0, or a name; UPOS,FEATS joins two with |",
+        help="a number from 0, or a name; UPOS,FEATS joins two with |; MISC.name is a key's value",
+    )
+    group.add_argument(
+        "--span-keys",
+        type=lambda text: [part.strip() for part in text.split(",")],
+        metavar="START,END,LABEL",
+        help="a span's keys or places; add tokens if they count those, and inclusive if the end is",
     )
     group.add_argument("--label-names", type=_label_names, metavar="NAMES", help=_NAMES_HELP)
     group.add_argument(

@@ -15,15 +15,15 @@ from typing import Any
 import numpy as np
 
 from fastcrf.cli import output
-from fastcrf.cli.inputs import read_pieces
-from fastcrf.cli.labels import partly_known
-from fastcrf.cli.pieces import Piece
+from fastcrf.cli.inputs import batches_for, request_of
 from fastcrf.core.arrays import int64_range, split_runs
 from fastcrf.core.concurrency import map_on_threads
 from fastcrf.features.labels import number_labels
+from fastcrf.io.data.batch import Added, Batch, RawText, Words
+from fastcrf.io.data.formats.table import WHOLE_FILE
+from fastcrf.io.data.labels import partly_known
 from fastcrf.io.data.layout.request import JOINER
-from fastcrf.io.data.readers.batch import Added, RawText, Words
-from fastcrf.io.data.readers.offsets import WHOLE_FILES
+from fastcrf.io.data.paths import is_own_output
 from fastcrf.io.data.retokenising import labels_of_words
 from fastcrf.io.data.survey import Survey
 from fastcrf.jit.threads import thread_count
@@ -44,20 +44,23 @@ def run(args: Namespace) -> None:
     if args.whole_files:
         if args.format not in (None, "text"):
             raise ValueError("--whole-files reads raw text, so it cannot go with that --format")
-        args.format = "document"
-    pieces, survey = read_pieces(paths, args, weights_of(model), labelled=args.known), Survey()
+        args.format = WHOLE_FILE
+    if looped := next(filter(is_own_output, paths), None):
+        raise ValueError(f"{looped} is both an input and the output; write to another file")
+    request = replace(request_of(args), labelled=args.known, answers_at_once=True)
+    batches, survey = batches_for(weights_of(model), paths, request), Survey()
     if not all(path != "-" and (os.path.isfile(path) or os.path.isdir(path)) for path in paths):
         n_threads = 1  # whoever writes to a pipe may be waiting for each answer
     if (extractor := weights_of(model).extractor) and extractor.block_source:
         n_threads = 1  # the network has PyTorch's threads
 
-    def noted() -> Iterator[Piece]:
-        for piece in pieces:
-            survey.add_notes(*piece)
-            yield piece
+    def noted() -> Iterator[Batch]:
+        for batch in batches:
+            survey.add_notes(batch)
+            yield batch
 
     tag: Any = _uncertain_records if args.least_sure else _tagged
-    results = map_on_threads(lambda piece: tag(model, piece, args), noted(), n_threads)
+    results = map_on_threads(lambda batch: tag(model, batch, args), noted(), n_threads)
     if args.least_sure:
         records = heapq.nlargest(
             args.least_sure, chain.from_iterable(results), itemgetter("entropy")
@@ -77,29 +80,31 @@ def _constrained(model: Model, constraints: Any) -> Model:
     return Model(replace(weights, structure=structure), model.n_jobs)
 
 
-def _known(model: Model, piece: Piece, args: Namespace) -> Any:
+def _known(model: Model, batch: Batch, args: Namespace) -> Any:
     if not args.known:
         return None
-    if piece.batch.words:
+    if batch.words:
         raise ValueError("--known cannot go with a model that was trained with --retokenise")
-    has_parts = bool(piece.batch.layout.joined) or weights_of(model).structure.label_parts == JOINER
-    known = partly_known(piece.gold(), has_parts, model.classes_)
-    return split_runs(known.per_token(), piece.starts)
+    has_parts = (
+        len(batch.layout.roles.labels) > 1 or weights_of(model).structure.label_parts == JOINER
+    )
+    known = partly_known(batch.gold(), has_parts, model.classes_)
+    return split_runs(known.per_token(), batch.starts)
 
 
-def _tagged(model: Model, piece: Piece, args: Namespace) -> bytes:
-    known = _known(model, piece, args)
-    with piece.locating_errors():
-        if args.jsonl or args.nbest or piece.batch.write is None:
-            return _json_lines(_records(model, piece, known, args))
-        return piece.batch.write(_columns(model, piece, known, args))
+def _tagged(model: Model, batch: Batch, args: Namespace) -> bytes:
+    known = _known(model, batch, args)
+    with batch.locating_errors():
+        if args.jsonl or args.nbest or batch.write is None:
+            return _json_lines(_records(model, batch, known, args))
+        return batch.write(_columns(model, batch, known, args))
 
 
-def _uncertain_records(model: Model, piece: Piece, args: Namespace) -> list[dict[str, Any]]:
-    known = _known(model, piece, args)
-    with piece.locating_errors():
-        entropies = model.entropy(piece.batch.X, known).tolist()
-        records = _records(model, piece, known, args)
+def _uncertain_records(model: Model, batch: Batch, args: Namespace) -> list[dict[str, Any]]:
+    known = _known(model, batch, args)
+    with batch.locating_errors():
+        entropies = model.entropy(batch.X, known).tolist()
+        records = _records(model, batch, known, args)
     return [record | {"entropy": value} for record, value in zip(records, entropies, strict=True)]
 
 
@@ -108,19 +113,19 @@ def _json_lines(records: list[dict[str, Any]]) -> bytes:
     return "".join(lines).encode(errors="backslashreplace")
 
 
-def _columns(model: Model, piece: Piece, known: Any, args: Namespace) -> Added:
+def _columns(model: Model, batch: Batch, known: Any, args: Namespace) -> Added:
     """Return the columns to add to the input: the label and, with --marginals, its probability."""
-    ids = label_numbers(model, piece.batch.X, known)[0]
+    ids = label_numbers(model, batch.X, known)[0]
     classes, output_ids, tokens = model.classes_, ids, int64_range(len(ids))
-    if words := piece.batch.words:  # a word goes by the first of the tokens that it was cut into
-        y = split_runs([model.classes_[j] for j in ids.tolist()], piece.starts)
+    if words := batch.words:  # a word goes by the first of the tokens that it was cut into
+        y = split_runs([model.classes_[j] for j in ids.tolist()], batch.starts)
         per_word = number_labels(flatten(_per_word(y, words, model)))
         classes, output_ids = list(per_word.classes), per_word.ids
         tokens = words.firsts[:-1].clip(max=len(ids) - 1)
     names = list(map(str, classes))
     if not args.marginals or not len(ids):
         return Added(["predicted"], [[name] for name in names], output_ids)
-    proba = np.concatenate(model.predict_proba(piece.batch.X, known))
+    proba = np.concatenate(model.predict_proba(batch.X, known))
     chosen = zip(output_ids.tolist(), proba[tokens, ids[tokens]].tolist(), strict=True)
     rows = [[names[label], f"{probability:.6f}"] for label, probability in chosen]
     return Added(["predicted", "probability"], rows, int64_range(len(rows)))
@@ -142,8 +147,7 @@ def _carry_to_words(added: dict[str, list[Any]], words: Words, model: Model) -> 
             ranked["labels"] = labels_of_words(ranked["labels"], firsts, model.classes_)
 
 
-def _records(model: Model, piece: Piece, known: Any, args: Namespace) -> list[dict[str, Any]]:
-    batch = piece.batch
+def _records(model: Model, batch: Batch, known: Any, args: Namespace) -> list[dict[str, Any]]:
     added: dict[str, list[Any]] = {}
     if batch.texts is None:
         X = batch.words.table.tokens() if batch.words else None
@@ -152,7 +156,7 @@ def _records(model: Model, piece: Piece, known: Any, args: Namespace) -> list[di
     else:
         records = batch.records or [{"text": raw.text} for raw in batch.texts]
         spans = list(map(_span_records, model.predict_spans(batch.X, known), batch.texts))
-        if batch.layout.format in WHOLE_FILES:
+        if batch.layout.is_one_text:
             for span in flatten(spans):
                 span["line"] = batch.lines[bisect_left(batch.texts[0].bounds, (span["start"], 0))]
         # A record may have spans of its own, so ours then go under another key.
@@ -168,23 +172,23 @@ def _records(model: Model, piece: Piece, known: Any, args: Namespace) -> list[di
         ]
     if batch.words:
         _carry_to_words(added, batch.words, model)
-    places = _places(piece, args)
+    places = _places(batch, args)
     return [
         places[s] | record | {key: values[s] for key, values in added.items()}
         for s, record in enumerate(records)
     ]
 
 
-def _places(piece: Piece, args: Namespace) -> list[dict[str, Any]]:
+def _places(batch: Batch, args: Namespace) -> list[dict[str, Any]]:
     """Return each record's file and line, if it is raw text from a file or there are several."""
-    batch, starts = piece.batch, piece.starts.tolist()
+    starts = batch.starts.tolist()
     is_raw = batch.texts is not None and batch.records is None and args.data not in ([], ["-"])
     if not (is_raw or len(args.data) > 1 or any(map(os.path.isdir, args.data))):
         return [{}] * (len(starts) - 1)
     lines = [int(batch.lines[a]) if a < b else None for a, b in pairwise(starts)]
     if batch.texts is not None:
         lines = [raw.line for raw in batch.texts]
-    return [{"file": piece.name, "line": line} for line in lines]
+    return [{"file": batch.name, "line": line} for line in lines]
 
 
 def _span_records(spans: list[Span], raw: RawText) -> list[dict[str, Any]]:

@@ -6,16 +6,21 @@ import time
 from argparse import Namespace
 
 from fastcrf.cli.check import show_summary
-from fastcrf.cli.inputs import label_names, prepared, read_pieces, surveyed
-from fastcrf.cli.labels import label_settings
-from fastcrf.cli.pieces import FileCorpus
-from fastcrf.cli.training_inputs import read_corpus, source_paths, training_pieces
+from fastcrf.cli.inputs import (
+    batches_for,
+    label_settings,
+    request_of,
+    source_paths,
+    surveyed,
+    training_batches,
+)
 from fastcrf.cli.tune import chosen_settings, show_cross_validation
 from fastcrf.core.atomic import check_writable
 from fastcrf.core.text_files import is_corpus_folder
 from fastcrf.distributed.connection import cluster_of, connected
 from fastcrf.features.encoded import EncodedCorpus, Schema
 from fastcrf.features.extractors.base import layout_of
+from fastcrf.io.data.hashing import FileCorpus, read_corpus
 from fastcrf.io.data.survey import Survey
 from fastcrf.io.stored import corpus_folder, crfsuite_file, model_file
 from fastcrf.model import Model, load
@@ -54,8 +59,7 @@ def run(args: Namespace) -> None:
         if earlier is not None:
             data.corpus.check_extractor(earlier.extractor)
         dev = _held_out(args, schema, dev_survey) if args.dev else None
-        classes = schema.labels.classes if schema.labels else ()
-        params |= label_settings(args, classes, label_names(args, schema.extractor))
+        params |= label_settings(args, schema)
         with data.locating_errors():
             check = None if args.tune or args.cv else before_training
             if args.tune:
@@ -83,8 +87,8 @@ def _training_data(args: Namespace, survey: Survey) -> FileCorpus:
                 "an encoded corpus goes alone, and has its features and labels already"
             )
         return FileCorpus(corpus_folder.read(args.data[0]), None, [])
-    extractor, pieces = training_pieces(args, survey)
-    data = read_corpus(pieces, extractor, args.n_features, args.n_jobs)
+    extractor, batches = training_batches(args, survey)
+    data = read_corpus(batches, extractor, args.n_features, args.n_jobs)
     survey.refuse_if_no_spans()
     measured = layout_of(data.corpus.schema.extractor)
     if measured and not measured.suits_raw_text:
@@ -98,8 +102,8 @@ def _training_data(args: Namespace, survey: Survey) -> FileCorpus:
 def _held_out(args: Namespace, schema: Schema, survey: Survey) -> EncodedCorpus:
     if is_corpus_folder(args.dev):
         return corpus_folder.read(args.dev)
-    pieces = prepared(read_pieces([args.dev], args, schema, labelled=True), args)
-    return read_corpus(surveyed(pieces, survey), schema.extractor, None, args.n_jobs).corpus
+    batches = batches_for(schema, [args.dev], request_of(args))
+    return read_corpus(surveyed(batches, survey), schema.extractor, None, args.n_jobs).corpus
 
 
 def _check_paths(args: Namespace) -> None:

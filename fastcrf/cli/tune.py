@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from fastcrf.cli import output
-from fastcrf.cli.pieces import FileCorpus
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.labels import sequence_weights
+from fastcrf.io.data.hashing import FileCorpus
 from fastcrf.train.fitter import Fitter
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.search.fold_fitter import FoldFitter

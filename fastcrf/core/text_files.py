@@ -5,6 +5,7 @@ import contextlib
 import gzip
 import io
 import os
+import re
 import sys
 import zlib
 from collections.abc import Iterator
@@ -15,6 +16,8 @@ from fastcrf.core.atomic import StrPath
 
 MAX_LINE_BYTES = 16 << 20
 MAX_ARRAY_LINE_BYTES = 256 << 20  # tools export a whole JSON array or object on one line
+MAX_DOCUMENT_BYTES = 256 << 20
+SHARD_NAME = re.compile(r"shard-\d+-[0-9a-f]+")  # in an encoded corpus
 GZIP_ERRORS = EOFError, gzip.BadGzipFile, zlib.error
 _READ_SIZE = 1 << 18
 
@@ -71,7 +74,11 @@ def display_name(path: StrPath) -> str:
 def is_corpus_folder(path: StrPath) -> bool:
     """Say if a path is an encoded corpus, whole or not."""
     names = os.listdir(path) if os.path.isdir(path) else []
-    return any(name == "manifest" or name.startswith("shard-") for name in names)
+    if "manifest" in names and os.path.isfile(manifest := os.path.join(path, "manifest")):
+        with open(manifest, "rb") as file:
+            if file.read(7) == b"fastcrf":
+                return True
+    return any(map(SHARD_NAME.fullmatch, names))
 
 
 def folder_kind(path: StrPath) -> str:
@@ -87,11 +94,17 @@ def read_text(path: StrPath, encoding: str | None = None) -> str:
 
 def read_document(path: StrPath, encoding: str | None = None) -> str:
     """Return a file's text with its line ends and any UTF-8 byte-order mark, for exact offsets."""
+    name = display_name(path)
     with opened(path) as stream:
-        data = stream.read()
-    for _ in blocks_in(io.BytesIO(data), display_name(path), encoding):
+        try:
+            data = stream.read(MAX_DOCUMENT_BYTES + 1)
+        except GZIP_ERRORS as error:
+            raise ValueError(f"{name}: the gzip data is damaged: {error}") from None
+    for _ in blocks_in(io.BytesIO(data[:MAX_DOCUMENT_BYTES]), name, encoding):
         pass  # this names the line of a fault
-    return "".join(_decoded(io.BytesIO(data), encoding, display_name(path)))
+    if len(data) > MAX_DOCUMENT_BYTES:
+        raise ValueError(f"{name} is over {MAX_DOCUMENT_BYTES >> 20} MB; cut it into documents")
+    return "".join(_decoded(io.BytesIO(data), encoding, name))
 
 
 def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[Block]:

@@ -26,8 +26,9 @@ from fastcrf.distributed.heap import reusing_memory
 from fastcrf.distributed.worker_pool import WorkerPool, mismatch, release
 from fastcrf.features.building import Builder, in_pieces, shards_of
 from fastcrf.features.encoded import Schema, Shard
-from fastcrf.features.extractors.base import FeatureExtractor, FileLayout, layout_of
+from fastcrf.features.extractors.base import FeatureExtractor, layout_of
 from fastcrf.features.extractors.factory import extractor_from_spec
+from fastcrf.features.extractors.file_layout import FileLayout
 from fastcrf.features.input_columns import InputColumns, united
 from fastcrf.features.labels import LabelNumbering, Labels
 from fastcrf.io.stored import container, corpus_folder

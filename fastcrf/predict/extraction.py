@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.features.extractors.base import FileLayout, layout_of
+from fastcrf.features.extractors.base import layout_of
+from fastcrf.features.extractors.file_layout import FileLayout
 from fastcrf.features.extractors.tokeniser import token_bounds
 from fastcrf.lattice.weights import Weights
 from fastcrf.results import Span

@@ -5,7 +5,7 @@ import pytest
 
 from fastcrf import CRF, Model, load, read
 from fastcrf.core.spans import find_spans
-from fastcrf.features.extractors.base import FileLayout
+from fastcrf.features.extractors.file_layout import FileLayout
 from fastcrf.features.extractors.text import TextExtractor
 from fastcrf.predict.predictor import weights_of
 from tests.support import GOLDEN

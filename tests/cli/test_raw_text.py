@@ -193,3 +193,28 @@ def test_the_least_sure_texts_come_first(cli):
     chosen = records(cli("tag -m m raw --format text --least-sure 2", raw="\n".join(texts)))
     assert [record["line"] - 1 for record in chosen] == (-entropies).argsort()[:2].tolist()
     assert chosen[0]["entropy"] == pytest.approx(entropies.max())
+
+
+def test_tag_does_not_read_its_own_output(cli, tmp_path, monkeypatch):
+    cli("train train.txt -m m --columns 0")
+    (tmp_path / "docs").mkdir()
+    for name in "shard-1.txt", "manifest":
+        (tmp_path / "docs" / name).write_text("Anna walked\n")
+    with open("docs/out", "w") as out, monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", out)
+        cli("tag -m m docs --format text")
+        assert "both an input and the output" in cli("tag -m m docs/out", fails=True)
+    assert len(records((tmp_path / "docs" / "out").read_text())) == 2
+
+
+def test_a_retokenised_model_is_scored_in_one_scheme(cli):
+    cli(
+        "train data -m m --retokenise --relabel IOBES",
+        data="Anna S-PER\nin O\nNew B-LOC\nYork E-LOC\n\n" * 9,
+    )
+    assert json.loads(cli("eval -m m data --json"))["accuracy"] == 1
+
+
+def test_the_golden_model_remembers_its_keys(cli):
+    gold = json.dumps({"body": "Anna left", "marks": [["T1", "PER", 0, 4]], "label": [[5, 9, "X"]]})
+    assert json.loads(cli(f"eval -m {GOLDEN / 'reading-4.fcrf'} gold --json", gold=gold))["f1"] == 1

@@ -3,6 +3,7 @@ import os
 
 import pytest
 
+from fastcrf.features.sources.vector_files import file_batches
 from tests.support import listed_words
 
 X, Y, SOURCES = listed_words(80)
@@ -48,3 +49,21 @@ def test_a_list_that_covers_nothing_is_warned_of(cli):
 )
 def test_mistakes_in_the_flags(cli, flags, message):
     assert message in cli(f"train first -m m {flags}", True, template="U0:%x[0,0]\n", **FILES)
+
+
+def test_classes_of_one_word_each_and_stray_template_lines_are_warned_of(cli):
+    cli("train train.txt -m m --clusters c", c="".join(f"w{n} {7 * n + 2}\n" for n in range(20)))
+    assert "no two words share a class" in cli.err
+    cli("train train.txt -m m --template t", t="U00:%x[0,0]\n%U01:%x[-1,0]\n")
+    assert "t, line 2: a line that starts with %" in cli.err
+
+
+@pytest.mark.parametrize("is_binary", [False, True])
+def test_word2vecs_words_may_be_cut_or_in_another_encoding(tmp_path, is_binary):
+    def words(word, encoding):
+        numbers = b"\0\0\x80\x3f" * 2 if is_binary else b"1 1"
+        (tmp_path / "v").write_bytes(b"1 2\n" + word + b" " + numbers + b"\n")
+        return next(file_batches(tmp_path / "v", encoding, encoding)).words
+
+    assert words("北京".encode("gb18030"), "gb18030") == ["北京"]
+    assert words(("語" * 40).encode()[:98], None) == ["語" * 32 + "\ufffd"]

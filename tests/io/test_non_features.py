@@ -69,8 +69,6 @@ def test_two_keys_of_labels_need_a_choice(read_files):
     assert read_files('{"tokens": ["a"], "lemmas": ["b"], "mine": ["B-X"]}')[1] == [["B-X"]]
     with pytest.raises(ValueError, match="under 'tags_a' or 'tags_b'"):
         read_files('{"tokens": ["a"], "tags_a": [0], "tags_b": [1]}')
-    with pytest.raises(ValueError, match='has "entities", but no "text"'):
-        read_files('{"tokens": ["a"], "entities": [{"start": 0, "end": 1, "type": "X"}]}')
 
 
 @pytest.mark.parametrize(("row", "head"), [("{w} no {y}", ""), ("{w},no,{y}", "word,listed,tag\n")])

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcrf.features.extractors.base import FileLayout
+from fastcrf.features.extractors.file_layout import FileLayout
 from fastcrf.features.extractors.token_table import Table
 from fastcrf.features.extractors.tokeniser import FINE, is_one_token, symbols_of
 
@@ -60,7 +60,7 @@ class TokenSample:
         share = self._agreement(version)
         if share < 1 - _CLEAR_GAIN and self._agreement(FINE) > share + _CLEAR_GAIN:
             version, share = FINE, self._agreement(FINE)  # as for Korean, a syllable to a token
-        return layout._replace(version=3, tokeniser=version, agreement=round(share, 3))
+        return layout._replace(tokeniser=version, agreement=round(share, 3))
 
     def _agreement(self, version: int) -> float:
         """Return the share of the tokens that the tokeniser would cut just so."""

@@ -4,19 +4,14 @@ import copy
 from collections.abc import Callable, Iterator, Mapping
 from itertools import chain
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
 from fastcrf.core.arrays import Array
 from fastcrf.features.buffer import NameBuffer
-from fastcrf.features.extractors import tokeniser
+from fastcrf.features.extractors.file_layout import LAYOUT_KEYS, FileLayout
 from fastcrf.features.extractors.patterns import Patterns
 from fastcrf.features.extractors.token_table import Table, tables_of
 from fastcrf.features.sources.base import FeatureSource
-
-# The keys of a spec that hold its `FileLayout`.
-_LAYOUT_KEYS = ("n_inputs", "label_column", "reading")
-_LEAST_AGREEMENT = 0.9  # CoNLL's English and Spanish have 0.95 or more
-_SINCE_VERSION_3 = {"agreement": None, "retokenised_at": None, "is_ragged": False}
 
 
 class FeatureExtractor:
@@ -32,12 +27,12 @@ class FeatureExtractor:
     # starts with a stateless prefix gets no weight per single label.
     edge_prefixes: tuple[str, ...] = ()
     stateless_prefixes: tuple[str, ...] = ()
-    layout: "FileLayout | None" = None  # if it takes raw tokens, each a row of text cells
+    layout: FileLayout | None = None  # if it takes raw tokens, each a row of text cells
 
     @property
     def definition(self) -> dict[str, Any]:
         """The part of the spec that decides the attributes."""
-        own = {key: value for key, value in self.spec.items() if key not in _LAYOUT_KEYS}
+        own = {key: value for key, value in self.spec.items() if key not in LAYOUT_KEYS}
         return own | ({"sources": [s.definition for s in self.sources]} if "sources" in own else {})
 
     @property
@@ -65,98 +60,16 @@ class FeatureExtractor:
         """Return the patterns for raw tokens with this many columns."""
         raise NotImplementedError
 
-    def with_layout(self, layout: "FileLayout") -> "FeatureExtractor":
+    def with_layout(self, layout: FileLayout) -> "FeatureExtractor":
         """Return a copy with a layout that differs only in what it says of the tokeniser."""
         changed = copy.copy(self)
         changed.layout, changed.spec = layout, self.spec | layout.spec
         return changed
 
 
-def layout_of(extractor: FeatureExtractor | None) -> "FileLayout | None":
+def layout_of(extractor: FeatureExtractor | None) -> FileLayout | None:
     """Return how raw tokens were read in training, or None for a model that takes attributes."""
     return None if extractor is None else extractor.layout
-
-
-class FileLayout(NamedTuple):
-    """How the training file was read, if there was one, for reading others like it.
-
-    Version 1 has the first two fields alone. Its inputs are all columns but the label's, in order.
-    Version 2 lacks the last three.
-    """
-
-    n_inputs: int | None = None  # how many columns features are made from
-    label_column: int | str | None = None  # if it was chosen, or is not CoNLL's last
-    version: int = 3
-    width: int | None = None  # of a CoNLL file
-    columns: tuple[int, ...] = ()  # where the inputs stood in it
-    is_numbered: bool = False  # did its first column count rows?
-    titles: tuple[str, ...] = ()  # of the inputs, if the file had any
-    label_title: str | None = None  # of joined columns: their titles or numbers, between commas
-    label_names: tuple[str, ...] = ()  # of integer labels
-    tokeniser: int = tokeniser.ORDINARY  # the version that cuts raw text
-    agreement: float | None = None  # the share of the training tokens that it would cut just so
-    # If the tokens were cut anew by it: the characters that counted as blanks inside them.
-    retokenised_at: str | None = None
-    is_ragged: bool = False  # did rows differ in length, with the label last?
-
-    @property
-    def suits_raw_text(self) -> bool:
-        """Say if the tokeniser cuts text much as the training tokens were cut, if that is known."""
-        return self.agreement is None or self.agreement >= _LEAST_AGREEMENT
-
-    @property
-    def label_place(self) -> int | None:
-        """The label's column number in a template. With titles, it comes after the inputs."""
-        if isinstance(self.label_column, int):
-            return self.label_column
-        return self.width - 1 if self.width else self.n_inputs
-
-    @property
-    def spec(self) -> dict[str, Any]:
-        fields = {k: list(v) if isinstance(v, tuple) else v for k, v in self._asdict().items()}
-        first = {key: fields.pop(key) for key in _LAYOUT_KEYS[:2]}
-        if self.version == 2:
-            fields = {key: value for key, value in fields.items() if key not in _SINCE_VERSION_3}
-        return first if self.version == 1 else first | {"reading": fields}
-
-    @classmethod
-    def from_spec(cls, spec: dict[str, Any]) -> "FileLayout | None":
-        """Return the layout that an extractor stores, or None if this release does not know it."""
-        layout = cls(spec["n_inputs"], spec["label_column"])
-        if (reading := spec.get("reading")) is None:
-            return layout._replace(version=1)
-        match _SINCE_VERSION_3 | reading:
-            case {
-                "version": 2 | 3 as version,
-                "width": int() | None as width,
-                "columns": list(columns),
-                "is_numbered": bool(is_numbered),
-                "titles": list(titles),
-                "label_title": str() | None as label_title,
-                "label_names": list(label_names),
-                "tokeniser": tokeniser.ORDINARY | tokeniser.FINE as tokeniser_version,
-                "agreement": float() | None as agreement,
-                "retokenised_at": str() | None as retokenised_at,
-                "is_ragged": bool(is_ragged),
-            } if (
-                all(isinstance(text, str) for text in (*titles, *label_names))
-                and all(isinstance(c, int) and 0 <= c < (width or 0) for c in columns)
-                and bool(width) == bool(columns)
-            ):
-                return layout._replace(
-                    version=version,
-                    width=width,
-                    columns=tuple(columns),
-                    is_numbered=is_numbered,
-                    titles=tuple(titles),
-                    label_title=label_title,
-                    label_names=tuple(label_names),
-                    tokeniser=tokeniser_version,
-                    agreement=agreement,
-                    retokenised_at=retokenised_at,
-                    is_ragged=is_ragged,
-                )
-        return None
 
 
 class PatternExtractor(FeatureExtractor):

@@ -8,8 +8,9 @@ from typing import Any
 from fastcrf.core.arrays import Array
 from fastcrf.core.progress import Progress
 from fastcrf.core.text_files import read_text
-from fastcrf.features.extractors.base import FeatureExtractor, FileLayout
+from fastcrf.features.extractors.base import FeatureExtractor
 from fastcrf.features.extractors.callables import FeatureFunctions, SegmentFunction, name_of
+from fastcrf.features.extractors.file_layout import FileLayout
 from fastcrf.features.extractors.template import Template
 from fastcrf.features.extractors.text import TextExtractor
 from fastcrf.features.sources.base import FeatureSource

@@ -1,10 +1,12 @@
 """Feature templates in the syntax of CRF++ and Wapiti."""
 
 import re
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
-from fastcrf.features.extractors.base import FileLayout, PatternExtractor
+from fastcrf.features.extractors.base import PatternExtractor
+from fastcrf.features.extractors.file_layout import FileLayout
 from fastcrf.features.extractors.patterns import Column, Pattern, Patterns, Read
 from fastcrf.features.extractors.wapiti_regex import compile_regex
 from fastcrf.kernels.text.expansion import FROM_END, FROM_START, FROM_TOKEN
@@ -75,6 +77,10 @@ class Template(PatternExtractor):
         lines: list[list[str | _Macro]] = []
         kept = []
         for number, raw in enumerate(re.split(r"\r\n?|\n", text.lstrip("\ufeff")), 1):
+            if raw.lstrip().startswith("%"):
+                message = "a line that starts with % is left out, as in CRF++; start it with U or B"
+                warnings.warn(f"{source}, line {number}: {message}", stacklevel=1)
+                raw = ""
             try:
                 kept.append(line := _without_comment(raw))
                 parts = self._parse(line, number)
@@ -135,7 +141,7 @@ class Template(PatternExtractor):
         column, offset, origin = int(macro["column"]), int(macro["offset"]), FROM_TOKEN
         if column == self._label_column:
             raise ValueError(f"column {column} is the label column, which features must not read")
-        if places := self.layout.columns:
+        if places := self.layout.template_columns:
             if column not in places:
                 known = ", ".join(map(str, places))
                 raise ValueError(

@@ -9,7 +9,8 @@ import itertools
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 
-from fastcrf.features.extractors.base import FileLayout, PatternExtractor
+from fastcrf.features.extractors.base import PatternExtractor
+from fastcrf.features.extractors.file_layout import FileLayout
 from fastcrf.features.extractors.patterns import Column, Pattern, Patterns, Read, window
 from fastcrf.features.sources.base import FeatureSource
 

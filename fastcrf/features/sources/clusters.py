@@ -1,6 +1,7 @@
 """Word clusters: each word has a class, or a path of bits in a tree of classes."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -51,11 +52,18 @@ class Clusters(FeatureSource):
     @classmethod
     def read(cls, source: Any, encoding: str | None) -> "Clusters":
         keys, (names, ids) = _from_file(source, encoding) if is_path(source) else _given(source)
+        are_paths = all(map(_BITS.fullmatch, names))
+        if len(names) == len(keys) >= 10 and not are_paths:
+            warnings.warn(
+                f"{source if is_path(source) else 'clusters'}: no two words share a class, so the "
+                "classes add nothing; if they are paths, write them as bits",
+                stacklevel=1,
+            )
         text, starts = names_of([name.encode() for name in names])
         keys, firsts = sorted_keys(keys)
         arrays = {"keys": keys, "classes": ids[firsts].astype(np.int32)}
         arrays |= {"names": text[: starts[-1]], "name_sizes": np.diff(starts).astype(np.int32)}
-        return cls({"are_paths": all(map(_BITS.fullmatch, names))}, arrays)
+        return cls({"are_paths": are_paths}, arrays)
 
     def describe(self) -> str:
         kind = "paths" if self.settings["are_paths"] else "classes"
@@ -98,7 +106,7 @@ def _given(source: Any) -> tuple[Array, Distinct]:
 def _from_file(path: StrPath, encoding: str | None) -> tuple[Array, Distinct]:
     """Brown's `paths` has the class first, and most other tools the word. Words repeat less."""
     text = read_records(path, encoding)
-    numbers, table = table_in(path, text, separator_of(path, text))
+    numbers, table = table_in(path, text, separator_of(path, text), is_pair=True)
     if not 2 <= table.width <= 3:
         raise ValueError(
             f"{path}, line {numbers[0]}: clusters have a word and its class on each line, or a "

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastcrf.core.arrays import Array
 from fastcrf.core.atomic import StrPath
+from fastcrf.core.columns import INDICES, TOKENS, columns_of, first_of, key_of
 from fastcrf.core.text_files import read_text
 from fastcrf.features.extractors.token_table import Table, padded_text
 from fastcrf.features.sources.word_index import composed
@@ -18,8 +19,17 @@ Result = TypeVar("Result")
 
 _SAMPLE = 50_000  # characters that a separator is told from
 _HEADER_ROWS = 5  # a header may stand below a title
-_NAME_TITLE = re.compile("(name|word|token|term|text|entity|phrase)s?", re.IGNORECASE)
-_KIND_TITLE = re.compile("(kind|type|label|category|class|cluster|tag|path)s?", re.IGNORECASE)
+_SAMPLE_ROWS = 400
+_NAMES = (
+    *TOKENS,
+    *(word + end for word in ("name", "term", "phrase") for end in ("", "s")),
+    "entity",
+)
+_KINDS = tuple(
+    word + end
+    for word in ("kind", "type", "label", "category", "class", "cluster", "tag", "path")
+    for end in ("", "s")
+)
 
 
 def is_path(source: Any) -> TypeGuard[StrPath]:
@@ -67,29 +77,33 @@ def separator_of(path: StrPath, text: str) -> str | None:
     return best if is_csv or counts[best] > 0.9 * len(sample) else None
 
 
-def table_in(path: StrPath, text: str, separator: str | None) -> tuple[Array, Table]:
+def table_in(
+    path: StrPath, text: str, separator: str | None, is_pair: bool = False
+) -> tuple[Array, Table]:
     """Return the lines' numbers and their cells, without empty lines and columns, and a header.
 
     Without a separator, blanks part the cells. Between tabs or blanks a quote may be a word, so
-    quotes count only if all of a column's cells have them.
+    quotes count only if all of a column's cells have them. With `is_pair`, each word needs a
+    class, which may look like an id.
     """
     if separator not in (None, "\t"):
         lines = enumerate(text.split("\n"), 1)
         text = "\n".join(_with_tabs(line, separator, path, number) for number, line in lines)
     if separator is None:
-        text = re.sub("(?m)^[ \t]+|[ \t]+$", "", text)
         text = re.sub("[ \t]+", "\t", text)
+        text = re.sub("(?m)^\t|\t$", "", text)
+    elif "  " in text:  # cells are trimmed below by one blank
+        text = re.sub(" {2,}", " ", text)
     numbers, table = _cells_between_tabs(path, text.encode())
     spans, text_bytes = table.spans, table.text
     for side in (0, 1):  # trim blanks at the start, and then at the end
-        while (padded := _has(" ", text_bytes, spans, side)).any():
-            spans[padded] += 1 - side, -1
+        spans[_has(" ", text_bytes, spans, side)] += 1 - side, -1
     for cells in spans.swapaxes(0, 1):
         if cells[:, 1].min() > 1 and all(_has('"', text_bytes, cells, s).all() for s in (0, 1)):
             cells += 1, -2
     if (is_filled := spans[..., 1].any(axis=0)).any() and not is_filled.all():
         table = table._replace(spans=spans[:, is_filled])
-    numbers, table = _below_header(numbers, table)
+    numbers, table = _below_header(numbers, table, is_pair)
     if not (sizes := table.spans[:, 0, 1]).all():
         raise ValueError(
             f"{path}, line {numbers[sizes.argmin()]}: the first cell is empty; fill it"
@@ -103,15 +117,23 @@ def _has(character: str, text: Array, spans: Array, side: int) -> Array:
     return (text[starts + side * (sizes - 1)] == ord(character)) & (sizes > 0)
 
 
-def _below_header(numbers: Array, table: Table) -> tuple[Array, Table]:
-    """Drop a header, and put the names first if it says that their kinds are."""
-    for row, cells in enumerate(table.spans[:-1][: _HEADER_ROWS if table.width > 1 else 1, :2]):
-        titles = [table.text[at : at + size].tobytes().decode() for at, size in cells]
-        if all(_NAME_TITLE.fullmatch(title) or _KIND_TITLE.fullmatch(title) for title in titles):
-            spans = table.spans[row + 1 :]
-            if _KIND_TITLE.fullmatch(titles[0]) and _NAME_TITLE.fullmatch(titles[-1]):
-                spans = spans[:, [1, 0]]
-            return numbers[row + 1 :], table._replace(spans=spans)
+def _below_header(numbers: Array, table: Table, is_pair: bool) -> tuple[Array, Table]:
+    """Drop a header and any column of ids, and put the names first and their kinds second."""
+    rows = [
+        [table.text[at : at + size].tobytes().decode() for at, size in cells[:20]]
+        for cells in table.spans[:_SAMPLE_ROWS].tolist()
+    ]
+    for number, row in enumerate(rows[:-1][: _HEADER_ROWS if table.width > 1 else 1]):
+        keys = list(map(key_of, row))
+        places = [c for c, key in enumerate(keys) if not INDICES.fullmatch(key)]
+        if places and all(keys[c] in (*_NAMES, *_KINDS) for c in places[:2]):
+            named = [c for c in (first_of(_NAMES, keys), first_of(_KINDS, keys)) if c is not None]
+            order = list(dict.fromkeys(named + places if keys[named[0]] in _NAMES else places))
+            if len(order) == 1 < table.width and is_pair:  # the ids are the classes
+                order.append(int(order[0] == 0))
+            return numbers[number + 1 :], table._replace(spans=table.spans[number + 1 :, order])
+    if len(rows) > 2 and table.width > 1 and not is_pair and columns_of([rows], 1)[0].counts_rows:
+        table = table._replace(spans=table.spans[:, 1:])
     return numbers, table
 
 

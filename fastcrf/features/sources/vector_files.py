@@ -19,8 +19,9 @@ from fastcrf.core.text_files import GZIP_ERRORS, opened, read_blocks
 
 _BATCH_WORDS = 2048
 _LONGEST_WORD = 1000  # bytes, in a binary file
+_CUT_WORD = 48  # bytes from which word2vec and its kin cut words off, even inside a character
 _HEADER = r" *(\d+)[ \t]+(\d+)[ \t\r]*"
-_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _OTHER_FILES = {  # by their first bytes
     b"\xba\x16\x4f\x2f": "a whole fastText model; use the .vec file that comes with it",
     b"\x80": "a pickle, as gensim's own files are; load it, and pass it to TextFeatures in Python",
@@ -64,7 +65,10 @@ def _as_vector(numbers: Any) -> Array:
     return vector if vector.ndim == 1 and np.isfinite(vector).all() else np.zeros(0)
 
 
-def file_batches(path: StrPath, encoding: str | None) -> Iterator[VectorBatch]:
+def file_batches(
+    path: StrPath, encoding: str | None, fallback: str | None = None
+) -> Iterator[VectorBatch]:
+    """A text file is read in `encoding`. A binary one's words are in UTF-8, or else `fallback`."""
     try:
         with opened(path) as stream:
             start = stream.peek(4096)[:4096]
@@ -72,7 +76,7 @@ def file_batches(path: StrPath, encoding: str | None) -> Iterator[VectorBatch]:
                 if start.startswith(magic):
                     raise ValueError(f"{path} is {kind}")
             if _is_binary(start):
-                yield from _binary_batches(stream, path)
+                yield from _binary_batches(stream, path, fallback)
                 return
     except GZIP_ERRORS as error:
         raise ValueError(f"{path}: the gzip data is damaged: {error}") from None
@@ -87,7 +91,15 @@ def _is_binary(start: bytes) -> bool:
     return bool(re.search(r"[\0-\x08\x0e-\x1f\ufffd]", rest.decode(errors="replace")[:-1]))
 
 
-def _binary_batches(stream: Any, path: StrPath) -> Iterator[VectorBatch]:
+def _word(data: bytes, encoding: str | None) -> str:
+    """Each word is decoded by itself, and what is no character is replaced."""
+    try:
+        return data.decode()
+    except UnicodeError:
+        return data.decode(encoding if encoding and len(data) < _CUT_WORD else "utf-8", "replace")
+
+
+def _binary_batches(stream: Any, path: StrPath, encoding: str | None) -> Iterator[VectorBatch]:
     n_words, width = map(int, stream.readline().split())
     size, words, records, pending, at = 4 * width, [], [], b"", 0
     for number in range(1, n_words + 1):
@@ -100,8 +112,7 @@ def _binary_batches(stream: Any, path: StrPath) -> Iterator[VectorBatch]:
                 f"{path}, word {number:,} of {n_words:,}: the file is cut short or damaged here; "
                 "download or save it again"
             )
-        # word2vec cuts long words off, even inside a character.
-        words.append(pending[at:end].lstrip(b"\n").decode(errors="replace"))
+        words.append(_word(pending[at:end].lstrip(b"\n"), encoding))
         at = end + 1 + size
         records.append(pending[end + 1 : at])
         if len(words) == _BATCH_WORDS or number == n_words:
@@ -116,7 +127,13 @@ def _binary_batches(stream: Any, path: StrPath) -> Iterator[VectorBatch]:
 
 
 def _text_batches(path: StrPath, encoding: str | None) -> Iterator[VectorBatch]:
-    numbered = (line for block in read_blocks(path, encoding) for line in block.lines())
+    with opened(path) as stream:
+        is_plain = encoding is None and re.match(rb"\d+ \d+ ?\r?\n", stream.peek(64))
+    # Latin-1 keeps the bytes of word2vec's own files, so that a word that is cut can be mended.
+    blocks = read_blocks(path, "latin-1" if is_plain else encoding)
+    numbered = (line for block in blocks for line in block.lines())
+    if is_plain:
+        numbered = ((number, _as_utf8(text, path, number)) for number, text in numbered)
     lines: Iterator[tuple[int, str]] = (
         (number, text.rstrip(" \t")) for number, text in numbered if text.strip(" \t")
     )
@@ -139,6 +156,16 @@ def _text_batches(path: StrPath, encoding: str | None) -> Iterator[VectorBatch]:
     if n_stated not in (None, n_words):
         message = f"{path} has {n_words:,} words, and its first line states {n_stated:,}"
         warnings.warn(f"{message}; if it was not shortened on purpose, get it again", stacklevel=1)
+
+
+def _as_utf8(line: str, path: StrPath, number: int) -> str:
+    try:
+        errors = "strict" if line.find(" ") < _CUT_WORD else "replace"
+        return line if line.isascii() else line.encode("latin-1").decode(errors=errors)
+    except UnicodeError:
+        raise ValueError(
+            f"{path}, line {number}: the text is not valid UTF-8; see --encoding"
+        ) from None
 
 
 def _cells(line: str) -> list[str]:

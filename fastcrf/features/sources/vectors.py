@@ -47,7 +47,8 @@ class Vectors(FeatureSource):
         if not is_path(source):
             return cls._of(mapping_batches(source), "vectors", progress)
         return in_utf8_or(
-            encoding, lambda chosen: cls._of(file_batches(source, chosen), str(source), progress)
+            encoding,
+            lambda chosen: cls._of(file_batches(source, chosen, encoding), str(source), progress),
         )
 
     @classmethod

@@ -10,21 +10,10 @@ from itertools import pairwise
 from typing import BinaryIO
 
 from fastcrf.core.text_files import Block, blocks_in
+from fastcrf.io.data.formats.table import BY_NAME, NEXT_RECORD
 
 _HEAD_ROWS = 500  # more rows than layout detection samples
 _WINDOW = 1 << 16  # bytes that are searched for a break at a time
-
-_BLANK_LINE = re.compile(rb"\n[ \t]*\r?\n")
-_NEXT_RECORD = re.compile(rb"\}\s*\n(?=\{)")  # which cannot stand within a JSON value
-_BREAKS = {  # by format: what ends a sequence. Other formats are not cut.
-    "conll": _BLANK_LINE,
-    "conllu": _BLANK_LINE,
-    "crfsuite": _BLANK_LINE,
-    "inline": re.compile(rb"\n"),
-    "jsonl": _NEXT_RECORD,
-    "offsets": _NEXT_RECORD,
-    "pubtator": _BLANK_LINE,
-}
 # Encodings that can be decoded from any line on: they have no state, and keep ASCII as it is.
 _BYTEWISE = re.compile(r"utf-8|ascii|iso8859-\d+|cp125\d")
 
@@ -102,8 +91,10 @@ def _break_in(start: bytes, format: str, encoding: str | None) -> re.Pattern[byt
     is_other = start.startswith((b"\x1f\x8b", codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     if is_other or b"\0" in start or (text != start and codec != "utf-8"):
         return None
-    pattern = _BREAKS.get(format) if _BYTEWISE.fullmatch(codec) and b"\n" in start else None
-    return None if pattern is _NEXT_RECORD and text.lstrip()[:1] != b"{" else pattern
+    pattern = (
+        BY_NAME[format].sequence_end if _BYTEWISE.fullmatch(codec) and b"\n" in start else None
+    )
+    return None if pattern is NEXT_RECORD and text.lstrip()[:1] != b"{" else pattern
 
 
 def _break_after(stream: BinaryIO, offset: int, pattern: re.Pattern[bytes]) -> int:

@@ -1,33 +1,27 @@
 """Turns the paths that a user gave into files, folders' files, and pairs of files."""
 
+import contextlib
 import os
 import re
+import stat
+import sys
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 from fastcrf.core.atomic import StrPath
 from fastcrf.core.text_files import is_corpus_folder
-from fastcrf.io.data.layout.parallel import parallel_files
+from fastcrf.io.data.data_file import Source
+from fastcrf.io.data.formats.parallel_shape import parallel_files
+from fastcrf.io.data.layout.request import Request
 
 _BRAT_SETTINGS = ".conf"
 
 
-class Source(NamedTuple):
-    """A data file, and the other file that it needs if its format has two."""
-
-    path: str
-    text: str | None = None  # if `path` is brat's annotations, the text that they are about
-    labels: str | None = None  # if `path` has lines of words, the file of their labels
-
-
-def sources_of(
-    paths: Iterable[StrPath], format: str | None, encoding: str | None, labelled: bool = True
-) -> list[Source]:
+def sources_of(paths: Iterable[StrPath], request: Request) -> list[Source]:
     """Either file of a pair stands for both, and the pair is read once even if both are given."""
     sources, pairs = [], set[tuple[str, ...]]()
     for given in paths:
-        for path in _files_in(os.fspath(given), format, labelled):
-            source = _source(path, format, encoding)
+        for path in _files_in(os.fspath(given), request.format, request.labelled):
+            source = _source(path, request.format, request.encoding)
             pair = tuple(os.path.realpath(part) for part in source if part is not None)
             if len(pair) == 1 or pair not in pairs:
                 sources.append(source)
@@ -42,7 +36,7 @@ def _files_in(path: str, format: str | None, labelled: bool) -> list[str]:
     """
     if path == "-" or not os.path.isdir(path) or is_corpus_folder(path):
         return [path]
-    files = list(_visible_files(path))
+    files = [file for file in _visible_files(path) if not is_own_output(file)]
     annotations = [file for file in files if file.endswith(".ann")]
     if labelled or format == "brat":
         return annotations or [path]
@@ -51,6 +45,16 @@ def _files_in(path: str, format: str | None, labelled: bool) -> list[str]:
     if not files:
         raise ValueError(f"the folder {path} holds no files")
     return files
+
+
+def is_own_output(path: str) -> bool:
+    """Say if this process writes to the file, as after ``> path`` or ``2> path``."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError, AttributeError):  # it may have no file
+            written = os.fstat(stream.fileno())
+            if stat.S_ISREG(written.st_mode) and os.path.samestat(written, os.stat(path)):
+                return True
+    return False
 
 
 def _visible_files(folder: str) -> Iterator[str]:
@@ -75,8 +79,8 @@ def _source(path: str, format: str | None, encoding: str | None) -> Source:
 
 
 def _starts_like_brat(path: str) -> bool:
-    """Say if a file is empty or starts with an id such as T1. Other tools write .ann files too."""
+    """Say if a file is empty or has ids such as T1. Other tools write .ann files too."""
     with open(path, "rb") as file:
         # Drop byte-order marks, and the NULs of UTF-16.
         start = file.read(200).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    return not start or bool(re.match(rb"(?:[TREAMN#]\w*\d\w*|\*)\t", start))
+    return not start or bool(re.search(rb"\A(?:[TREAMN#]\w*\d\w*|\*)\t|T\d+\t\S+ \d+ \d", start))

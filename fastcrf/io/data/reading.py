@@ -2,21 +2,17 @@
 
 import operator
 import warnings
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import Any
 
 from fastcrf.core.arrays import split_runs
 from fastcrf.core.atomic import StrPath
-from fastcrf.core.text_files import display_name
 from fastcrf.features.extractors.agreement import FineTokens
 from fastcrf.features.extractors.tokeniser import FINE, VERSIONS
 from fastcrf.features.labels import Label
-from fastcrf.io.data.layout.request import Column, Request
-from fastcrf.io.data.layout.settle import FORMATS
-from fastcrf.io.data.paths import sources_of
-from fastcrf.io.data.readers.detect import read_batches
-from fastcrf.io.data.retokenising import NamedBatch, with_fitting_tokeniser
+from fastcrf.io.data.formats.table import BY_NAME
+from fastcrf.io.data.layout.request import Choice, Request
+from fastcrf.io.data.pipeline import read_afresh
 from fastcrf.io.data.survey import Survey
 
 
@@ -29,6 +25,7 @@ def read(
     columns: Iterable[int | str] | int | str | None = None,
     skip_bad: bool = False,
     tokeniser: int | None = None,
+    span_keys: Iterable[int | str] | str | None = None,
 ) -> tuple[list[list[Any]], list[list[Label]] | None]:
     """Read labelled sequences from a file, which may be gzipped.
 
@@ -41,20 +38,23 @@ def read(
         Also a folder of brat's files.
     format : str, optional
         One of "conll", "conllu", "crfsuite", "jsonl", "json", "csv", "tsv", "inline", "parallel",
-        "brat", "pubtator" and "parquet", which are detected by default, or "text", which is raw
-        text with a sequence per line.
+        "brat", "pubtator", "parquet" and "wapiti", which are detected by default, or "text", which
+        is raw text with a sequence per line.
     encoding : str, optional
         Needed only if the file is not UTF-8, UTF-16 or UTF-32.
     label_column : int or str, optional
         A number counted from 0, or a name. By default the column that looks like labels, or has a
         name like "label" or "tag", and UPOS in CoNLL-U. Several between commas, as in "UPOS,FEATS",
-        are joined with "|".
+        are joined with "|". "MISC.name" is what a cell such as ``a=1|name=O`` gives for that key.
     columns : list of int or str, optional
         The inputs, by number or name, the word first.
     skip_bad : bool, default=False
         Leave out each sequence with a flaw, and warn of how many, in place of refusing the file.
     tokeniser : {1, 2}, optional
         What cuts raw text. By default 1, or the finer 2 if spans often end inside 1's tokens.
+    span_keys : tuple, optional
+        The keys or places of a span's start, end and label, such as ``("from", "to", "kind")`` or
+        ``(2, 3, 1)``. Add "tokens" if they count tokens, and "inclusive" if the end is inside.
 
     Returns
     -------
@@ -70,29 +70,29 @@ def read(
     """
     X: list[list[Any]] = []
     y: list[list[Label]] = []
-    if format not in (None, *FORMATS):
-        raise ValueError(f"format must be one of {', '.join(FORMATS)}, not {format!r}")
+    if format not in (None, *BY_NAME):
+        raise ValueError(f"format must be one of {', '.join(BY_NAME)}, not {format!r}")
     if tokeniser not in (None, *VERSIONS):
         raise ValueError(f"tokeniser must be 1 or 2, not {tokeniser!r}")
-    flags = Request("", format, encoding, _chosen(columns), label_column)
-    flags = replace(flags, skips_bad=skip_bad, tokeniser=tokeniser)
-    batches: Iterator[NamedBatch] = (
-        (name, batch)
-        for source in sources_of([path], format, encoding)
-        for name in [display_name(source.path)]
-        for batch in read_batches(source, replace(flags, name=name))
+    keys = span_keys.split(",") if isinstance(span_keys, str) else map(str, span_keys or ())
+    request = Request(
+        format,
+        encoding,
+        _chosen(columns),
+        label_column,
+        tuple(keys),
+        skip_bad=skip_bad,
+        tokeniser=tokeniser,
     )
-    if tokeniser is None:
-        tokeniser, batches = with_fitting_tokeniser(batches)
-    survey = Survey()
-    for name, batch in batches:
-        survey.add(name, batch)
-        is_fine = tokeniser == FINE and batch.texts
+    (batches, _, layout, _), survey = read_afresh([path], request), Survey()
+    for batch in batches:
+        survey.add(batch)
+        is_fine = layout and layout.tokeniser == FINE and batch.texts
         X += map(FineTokens, batch.sequences()) if is_fine else batch.sequences()
         if batch.labels is not None:
             y += split_runs(batch.labels.per_token(), batch.starts)
         if y and len(y) != len(X) and len(batch.lines):
-            raise ValueError(f"{name}, line {batch.lines[0]}: only some rows have labels")
+            raise batch.error("only some rows have labels")
         if set(batch.sample_weight or ()) - {1}:
             warnings.warn("read leaves @weight lines out; fastcrf train uses them", stacklevel=2)
     survey.refuse_if_all_skipped()
@@ -100,7 +100,7 @@ def read(
     return X, y if len(y) == len(X) else None
 
 
-def _chosen(columns: Any) -> tuple[Column, ...]:
+def _chosen(columns: Any) -> tuple[Choice, ...]:
     if columns is None:
         return ()
     listed = (

@@ -15,10 +15,8 @@ from fastcrf.core.spelling import mostly_span_labels, spelling_of
 from fastcrf.features.extractors.token_table import Table, table_of
 from fastcrf.features.extractors.tokeniser import FINE, ORDINARY, token_bounds
 from fastcrf.features.labels import number_labels
-from fastcrf.io.data.readers.batch import Batch, RawText, Words
-from fastcrf.io.data.readers.offsets import cut_again
-
-NamedBatch = tuple[str, Batch]  # with its file
+from fastcrf.io.data.batch import Batch, RawText, Words
+from fastcrf.io.data.formats.offsets import cut_again
 
 _SAMPLE_SPANS, _SAMPLE_TOKENS = 2000, 200_000  # the sample ends at either
 _LEAST_GAIN = 0.03  # the share of the spans that only the fine tokeniser must fit
@@ -26,14 +24,14 @@ _LEAST_JOINED = 0.03  # the share of the tokens that must have an underscore
 _JOINED = re.compile(r"[^\W\d_]_[^\W\d_]")  # two letters with an underscore between
 
 
-def with_fitting_tokeniser(batches: Iterable[NamedBatch]) -> tuple[int, Iterator[NamedBatch]]:
+def with_fitting_tokeniser(batches: Iterable[Batch]) -> tuple[int, Iterator[Batch]]:
     """Choose the fine tokeniser if the first spans often end inside the ordinary one's tokens.
 
     Return its version, and all batches as it cuts them.
     """
     batches, head, n_spans, n_tokens, gain = iter(batches), [], 0, 0, 0
-    for name, batch in batches:
-        head.append((name, batch))
+    for batch in batches:
+        head.append(batch)
         for raw in batch.texts or ():
             n_spans += len(raw.spans)
             if not raw.has_own_tokens and (n_missed := _n_missed(raw, raw.bounds)):
@@ -44,8 +42,7 @@ def with_fitting_tokeniser(batches: Iterable[NamedBatch]) -> tuple[int, Iterator
     if gain <= _LEAST_GAIN * n_spans:
         return ORDINARY, chain(head, batches)
     return FINE, (
-        (name, cut_again(batch, FINE) if batch.texts else batch)
-        for name, batch in chain(head, batches)
+        cut_again(batch, FINE) if batch.texts else batch for batch in chain(head, batches)
     )
 
 
@@ -94,7 +91,9 @@ def retokenised(batch: Batch, version: int, blanks: str, classes: Iterable[Any])
         labels = number_labels(list(chain.from_iterable(moved)))
     elif labels is not None:
         labels = number_labels(np.repeat(np.array(labels.per_token(), object), sizes).tolist())
-    layout = batch.layout._replace(inputs=batch.layout.inputs[:1])
+    layout = batch.layout._replace(
+        roles=batch.layout.roles._replace(inputs=batch.layout.roles.inputs[:1])
+    )
     lines, whole = np.repeat(batch.lines, sizes), Words(batch.X, firsts)
     return replace(batch, layout=layout, X=pieces, labels=labels, lines=lines, words=whole)
 

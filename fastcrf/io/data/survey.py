@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from fastcrf.core.columns import is_tag
 from fastcrf.core.spans import SCHEMES, allows, fits
 from fastcrf.core.spelling import OUTSIDE, bare, mostly_span_labels, odd_labels, spelling_of
 from fastcrf.features.labels import Labels
 from fastcrf.features.sources.coverage import Coverage
+from fastcrf.io.data.batch import Batch
 from fastcrf.io.data.description import described, first_tokens
-from fastcrf.io.data.layout.evidence import is_tag
 from fastcrf.io.data.layout.request import MOST_FLAWS_SHOWN, Layout
-from fastcrf.io.data.readers.batch import Batch
 
 _MOST_NAMED = 5  # of each kind of suspect label
 _MANY_LABELS = 200  # beyond which pairs of labels are not looked at
@@ -50,32 +50,38 @@ class Survey:
     def __init__(self, is_partial: bool = False) -> None:
         self._is_partial = is_partial
         self._layouts: dict[str, Layout] = {}
+        self._doubts: dict[str, str] = {}  # each with the first file that it is about
+        self._has_token_labels = False  # False if all labels were made from spans
         self._first_tokens: list[str] = []
         self._n_sequences = self.n_tokens = self._longest = 0
         self._labels, self._transitions, self._notes = _Tally(), _Tally(), _Tally()
         self.coverage = Coverage()
         self.flaws: list[str] = []  # the first few
-        self.n_flaws = self.n_skipped = 0  # the second counts sequences
+        self.n_flaws = self.n_skipped = self.n_cut = 0  # sequences left out, and single rows
         self.remarks: list[str] = []  # further lines for the summary
 
-    def add_notes(self, name: str, batch: Batch) -> None:
+    def add_notes(self, batch: Batch) -> None:
+        for doubt in batch.layout.doubts:
+            self._doubts.setdefault(doubt, batch.name)
         self._add_flaws([flaw.message for flaw in batch.flaws], len(batch.flaws))
-        self.n_skipped += len({flaw.sequence for flaw in batch.flaws})
+        self.n_skipped += len({flaw.sequence for flaw in batch.flaws if not flaw.is_one_row})
+        self.n_cut += sum(flaw.is_one_row for flaw in batch.flaws)
         for note, lines in batch.notes.items():
             self._notes[note] += len(lines)
-            self._notes.places.setdefault(note, f"{name}, line {lines[0]}")
+            self._notes.places.setdefault(note, f"{batch.name}, line {lines[0]}")
 
     def _add_flaws(self, messages: list[str], count: int) -> None:
         self.flaws += messages[: MOST_FLAWS_SHOWN - len(self.flaws)]
         self.n_flaws += count
 
-    def add(self, name: str, batch: Batch) -> None:
-        self.add_notes(name, batch)
-        starts = batch.starts
+    def add(self, batch: Batch) -> None:
+        self.add_notes(batch)
+        name, starts = batch.name, batch.starts
         self._n_sequences += len(starts) - 1
         if len(batch.lines) == 0:
             return
         self._layouts.setdefault(name, batch.layout)
+        self._has_token_labels |= batch.texts is None
         self.n_tokens += len(batch.lines)
         self._longest = max(self._longest, int(np.diff(starts).max()))
         self._first_tokens = self._first_tokens or first_tokens(batch)
@@ -85,6 +91,7 @@ class Survey:
     def adopt_description(self, first: Survey) -> None:
         """Say how the files were read as `first` does, without taking over its counts."""
         self._layouts, self.remarks = dict(first._layouts), list(first.remarks)
+        self._doubts = dict(first._doubts)
 
     def extend(self, later: Survey) -> None:
         """Add a survey of data that follows."""
@@ -100,6 +107,7 @@ class Survey:
         self._notes.extend(later._notes)
         self._add_flaws(later.flaws, later.n_flaws)
         self.n_skipped += later.n_skipped
+        self.n_cut += later.n_cut
         self.coverage.extend(later.coverage)
 
     def _add_labels(self, name: str, batch: Batch, labels: Labels) -> None:
@@ -164,13 +172,17 @@ class Survey:
         ]
 
     def notes(self) -> list[str]:
-        """Return what the readers left out or changed."""
+        """Return what the readers guessed, left out or changed."""
         places = self._notes.places
-        return [f"{places[note]}: {note} ({n:,} in all)" for note, n in self._notes.items()]
+        return [
+            *(f"{name}: {doubt}" for doubt, name in self._doubts.items()),
+            *(f"{places[note]}: {note} ({n:,} in all)" for note, n in self._notes.items()),
+        ]
 
     def skipped(self) -> list[str]:
         """Return a line that counts the sequences with flaws, if there were any."""
-        count = _counted(self.n_skipped, "sequence")
+        counts = zip((self.n_skipped, self.n_cut), ("sequence", "row"), strict=True)
+        count = " and ".join(_counted(n, noun) for n, noun in counts if n)
         return [f"skipped {count} with flaws; the first is {first}" for first in self.flaws[:1]]
 
     def refuse_if_all_skipped(self) -> None:
@@ -179,8 +191,7 @@ class Survey:
 
     def refuse_if_no_spans(self) -> None:
         """Refuse to train on annotated texts in which no span was found."""
-        formats = {layout.format for layout in self._layouts.values()}
-        if list(self._labels) == ["O"] and formats <= {"offsets", "brat", "pubtator"}:
+        if list(self._labels) == ["O"] and not self._has_token_labels:
             raise ValueError(
                 f"{next(iter(self._layouts))}: no span was found in any text, so a model would "
                 'learn nothing; a record has them as in {"text": "Nora", "label": [[0, 4, "PER"]]}'

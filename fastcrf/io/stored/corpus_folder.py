@@ -17,6 +17,7 @@ from fastcrf.core.arrays import Array
 from fastcrf.core.atomic import StrPath, atomic_file
 from fastcrf.core.concurrency import map_on_threads
 from fastcrf.core.memory_maps import MappedFile, map_file
+from fastcrf.core.text_files import SHARD_NAME
 from fastcrf.core.tokens import DenseBlock, Tokens
 from fastcrf.features.buffer import MAX_VALUE
 from fastcrf.features.building import Builder, shards_of
@@ -32,8 +33,7 @@ MANIFEST = container.Format("fastcrf corpus manifest", b"fastcrfC", 1)
 SHARD = container.Format("fastcrf corpus shard", b"fastcrfS", 2)
 
 _MANIFEST_NAME = "manifest"
-_SHARD_NAME = re.compile(r"shard-\d+-[0-9a-f]+")
-_CORPUS_FILE = re.compile(rf"{_MANIFEST_NAME}|{_SHARD_NAME.pattern}|\.[0-9a-f]+\.part")
+_CORPUS_FILE = re.compile(rf"{_MANIFEST_NAME}|{SHARD_NAME.pattern}|\.[0-9a-f]+\.part")
 _SYSTEM_FILE = re.compile(r"\..*|Thumbs\.db|desktop\.ini")  # made by file browsers and NFS
 _TYPES = {"sequence_starts": "<i8", "token_starts": "<i8", "columns": "<i4", "values": "<f8"}
 
@@ -127,7 +127,7 @@ def read(path: StrPath, is_fresh: bool = False) -> EncodedCorpus:
     """Map a corpus's shards, having checked each in full unless the caller has just written it."""
     folder = Path(path)
     if _MANIFEST_NAME not in (names := os.listdir(folder)):
-        last = max(filter(_SHARD_NAME.fullmatch, names), default=None)
+        last = max(filter(SHARD_NAME.fullmatch, names), default=None)
         state = f"was left half-written after {last}" if last else "is not a corpus"
         raise ValueError(f"{folder} {state}: it has no manifest; build it again")
     source = folder / _MANIFEST_NAME
@@ -140,7 +140,7 @@ def read(path: StrPath, is_fresh: bool = False) -> EncodedCorpus:
             labels = Labels(classes, np.zeros(0, np.int32), sets)
         require(isinstance(header["input_width"], int | None), "input_width")
         digests = dict(header["shards"])
-        require(digests and all(map(_SHARD_NAME.fullmatch, digests)), "a shard's name")
+        require(digests and all(map(SHARD_NAME.fullmatch, digests)), "a shard's name")
         extractor = extractor_from_spec(header["recipe"], arrays)
         columns, titles = columns_from(header, arrays), checked_columns(header.get("input_columns"))
         schema = Schema(columns, labels, header["input_width"], extractor, titles)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from bench.corpora import CHUNK_TEMPLATE, ngram_features
 from fastcrf import CRF, Corpus, load
 from fastcrf.features import encoder
-from fastcrf.features.extractors.base import FileLayout
+from fastcrf.features.extractors.file_layout import FileLayout
 from fastcrf.features.extractors.template import Template
 from fastcrf.features.extractors.wapiti_regex import compile_regex
 from tests.support import attribute_names

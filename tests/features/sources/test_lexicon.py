@@ -115,3 +115,20 @@ def test_a_malformed_file_is_refused_with_its_line(tmp_path, content, message):
 def test_other_objects_are_refused(lexicons, message):
     with pytest.raises(TypeError, match=message):
         TextFeatures(lexicons=lexicons)
+
+
+@pytest.mark.parametrize(
+    ("head", "row"),
+    [
+        ("id,name,type\n", "{n},{name},city"),
+        ("name,id,type\n", "{name}    ,{n},city"),
+        ("", "{n},{name},city"),
+    ],
+)
+def test_a_column_of_ids_is_left_out(tmp_path, head, row):
+    names = ["Cork", "Graz", "New York"]
+    (tmp_path / "n.csv").write_text(
+        head + "\n".join(row.format(n=n, name=name) for n, name in enumerate(names))
+    )
+    expected = TextFeatures(lexicons={"x": dict.fromkeys(names, "city")})
+    assert TextFeatures(lexicons={"x": tmp_path / "n.csv"}) == expected

@@ -1,67 +1,55 @@
-"""Leaves out the columns that would harm a model: constants, offsets, ids and other gold labels."""
+"""Leaves out the inputs that would harm a model: constants, offsets, ids, and any that leak."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator
 from itertools import chain, pairwise, product
-from typing import NamedTuple
 
-from fastcrf.core.spelling import PLAIN
-from fastcrf.io.data.layout.evidence import FILLERS, Evidence
-from fastcrf.io.data.layout.request import Request, Unsettled
+from fastcrf.core.columns import FEATURES, FILLERS, Column
+from fastcrf.core.spelling import OUTSIDE, have_spans, spelling_with_runs
+from fastcrf.io.data.layout.request import Layout, Request
+from fastcrf.io.data.layout.sample import Sample
 
 _LEAST_ROWS = 10  # fewer say too little
+_LEAST_ROWS_FOR_A_LEAK = 50  # in fewer, a true feature may tell the labels by luck
+_SLIPS = 0.02  # the share of the tokens on which a leak may be wrong
 _POSITION = re.compile(r"(\d{1,18}(?:\.\d+)?)(?:[-:,]\d+)?")  # 17, 17.5, or the range 17-21
-_NOUN_PHRASES = {"NP", "NC"}  # kinds that only a chunker writes
-OTHER_LABELS = "other labels"
+_NUMBER = re.compile(r"[-+]?\d{1,18}([.,]\d{1,18})?(e[-+]?\d{1,3})?", re.IGNORECASE)
 
 
-class Roles(NamedTuple):
-    inputs: tuple[int, ...]  # the word's column first
-    label: int | None
-    is_numbered: bool = False  # does the first column count rows or sequences?
-    left_out: tuple[tuple[int, str], ...] = ()  # columns that are no features, and what they hold
-
-
-def without_non_features(
-    roles: Roles,
-    columns: Sequence[Evidence],
-    request: Request,
-    is_label_sure: bool,
-    titles: Sequence[str] = (),
-) -> Roles:
-    """Judge the inputs by what they hold. Raise Unsettled if one may be the label instead."""
-    if request.has_template or len(roles.inputs) < 2:
-        return roles
-    inputs_seen = [columns[c] for c in roles.inputs]
-    labels = None if roles.label is None else columns[roles.label]
-    left_out = {
-        c: what for c in roles.inputs if (what := _non_feature(columns[c], labels, inputs_seen))
-    }
-    kept = [column for column in roles.inputs if column not in left_out]
-    first = roles.inputs[0]
-    later = [column for column in kept if column != first and not columns[column].has_labels]
-    if later and _names_documents(columns[first]):
+def without_non_features(layout: Layout, sample: Sample, request: Request) -> Layout:
+    """Judge the inputs by what they hold. A template makes its own choice among them."""
+    roles, columns = layout.roles, sample.columns
+    if request.template_columns is not None or len(roles.inputs) < 2:
+        return layout
+    first, inputs = roles.inputs[0], [columns[c] for c in roles.inputs]
+    labels = _labels(layout, sample)
+    left_out = {c: what for c in roles.inputs if (what := _non_feature(columns[c], labels, inputs))}
+    has_other_words = any(not columns[c].has_labels for c in roles.inputs[1:] if c not in left_out)
+    if has_other_words and _names_documents(columns[first]):
         left_out[first] = "ids"
-    elif not (later and left_out.get(first) == "offsets"):
+    elif not (has_other_words and left_out.get(first) == "offsets"):
         left_out.pop(first, None)  # these are the words, which are always kept
-    rivals = [column for column in left_out if left_out[column] == OTHER_LABELS]
-    if rivals and roles.label is not None and not is_label_sure:
-        names = (repr(titles[c]) if titles else str(c) for c in sorted([*rivals, roles.label]))
-        raise Unsettled(
-            f"several columns hold span labels; choose {' or '.join(names)} with --label-column. "
-            "The others are then left out, unless --columns names them as inputs"
-        )
-    inputs = tuple(column for column in roles.inputs if column not in left_out)
-    return roles._replace(inputs=inputs, left_out=tuple(left_out.items()))
+    return layout._replace(
+        roles=roles._replace(inputs=tuple(c for c in roles.inputs if c not in left_out)),
+        left_out=tuple(left_out.items()),
+        constants=tuple((c, columns[c].cells[0]) for c in left_out if len(columns[c].values) == 1),
+    )
 
 
-def _names_documents(column: Evidence) -> bool:
+def _labels(layout: Layout, sample: Sample) -> Column | None:
+    """Of several fields, the first. One with a key may lack cells, and then shows nothing."""
+    labels = sample.values_of(layout.roles.labels[0]) if layout.roles.labels else None
+    return labels if labels and len(labels.cells) == len(sample.columns[0].cells) else None
+
+
+def _names_documents(column: Column) -> bool:
     """Say if no sequence has two values here, though most have several rows."""
     n_rows = len(column.cells)
     return n_rows >= max(_LEAST_ROWS, 2 * len(column.runs)) and column.is_constant_in_sequences
 
 
-def _non_feature(column: Evidence, labels: Evidence | None, inputs: list[Evidence]) -> str | None:
+def _non_feature(column: Column, labels: Column | None, inputs: list[Column]) -> str | None:
     """Say what a column holds if that is no feature."""
     n_rows = len(column.cells)
     if len(column.values) == 1:
@@ -73,12 +61,12 @@ def _non_feature(column: Evidence, labels: Evidence | None, inputs: list[Evidenc
         return "ids"
     if labels is None:
         return None
-    if n_rows >= _LEAST_ROWS and _repeats(column, labels):
-        return "the labels again"
-    return OTHER_LABELS if labels.marks_spans and _holds_gold_spans(column) else None
+    if _gives_away(column, labels):
+        return "the labels again, in whole or in part"
+    return "other labels" if labels.marks_spans and column.holds_entities else None
 
 
-def _holds_offsets(column: Evidence, inputs: list[Evidence]) -> bool:
+def _holds_offsets(column: Column, inputs: list[Column]) -> bool:
     """Say if numbers rise through the whole sample, as times do, or by the words' lengths."""
     if not all(map(_POSITION.fullmatch, column.values)):
         return False
@@ -99,22 +87,46 @@ def _holds_offsets(column: Evidence, inputs: list[Evidence]) -> bool:
     return False
 
 
-def _repeats(column: Evidence, labels: Evidence) -> bool:
-    """Say if a column has the labels themselves, their kinds, or a number for each."""
-    pairs = set(zip(column.cells, labels.cells, strict=True))
-    if all(cell == label or label[1:] in (f"-{cell}", f"_{cell}") for cell, label in pairs):
-        return True
-    is_one_to_one = len(pairs) == len(column.values) == len(labels.values) > 2
-    return is_one_to_one and labels.marks_spans and all(map(str.isdecimal, column.values))
+def _gives_away(column: Column, labels: Column) -> bool:
+    """Say if a column leaks the answer: whether a token is in a span, or else its label.
 
-
-def _holds_gold_spans(column: Evidence) -> bool:
-    """Say if a column holds span labels that would give the answer away.
-
-    Syntactic chunks do not count. Nor do bare B, M, E and S, which place a character in its word.
+    It does if the tokens with the usual answer, such as O, all have one value here, most others do
+    not, and each other value goes with one answer. That finds copies of the labels, their kinds,
+    numbers for them and links. A lemma is no leak, since the usual answer has many.
     """
-    if column.span_label_fraction < 0.9:
-        return False
-    if not column.has_kinds:
-        return {"O", "B"} <= column.values
-    return not any((tag := PLAIN.tag(cell)) and tag.kind in _NOUN_PHRASES for cell in column.values)
+    if column.has_parts_of_speech or column.key in FEATURES:
+        return column.cells == labels.cells and len(column.cells) >= _LEAST_ROWS
+    answers: list[str | bool] = list(labels.cells)
+    usual: str | bool = Counter(answers).most_common(1)[0][0]
+    if have_spans(labels.values):
+        spelling = spelling_with_runs(labels.values)
+        answers, usual = [spelling.tag(label) != OUTSIDE for label in labels.cells], False
+    pairs = Counter(zip(column.cells, answers, strict=True))
+    blank = next((cell for (cell, answer), _ in pairs.most_common() if answer == usual), None)
+    # The likeliest answer for each value. Counts rise, so the last one stays.
+    guess = {cell: answer for (cell, answer), _ in reversed(pairs.most_common())}
+    filled = {pair: n for pair, n in pairs.items() if pair[0] != blank}
+    n_right = sum(n for (cell, answer), n in filled.items() if usual != answer == guess[cell])
+    is_plain = blank is not None and (blank in (*FILLERS, "", *labels.values) or blank.isdecimal())
+    return (
+        len(answers) >= (_LEAST_ROWS if is_plain else _LEAST_ROWS_FOR_A_LEAK)
+        and blank is not None
+        and n_right >= max((1 - _SLIPS) * sum(filled.values()), 3)
+        and 2 * n_right >= len(answers) - answers.count(usual)
+    )
+
+
+def measurements(layout: Layout, sample: Sample, request: Request) -> Iterator[str]:
+    """Warn of inputs that are numbers, since features take each for a word."""
+    found = []
+    for c in layout.roles.inputs:
+        values = sample.columns[c].values - {*FILLERS, ""}
+        numbers = [match for match in map(_NUMBER.fullmatch, values) if match]
+        may_be_codes = c != layout.roles.inputs[0] and not any(match[1] for match in numbers)
+        if len(numbers) >= max(_LEAST_ROWS, 0.9 * len(values)) and not may_be_codes:
+            found.append(layout.column_name(c))
+    if found and not request.trained and request.template_columns is None:
+        yield (
+            f"the numbers in {', '.join(found[:5])} are read as words, by their spelling; "
+            "if they are measurements, give the table to fastcrf.CRFClassifier"
+        )

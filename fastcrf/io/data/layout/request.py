@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
-from fastcrf.features.extractors.base import FileLayout
+from fastcrf.features.extractors.file_layout import FileLayout, Roles
 from fastcrf.features.extractors.tokeniser import ORDINARY
 
 MAX_SEQUENCE_TOKENS = 2_000_000
@@ -17,7 +17,7 @@ RAW_TEXT_HINT = "if this is raw text, pass --format text"
 
 MOST_FLAWS_SHOWN = 50
 
-Column = int | str  # a number from 0, or a title
+Choice = int | str  # of a column: a number from 0, or a title
 
 
 class Flaw(NamedTuple):
@@ -26,32 +26,39 @@ class Flaw(NamedTuple):
     message: str  # with the file and line
     line: int
     sequence: Any  # the same for all flaws of one sequence, such as its first line
+    is_one_row: bool = False  # is the rest of the sequence kept?
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the user's flags and the model say about how to read a file."""
+    """What the user's flags and the model say about how to read files."""
 
-    name: str  # for messages
+    # Those with the name of a flag hold its value.
     format: str | None = None
     encoding: str | None = None
-    columns: tuple[Column, ...] = ()  # the inputs, if the user chose them
-    label_column: Column | None = None
+    columns: tuple[Choice, ...] = ()
+    label_column: Choice | None = None
+    span_keys: tuple[str, ...] = ()
+    label_names: tuple[str, ...] = ()
+    skip_bad: bool = False
+    tokeniser: int | None = None
+    retokenise: bool = False
+    relabel: str | None = None
+    partial: bool = False
+    label_parts: str | None = None
+    template_columns: tuple[int, ...] | None = None  # that a template reads, if there is one
     labelled: bool = True  # False: labels may be there, and are not wanted
     allows_unknown: bool = False  # is "_" a label that is not known, rather than none?
-    is_live: bool = False  # may whoever writes the file be waiting for an answer?
-    template_columns: tuple[int, ...] = ()  # read by a template, so inputs too in a CoNLL file
-    skips_bad: bool = False  # leave out a sequence with a flaw, and not refuse the file?
-    has_template: bool = False  # if so, the template chooses among the columns
-    has_label_names: bool = False  # does the user name the integer labels?
-    tokeniser: int | None = None  # its version, if the user chose one
-    retokenises: bool = False  # cut even those texts that come with their own tokens?
-    flaws: list[Flaw] = field(default_factory=list)  # found since the last batch
-    # Of the model or corpus that the file is read for:
+    answers_at_once: bool = False  # may whoever writes to a pipe be waiting for an answer?
+    # Of the model or corpus that the files are read for:
     trained: FileLayout | None = None
     classes: frozenset[str] = frozenset()  # its labels, as text
     takes_attributes: bool = False  # does it need ready-made attributes, and not raw tokens?
     trims_attributes: bool = False  # should spaces around the names of attributes be removed?
+    # Of the file that is being read:
+    name: str = ""  # for messages
+    is_live: bool = False  # is it a pipe that needs answers at once?
+    flaws: list[Flaw] = field(default_factory=list)  # found since the last batch
 
     @property
     def suffix(self) -> str:
@@ -62,33 +69,35 @@ class Request:
         return self.trained.n_inputs if self.trained else None
 
     @property
-    def has_positional_roles(self) -> bool:
-        """Say if columns get their roles by position alone, whatever they hold.
-
-        That is so for a model whose stored `FileLayout` has version 1.
-        """
-        return self.trained is not None and self.trained.version == 1
+    def stored(self) -> Roles:
+        return self.trained.roles if self.trained else Roles()
 
     @property
-    def wanted_label(self) -> Column | None:
-        """The label column that the user chose, now or in training on a file with titles."""
-        if self.label_column is None and self.trained and not self.trained.width:
-            return self.trained.label_column
-        return self.label_column
+    def stored_titles(self) -> list[str]:
+        """Those of the model's inputs."""
+        stored = self.stored
+        return [stored.titles[column] for column in stored.inputs if stored.titles]
 
     @property
     def tokeniser_version(self) -> int:
         return self.trained.tokeniser if self.trained else self.tokeniser or ORDINARY
 
-    def reject(self, line: Any, message: str, sequence: Any = None) -> None:
-        """Note a flaw. The reader then leaves its sequence out, and goes on.
+    @property
+    def cuts_anew(self) -> bool:
+        """Say if even texts that come with their own tokens go through the tokeniser."""
+        return self.retokenise or bool(self.trained and self.trained.retokenised_at is not None)
 
-        Unless `skips_bad`, the file is refused with the next batch, which shows if the flaw is one
+    def reject(self, line: Any, message: str, sequence: Any = None, cuts: bool = False) -> None:
+        """Note a flaw. The reader then leaves its sequence out, or if it `cuts`, its row.
+
+        Unless `skip_bad`, the file is refused with the next batch, which shows if the flaw is one
         among good sequences. A pipe, or a file with nothing but flaws, does not wait for that.
         """
-        error = self.error(line, message)
-        self.flaws.append(Flaw(str(error), int(line), line if sequence is None else sequence))
-        if not self.skips_bad and (self.is_live or len(self.flaws) > 20 * MOST_FLAWS_SHOWN):
+        if cuts:
+            message += ". With no blank line, the file is one sequence, which --skip-bad cuts here"
+        sequence = line if sequence is None or cuts else sequence
+        self.flaws.append(Flaw(str(self.error(line, message)), int(line), sequence, cuts))
+        if not self.skip_bad and (self.is_live or len(self.flaws) > 20 * MOST_FLAWS_SHOWN):
             raise ValueError(self.flaws[0].message)
 
     def error(self, line: Any, message: str) -> ValueError:
@@ -104,33 +113,35 @@ class Request:
 
 
 class Layout(NamedTuple):
-    """How a file is to be read: its format, and the role of each column."""
+    """How a file is read: the roles, and what else there is to tell the user."""
 
-    format: str
-    delimiter: str = ""  # between cells; "" is any run of blanks
-    header: int = 0  # its line, counted from 1; it and all above it are skipped
-    titles: tuple[str, ...] = ()
-    width: int = 0
-    inputs: tuple[int, ...] = ()  # the word's column first
-    label: int | None = None
-    joined: tuple[int, ...] = ()  # if the label is several columns: all of them, from `label` on
-    sequence_ids: tuple[int, ...] = ()  # if there are none, blank lines end sequences
-    is_numbered: bool = False  # does the first column count rows or sequences?
-    is_ragged: bool = False  # may rows have further cells?
-    has_label_last: bool = False  # if they may, do those stand before the label?
+    roles: Roles = Roles()
+    kind: str = ""  # in words, if the format's own description does not say it
+    details: tuple[str, ...] = ()  # such as the delimiter
+    ids: tuple[int, ...] = ()  # the columns that set sequences apart
     left_out: tuple[tuple[int, str], ...] = ()  # columns that are no features, and what they hold
-    constants: tuple[
-        tuple[int, str], ...
-    ] = ()  # those of them with one value in the sample, and it
-    has_comments: bool = False  # in the sample
-    labels_seen: frozenset[str] = frozenset()  # in the sample
+    constants: tuple[tuple[int, str], ...] = ()  # those with one value in the sample, and it
+    doubts: tuple[str, ...] = ()  # guesses that the user should know of
+    absent_label: str = "O"  # for a cell that lacks the key of a label's field
+    is_one_text: bool = False  # is the whole file one raw text?
 
     def column_name(self, column: int) -> str:
-        if not self.titles:
+        if not self.roles.titles:
             return f"column {column}"
-        has_places = self.format in ("conll", "conllu", "csv")
-        return repr(self.titles[column]) + (f" (column {column})" if has_places else "")
+        has_places = self.roles.format in ("conll", "conllu", "csv") and not self.kind
+        return repr(self.roles.titles[column]) + (f" (column {column})" if has_places else "")
 
 
-class Unsettled(Exception):
-    """The sample does not settle the layout. The message names the flag that does."""
+class Option(NamedTuple):
+    """Flags that may settle a doubt."""
+
+    flags: dict[str, Any]  # as fields of `Request`
+    case: str = ""  # when they are the right ones
+
+
+class Unsettled(ValueError):
+    """The sample does not settle how to read the file. Options are tried before they are given."""
+
+    def __init__(self, reason: str, *options: Option, line: int | None = None) -> None:
+        super().__init__(reason)
+        self.options, self.line = options, line

@@ -3,9 +3,14 @@
 import contextlib
 import csv
 import re
+from collections import Counter
+from collections.abc import Iterable
 
 BLANKS = " \t\f\v"
 DOCUMENT_MARKS = ("-DOCSTART-", "#begin document", "#end document")
+# A line with only a tag, such as <doc id="3">. It ends a sequence, as a blank line does.
+SECTION_MARK = re.compile(r"</?\w[^<>\t]*>[\s,;]*")
+SECTION_NOTE = "a line with only a tag, such as <doc>, was taken for the end of a sequence"
 CONLLU_ID = re.compile(r"\d+([-.]\d+)?")  # a word, a range of words, or an empty node
 
 # What a spreadsheet would run as a formula is written behind an apostrophe, and read without it.
@@ -14,6 +19,20 @@ FORMULA = re.compile(r"'*(?:[=@\t\r].|[-+](?![\d.,]*\Z|-+\Z))", re.DOTALL)
 _WORD = re.compile(f"[^{BLANKS}]+")  # not str.split: a no-break space is a token's character
 
 Row = list[str]
+
+
+def is_mark(line: str) -> bool:
+    """Say if a line only sets parts of the file apart."""
+    line = line.lstrip(BLANKS)
+    return line.startswith(DOCUMENT_MARKS) or bool(SECTION_MARK.fullmatch(line))
+
+
+def usual_width(rows: Iterable[Row]) -> int:
+    return Counter(map(len, rows)).most_common(1)[0][0]
+
+
+def split_at(delimiter: str) -> str:
+    return "split at " + {"": "blanks", "\t": "tabs"}.get(delimiter, repr(delimiter))
 
 
 def words_of(line: str) -> Row:

@@ -7,10 +7,11 @@ from itertools import chain
 from typing import Any
 
 from fastcrf.core.text_files import Block
-from fastcrf.io.data.layout.keys import records_inside
-from fastcrf.io.data.layout.request import Request
-
-Records = list[tuple[int, Any]]  # each with the line that it starts on
+from fastcrf.io.data.batch import Batch, Records
+from fastcrf.io.data.data_file import DataFile, Sign, starts_json
+from fastcrf.io.data.formats.marks import STARTS, fields_of
+from fastcrf.io.data.formats.records import is_record, read_records
+from fastcrf.io.data.layout.request import Layout, Request
 
 _BATCH_CHARACTERS = 1 << 18
 _OPENS_ARRAY = re.compile(r"\s*\[(?=\s*[\[{\]])")
@@ -19,7 +20,15 @@ _NEXT_RECORD = re.compile(r"\n*(?:[{\[]|\Z)")  # in JSON Lines, where records ar
 _BLANK, _BLANK_OR_COMMA = re.compile(r"\s*"), re.compile(r"[\s,]*")
 
 
-def json_records(blocks: Iterable[Block], request: Request) -> Iterator[Records]:
+def sign(file: DataFile) -> Sign:
+    return Sign.SURE if starts_json(file.lines) else Sign.NONE
+
+
+def read(file: DataFile) -> Iterator[Batch]:
+    return read_records(_records(file.blocks(), file.request), Layout(), file.request)
+
+
+def _records(blocks: Iterable[Block], request: Request) -> Iterator[Records]:
     decode = json.JSONDecoder().raw_decode
     text = ""  # read, but not parsed yet
     line = 1  # the line that parsing has reached
@@ -61,7 +70,7 @@ def json_records(blocks: Iterable[Block], request: Request) -> Iterator[Records]
                 request.reject(line, message)
                 at = next_line
                 continue
-            if inner := records_inside(record):
+            if inner := _records_inside(record, request):
                 records += [(line, each) for each in inner]
             else:
                 records.append((line, record))
@@ -73,3 +82,24 @@ def json_records(blocks: Iterable[Block], request: Request) -> Iterator[Records]
             yield records
     if array_line:
         raise request.error(array_line, "the array that starts here never ends; is the file whole?")
+
+
+def _records_inside(value: Any, request: Request) -> list[Any]:
+    """Return the records that one JSON object holds, if it is no record itself.
+
+    They may be a list under one of its keys, or columns as pandas writes them by default.
+    """
+    if not isinstance(value, dict) or not value or is_record(value, request):
+        return []
+    first, *others = columns = list(value.values())
+    if all(isinstance(column, dict) for column in columns):
+        if all(key.isdecimal() for key in value):  # pandas' orient="index"
+            return columns
+        if all(map(str.isdecimal, first)) and all(c.keys() == first.keys() for c in others):
+            return [{key: column[row] for key, column in value.items()} for row in first]
+        return [] if others else _records_inside(first, request)
+    lists = [[item for item in c if item is not None] for c in columns if isinstance(c, list)]
+    of_records = [items for items in lists if items and all(is_record(i, request) for i in items)]
+    # Beside the text of a record whose key is unusual, its spans would pass for records.
+    are_spans = any(fields_of(items[0]).keys() & {*STARTS, "from"} for items in of_records)
+    return of_records[0] if len(of_records) == 1 and not are_spans else []

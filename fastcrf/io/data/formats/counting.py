@@ -4,8 +4,8 @@ import re
 from bisect import bisect_right
 from typing import NamedTuple
 
-from fastcrf.io.data.readers.annotations import Mark
-from fastcrf.io.data.readers.batch import Notes
+from fastcrf.io.data.batch import Notes
+from fastcrf.io.data.formats.marks import Mark
 
 Bounds = list[tuple[int, int]]
 
@@ -96,13 +96,20 @@ def _recounted(marks: list[Mark], text: str, counting: Counting) -> list[Mark]:
     def place(offset: int) -> int:
         return offset + shifts[max(bisect_right(ends, offset) - 1, 0)]
 
-    return [mark._replace(start=place(mark.start), end=place(mark.end)) for mark in marks]
+    return [
+        mark._replace(
+            start=place(mark.start),
+            end=place(mark.end),
+            parts=tuple((place(a), place(b)) for a, b in mark.parts),
+        )
+        for mark in marks
+    ]
 
 
 def _is_possible(mark: Mark, text: str) -> bool:
     if not 0 <= mark.start <= mark.end <= len(text):
         return False
-    covered = text[mark.start : mark.end]
+    covered = "".join(text[start:end] for start, end in mark.parts or [(mark.start, mark.end)])
     return mark.text is None or _visible(mark.text) == _visible(covered)
 
 

@@ -2,17 +2,20 @@
 
 import functools
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import groupby, islice, zip_longest
 from typing import NamedTuple
 
-from fastcrf.core.text_files import Block, read_blocks
+from fastcrf.core.text_files import read_blocks
+from fastcrf.features.extractors.file_layout import Roles
 from fastcrf.features.extractors.token_table import table_of
 from fastcrf.features.labels import number_labels
-from fastcrf.io.data.layout.parallel import AFTER_A_TAB, ELSEWHERE, ON_THE_NEXT_LINE
-from fastcrf.io.data.layout.request import Layout, Request
+from fastcrf.io.data.batch import Added, Batch
+from fastcrf.io.data.data_file import DataFile, Sign
+from fastcrf.io.data.formats.parallel_shape import between_tabs, has_labels_on_next_lines
+from fastcrf.io.data.layout.request import Layout, Request, Unsettled
+from fastcrf.io.data.layout.roles import choose_roles
 from fastcrf.io.data.layout.rows import BLANKS, Row, words_of
-from fastcrf.io.data.readers.batch import Added, Batch
 
 _BATCH_LINES = 1024
 _SAMPLE_LINES = 200
@@ -26,22 +29,45 @@ class _Pair(NamedTuple):
     labels: Row | None  # None if the file has none
 
 
-def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
-    lines = (line for block in blocks for line in block.lines() if line[1].strip(BLANKS))
+def sign(file: DataFile) -> Sign:
+    lines, request = file.filled_lines, file.request
+    if file.header or not lines:
+        return Sign.NONE
+    has_tabs = (not request.columns or request.stored.format == "parallel") and between_tabs(
+        lines, request
+    )
+    return Sign.SURE if has_tabs or has_labels_on_next_lines(lines) else Sign.NONE
+
+
+def read(file: DataFile) -> Iterator[Batch]:
+    request, layout = file.request, Layout(details=("between blanks",))
+    if file.source.labels:
+        return _read_files((file.source.path, file.source.labels), request)
+    lines = (line for block in file.blocks() for line in block.lines() if line[1].strip(BLANKS))
     pairs: Iterator[_Pair]
-    if layout.delimiter == AFTER_A_TAB:
-        pairs = (_between_tabs(number, line, layout) for number, line in lines)
-    elif layout.delimiter == ON_THE_NEXT_LINE:
+    if sample := between_tabs(file.filled_lines, request):
+        layout = choose_roles(sample, request)._replace(details=("with its labels after a tab",))
+        if (
+            len(layout.roles.inputs) > 1
+            or layout.roles.labels[1:]
+            or any(key for _, key in layout.roles.labels)
+        ):
+            raise Unsettled("parallel lines have one column of words, and one of labels")
+        pairs = (_between_tabs(number, line, layout.roles) for number, line in lines)
+    elif request.columns:
+        raise Unsettled("--columns cannot choose among the inputs of the format parallel")
+    elif has_labels_on_next_lines(file.filled_lines):
         pairs = (_Pair(n, words_of(line), words_of(next(lines, (0, ""))[1])) for n, line in lines)
-        pairs = _in_step(pairs, request)
+        pairs, layout = _in_step(pairs, request), Layout(details=("with its labels on the next",))
     else:
         pairs = (_Pair(number, words_of(line), None) for number, line in lines)
     return _batches(pairs, layout, request)
 
 
-def _between_tabs(number: int, line: str, layout: Layout) -> _Pair:
-    cells = line.strip(BLANKS).split("\t", layout.width - 1) + [""] * layout.width
-    return _Pair(number, words_of(cells[layout.inputs[0]]), words_of(cells[layout.label or 0]))
+def _between_tabs(number: int, line: str, roles: Roles) -> _Pair:
+    cells = line.strip(BLANKS).split("\t", roles.width - 1) + [""] * roles.width
+    labels = None if roles.label is None else words_of(cells[roles.label])
+    return _Pair(number, words_of(cells[roles.inputs[0]]), labels)
 
 
 def _in_step(pairs: Iterator[_Pair], request: Request) -> Iterator[_Pair]:
@@ -55,7 +81,7 @@ def _in_step(pairs: Iterator[_Pair], request: Request) -> Iterator[_Pair]:
         yield pair
 
 
-def read_files(paths: tuple[str, str], request: Request) -> Iterator[Batch]:
+def _read_files(paths: tuple[str, str], request: Request) -> Iterator[Batch]:
     def rows(path: str) -> Iterator[Row]:
         blocks = read_blocks(path, request.encoding)
         return (words_of(line) for block in blocks for _, line in block.lines())
@@ -71,17 +97,21 @@ def read_files(paths: tuple[str, str], request: Request) -> Iterator[Batch]:
     sequences = _in_step((pair for pair in pairs() if pair.words or pair.labels), request)
     if set(head) == {0, 1}:  # a token per line, and a blank line after each sequence
         sequences = _joined(pairs(), request)
-    return _batches(sequences, Layout("parallel", ELSEWHERE, titles=paths), request)
+    return _batches(sequences, Layout(details=(f"with its labels in {paths[1]}",)), request)
 
 
 def _joined(pairs: Iterator[_Pair], request: Request) -> Iterator[_Pair]:
     for is_filled, run in groupby(pairs, lambda pair: bool(pair.words or pair.labels)):
         if is_filled:
-            rows = list(run)
-            if lone := next((row for row in rows if not (row.words and row.labels)), None):
-                raise request.error(lone.line, _OUT_OF_STEP)
-            words = [word for row in rows for word in row.words]
-            yield _Pair(rows[0].line, words, [label for row in rows for label in row.labels or ()])
+            words, labels, first = list[str](), list[str](), 0
+            for row in run:
+                if not (row.words and row.labels):
+                    raise request.error(row.line, _OUT_OF_STEP)
+                first = first or row.line
+                words += row.words
+                labels += row.labels
+                request.check_length(len(words), first)
+            yield _Pair(first, words, labels)
 
 
 def _batches(pairs: Iterator[_Pair], layout: Layout, request: Request) -> Iterator[Batch]:

@@ -1,5 +1,6 @@
 """What every reader gives, and how blocks of lines are cut into sequences."""
 
+import contextlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -9,13 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastcrf.core.arrays import Array, starts_of
+from fastcrf.core.errors import SequenceError
 from fastcrf.core.text_files import Block
 from fastcrf.features.extractors.token_table import Table
 from fastcrf.features.labels import Labels, number_labels
 from fastcrf.io.data.layout.request import JOINER, Flaw, Layout, Request
 from fastcrf.io.data.layout.rows import BLANKS
+from fastcrf.io.data.layout.sample import value_in
 
 BATCH_TOKENS = 16384
+
+Records = list[tuple[int, Any]]  # values of JSON, each with the line that it starts on
 
 
 class Added(NamedTuple):
@@ -74,6 +79,7 @@ class Batch:
     notes: Notes = field(default_factory=Notes)
     flaws: Sequence[Flaw] = ()  # of the sequences that were left out
     words: "Words | None" = None  # the file's own tokens, if X holds the pieces of those
+    name: str = ""  # of the file, for messages
 
     @property
     def starts(self) -> Array:
@@ -82,20 +88,81 @@ class Batch:
     def sequences(self) -> list[list[Any]]:
         return self.X.tokens() if isinstance(self.X, Table) else self.X
 
+    def place(self, token: int = 0) -> str:
+        """Return the file and line of a token, for messages."""
+        return f"{self.name}, line {self.lines[token] if len(self.lines) else 1}"
+
+    def error(self, message: str, token: int = 0) -> ValueError:
+        return ValueError(f"{self.place(token)}: {message}")
+
+    def gold(self) -> Labels:
+        if self.labels is None and len(self.lines):
+            raise self.error("there are no labels here; see --label-column and --format")
+        return self.labels or number_labels([])
+
+    @property
+    def origin(self) -> "Origin":
+        return Origin(self.name, self.starts, np.asarray(self.lines))
+
+    def locating_errors(self, first_sequence: int = 0) -> contextlib.AbstractContextManager[None]:
+        """Return a context that adds the file and line to a TypeError or ValueError.
+
+        `first_sequence` is the number that errors give to the first sequence of this batch.
+        """
+        return locating_errors(lambda: [self.origin], first_sequence, self.error)
+
+
+class Origin(NamedTuple):
+    """Where some sequences stand in a file."""
+
+    name: str
+    starts: Array  # of sequences, in tokens
+    lines: Array  # per token
+
+
+@contextlib.contextmanager
+def locating_errors(
+    origins: Callable[[], list[Origin]], first_sequence: int, otherwise: Callable[[str], Exception]
+) -> Iterator[None]:
+    """Replace the sequence and token numbers in an error by the file and line.
+
+    An error that cannot be located is raised as ``otherwise(message)``.
+    """
+    try:
+        yield
+    except SequenceError as error:
+        s = error.sequence - first_sequence
+        for name, starts, lines in origins():
+            if s < len(starts) - 1:
+                line = lines[starts[s] + (error.token or 0)]
+                raise ValueError(f"{name}, line {line}: {error.problem}") from None
+            s -= len(starts) - 1
+        raise otherwise(str(error)) from None
+    except (TypeError, ValueError) as error:
+        raise otherwise(str(error)) from None
+
 
 def cells_in(rows: Sequence[Sequence[str]], column: int) -> list[str]:
     return [row[column] for row in rows]
 
 
 def labels_in(
-    cells_of: Callable[[int], Sequence[str]], lines: Any, layout: Layout, request: Request
-) -> Labels:
-    """Return the label of each row, given a function for the cells of a column."""
-    assert layout.label is not None
-    if not layout.joined:
-        return number_labels(cells_of(layout.label))
-    columns = list(map(cells_of, layout.joined))
-    for column, cells in zip(layout.joined[:-1], columns, strict=False):
+    cells_of: Callable[[int], Sequence[Any]], lines: Any, layout: Layout, request: Request
+) -> Labels | None:
+    """Return the label of each row if they are wanted, given a function for a column's cells."""
+    fields = layout.roles.labels
+    if not (fields and request.labelled):
+        return None
+    columns = [
+        [value_in(str(cell), key) or layout.absent_label for cell in cells_of(c)]
+        if key
+        else cells_of(c)
+        for c, key in fields
+    ]
+    if len(fields) == 1:
+        return number_labels(columns[0])
+    columns = [list(map(str, cells)) for cells in columns]
+    for (column, _), cells in zip(fields[:-1], columns, strict=False):
         if (row := next((k for k, cell in enumerate(cells) if JOINER in cell), None)) is not None:
             raise request.error(
                 lines[row],

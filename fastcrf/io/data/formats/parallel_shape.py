@@ -4,15 +4,13 @@ import os
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import combinations, islice
+from itertools import islice, permutations
 
+from fastcrf.core.columns import Column, is_tag
 from fastcrf.core.text_files import read_blocks
-from fastcrf.io.data.layout.evidence import Evidence, is_tag
-from fastcrf.io.data.layout.request import Layout, Request, Unsettled
+from fastcrf.io.data.layout.request import Request
 from fastcrf.io.data.layout.rows import BLANKS, Row, words_of
-
-# The `delimiter` of such a layout says where the labels are.
-AFTER_A_TAB, ON_THE_NEXT_LINE, ELSEWHERE = "\t", "\n", ""
+from fastcrf.io.data.layout.sample import Sample
 
 _SAMPLE_LINES, _MOST_COLUMNS = 200, 6
 # The parts in which the names of a file of words and of its file of labels usually differ.
@@ -28,44 +26,35 @@ _NAME_PARTS = [
 ]
 
 
-def parallel_layout(lines: Sequence[str], request: Request) -> Layout | None:
-    """Return the layout if these are parallel lines. With --format, words alone will do."""
-    filled = [line.strip(BLANKS) for line in lines if line.strip(BLANKS)][:_SAMPLE_LINES]
-    rows = list(map(words_of, filled))
-    if not request.columns and (layout := _between_tabs(filled, request)):
-        return layout
-    has_enough = len(rows) > 2 or len(rows[0]) > 3  # not just a header and one row
-    if has_enough and _are_parallel(rows[::2], rows[1::2]) and _has_lines_of_tags(rows):
-        return Layout("parallel", ON_THE_NEXT_LINE)
-    return Layout("parallel", ELSEWHERE) if request.format else None
-
-
-def _between_tabs(lines: Sequence[str], request: Request) -> Layout | None:
-    """Find a column of words and a later one of their labels. Others may hold ids or intents."""
-    rows = [line.split("\t") for line in lines]
+def between_tabs(lines: Sequence[str], request: Request) -> Sample | None:
+    """Return the columns, if one has words and another their labels. Others may hold intents."""
+    rows = [line.strip(BLANKS).split("\t") for line in lines[:_SAMPLE_LINES]]
     width, n_so_wide = Counter(map(len, rows)).most_common(1)[0]
     if not 2 <= width <= _MOST_COLUMNS or n_so_wide < 0.9 * len(rows):
         return None
-    columns = [[words_of(row[c]) for row in rows if len(row) == width] for c in range(width)]
-    pairs = [
-        (w, c) for w, c in combinations(range(width), 2) if _are_parallel(columns[w], columns[c])
-    ]
-    if width > 2:  # a word and its lemma may both have blanks in them
-        pairs = [pair for pair in pairs if Evidence(columns[pair[1]]).has_labels]
-    if request.label_column is not None:
-        pairs = [pair for pair in pairs if request.label_column in (pair[1], pair[1] - width)]
-    pairs = pairs or [(0, 1)] * (width == 2 and request.format == "parallel")
-    if len(options := sorted({str(label) for _, label in pairs})) > 1:
-        raise Unsettled(f"the labels may be in column {' or '.join(options)}; see --label-column")
-    if not pairs:
-        return None
-    return Layout("parallel", AFTER_A_TAB, width=width, inputs=pairs[0][:1], label=pairs[0][1])
+    cells = [[words_of(row[c]) for row in rows if len(row) == width] for c in range(width)]
+    columns, aligned = list(map(Column, cells)), set[int]()
+    for word, label in permutations(range(width), 2):
+        # A word and its lemma may both have blanks in them.
+        is_plain = width == 2 and word < label
+        if (is_plain or columns[label].has_labels) and _are_parallel(cells[word], cells[label]):
+            aligned |= {word, label}
+    if width == 2 and request.format == "parallel":
+        aligned = {0, 1}
+    others = [c for c in range(width) if c not in aligned]
+    return Sample("parallel", columns, others, has_further_inputs=False) if aligned else None
+
+
+def has_labels_on_next_lines(lines: Sequence[str]) -> bool:
+    rows = list(map(words_of, lines[:_SAMPLE_LINES]))
+    has_enough = len(rows) > 2 or len(rows[0]) > 3  # not just a header and one row
+    return has_enough and _are_parallel(rows[::2], rows[1::2]) and _has_lines_of_tags(rows)
 
 
 def _are_aligned(words: Sequence[Row], labels: Sequence[Row]) -> bool:
     """Say if most rows have a label for each word. The others are flaws."""
     n_alike = sum(len(a) == len(b) for a, b in zip(words, labels, strict=False))
-    return n_alike > 0 and n_alike >= (0.5 if Evidence(labels).has_labels else 0.8) * len(labels)
+    return n_alike > 0 and n_alike >= (0.5 if Column(labels).has_labels else 0.8) * len(labels)
 
 
 def _are_parallel(words: Sequence[Row], labels: Sequence[Row]) -> bool:
@@ -73,7 +62,7 @@ def _are_parallel(words: Sequence[Row], labels: Sequence[Row]) -> bool:
     if 3 * sum(len(row) > 1 for row in labels) < len(labels) or not _are_aligned(words, labels):
         return False
     # In "word POS<TAB>chunk label", every row would have two of each.
-    evidence, has_one_length = Evidence(labels), len(set(map(len, labels))) == 1
+    evidence, has_one_length = Column(labels), len(set(map(len, labels))) == 1
     if has_one_length and _column(words, -1).has_labels:
         return False
     return evidence.has_labels or not (has_one_length or evidence.has_words)
@@ -119,11 +108,11 @@ def _hold_words_and_labels(paths: tuple[str, str], encoding: str | None) -> bool
     if any(has_tags):
         return all(has_tags)  # even if a missing line has put the files out of step
     is_varied = len(set(map(len, labels))) > 1
-    return is_varied and not Evidence(labels).has_words and _are_aligned(words, labels)
+    return is_varied and not Column(labels).has_words and _are_aligned(words, labels)
 
 
-def _column(rows: Sequence[Row], place: int) -> Evidence:
-    return Evidence([[row[place] for row in rows if row]])
+def _column(rows: Sequence[Row], place: int) -> Column:
+    return Column([[row[place] for row in rows if row]])
 
 
 def _first_rows(path: str, encoding: str | None) -> list[Row]:

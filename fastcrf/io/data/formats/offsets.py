@@ -7,60 +7,23 @@ from itertools import islice
 from typing import Any
 
 from fastcrf.core.spans import labels_of
-from fastcrf.core.text_files import Block, read_document
 from fastcrf.features.extractors.token_table import table_of
 from fastcrf.features.extractors.tokeniser import token_bounds
 from fastcrf.features.labels import number_labels
-from fastcrf.io.data.layout.request import MAX_SEQUENCE_TOKENS, Flaw, Layout, Request
-from fastcrf.io.data.readers.annotations import Annotated, Mark, annotated
-from fastcrf.io.data.readers.batch import Batch, Notes, RawText
-from fastcrf.io.data.readers.counting import Bounds, Misfit, in_characters
-from fastcrf.io.data.readers.json_values import Records
+from fastcrf.io.data.batch import Batch, Notes, RawText
+from fastcrf.io.data.formats.annotations import Annotated
+from fastcrf.io.data.formats.counting import Bounds, Misfit, in_characters
+from fastcrf.io.data.formats.marks import Mark
+from fastcrf.io.data.layout.request import MAX_SEQUENCE_TOKENS, Layout, Request
 
-WHOLE_FILES = ("brat", "document")  # the formats in which a file is one text
-
+_SEARCHED = 100  # characters beyond a token's given place in which its text is looked for
+_HAS_GAPS = "a span with gaps was taken for several"
 _REJECTED = "a record that is rejected, ignored or not annotated was skipped"
 _NO_TOKEN = "a span holds no token, and was left out"
 _OVERLAPS = "a span overlaps one that is no shorter, and was left out"
 _SHARES = "a span lies in the same token as another, and was left out"
 _WIDENED = "a span does not fall on token bounds, and was widened to them"
 _LABELLING_NOTES = _NO_TOKEN, _OVERLAPS, _SHARES, _WIDENED
-
-
-def read_lines(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
-    """Take each line for a text, blank or not, so that the output keeps in step."""
-    for block in blocks:
-        yield _batch(layout, [_raw(line, number, request) for number, line in block.lines()])
-
-
-def read_whole_file(path: str, request: Request) -> Iterator[Batch]:
-    try:
-        text = read_document(path, request.encoding).removeprefix("\ufeff")
-    except ValueError as error:  # a folder of documents may hold a picture too
-        if not request.skips_bad:
-            raise ValueError(f"{error}. --skip-bad leaves such files out") from None
-        request.flaws.append(Flaw(str(error), 1, path))
-        return
-    yield _batch(Layout("document"), [_raw(text, 1, request)])
-
-
-def _raw(text: str, line: int, request: Request) -> RawText:
-    bounds = _tokenised(text, request.tokeniser_version)
-    request.check_length(len(bounds), line)
-    return RawText(text, bounds, [], line)
-
-
-def read_records(groups: Iterable[Records], request: Request) -> Iterator[Batch]:
-    """Read JSON records of text with spans, as annotation tools export them."""
-
-    def parsed(group: Records) -> Iterator[tuple[int, Annotated]]:
-        for line, record in group:
-            try:
-                yield line, annotated(record, request)
-            except ValueError as error:
-                request.reject(line, str(error), (line, id(record)))
-
-    return read(map(parsed, groups), Layout("offsets"), request)
 
 
 def read(
@@ -75,15 +38,20 @@ def read(
             if found.is_rejected:
                 notes[_REJECTED].append(line)
                 continue
-            text, has_own_tokens = found.text, bool(found.tokens) and not request.retokenises
+            text, has_own_tokens = found.text, bool(found.tokens) and not request.cuts_anew
             try:
-                version = request.tokeniser_version
-                bounds = _given_bounds(found) if has_own_tokens else _tokenised(text, version)
-                if has_own_tokens and _counts_tokens(found.marks or [], bounds):
-                    raise ValueError("the spans seem to count tokens; give offsets in characters")
-                marks, counting = in_characters(
-                    text, found.marks or [], bounds, counting, notes, line
+                bounds = _given_bounds(found) if has_own_tokens or found.counts_tokens else []
+                marks = (
+                    [_in_text(mark, bounds) for mark in found.marks or ()]
+                    if found.counts_tokens
+                    else []
                 )
+                bounds = [(start, end) for start, end in bounds if text[start:end].strip()]
+                bounds = bounds if has_own_tokens else _tokenised(text, request.tokeniser_version)
+                if not found.counts_tokens:
+                    marks, counting = in_characters(
+                        text, found.marks or [], bounds, counting, notes, line
+                    )
             except ValueError as error:
                 place = error.line if isinstance(error, Misfit) else None
                 request.reject(place or line, str(error), (line, id(found.record)))
@@ -92,11 +60,14 @@ def read(
             for note in found.notes:
                 notes[note].append(line)
             has_labels |= found.marks is not None
-            spans = sorted({_trimmed(mark, text) for mark in marks})
+            parts = [_without_gaps(mark, text) for mark in marks]
+            if any(len(ranges) > 1 for ranges in parts):
+                notes[_HAS_GAPS].append(line)
+            spans = sorted({_trimmed(part, text) for ranges in parts for part in ranges})
             texts.append(RawText(text, bounds, spans, line, has_own_tokens))
             records.append(found.record)
         batch = _batch(layout, texts, notes, has_labels or not texts)
-        batch.records = None if layout.format in WHOLE_FILES else records
+        batch.records = None if layout.is_one_text else records
         yield batch
 
 
@@ -109,7 +80,7 @@ def cut_again(batch: Batch, version: int) -> Batch:
     notes = Notes()
     notes.update({note: at for note, at in batch.notes.items() if note not in _LABELLING_NOTES})
     again = _batch(batch.layout, texts, notes, batch.labels is not None)
-    again.records, again.flaws = batch.records, batch.flaws
+    again.records, again.flaws, again.name = batch.records, batch.flaws, batch.name
     return again
 
 
@@ -120,7 +91,7 @@ def _batch(
     notes = Notes() if notes is None else notes
     for text, bounds, spans, line, _ in texts:
         cells += [text[start:end].encode(errors="replace") for start, end in bounds]
-        lines += _lines_of(text, bounds) if layout.format in WHOLE_FILES else [line] * len(bounds)
+        lines += _lines_of(text, bounds) if layout.is_one_text else [line] * len(bounds)
         labels += _labels(spans, bounds, notes, line) if has_labels else ()
     table = table_of(cells, 1, [len(text.bounds) for text in texts])
     gold = number_labels(labels) if has_labels else None
@@ -137,26 +108,40 @@ def _tokenised(text: str, version: int) -> Bounds:
 
 
 def _given_bounds(found: Annotated) -> Bounds:
-    """Return the bounds of the tokens that a record lists, except those that are only blanks."""
+    """Return the bounds of the tokens that a record lists."""
     text, bounds, at = found.text, [], 0
     for t, token in enumerate(found.tokens or ()):
         fields: dict[str, Any] = token if isinstance(token, dict) else {"text": token}
         start, end, word = fields.get("start"), fields.get("end"), fields.get("text")
         has_bounds = type(start) is int and type(end) is int and at <= start <= end <= len(text)
         is_elsewhere = isinstance(word, str) and not (has_bounds and text[start:end] == word)
-        if is_elsewhere and (place := text.find(str(word), at)) >= 0:
+        limit = max(end or 0, at + len(str(word))) + _SEARCHED if has_bounds else len(text)
+        if is_elsewhere and (place := text.find(str(word), at, limit)) >= 0:
             start, end, has_bounds = place, place + len(str(word)), True
         if not has_bounds:
             raise ValueError(f'token {t} is not in the text; mend it, or remove "tokens"')
         assert isinstance(start, int) and isinstance(end, int)
-        if text[start:end].strip():
-            bounds.append((start, end))
+        bounds.append((start, end))
         at = end
     return bounds
 
 
-def _counts_tokens(marks: list[Mark], bounds: Bounds) -> bool:
+def _in_text(mark: Mark, bounds: Bounds) -> Mark:
+    """Convert a span that counts tokens."""
+    if not 0 <= mark.start < mark.end <= len(bounds):
+        raise ValueError(
+            f"the {mark.kind} span that starts at token {mark.start} is empty, or does not fit the "
+            f"{len(bounds)} tokens; mend it, or see --span-keys"
+        )
+    return mark._replace(start=bounds[mark.start][0], end=bounds[mark.end - 1][1])
+
+
+def seems_to_count_tokens(found: Annotated) -> bool:
     """Say if every span could be one of tokens, and none is one of characters."""
+    try:
+        marks, bounds = found.marks or [], _given_bounds(found)
+    except ValueError:
+        return False
     starts, ends = ({bound[side] for bound in bounds} for side in (0, 1))
     return bool(marks) and all(
         mark.text is None
@@ -164,6 +149,16 @@ def _counts_tokens(marks: list[Mark], bounds: Bounds) -> bool:
         and not (mark.start in starts and mark.end in ends)
         for mark in marks
     )
+
+
+def _without_gaps(mark: Mark, text: str) -> list[Mark]:
+    """brat also cuts a span at each line end. Ranges with only blanks between them are one span."""
+    joined = list[Mark]()
+    for start, end in sorted(mark.parts):
+        if joined and not text[joined[-1].end : start].strip():
+            start, end = joined[-1].start, max(end, joined.pop().end)
+        joined.append(Mark(start, end, mark.kind, None))
+    return joined or [mark]
 
 
 def _trimmed(mark: Mark, text: str) -> tuple[int, int, str]:

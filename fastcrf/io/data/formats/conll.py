@@ -1,29 +1,36 @@
 """CoNLL columns: a token per line, and a blank line after each sequence."""
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from fastcrf.core.arrays import Array, int64_range
-from fastcrf.core.text_files import Block
 from fastcrf.features.extractors.token_table import Table, names_of, padded_text
 from fastcrf.features.labels import Labels
-from fastcrf.io.data.layout.comments import is_comment
-from fastcrf.io.data.layout.request import RAW_TEXT_HINT, Layout, Request
-from fastcrf.io.data.layout.rows import DOCUMENT_MARKS, conll_cells
-from fastcrf.io.data.readers.batch import (
+from fastcrf.io.data.batch import (
     Added,
     Batch,
+    Notes,
     labels_in,
     note_varying_constants,
     whole_sequences,
 )
+from fastcrf.io.data.data_file import DataFile, Sign
+from fastcrf.io.data.formats.conll_shape import Shape, is_comment, shape_of
+from fastcrf.io.data.layout.request import RAW_TEXT_HINT, Layout, Request
+from fastcrf.io.data.layout.rows import (
+    DOCUMENT_MARKS,
+    SECTION_MARK,
+    SECTION_NOTE,
+    conll_cells,
+    split_at,
+)
 from fastcrf.kernels.text.cells import CELL_SLACK, Lines, join_rows, split_lines
 
 _DOCUMENT_START = np.frombuffer(DOCUMENT_MARKS[0].encode(), np.uint8)
-_HASH, _NEWLINE = b"#\n"
+_NEWLINE = ord("\n")
 
 
 class _Cells(NamedTuple):
@@ -41,14 +48,30 @@ class _Cells(NamedTuple):
         start = self.data.rfind(b"\n", 0, inside) + 1
         return start, self.data[start : self.data.index(b"\n", inside)]
 
+    def starting_with(self, mark: str) -> Iterator[tuple[int, bytes]]:
+        """Yield the lines that start with a character, with their numbers."""
+        if mark.encode() in self.data:
+            filled = np.flatnonzero(self.counts)
+            heads = self.text[self.spans[self.firsts[filled], 0]]
+            for number in filled[heads == ord(mark)].tolist():
+                yield number, self.line(number)[1].strip()
 
-def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[Batch]:
-    for block in whole_sequences(blocks, request):
-        cells = _split(block.data, bool(layout.delimiter))
+
+def sign(file: DataFile) -> Sign:
+    return Sign.SURE if file.header else Sign.LIKELY
+
+
+def read(file: DataFile) -> Iterator[Batch]:
+    request, header = file.request, file.header
+    shape = shape_of(file.lines, header if header and header.delimiter in "\t" else None, request)
+    layout, roles = shape.layout._replace(details=tuple(_details(shape))), shape.layout.roles
+    for block in whole_sequences(file.blocks(), request):
+        cells, notes = _split(block.data, bool(shape.delimiter)), Notes()
         # Skip the header and all above it.
-        cells.counts[: max(layout.header + 1 - block.first_line, 0)] = 0
-        _drop_marks(cells, layout)
-        comments = _take_comments(cells, layout) if b"#" in block.data else {}
+        cells.counts[: max(shape.header + 1 - block.first_line, 0)] = 0
+        for number in _drop_marks(cells, shape):
+            notes[SECTION_NOTE].append(block.first_line + number)
+        comments = _take_comments(cells, shape)
         rows = np.flatnonzero(cells.counts)
         if len(rows) == 0 and not comments:
             continue
@@ -56,24 +79,35 @@ def read(blocks: Iterable[Block], layout: Layout, request: Request) -> Iterator[
         if len(rows):
             longest = np.diff(starts).argmax()
             request.check_length(np.diff(starts)[longest], lines[starts[longest]])
-        spans, faults = _spans_of_rows(cells, rows, layout)
+        spans, faults = _spans_of_rows(cells, rows, shape)
         if faults:
-            is_kept = _rejecting(faults, lines, starts, layout, request)
+            is_kept = _rejecting(faults, lines, starts, shape, file)
             rows, lines, spans = rows[is_kept], lines[is_kept], spans[is_kept]
             starts = _starts_of_sequences(rows)
         table = Table(cells.text, spans, starts)
-        labels = None
-        if layout.joined and request.labelled:
-            labels = labels_in(functools.partial(_column, table), lines, layout, request)
-        elif layout.label is not None and request.labelled:
-            classes, ids = table.distinct(layout.label)
-            labels = Labels(tuple(classes), ids)
-        whole = _whole_lines(table, cells, rows) if layout.is_ragged else table
+        whole = _whole_lines(table, cells, rows) if shape.is_ragged else table
         places = np.searchsorted(rows, list(comments))
         write = functools.partial(_write, whole, places, list(comments.values()))
-        batch = Batch(layout, table.select(layout.inputs), labels, lines, write)
-        note_varying_constants(batch.notes, layout, table, lines)
-        yield batch
+        note_varying_constants(notes, layout, table, lines)
+        labels = _labels(table, lines, layout, request)
+        yield Batch(layout, table.select(roles.inputs), labels, lines, write, notes=notes)
+
+
+def _details(shape: Shape) -> Iterator[str]:
+    if shape.layout.roles.width != 1:
+        yield split_at(shape.delimiter)
+    if shape.header:
+        yield f"a header on line {shape.header}"
+    if shape.has_comments or shape.has_semicolon_comments:
+        yield "comments"
+
+
+def _labels(table: Table, lines: Array, layout: Layout, request: Request) -> Labels | None:
+    match layout.roles.labels:
+        case [(column, "")] if request.labelled:  # the usual case, without a string per token
+            classes, ids = table.distinct(column)
+            return Labels(tuple(classes), ids)
+    return labels_in(functools.partial(_column, table), lines, layout, request)
 
 
 def _column(table: Table, column: int) -> list[str]:
@@ -94,44 +128,50 @@ def _split(data: bytes, only_tabs: bool) -> _Cells:
     return _Cells(data, text, out.spans, out.ends - counts, counts)
 
 
-def _drop_marks(cells: _Cells, layout: Layout) -> None:
-    """Blank out -DOCSTART- lines, and the header where files were joined."""
+def _drop_marks(cells: _Cells, shape: Shape) -> list[int]:
+    """Blank out -DOCSTART-, the header where files were joined, and tags, which are returned."""
+    roles = shape.layout.roles
     if _DOCUMENT_START.tobytes() in cells.data:
         filled = np.flatnonzero(cells.counts)
         heads = cells.text[
             cells.spans[cells.firsts[filled], :1] + int64_range(len(_DOCUMENT_START))
         ]
         cells.counts[filled[(heads == _DOCUMENT_START).all(axis=1)]] = 0
-    header = f"\n{(layout.delimiter or ' ').join(layout.titles)}\n".encode()
-    if layout.titles and header in (data := b"\n" + cells.data):
+    header = f"\n{(shape.delimiter or ' ').join(roles.titles)}\n".encode()
+    if roles.titles and header in (data := b"\n" + cells.data):
         cells.counts[[line == header[1:-1] for line in data.split(b"\n")[1:-1]]] = 0
+    starts = cells.starting_with("<") if roles.width > 1 else ()  # among words alone, it is one
+    tags = [number for number, line in starts if SECTION_MARK.fullmatch(line.decode())]
+    cells.counts[tags] = 0
+    return tags
 
 
-def _take_comments(cells: _Cells, layout: Layout) -> dict[int, bytes]:
+def _take_comments(cells: _Cells, shape: Shape) -> dict[int, bytes]:
     """Blank out the comments, and return them by line."""
-    filled, comments = np.flatnonzero(cells.counts), {}
-    for number in filled[cells.text[cells.spans[cells.firsts[filled], 0]] == _HASH].tolist():
-        line = cells.line(number)[1].strip()
-        is_first = number == 0 or cells.counts[number - 1] == 0
-        text = line.decode()
-        if text.startswith(DOCUMENT_MARKS) or (is_first and is_comment(text, layout)):
+    comments = {}
+    for number, line in cells.starting_with(";") if shape.has_semicolon_comments else ():
+        if (number == 0 or cells.counts[number - 1] == 0) and number - 1 not in comments:
             cells.counts[number], comments[number] = 0, line + b"\n"
-    return comments
+    for number, line in cells.starting_with("#"):
+        is_first, text = number == 0 or cells.counts[number - 1] == 0, line.decode()
+        if text.startswith(DOCUMENT_MARKS) or (is_first and is_comment(text, shape)):
+            cells.counts[number], comments[number] = 0, line + b"\n"
+    return dict(sorted(comments.items()))
 
 
-def _spans_of_rows(cells: _Cells, rows: Array, layout: Layout) -> tuple[Array, dict[int, int]]:
+def _spans_of_rows(cells: _Cells, rows: Array, shape: Shape) -> tuple[Array, dict[int, int]]:
     """Return the (rows, width, 2) spans of the cells, and the rows of another width with that.
 
     A row that is short only because one of its cells is a space is split again in Python.
     """
-    width, counts, faults = layout.width, cells.counts[rows], {}
+    width, counts, faults = shape.layout.roles.width, cells.counts[rows], {}
     places = cells.firsts[rows, np.newaxis] + int64_range(width)
-    if layout.has_label_last:
+    if shape.layout.roles.has_label_last:
         places[:, -1] = cells.firsts[rows] + counts - 1
     spans = cells.spans.take(places, 0, mode="clip")
-    for row in np.flatnonzero(counts < width if layout.is_ragged else counts != width).tolist():
+    for row in np.flatnonzero(counts < width if shape.is_ragged else counts != width).tolist():
         start, line = cells.line(rows[row])
-        found = conll_cells(line.decode(), layout.delimiter, width)
+        found = conll_cells(line.decode(), shape.delimiter, width)
         if len(found) != width:
             faults[row] = int(counts[row])
             continue
@@ -143,19 +183,23 @@ def _spans_of_rows(cells: _Cells, rows: Array, layout: Layout) -> tuple[Array, d
 
 
 def _rejecting(
-    faults: dict[int, int], lines: Array, starts: Array, layout: Layout, request: Request
+    faults: dict[int, int], lines: Array, starts: Array, shape: Shape, file: DataFile
 ) -> Array:
-    """Report the rows of another width. Return which rows are in sequences without any."""
-    how = "tabs" if layout.delimiter else "spaces or tabs"
+    """Report the rows of another width. Return which rows are kept."""
+    request, cuts = file.request, file.is_one_sequence and len(starts) == 2
+    how = "tabs" if shape.delimiter else "spaces or tabs"
     sequences = np.searchsorted(starts, list(faults), side="right") - 1
     for (row, count), sequence in zip(faults.items(), sequences.tolist(), strict=True):
         request.reject(
             lines[row],
-            f"this row has {count} columns, and others have {layout.width}; "
+            f"this row has {count} columns, and others have {shape.layout.roles.width}; "
             f"give each token one line, with {how} between its columns"
             + ("" if request.labelled else f"; {RAW_TEXT_HINT}"),
             int(lines[starts[sequence]]),
+            cuts,
         )
+    if cuts:
+        return ~np.isin(int64_range(len(lines)), list(faults))
     return np.repeat(~np.isin(int64_range(len(starts) - 1), sequences), np.diff(starts))
 
 

@@ -1,34 +1,24 @@
 """Finds the text and the spans in a JSON record, in the shapes that annotation tools export."""
 
 import contextlib
-import json
 from typing import Any, NamedTuple
 
-from fastcrf.io.data.layout.header import key_of
-from fastcrf.io.data.layout.request import Request
+from fastcrf.io.data.formats.marks import Mark, NotASpan, SpanKeys, fields_of, mark_of
 
 _SPAN_KEYS = (
     *("entities", "ents", "spans", "label", "labels"),
-    *("annotations", "annotation", "completions"),
+    *("annotations", "annotation", "completions", "ner"),
 )
 # Keys that hold offsets, but no gold spans.
 _OTHER_KEYS = ("tokens", "predicted", "predictions", "relations", "sents", "token_offsets")
-# The keys of one span, as `key_of` writes them.
-_STARTS = ("start", "startoffset", "begin", "startidx", "startchar", "startpos", "startindex")
-_ENDS = ("end", "endoffset", "endidx", "endchar", "endpos", "endindex")
-_PAIRS = ("span", "offsets", "offset", "position", "pos")
-_KINDS = ("label", "labels", "type", "entitytype", "entitygroup", "tag", "category", "entity")
-_NAMES = ("text", "name", "mention", "entity", "word", "value")  # may be what the span covers
 
 
-class Mark(NamedTuple):
-    """A span as a tool wrote it, in the tool's way of counting."""
+class Keys(NamedTuple):
+    """Where a file's records have their text and spans. If that is empty, in the usual places."""
 
-    start: int
-    end: int
-    kind: str
-    text: str | None  # what it covers, if the tool says so
-    line: int | None = None  # if it has one to itself
+    text: str = ""  # of a string, or of a list of tokens
+    spans: str = ""
+    inside: SpanKeys = SpanKeys()
 
 
 class Annotated(NamedTuple):
@@ -40,53 +30,58 @@ class Annotated(NamedTuple):
     marks: list[Mark] | None  # None if the record has no key for them
     notes: tuple[str, ...] = ()  # what was guessed or left out
     is_rejected: bool = False
+    counts_tokens: bool = False
 
 
-def annotated(record: Any, request: Request) -> Annotated:
+def annotated(record: Any, keys: Keys, labelled: bool) -> Annotated:
     """Look for the spans under the chosen key or the usual ones, and then under any other."""
     if isinstance(record, list) and len(record) == 2 and isinstance(record[1], dict):
         record = {"text": record[0], **record[1]}  # spaCy's (text, {"entities": ...})
     if not isinstance(record, dict):
         raise ValueError('each record must be an object, as in {"text": "...", "label": [...]}')
-    tokens, text = record.get("tokens"), _text(record, request)
+    tokens, text = record.get("tokens"), _text(record, keys.text)
+    if isinstance(text, list):
+        tokens, text = text, " ".join(map(str, text))
     found = Annotated(record, text, tokens if isinstance(tokens, list) else None, None)
-    if not request.labelled:
+    if not labelled:
         return found
     if record.get("answer") in ("reject", "ignore"):
         return found._replace(is_rejected=True)
-    wanted = request.wanted_label if request.wanted_label in record else request.label_column
-    keys = [key for key in (_SPAN_KEYS if wanted is None else [wanted]) if key in record]
-    items: Any = next((record[key] for key in keys if record[key]), [])
-    is_label_studio = isinstance(record.get("data"), dict)
+    found = found._replace(counts_tokens=keys.inside.unit == "tokens")
+    present = [key for key in ([keys.spans] if keys.spans else _SPAN_KEYS) if key in record]
+    items: Any = next((record[key] for key in present if record[key]), [])
+    is_label_studio = isinstance(record.get("data"), dict) and not keys.inside.paths
     if is_label_studio or any(
         isinstance(item, dict) and "result" in item for item in _listed(items)
     ):
-        return _label_studio(found, _listed(items)) if keys else found
+        return _label_studio(found, _listed(items)) if present else found
     try:
-        marks = _marks(items, text)
-    except ValueError:  # "label" may be the whole text's, beside a key for the spans
-        if wanted is None and (elsewhere := _under_another_key(found)):
+        marks = _marks(items, text, keys.inside)
+    except NotASpan:  # "label" may be the whole text's, beside a key for the spans
+        if not keys.spans and (elsewhere := _under_another_key(found, keys)):
             return elsewhere
         raise
-    if not marks and wanted is None and (elsewhere := _under_another_key(found)):
+    if not (marks or keys.spans) and (elsewhere := _under_another_key(found, keys)):
         return elsewhere
-    return found._replace(marks=marks if keys or "answer" in record else None)
+    return found._replace(marks=marks if present or "answer" in record else None)
 
 
 def _listed(items: Any) -> list[Any]:
     return items if isinstance(items, list) else []
 
 
-def _text(record: dict[str, Any], request: Request) -> str:
+def _text(record: dict[str, Any], chosen: str) -> str | list[Any]:
     data = record.get("data")
     fields = {**record, **data} if isinstance(data, dict) else record
+    if isinstance(fields.get(chosen), list):
+        return list(fields[chosen])
     texts = {key.lower(): value for key, value in fields.items() if isinstance(value, str)}
     usual_keys = ["text", "data", "content"]
     if isinstance(data, dict):  # Label Studio's, whose only string is the text under any name
         data_keys = [key.lower() for key in data if isinstance(data[key], str)]
         if len(data_keys) == 1:
             usual_keys += data_keys
-    keys = [str(c).lower() for c in request.columns] or usual_keys
+    keys = [chosen.lower()] if chosen else usual_keys
     text = next((texts[key] for key in keys if key in texts), None)
     if text is None:
         advice = f"name its key with --columns, such as {next(iter(texts))}" if texts else "add it"
@@ -94,25 +89,30 @@ def _text(record: dict[str, Any], request: Request) -> str:
     return text
 
 
-def _under_another_key(found: Annotated) -> Annotated | None:
+def _under_another_key(found: Annotated, keys: Keys) -> Annotated | None:
     """Look for spans under any key, so that an annotated text is not read as having none."""
     readable, unreadable = {}, []
     for key, value in found.record.items():
-        if key not in _OTHER_KEYS and isinstance(value, (list, dict)) and value:
-            with contextlib.suppress(ValueError):
-                readable[key] = _marks(value, found.text)
+        if key not in (*_OTHER_KEYS, keys.text) and isinstance(value, (list, dict)) and value:
+            with contextlib.suppress(NotASpan):
+                readable[key] = _marks(value, found.text, keys.inside)
             if key not in readable and key not in _SPAN_KEYS and _has_offsets(value):
-                unreadable.append(key)
-    keys = [key for key, marks in readable.items() if marks]
-    if len(keys) > 1:
-        options = " or ".join(map(repr, keys))
+                unreadable.append(value)
+    filled = [key for key, marks in readable.items() if marks]
+    if len(filled) > 1:
+        options = " or ".join(map(repr, filled))
         raise ValueError(f"the spans may be under {options}; choose one with --label-column")
-    if keys:
-        note = f"the spans under {keys[0]!r} were taken for the labels"
-        return found._replace(marks=readable[keys[0]], notes=(note,))
+    if filled:
+        note = f"the spans under {filled[0]!r} were taken for the labels"
+        return found._replace(marks=readable[filled[0]], notes=(note,))
     if unreadable and not any(key in found.record for key in _SPAN_KEYS):
-        raise ValueError(_not_a_span(found.record[unreadable[0]]))
+        _marks(unreadable[0], found.text, keys.inside)  # raises
     return None
+
+
+def keys_of_spans(record: dict[str, Any]) -> list[str]:
+    """Return the keys whose values may be gold spans."""
+    return [key for key, value in record.items() if key not in _OTHER_KEYS and _has_offsets(value)]
 
 
 def _has_offsets(value: Any, depth: int = 0) -> bool:
@@ -133,31 +133,33 @@ def _label_studio(found: Annotated, annotations: list[Any]) -> Annotated:
         return found._replace(is_rejected=True)
     chosen = next((item for item in done if item.get("ground_truth")), done[0])
     values = [item.get("value") for item in _listed(chosen.get("result")) if isinstance(item, dict)]
-    spans = [value for value in values if isinstance(value, dict) and value.get("labels")]
+    regions = [value for value in values if isinstance(value, dict)]
+    spans = [region for region in regions if region.get("labels")]
+    labelled = {str((span.get("start"), span.get("end"))) for span in spans}
+    for region in regions:  # a taxonomy that shares a labelled region only says more about it
+        match region:
+            case {"start": a, "end": b, "taxonomy": [[*path], *_]} if str((a, b)) not in labelled:
+                spans.append(region | {"labels": "/".join(map(str, path))})
     notes = ("of a record's several annotations, only one was used",) * (len(done) > 1)
-    return found._replace(marks=_marks(spans, found.text), notes=notes)
+    return found._replace(marks=_marks(spans, found.text, SpanKeys()), notes=notes)
 
 
-def _marks(items: Any, text: str) -> list[Mark]:
+def _marks(items: Any, text: str, keys: SpanKeys) -> list[Mark]:
     if isinstance(items, dict):
         items = [span for key, group in items.items() for span in _spans_of_group(key, group)]
     if not isinstance(items, list):
-        raise ValueError(_not_a_span(items))
+        raise NotASpan(items)
     marks: list[Mark] = []
     for item in items:
         match item:
             case {"answer": "reject"}:
                 pass
-            case {"points": list(points), "label": label}:  # DataTurks' ends are inclusive
-                inclusive = (_mark({"label": label} | _fields(point), text, 1) for point in points)
-                marks += inclusive if label else ()
+            case {"points": list(points), "label": label} if not keys.paths:  # DataTurks
+                spans = ({"label": label} | fields_of(point) for point in points if label)
+                marks += (mark_of(span, text, SpanKeys(ending="inclusive")) for span in spans)
             case _:
-                marks.append(_mark(item, text))
+                marks.append(mark_of(item, text, keys))
     return marks
-
-
-def _fields(item: Any) -> dict[str, Any]:
-    return {key_of(key): value for key, value in item.items()} if isinstance(item, dict) else {}
 
 
 def _spans_of_group(key: str, group: Any) -> list[Any]:
@@ -165,35 +167,5 @@ def _spans_of_group(key: str, group: Any) -> list[Any]:
     if isinstance(group, dict) and all(isinstance(pairs, list) for pairs in group.values()):
         return [{"span": p, "name": name, "label": key} for name in group for p in group[name]]
     if not isinstance(group, list):
-        raise ValueError(_not_a_span({key: group}))
+        raise NotASpan({key: group})
     return [[*span, key] if isinstance(span, list) and len(span) == 2 else span for span in group]
-
-
-def _mark(item: Any, text: str, past_end: int = 0) -> Mark:
-    """`past_end` is 1 if the end is known to be inclusive. The span's words may show that too."""
-    start = end = kind = None
-    fields = _fields(item)
-    if isinstance(item, (list, tuple)) and len(item) >= 3:
-        start, end, kind = item[:3]
-    elif fields:
-        start, end, kind, pair = (
-            next((fields[key] for key in keys if key in fields), None)
-            for keys in (_STARTS, _ENDS, _KINDS, _PAIRS)
-        )
-        if start is None and isinstance(pair, list) and len(pair) == 2:
-            start, end = pair
-        kind = kind[0] if isinstance(kind, list) and kind else kind
-    if not (type(start) is int and type(end) is int and type(kind) in (str, int) and kind != ""):
-        raise ValueError(_not_a_span(item))
-    names = [fields[key] for key in _NAMES if key in fields]
-    if text[start : end + 1] in names and text[start:end] not in names:
-        past_end = 1
-    said = fields.get("text")
-    return Mark(start, end + past_end, str(kind), said if isinstance(said, str) else None)
-
-
-def _not_a_span(item: Any) -> str:
-    return (
-        f'{json.dumps(item, default=repr)[:60]} is not a span such as [0, 4, "PER"] or '
-        '{"start": 0, "end": 4, "label": "PER"}; write the spans so, in a list under "label"'
-    )
