@@ -7,7 +7,7 @@ import functools
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from itertools import groupby
+from itertools import islice
 
 from fastcrf.core.columns import Column
 from fastcrf.features.buffer import MAX_VALUE
@@ -18,8 +18,6 @@ from fastcrf.io.data.layout.request import Layout, Request
 
 # As in w=Ada, length:0.5 and __BOS__.
 _ATTRIBUTE = re.compile(r".=.|.:-?\d*\.?\d+(e[-+]?\d+)?$|^__[BE]OS__$")
-_Row = tuple[int, str, str, dict[str, float]]  # a line's number, text, label and attributes
-
 _FIELD = re.compile(r"((?:\\[\\:]|[^:])*)(?::(.*))?", re.DOTALL)
 _ESCAPE = re.compile(r"\\([\\:])")
 
@@ -73,7 +71,8 @@ def _attribute(field: str) -> tuple[str, float]:
 def _parsed(line: str, request: Request) -> tuple[str, dict[str, float]]:
     """Unless the model's were trimmed, attributes keep their spaces, as in CRFsuite."""
     label, *fields = line.split("\t")
-    label, token = label.strip(" "), dict[str, float]()
+    label = label.strip(" ")
+    token: dict[str, float] = {}
     if not fields and " " in label:
         raise ValueError("the label and the attributes must have tabs between them")
     if request.labelled and not label:
@@ -93,35 +92,36 @@ Parser = Callable[[str, Request], tuple[str, dict[str, float]]]  # gives the lab
 def read(file: DataFile, parse: Parser = _parsed) -> Iterator[Batch]:
     request = file.request
     for block in whole_sequences(file.blocks(), request):
-        sequences, weights = list[list[_Row]](), list[float]()
+        X, weights = list[list[dict[str, float]]](), list[float]()
+        lines, texts, labels = list[int](), list[str](), list[str]()  # per token
         for paragraph in paragraphs(block, request):
-            rows, weight, cuts = list[_Row | None](), 1.0, file.is_one_sequence
+            parts, weight, cuts = [list[dict[str, float]]()], 1.0, file.is_one_sequence
+            before = len(lines)
             for number, line in paragraph:
                 try:
-                    if line.lstrip(" ").startswith("@weight:"):
+                    if line.startswith("@weight:"):
                         weight = _attribute(line.split("\t")[0].strip(" "))[1]
-                    else:
-                        rows.append((number, line.rstrip("\t"), *parse(line, request)))
+                        continue
+                    label, token = parse(line, request)
                 except ValueError as error:
                     request.reject(number, str(error), paragraph[0][0], cuts)
-                    rows.append(None)
-            if cuts or all(rows):
-                parts = [
-                    list(filter(None, part)) for is_sound, part in groupby(rows, bool) if is_sound
-                ]
-                sequences += parts
-                weights += [weight] * len(parts)
-        if sequences:
-            X = [[row[3] for row in rows] for rows in sequences]
-            lines, _, labels, _ = zip(*(row for rows in sequences for row in rows), strict=True)
-            write = functools.partial(_write, sequences)
-            gold = number_labels(list(labels)) if request.labelled else None
+                    parts.append([])
+                    continue
+                parts[-1].append(token)
+                lines.append(number)
+                texts.append(line)
+                labels.append(label)
+            if len(parts) > 1 and not cuts:
+                del lines[before:], texts[before:], labels[before:], parts[:]
+            X += filter(None, parts)
+            weights += [weight] * (len(X) - len(weights))
+        if X:
+            write = functools.partial(_write, texts, list(map(len, X)))
+            gold = number_labels(labels) if request.labelled else None
             yield Batch(Layout(), X, gold, lines, write, sample_weight=weights)
 
 
-def _write(sequences: list[list[_Row]], added: Added) -> bytes:
-    more = added.per_token()
-    return "".join(
-        "".join("\t".join([row[1], *next(more)]) + "\n" for row in rows) + "\n"
-        for rows in sequences
-    ).encode()
+def _write(texts: list[str], lengths: list[int], added: Added) -> bytes:
+    pairs = zip(texts, added.per_token(), strict=True)
+    lines = ("\t".join([text.rstrip("\t"), *more]) + "\n" for text, more in pairs)
+    return "".join("".join(islice(lines, n)) + "\n" for n in lengths).encode()

@@ -109,8 +109,10 @@ def _recounted(marks: list[Mark], text: str, counting: Counting) -> list[Mark]:
 def _is_possible(mark: Mark, text: str) -> bool:
     if not 0 <= mark.start <= mark.end <= len(text):
         return False
-    covered = "".join(text[start:end] for start, end in mark.parts or [(mark.start, mark.end)])
-    return mark.text is None or _visible(mark.text) == _visible(covered)
+    covered = text[mark.start : mark.end]
+    if len(mark.parts) > 1:
+        covered = "".join(text[start:end] for start, end in mark.parts)
+    return mark.text in (None, covered) or _visible(mark.text or "") == _visible(covered)
 
 
 def _visible(text: str) -> str:

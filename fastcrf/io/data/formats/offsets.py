@@ -60,10 +60,12 @@ def read(
             for note in found.notes:
                 notes[note].append(line)
             has_labels |= found.marks is not None
-            parts = [_without_gaps(mark, text) for mark in marks]
-            if any(len(ranges) > 1 for ranges in parts):
-                notes[_HAS_GAPS].append(line)
-            spans = sorted({_trimmed(part, text) for ranges in parts for part in ranges})
+            if any(len(mark.parts) > 1 for mark in marks):
+                parts = [part for mark in marks for part in _without_gaps(mark, text)]
+                if len(parts) > len(marks):
+                    notes[_HAS_GAPS].append(line)
+                marks = parts
+            spans = sorted({_trimmed(mark, text) for mark in marks})
             texts.append(RawText(text, bounds, spans, line, has_own_tokens))
             records.append(found.record)
         batch = _batch(layout, texts, notes, has_labels or not texts)

@@ -54,6 +54,8 @@ def _chosen_keys(request: Request) -> list[str]:
 def is_record(value: Any, request: Request) -> bool:
     if not isinstance(value, dict):  # spaCy writes [text, {"entities": ...}]
         return isinstance(value, list) and list(map(type, value)) == [str, dict]
+    if isinstance(value.get("tokens"), list) or isinstance(value.get("text"), str):
+        return True
     chosen = _chosen_keys(request)
     return any(
         (isinstance(item, str) and (key in (*_TEXT_KEYS, "data") or key_of(key) in chosen))

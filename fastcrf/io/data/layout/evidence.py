@@ -153,7 +153,7 @@ def _label(
         return _Label(None)
     fitting = [c for c in range(sample.width) if c not in (*sample.ids, *inputs)]
     places = [c for c in places if c in fitting]
-    if (label := _by_title(columns, fitting)) is None:
+    if (label := _by_title(sample, fitting)) is None:
         if sample.usual_label is not None:
             if sample.usual_label in inputs:
                 name = sample.name_of(sample.usual_label)
@@ -190,7 +190,8 @@ def _refuse_rivals(sample: Sample, label: _Label, places: Sequence[int]) -> None
         )
 
 
-def _by_title(columns: Sequence[Column], places: Sequence[int]) -> _Label | None:
+def _by_title(sample: Sample, places: Sequence[int]) -> _Label | None:
+    columns = sample.columns
     titled = [c for c in places if columns[c].key in LABELS_OR_IDS]
     titled = [c for c in titled if not any(_numbers(columns[c], columns[k]) for k in titled)]
 
@@ -200,7 +201,7 @@ def _by_title(columns: Sequence[Column], places: Sequence[int]) -> _Label | None
         return own.key in ("tag", "tags") and any(
             columns[c].marks_spans + (c in titled and columns[c].key in LABELS) > own.marks_spans
             for c in places
-            if c > tag
+            if c > tag and (c in titled or (sample.is_ordered and columns[c].key in FEATURES))
         )
 
     ranked = sorted(titled, key=lambda c: (is_an_input(c), LABELS_OR_IDS.index(columns[c].key)))
@@ -277,7 +278,8 @@ def _near_the_end(
         is_one_note = len(last.values) == 1 and len(last.cells) > 1 and last.values != {"0"}
         is_set_off = any(columns[c].is_filler for c in places[:-1] if c > spans[0])
         if is_numbered or is_set_off or (is_one_note and columns[spans[0]].has_kinds):
-            return _Label(spans[0], is_before_notes=True)
+            rivals = places[-1:] if sample.titles and not (is_one_note or last.is_filler) else ()
+            return _Label(spans[0], rivals, is_before_notes=True)
         if sample.titles and last.is_filler:
             return _Label(spans[0], places[-1:], is_before_notes=True)
     if is_numbered:  # as in treebanks, whose last columns may be anything

@@ -11,7 +11,7 @@ from fastcrf.io.data.layout.request import Layout, Request
 from fastcrf.io.data.layout.sample import Sample
 
 _LEAST_ROWS = 10  # fewer say too little
-_LEAST_ROWS_FOR_A_LEAK = 50  # in fewer, a true feature may tell the labels by luck
+_LEAST_ALIKE = 25  # fewer tokens outside spans may share a word by luck
 _SLIPS = 0.02  # the share of the tokens on which a leak may be wrong
 _POSITION = re.compile(r"(\d{1,18}(?:\.\d+)?)(?:[-:,]\d+)?")  # 17, 17.5, or the range 17-21
 _NUMBER = re.compile(r"[-+]?\d{1,18}([.,]\d{1,18})?(e[-+]?\d{1,3})?", re.IGNORECASE)
@@ -108,11 +108,13 @@ def _gives_away(column: Column, labels: Column) -> bool:
     filled = {pair: n for pair, n in pairs.items() if pair[0] != blank}
     n_right = sum(n for (cell, answer), n in filled.items() if usual != answer == guess[cell])
     is_plain = blank is not None and (blank in (*FILLERS, "", *labels.values) or blank.isdecimal())
+    n_usual = answers.count(usual)
     return (
-        len(answers) >= (_LEAST_ROWS if is_plain else _LEAST_ROWS_FOR_A_LEAK)
+        len(answers) >= _LEAST_ROWS
         and blank is not None
+        and pairs[blank, usual] >= max((1 - _SLIPS) * n_usual, 3 if is_plain else _LEAST_ALIKE)
         and n_right >= max((1 - _SLIPS) * sum(filled.values()), 3)
-        and 2 * n_right >= len(answers) - answers.count(usual)
+        and 2 * n_right >= len(answers) - n_usual
     )
 
 

@@ -36,7 +36,7 @@ def split_at(delimiter: str) -> str:
 
 
 def words_of(line: str) -> Row:
-    return _WORD.findall(line)
+    return line.split() if line.isprintable() else _WORD.findall(line)
 
 
 def conll_cells(line: str, delimiter: str, width: int = 0) -> Row:
@@ -72,7 +72,8 @@ def csv_cells(line: str, delimiter: str) -> Row:
                     [line.strip(" ")], delimiter=delimiter, strict=True, skipinitialspace=True
                 )
             )
-    cells = [cell.strip(" \t") for cell in cells]
+    if " " in line or "\t" in line:
+        cells = [cell.strip(" \t") for cell in cells]
     if "'" not in line:
         return cells
     return [cell[1:] if cell[:1] == "'" and FORMULA.match(cell) else cell for cell in cells]
