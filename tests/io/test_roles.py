@@ -276,3 +276,9 @@ def test_measurements_are_pointed_to_the_classifier(read_files):
 def test_wapitis_attributes_need_no_template(read_files):
     X, y = read_files("u:w=Mira u:title u:title B-PER\nu:w=went O\n")
     assert (X, y) == ([[{"u:w=Mira": 1, "u:title": 2}, {"u:w=went": 1}]], [["B-PER", "O"]])
+
+
+def test_quotes_between_tabs_and_offsets_as_text_are_not_misread(read_files):
+    assert read_files('"word"\t"label"\n"Cork"\t"B-LOC"\n') == ([["Cork"]], [["B-LOC"]])
+    with pytest.raises(ValueError, match="is not a span"):
+        read_files('{"tokens": ["a"], "entities": [{"start": "0", "end": "1", "type": "X"}]}')

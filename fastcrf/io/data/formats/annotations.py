@@ -112,7 +112,16 @@ def _under_another_key(found: Annotated, keys: Keys) -> Annotated | None:
 
 def keys_of_spans(record: dict[str, Any]) -> list[str]:
     """Return the keys whose values may be gold spans."""
-    return [key for key, value in record.items() if key not in _OTHER_KEYS and _has_offsets(value)]
+    return [
+        key
+        for key, value in record.items()
+        if key not in _OTHER_KEYS
+        and (_has_offsets(value) or (key in _SPAN_KEYS[:3] and _has_objects(value)))
+    ]
+
+
+def _has_objects(value: Any) -> bool:
+    return any(isinstance(item, dict) for item in _listed(value))
 
 
 def _has_offsets(value: Any, depth: int = 0) -> bool:

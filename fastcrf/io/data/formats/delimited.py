@@ -66,6 +66,7 @@ def sign(file: DataFile) -> Sign:
         or sentence_column(header.keys) is not None
         or list_cells.has_a_sequence_per_row(header, below, file.request)
         or _has_empty_cells(below, len(header.titles))
+        or _is_delimited(lines)
     )
     return Sign.SURE if is_table else Sign.NONE
 
