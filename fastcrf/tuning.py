@@ -9,12 +9,13 @@ from fastcrf.base import Estimator
 from fastcrf.corpus import Corpus
 from fastcrf.distributed.connection import cluster_of
 from fastcrf.estimator import CRF
+from fastcrf.features.extractors.agreement import CutTokens
 from fastcrf.features.labels import sequence_weights
 from fastcrf.lattice.weights import Weights
 from fastcrf.model import Model
 from fastcrf.train.fitter import Fitter
 from fastcrf.train.search.fold_fitter import WITHOUT_FEATURE_PARAMS
-from fastcrf.train.search.folds import Fold
+from fastcrf.train.search.folds import Fold, by_document
 from fastcrf.train.search.measures import Measure
 from fastcrf.train.search.search import Search
 
@@ -146,6 +147,7 @@ class CRFCV(Estimator):
             Score the settings on these, in place of cross-validation. They are never trained on.
         groups : (n_sequences,) array, optional
             Sequences of one group, such as a document, stay in one fold. A splitter is given them.
+            By default they are the documents that `read` has split, if there are enough.
         sample_weight : (n_sequences,) array, optional
             Weighs each sequence in the loss, and in the scores that `scoring` can name.
 
@@ -163,6 +165,10 @@ class CRFCV(Estimator):
         dev = search.fitter.dev_corpus(X_dev, y_dev, corpus.schema.extractor)
         weights = sequence_weights(sample_weight, len(corpus))
         cluster = cluster_of(client)
+        if groups is None and dev is None and isinstance(X, list):
+            groups = by_document(
+                [x.document if isinstance(x, CutTokens) else None for x in X], self.cv
+            )
         found = search.run(corpus, weights, dev, groups, cluster)
         fitter = Fitter(params | WITHOUT_FEATURE_PARAMS | found.params)
         self._adopt(fitter.fit((corpus, None), (dev, None), weights, cluster=cluster))

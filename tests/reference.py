@@ -39,7 +39,8 @@ class Reference:
         total = self.ends[0, ids[0]] + self.ends[1, ids[-1]] + sum(map(self.emission, x, y))
         if sign := self.weights.structure.label_parts:
             for token, label in zip(x, y, strict=True):
-                total += sum(self.emission(token, f"{part}, part") for part in label.split(sign))
+                parts = set(label.split(sign))
+                total += sum(self.emission(token, f"{part}, part") for part in parts)
         for t in range(1, len(y)):
             total += self.weights.transitions[ids[t - 1], ids[t]]
             total += sum(v * self.edge.get((name, (y[t - 1], y[t])), 0) for name, v in x[t].items())

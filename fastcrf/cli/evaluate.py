@@ -12,7 +12,7 @@ from fastcrf.cli.inputs import batches_for, no_tokens, request_of
 from fastcrf.cli.mistakes import Mistakes
 from fastcrf.core.accuracy import Agreement
 from fastcrf.core.arrays import split_runs
-from fastcrf.core.span_scores import SpanCounts, count_spans
+from fastcrf.core.span_scores import count_spans
 from fastcrf.core.spans import TokenSpan, labels_of, scheme_name, spans_in
 from fastcrf.core.spelling import (
     Spelling,
@@ -22,6 +22,7 @@ from fastcrf.core.spelling import (
     spelling_with_runs,
 )
 from fastcrf.features.extractors.base import layout_of
+from fastcrf.features.extractors.file_layout import FileLayout
 from fastcrf.io.data.batch import Batch, RawText
 from fastcrf.io.data.layout.request import JOINER
 from fastcrf.io.data.survey import Survey
@@ -29,6 +30,8 @@ from fastcrf.lattice.state_spaces import parts_of
 from fastcrf.model import Model, load
 from fastcrf.predict.predictor import weights_of
 from fastcrf.utils import flatten
+
+_Spans = list[list[TokenSpan]]
 
 
 class _Results(NamedTuple):
@@ -53,11 +56,14 @@ def run(args: Namespace) -> None:
     if not results.places:
         raise no_tokens(args.data)
     labels, counts = list(results.places), None
+    layout = layout_of(weights_of(model).extractor) or FileLayout()
+    if is_nested := args.nested or layout.is_nested:
+        results.columns.clear()  # a stack's layers are not the file's columns
     has_no_common_label = not set(labels) & set(classes)
     if _are_spans(gold, labels, classes):
-        layout = layout_of(weights_of(model).extractor)
-        is_recut = layout is not None and layout.retokenised_at is not None
-        counts = _span_counts(results, classes, args.relabel, is_recut)
+        is_recut = layout.retokenised_at is not None
+        true, found = _true_and_found(results, classes, args.relabel, is_recut or is_nested)
+        counts = count_spans(true, found)
     elif has_no_common_label:
         raise ValueError(
             f"the data has none of the model's labels, only others such as {labels[0]!r}; "
@@ -76,12 +82,13 @@ def run(args: Namespace) -> None:
     }
     if counts:
         scores |= zip(("precision", "recall", "f1"), counts.scores("micro"), strict=True)
+        scores["record_accuracy"] = _record_accuracy(true, found, results.texts)
     for k, title in enumerate(results.columns):
         own = (_cells(y, k, len(results.columns)) for y in (gold, predicted))
         scores[f"{title}_accuracy"] = Agreement.of_lists(*own).token_accuracy()
     separator = weights_of(model).structure.label_parts or (JOINER if results.columns else None)
     tables = {"spans": counts} if counts else {}
-    if separator:
+    if separator and not is_nested:
         tables["parts"] = count_spans(_parts(gold, separator), _parts(predicted, separator))
     report = None if mistakes is None else mistakes.report(gold, predicted)
     if args.json:
@@ -124,7 +131,7 @@ def _kinds(labels: list[str]) -> set[str]:
 
 def _results(model: Model, args: Namespace, mistakes: Mistakes | None) -> _Results:
     results, survey = _Results([], [], [], {}, []), Survey()
-    request = replace(request_of(args), relabel=None)  # `_span_counts` converts the labels
+    request = replace(request_of(args), relabel=None)  # `_true_and_found` converts the labels
     for batch in batches_for(weights_of(model), args.data, request):
         survey.add_notes(batch)
         flat = list(map(str, batch.gold().per_token()))
@@ -168,10 +175,10 @@ def _note_places(batch: Batch, labels: list[str], places: dict[str, str]) -> Non
             places[label] = batch.place(labels.index(label))
 
 
-def _span_counts(
+def _true_and_found(
     results: _Results, classes: list[str], scheme: str | None, is_recut: bool
-) -> SpanCounts:
-    """Count the true, predicted and correct spans.
+) -> tuple[_Spans, _Spans]:
+    """Return the true and the predicted spans.
 
     This also changes `results`, so that token accuracy compares labels of one scheme: predictions
     become IOB2 where the gold labels were made from spans, as for offsets and tokens that were cut
@@ -197,7 +204,16 @@ def _span_counts(
             results.predicted[s] = labels_of(found[s], length, "IOB2")
         elif scheme:
             results.gold[s] = labels_of(true[s], length, scheme_name(scheme))
-    return count_spans(true, found)
+    return true, found
+
+
+def _record_accuracy(true: _Spans, found: _Spans, texts: list[RawText | None]) -> float:
+    """Return the share of the records, split or not, in which every span is right."""
+    are_right = list[bool]()
+    for gold, guess, text in zip(true, found, texts, strict=True):
+        is_right_so_far = are_right.pop() if text and text.is_continued else True
+        are_right.append(is_right_so_far and set(gold) == set(guess))
+    return sum(are_right) / len(are_right)
 
 
 def _spans(y: list[list[str]], places: dict[str, str], spelling: Spelling) -> list[list[TokenSpan]]:

@@ -19,7 +19,7 @@ from fastcrf.io.data.batch import Batch
 from fastcrf.io.data.layout.request import Request
 from fastcrf.io.data.survey import Survey
 from fastcrf.lattice.weights import Weights
-from fastcrf.predict.extraction import warn_of_other_tokens
+from fastcrf.predict.extraction import warn_of_long_text, warn_of_other_tokens
 
 
 def request_of(args: Namespace) -> Request:
@@ -46,12 +46,17 @@ def surveyed(
 
 
 def batches_for(model: Weights | Schema, paths: Iterable[str], request: Request) -> Iterator[Batch]:
-    """Read files for a model, and warn once if its training tokens were not cut as raw text is."""
-    has_warned = False
+    """Read files for a model, and warn once each of raw text that is cut otherwise, or too long."""
+    layout, has_warned = layout_of(model.extractor) or FileLayout(), False
+    checks_length = not (request.split or layout.split)
     for batch in pipeline.read_for(model, paths, request):
         if not has_warned and any(not raw.has_own_tokens for raw in batch.texts or ()):
             has_warned = True
-            warn_of_other_tokens(layout_of(model.extractor) or FileLayout())
+            warn_of_other_tokens(layout)
+        if checks_length and batch.texts:
+            checks_length = not warn_of_long_text(
+                layout, max(len(raw.bounds) for raw in batch.texts)
+            )
         yield batch
 
 

@@ -6,6 +6,7 @@ import os
 from typing import Any, NoReturn
 
 import fastcrf
+from fastcrf.features.extractors.splitting import SPLITS
 from fastcrf.io.data.formats.table import BY_NAME
 from fastcrf.train.settings import ALGORITHM_FLAGS, MODEL_FLAGS, PARAMETERS, TRAINING_FLAGS
 
@@ -134,6 +135,12 @@ def _add_input(command: argparse.ArgumentParser) -> Any:
     )
     group.add_argument("--label-names", type=_label_names, metavar="NAMES", help=_NAMES_HELP)
     group.add_argument(
+        "--split",
+        choices=SPLITS,
+        metavar="HOW",
+        help=f"cut each text into sequences: {', '.join(SPLITS)}; a model remembers it",
+    )
+    group.add_argument(
         "--skip-bad", action="store_true", help="leave out sequences with flaws, and count them"
     )
     return group
@@ -143,12 +150,13 @@ def _add_labelled_input(command: argparse.ArgumentParser) -> Any:
     command.add_argument("data", nargs="+", metavar="DATA", help="labelled files; - is stdin")
     group = _add_input(command)
     group.add_argument("--relabel", metavar="SCHEME", help=f"convert labels to {_SCHEMES}")
+    group.add_argument("--nested", action="store_true", help="keep spans that lie inside others")
     group.add_argument("--partial", action="store_true", help="? and _ are unknown; A|B is either")
     group.add_argument(
         "--tokeniser",
         type=int,
-        choices=(1, 2),
-        help="for raw text: 2 is finer, and is chosen if spans often end inside 1's tokens",
+        choices=(1, 2, 3),
+        help="for raw text: 2 is finer than 1, and 3 cuts only at blanks; by default the best fit",
     )
     return group
 
@@ -204,6 +212,9 @@ def _add_training(train: argparse.ArgumentParser) -> None:
         nargs="*",
         metavar="PREFIX",
         help="attributes on label pairs; by default all",
+    )
+    train.add_argument(
+        "--all-layers", action="store_true", help="with --nested, however many labels that takes"
     )
     held_out = train.add_argument_group("held-out data")
     held_out.add_argument("--dev", metavar="FILE", help="scored at each iteration")
@@ -296,6 +307,9 @@ def make_parser() -> argparse.ArgumentParser:
     _add_input(evaluate)
     _add_threads(evaluate)
     evaluate.add_argument("--relabel", metavar="SCHEME", help="convert labels, as in training")
+    evaluate.add_argument(
+        "--nested", action="store_true", help="count the spans of all label columns"
+    )
     evaluate.add_argument("--json", action="store_true", help="print the scores as JSON")
     evaluate.add_argument(
         "--errors", action="store_true", help="add the commonest confusions and surest mistakes"

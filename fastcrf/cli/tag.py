@@ -2,6 +2,7 @@
 
 import heapq
 import json
+import math
 import os
 import warnings
 from argparse import Namespace
@@ -103,9 +104,37 @@ def _tagged(model: Model, batch: Batch, args: Namespace) -> bytes:
 def _uncertain_records(model: Model, batch: Batch, args: Namespace) -> list[dict[str, Any]]:
     known = _known(model, batch, args)
     with batch.locating_errors():
-        entropies = model.entropy(batch.X, known).tolist()
+        entropies = map(sum, _per_record(model.entropy(batch.X, known).tolist(), batch))
         records = _records(model, batch, known, args)
     return [record | {"entropy": value} for record, value in zip(records, entropies, strict=True)]
+
+
+def _per_record(values: Iterable[Any], batch: Batch) -> list[list[Any]]:
+    """Group what each sequence has by the text that it is a piece of."""
+    groups = list[list[Any]]()
+    for s, value in enumerate(values):
+        if not (batch.texts and batch.texts[s].is_continued):
+            groups.append([])
+        groups[-1].append(value)
+    return groups
+
+
+def _joined_nbest(pieces: list[list[tuple[list[Any], float]]], n: int) -> list[dict[str, Any]]:
+    """Pieces are independent, so the best labellings of a text are made of the best of each."""
+    if len(pieces) == 1:
+        return [{"labels": labels, "probability": p} for labels, p in pieces[0]]
+    best: list[tuple[float, Any]] = [(0.0, None)]  # log probability, and labels in a linked list
+    for ranked in pieces:
+        longer = ((a + math.log(max(p, 5e-324)), (rest, y)) for a, rest in best for y, p in ranked)
+        best = heapq.nlargest(n, longer, itemgetter(0))
+    answers = []
+    for log_p, link in best:
+        parts = []
+        while link:
+            link, labels = link
+            parts.append(labels)
+        answers.append({"labels": flatten(reversed(parts)), "probability": math.exp(log_p)})
+    return answers
 
 
 def _json_lines(records: list[dict[str, Any]]) -> bytes:
@@ -148,28 +177,32 @@ def _carry_to_words(added: dict[str, list[Any]], words: Words, model: Model) -> 
 
 
 def _records(model: Model, batch: Batch, known: Any, args: Namespace) -> list[dict[str, Any]]:
+    def flattened(values: Iterable[list[Any]]) -> list[list[Any]]:
+        return list(map(flatten, _per_record(values, batch)))
+
     added: dict[str, list[Any]] = {}
     if batch.texts is None:
         X = batch.words.table.tokens() if batch.words else None
         records = batch.records or [{"tokens": tokens} for tokens in X or batch.sequences()]
         added["predicted"] = model.predict(batch.X, known)
     else:
-        records = batch.records or [{"text": raw.text} for raw in batch.texts]
-        spans = list(map(_span_records, model.predict_spans(batch.X, known), batch.texts))
+        records = batch.records or [
+            {"text": raw.text} for raw in batch.texts if not raw.is_continued
+        ]
+        spans = flattened(map(_span_records, model.predict_spans(batch.X, known), batch.texts))
+        offsets = flattened(raw.bounds for raw in batch.texts)
         if batch.layout.is_one_text:
             for span in flatten(spans):
-                span["line"] = batch.lines[bisect_left(batch.texts[0].bounds, (span["start"], 0))]
+                span["line"] = batch.lines[bisect_left(offsets[0], (span["start"], 0))]
         # A record may have spans of its own, so ours then go under another key.
         added["spans" if batch.records is None else "predicted"] = spans
         if args.marginals or args.nbest:  # these are per token, so say where the tokens are
-            added["token_offsets"] = [raw.bounds for raw in batch.texts]
+            added["token_offsets"] = offsets
     if args.marginals:
-        added["marginals"] = model.predict_marginals(batch.X, known)
+        added["marginals"] = flattened(model.predict_marginals(batch.X, known))
     if args.nbest:
-        added["nbest"] = [
-            [{"labels": labels, "probability": p} for labels, p in ranked]
-            for ranked in model.predict_nbest(batch.X, args.nbest, known)
-        ]
+        ranked = _per_record(model.predict_nbest(batch.X, args.nbest, known), batch)
+        added["nbest"] = [_joined_nbest(pieces, args.nbest) for pieces in ranked]
     if batch.words:
         _carry_to_words(added, batch.words, model)
     places = _places(batch, args)
@@ -187,7 +220,7 @@ def _places(batch: Batch, args: Namespace) -> list[dict[str, Any]]:
         return [{}] * (len(starts) - 1)
     lines = [int(batch.lines[a]) if a < b else None for a, b in pairwise(starts)]
     if batch.texts is not None:
-        lines = [raw.line for raw in batch.texts]
+        lines = [raw.line for raw in batch.texts if not raw.is_continued]
     return [{"file": batch.name, "line": line} for line in lines]
 
 

@@ -18,9 +18,11 @@ from fastcrf.cli.tune import chosen_settings, show_cross_validation
 from fastcrf.core.atomic import check_writable
 from fastcrf.core.text_files import is_corpus_folder
 from fastcrf.distributed.connection import cluster_of, connected
-from fastcrf.features.encoded import EncodedCorpus, Schema
+from fastcrf.features.encoded import Schema
 from fastcrf.features.extractors.base import layout_of
+from fastcrf.features.extractors.tokeniser import AT_BLANKS
 from fastcrf.io.data.hashing import FileCorpus, read_corpus
+from fastcrf.io.data.labels import with_fewer_layers
 from fastcrf.io.data.survey import Survey
 from fastcrf.io.stored import corpus_folder, crfsuite_file, model_file
 from fastcrf.model import Model, load
@@ -67,7 +69,12 @@ def run(args: Namespace) -> None:
             elif args.cv:
                 show_cross_validation(params, data, before_training, cluster)
             outcome = Fitter(params).fit(
-                (data.corpus, None), (dev, None), data.weights, earlier, check, cluster
+                (data.corpus, None),
+                (dev.corpus if dev else None, None),
+                data.weights,
+                earlier,
+                check,
+                cluster,
             )
     (Model.to_crfsuite if is_crfsuite else Model.save)(Model(outcome.weights), args.model)
     if not args.quiet:
@@ -81,16 +88,30 @@ def run(args: Namespace) -> None:
 
 def _training_data(args: Namespace, survey: Survey) -> FileCorpus:
     if any(map(is_corpus_folder, args.data)):
-        flags = args.template, args.relabel, args.partial, args.columns, args.label_names
+        flags = (
+            args.template,
+            args.relabel,
+            args.partial,
+            args.columns,
+            args.label_names,
+            args.nested,
+            args.split,
+        )
         if len(args.data) > 1 or any(flags) or source_paths(args) or args.retokenise:
             raise ValueError(
                 "an encoded corpus goes alone, and has its features and labels already"
             )
-        return FileCorpus(corpus_folder.read(args.data[0]), None, [])
+        return FileCorpus(corpus_folder.read(args.data[0]), None, [], [], None)
     extractor, batches = training_batches(args, survey)
-    data = read_corpus(batches, extractor, args.n_features, args.n_jobs)
+    data = read_corpus(batches, extractor, args.n_features, args.n_jobs, bool(args.cv or args.tune))
     survey.refuse_if_no_spans()
+    if args.nested and not args.all_layers:
+        data = data._replace(corpus=with_fewer_layers(data.corpus))
     measured = layout_of(data.corpus.schema.extractor)
+    if measured and measured.tokeniser == AT_BLANKS != (layout_of(extractor) or measured).tokeniser:
+        survey.remarks.append(
+            "the tokens keep their punctuation, so raw text will be cut at blanks"
+        )
     if measured and not measured.suits_raw_text:
         share = f"{measured.agreement:.0%}"
         survey.remarks.append(
@@ -99,11 +120,11 @@ def _training_data(args: Namespace, survey: Survey) -> FileCorpus:
     return data
 
 
-def _held_out(args: Namespace, schema: Schema, survey: Survey) -> EncodedCorpus:
+def _held_out(args: Namespace, schema: Schema, survey: Survey) -> FileCorpus:
     if is_corpus_folder(args.dev):
-        return corpus_folder.read(args.dev)
+        return FileCorpus(corpus_folder.read(args.dev), None, [], [], None)
     batches = batches_for(schema, [args.dev], request_of(args))
-    return read_corpus(surveyed(batches, survey), schema.extractor, None, args.n_jobs).corpus
+    return read_corpus(surveyed(batches, survey), schema.extractor, None, args.n_jobs, args.tune)
 
 
 def _check_paths(args: Namespace) -> None:

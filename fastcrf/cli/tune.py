@@ -8,13 +8,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from fastcrf.cli import output
-from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.labels import sequence_weights
 from fastcrf.io.data.hashing import FileCorpus
 from fastcrf.train.fitter import Fitter
 from fastcrf.train.problem.problem import Problem
 from fastcrf.train.search.fold_fitter import FoldFitter
-from fastcrf.train.search.folds import cross_validation_folds
+from fastcrf.train.search.folds import by_document, cross_validation_folds
 from fastcrf.train.search.measures import built_in_measure
 from fastcrf.train.search.search import Search
 from fastcrf.train.solvers.remote import RemoteData
@@ -33,7 +32,9 @@ def show_cross_validation(
     assert corpus.schema.labels is not None
     measure = built_in_measure(None, corpus.schema.labels.classes, fitter.n_threads)
     fit = FoldFitter(params, corpus, cluster, is_exact=True)
-    folds = cross_validation_folds(corpus, weights, params["cv"], None)
+    folds = cross_validation_folds(
+        corpus, weights, params["cv"], by_document(data.documents, params["cv"]), data.annotated
+    )
     scores = [measure.score(fit({}, fold), fold) for fold in folds]
     output.write(
         f"{measure.name} {statistics.mean(scores):.4f} over {len(scores)} folds, "
@@ -44,7 +45,7 @@ def show_cross_validation(
 def chosen_settings(
     params: Mapping[str, Any],
     data: FileCorpus,
-    dev: EncodedCorpus | None,
+    dev: FileCorpus | None,
     check: Callable[[Problem], None],
     cluster: RemoteData | None,
 ) -> dict[str, Any]:
@@ -54,7 +55,9 @@ def chosen_settings(
     """
     search = Search(params)
     check(Problem(data.corpus, data.weights, search.fitter.settings))
-    found = search.run(data.corpus, data.weights, dev, cluster=cluster)
+    groups = None if dev else by_document(data.documents, params["cv"])
+    held_out, annotated = dev.corpus if dev else None, (dev or data).annotated
+    found = search.run(data.corpus, data.weights, held_out, groups, cluster, annotated)
     if params["verbose"]:
         scores = found.table["mean_test_score"]
         print(

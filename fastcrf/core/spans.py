@@ -1,11 +1,15 @@
 """Reads spans out of labels such as B-PER, I-PER and O, and writes them in each scheme."""
 
-from collections.abc import Iterable, Sequence
-from itertools import chain
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain, pairwise
 from typing import Any
 
+import numpy as np
+
+from fastcrf.core.arrays import Array
 from fastcrf.core.errors import SequenceValueError
 from fastcrf.core.spelling import (
+    BETWEEN_LAYERS,
     OUTSIDE,
     PLAIN,
     ROLES,
@@ -50,6 +54,8 @@ def scheme_name(scheme: Any) -> str:
 
 def fits(label: Any, scheme: str | None, spelling: Spelling) -> bool:
     """Say if a label belongs to `scheme`, or to any scheme if that is None."""
+    if spelling.n_layers > 1:
+        return all(fits(own, scheme, spelling.of_one_layer) for (own,) in spelling.layers([label]))
     return spelling.tag(label) is not None and (
         scheme is None or spelling.letter(label) in "O" + _LETTERS[scheme]
     )
@@ -71,6 +77,34 @@ def allows(before: Tag, tag: Tag, scheme: str) -> bool:
     return continues(before, tag) or not must_continue
 
 
+def _by_pairs(tags: Sequence[Tag], rule: Callable[[Tag, Tag], bool]) -> Array:
+    """Return the matrix of a rule for all pairs of tags, asking it once for each kind of pair.
+
+    Rules look only at the roles, and at whether the kinds are the same.
+    """
+    forms = list(dict.fromkeys(tag._replace(kind=tag.kind and "A") for tag in tags))
+    others = [form._replace(kind=form.kind and "B") for form in forms]
+    answers = np.array([[[rule(a, b) for b in side] for a in forms] for side in (others, forms)])
+    numbers: dict[Any, int] = {}
+    kinds = np.array([numbers.setdefault(tag.kind, len(numbers)) for tag in tags])
+    places = np.array([forms.index(tag._replace(kind=tag.kind and "A")) for tag in tags])
+    return np.asarray(
+        answers[(kinds[:, np.newaxis] == kinds).astype(np.int8), places[:, np.newaxis], places]
+    )
+
+
+def allowed_steps(labels: Sequence[Any], scheme: str, spelling: Spelling) -> Array:
+    """Say for each pair of span labels if the second may follow, in every layer.
+
+    One more row is for the start, and one more column for the end.
+    """
+    allowed = np.ones((len(labels) + 1,) * 2, bool)
+    for layer in spelling.layers(labels):
+        tags = [spelling.of_one_layer.tag(label) or OUTSIDE for label in layer]
+        allowed &= _by_pairs([*tags, OUTSIDE], lambda before, tag: allows(before, tag, scheme))
+    return allowed
+
+
 def _mirrored(tag: Tag) -> Tag:
     return Tag("B", tag.kind) if tag.role == "E" else tag
 
@@ -83,6 +117,10 @@ def find_spans(
     Without a scheme, any label but O is in a span, as for conlleval. With one, spans that break it
     are left out, as in seqeval's strict mode.
     """
+    if spelling.n_layers > 1:
+        layers = spelling.layers(labels)
+        found = {s for own in layers for s in find_spans(own, scheme, spelling.of_one_layer, index)}
+        return sorted(found, key=lambda span: (span[0], -span[1], span[2]))
     tags = []
     for position, label in enumerate(labels):
         tag = spelling.tag(label)
@@ -141,10 +179,27 @@ def _letter(first: bool, last: bool, scheme: str) -> str:
     return _LETTERS[scheme][(0 if last else 1) if first else 2 + last]
 
 
+def in_layers(spans: Iterable[TokenSpan], length: int) -> list[list[TokenSpan]]:
+    """Give each span the lowest layer that is free, from the shortest span up."""
+    layers, taken = list[list[TokenSpan]](), list[bytearray]()
+    for start, end, kind in sorted(set(spans), key=lambda s: (s[1] - s[0], s[0], str(s[2]))):
+        free = next((k for k, row in enumerate(taken) if row.find(1, start, end) < 0), len(taken))
+        if free == len(taken):
+            layers.append([])
+            taken.append(bytearray(length))
+        layers[free].append((start, end, kind))
+        taken[free][start:end] = b"\1" * (end - start)
+    return layers
+
+
 def labels_of(
     spans: Sequence[TokenSpan], length: int, scheme: str, spelling: Spelling = PLAIN
 ) -> list[Any]:
-    """Return the labels of a sequence with these spans, which must not overlap."""
+    """Return the labels of a sequence with these spans. If they overlap, those are stacks."""
+    if any(after[0] < before[1] for before, after in pairwise(sorted(spans))):
+        layers = (labels_of(own, length, scheme, spelling) for own in in_layers(spans, length))
+        stacks = map(list, zip(*layers, strict=True))
+        return [stacked(stack, spelling.outside) for stack in stacks]
     labels = [spelling.outside] * length
     starts, ends = ({(span[side], span[2]) for span in spans} for side in (0, 1))
     for start, end, kind in spans:
@@ -157,6 +212,13 @@ def labels_of(
     return labels
 
 
+def stacked(stack: list[str], outside: str) -> str:
+    """Join the labels of the layers, without the empty outer ones."""
+    while len(stack) > 1 and stack[-1] == outside:
+        stack.pop()
+    return BETWEEN_LAYERS.join(stack)
+
+
 def relabel(y: Iterable[Sequence[str]], scheme: str) -> list[list[str]]:
     """Write the same spans in another labelling scheme.
 
@@ -165,6 +227,7 @@ def relabel(y: Iterable[Sequence[str]], scheme: str) -> list[list[str]]:
     y : iterable of sequences of labels
         In any of the schemes, in GROBID's, or as plain runs such as ``PER PER O``. A stray ``I-``
         starts a span. Labels may be spelt as ``PER-B``, and one other label may stand for ``O``.
+        Nested spans have stacks such as ``B-LOC|I-ORG``, and keep them.
     scheme : {"BIO", "IOB2", "IOB1", "IOE", "IOE2", "IOE1", "IOBES", "BILOU", "BMES"}
 
     Returns
@@ -178,22 +241,47 @@ def relabel(y: Iterable[Sequence[str]], scheme: str) -> list[list[str]]:
     ]
 
 
-def span_rules(classes: Sequence[Any]) -> tuple[list[Any], list[list[bool]]]:
-    """Return each label's kind of span (None if it is outside), and a matrix `extends`.
+class SpanRules:
+    """How a list of labels marks spans, in arrays. With an odd label, each run of it is a span.
 
-    ``extends[i][j]`` says if label j continues the span of a preceding label i. For a label that is
-    not like B-PER, each run of that label is a span.
+    ``kinds[label, layer]`` is a number in `names`, or -1 for outside. Bit k of
+    ``continues[before, label]`` says if in layer k the label extends the span that is open.
     """
-    marked = mostly_span_labels(classes) or are_plain(classes)
-    spelling = spelling_with_runs(classes) if marked else PLAIN
-    tags = [spelling.tag(label) if marked or label == "O" else None for label in classes]
-    pairs = list(zip(classes, tags, strict=True))
-    kinds = [label if tag is None else tag.kind or None for label, tag in pairs]
-    extends = [
-        [continues(before, tag) if marked and before and tag else a == b for b, tag in pairs]
-        for a, before in pairs
-    ]
-    return kinds, extends
+
+    def __init__(self, classes: Sequence[Any]) -> None:
+        marked = mostly_span_labels(classes) or are_plain(classes)
+        spelling = spelling_with_runs(classes) if marked else PLAIN
+        numbers: dict[Any, int] = {}
+        self.kinds = np.full((len(classes), spelling.n_layers), -1, np.int64)
+        self.continues = np.zeros((len(classes), len(classes)), np.uint8)
+        for k, layer in enumerate(spelling.layers(classes)):
+            tags = [spelling.of_one_layer.tag(c) if marked or c == "O" else None for c in layer]
+            for j, (label, tag) in enumerate(zip(layer, tags, strict=True)):
+                if tag != OUTSIDE:
+                    self.kinds[j, k] = numbers.setdefault(tag.kind if tag else label, len(numbers))
+            goes_on = _by_pairs([tag or OUTSIDE for tag in tags], continues)
+            odd = [j for j, tag in enumerate(tags) if tag is None]
+            goes_on[odd, odd] = True
+            self.continues |= goes_on.astype(np.uint8) << k
+        self.names = list(numbers)
+
+    def spans(self, labels: Array, starts: Array) -> Array:
+        """Return a row per span: its first token, one past its last, and its kind's number.
+
+        `labels` are numbers, for all tokens of the sequences that begin at `starts`. Rows are in
+        order of their starts, the longer first.
+        """
+        goes_on = np.zeros(len(labels) + 1, np.uint8)
+        goes_on[1:-1] = self.continues[labels[:-1], labels[1:]]
+        goes_on[starts] = 0
+        layers = []
+        for k in range(self.kinds.shape[1]):
+            bounds = np.flatnonzero(goes_on & (1 << k) == 0)
+            rows = np.column_stack((bounds[:-1], bounds[1:], self.kinds[labels[bounds[:-1]], k]))
+            layers.append(rows[rows[:, 2] >= 0])
+        if len(layers) == 1:
+            return layers[0]
+        return np.unique(np.concatenate(layers) * (1, -1, 1), axis=0) * (1, -1, 1)
 
 
 def are_segment_labels(classes: Sequence[Any], max_length: int | None) -> bool:

@@ -7,6 +7,8 @@ from typing import Any, Literal, NamedTuple
 
 # The letters of BILOU and BMES are read as those of IOBES.
 ROLES = {"B": "B", "I": "I", "E": "E", "S": "S", "L": "E", "U": "S", "M": "I"}
+BETWEEN_LAYERS = "|"  # in a stacked label, such as B-LOC|I-ORG
+MAX_LAYERS = 8
 NO_KIND = "_"  # the kind of a label that is only a letter, such as B
 # The Penn Treebank's and Universal Dependencies'.
 PART_OF_SPEECH = re.compile(
@@ -32,15 +34,37 @@ class Spelling(NamedTuple):
     """The `style` says how a span of two tokens is written.
 
     "letters" is B-PER I-PER, "bare" is B-PER I, "grobid" is I-<name> <name>, and "runs" is PER PER.
+
+    For nested spans, a label is a stack of such labels, innermost first: B-LOC|I-ORG. Each layer is
+    read by itself, and those that a label lacks are outside.
     """
 
     outside: Any = "O"  # the label of tokens that are in no span
     suffixed: bool = False  # True for PER-B, False for B-PER
     style: Literal["letters", "bare", "grobid", "runs"] = "letters"
     joints: str = _JOINTS  # what may stand between the letter and the kind
+    n_layers: int = 1
+
+    @property
+    def of_one_layer(self) -> "Spelling":
+        return self._replace(n_layers=1)
+
+    def layers(self, labels: Iterable[Any]) -> list[list[Any]]:
+        """Return the labels that each layer has."""
+        if self.n_layers == 1:
+            return [list(labels)]
+        padding = [self.outside] * self.n_layers
+        stacks = [[*str(label).split(BETWEEN_LAYERS), *padding] for label in labels]
+        return [[stack[layer] for stack in stacks] for layer in range(self.n_layers)]
 
     def tag(self, label: Any) -> Tag | None:
-        """Split a label into its role and kind, or return None if it is no span label."""
+        """Split a label into its role and kind, or return None if it is no span label.
+
+        For a stack, that is the tag of its innermost span.
+        """
+        if self.n_layers > 1:
+            tags = list(map(self.of_one_layer.tag, str(label).split(BETWEEN_LAYERS)))
+            return None if None in tags else next((t for t in tags if t != OUTSIDE), OUTSIDE)
         if label == self.outside:
             return OUTSIDE
         if self.style == "runs":
@@ -112,9 +136,24 @@ def letter_spelling(labels: Iterable[Any], joints: str = _ASCII_JOINTS) -> Spell
     return spelling
 
 
+def _stacked_spelling(labels: set[Any]) -> Spelling | None:
+    """Labels are stacks if, wherever they have several parts, each of those is a span label."""
+    stacks = [label.split(BETWEEN_LAYERS) for label in labels if isinstance(label, str)]
+    if not 1 < (n_layers := max(map(len, stacks), default=0)) <= MAX_LAYERS:
+        return None
+    spelling = spelling_of(part for stack in stacks for part in stack)
+    parts = {part for stack in stacks if len(stack) > 1 for part in stack}
+    has_usual_outside = str(spelling.outside).lower() in _USUAL_OUTSIDES
+    if has_usual_outside and all(map(spelling.tag, parts)) and _n_with_kinds(parts, spelling):
+        return spelling._replace(n_layers=n_layers)
+    return None
+
+
 def spelling_of(labels: Iterable[Any]) -> Spelling:
     """Return the spelling that fits the most of these labels. It is never plain runs."""
     labels = set(labels)
+    if stacked := _stacked_spelling(labels):
+        return stacked
     matches = [match for label in labels if (match := _GROBID_LABEL.fullmatch(str(label)))]
     if 2 * len(matches) > len(labels) and any(m[1] for m in matches) and "O" not in labels:
         return Spelling(_GROBID_OUTSIDE, style="grobid")

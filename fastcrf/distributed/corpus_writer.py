@@ -192,7 +192,11 @@ class _Tasks:
     def take(self, future: Any) -> None:
         encoded = self._worker_pool.result(future)
         self.findings.append(encoded.findings)
-        self.layout = self.layout or (encoded.layout if encoded.digests else None)
+        if encoded.layout and encoded.digests:
+            first = self.layout or encoded.layout
+            self.layout = first._replace(
+                longest=max(first.longest or 0, encoded.layout.longest or 0)
+            )
         widths = {self.input_width, encoded.input_width} - {None}
         if len(widths) > 1:
             raise ValueError(

@@ -56,7 +56,7 @@ class Explanation:
 
     def _repr_html_(self) -> str:
         words = [markup.text(token.token) for token in self.tokens]
-        for start, end, label, probability in self.spans:
+        for start, end, label, probability in reversed(self.spans):  # inner ones close first
             words[start] = "<mark>" + words[start]
             words[end - 1] += f" <small>{markup.text(label)} {probability:.2f}</small></mark>"
         largest = max((abs(a) for token in self.tokens for _, a in token.contributions), default=0)

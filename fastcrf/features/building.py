@@ -49,7 +49,7 @@ class Builder:
         self.columns = make_columns(n_features)
         self.encoder = Encoder(extractor, uses_block=uses_block)
         self._numbering, self._sample = LabelNumbering(), TokenSample()
-        self._n_threads, self._labelled = n_threads, False
+        self._n_threads, self._labelled, self._longest = n_threads, False, 0
         self._latest_block: tuple[tuple[bytes, ...], Array] = (), _NO_COLUMNS
         self._start_afresh()
 
@@ -112,7 +112,8 @@ class Builder:
         labels = self._numbering.labels(np.zeros(0, np.int32)) if self._labelled else None
         extractor = self.encoder.extractor
         if extractor and extractor.layout:
-            extractor = extractor.with_layout(self._sample.recorded_in(extractor.layout))
+            layout = extractor.layout._replace(longest=self._longest or None)
+            extractor = extractor.with_layout(self._sample.recorded_in(layout))
         encoder = self.encoder
         return Schema(self.columns, labels, encoder.input_width, extractor, encoder.input_columns)
 
@@ -139,6 +140,7 @@ class Builder:
         """Append a batch. Values are stored only once one occurs that is neither 0 nor 1."""
         n_tokens, n_entries = len(self._token_starts) // 8 - 1, len(self._columns) // 4
         batch = self._with_cells_appended(batch, n_tokens)
+        self._longest = int(np.diff(batch.sequence_starts).max(initial=self._longest))
         if mark_zeros(batch.columns, batch.values) or self._values:
             self._values += np.ones(n_entries - len(self._values) // 8).data
             self._values += batch.values.data

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from fastcrf.core.arrays import Array
-from fastcrf.core.spans import allows, fits, scheme_name
-from fastcrf.core.spelling import OUTSIDE, spelling_of
+from fastcrf.core.spans import allowed_steps, fits, scheme_name
+from fastcrf.core.spelling import spelling_of
 from fastcrf.features.labels import Label
 
 
@@ -39,8 +39,7 @@ def _scheme_allows(name: str, classes: Sequence[Label]) -> Array:
                 f"constraints={name!r} does not fit the label {label!r}; name the scheme that the "
                 "data is in, or convert the data with fastcrf.relabel (--relabel)"
             )
-    tags = [*(spelling.tag(label) or OUTSIDE for label in classes), OUTSIDE]
-    return np.array([[allows(before, tag, scheme) for tag in tags] for before in tags])
+    return allowed_steps(classes, scheme, spelling)
 
 
 def _pairs_allow(pairs: Any, classes: Sequence[Label]) -> Array:

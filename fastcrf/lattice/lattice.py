@@ -10,10 +10,12 @@ from fastcrf.core.arrays import Array, int64_range, split_runs
 from fastcrf.core.errors import (
     SequenceValueError,
 )
+from fastcrf.core.spans import SpanRules
 from fastcrf.jit.threads import balanced_cuts
 from fastcrf.kernels.chain.decoding import best_paths
 from fastcrf.kernels.chain.inference import Posterior, exact_posteriors, log_pass, scaled_posteriors
-from fastcrf.kernels.chain.posterior_chain import SpanRules, entropies_and_spans, sample_paths
+from fastcrf.kernels.chain.posterior_chain import entropies, sample_paths
+from fastcrf.kernels.chain.spans import Chain, Marking, span_probabilities
 from fastcrf.kernels.chain.transitions import CELL, Scores, Transitions
 from fastcrf.kernels.chain.workspace import Workspace, longest_per_chunk, make_workspace
 from fastcrf.kernels.predict.ranking import Offers, Ranking, ranked_paths
@@ -158,13 +160,13 @@ class Lattice(NamedTuple):
 
     def log_z(self) -> Array:
         """Return log Z per sequence: -inf where no path is allowed."""
-        return self._run(False, None, False).log_z
+        return self._run(False, None, False)[0].log_z
 
     def posterior(
         self, marginals: bool = False, pairs: PairRows = None, per_state: bool = False
     ) -> Posterior:
         """Return log Z and what else is asked for. With `per_state`, pairs are per cell."""
-        out = self._run(marginals, pairs, per_state)
+        out = self._run(marginals, pairs, per_state)[0]
         if np.isneginf(out.log_z).any():
             self._replace(scores=self.scores.copy()).best_states()  # raises NoPathError
         return out
@@ -177,16 +179,38 @@ class Lattice(NamedTuple):
         sample_paths(len(self.cuts) - 1, *self._arguments(self.cuts), uniforms, out)
         return self._labels_of(out)
 
-    def walk(self, kinds: Array, continues: Array) -> tuple[Array, Array, Array]:
-        """Return the best labels, the entropies, and each span's probability at its end.
+    def entropies(self) -> Array:
+        self.posterior()  # raises NoPathError if a sequence has no path
+        out = np.zeros(len(self.starts) - 1)
+        entropies(len(self.cuts) - 1, *self._arguments(self.cuts), out)
+        return out
 
-        `kinds` and `continues` are as in `SpanRules`.
+    def best_spans(self, rules: SpanRules) -> tuple[Array, Array]:
+        """Return the best paths' spans and their probabilities. This uses up the lattice.
+
+        Each span is a row: its sequence, its first token and its end in the batch, and its kind.
         """
-        labels = self._replace(scores=self.scores.copy()).best_labels()
-        rules = SpanRules(self.topology.state_labels, kinds, continues)
-        out = np.zeros(len(self.starts) - 1), np.zeros(len(self.scores))
-        entropies_and_spans(len(self.cuts) - 1, *self._arguments(self.cuts), rules, labels, out)
-        return labels, *out
+        topology, transitions, n_chunks = self.topology, self.transitions, len(self.cuts) - 1
+        posterior, is_in_logs = self._run(True, None, per_state=True, with_factors=True)
+        spans = rules.spans(self.best_labels(), self.starts)
+        sequences = self.starts.searchsorted(spans[:, 0], side="right") - 1
+        spans, out = np.column_stack((sequences, spans)), np.empty(len(spans))
+        chain = Chain(
+            self.starts,
+            posterior.marginals,
+            posterior.factors,
+            is_in_logs,
+            transitions.potentials,
+            self.transition_scores,
+            transitions.into,
+            transitions.out_of,
+        )
+        marking = Marking(topology.state_labels, rules.kinds, rules.continues)
+        weights = np.empty((n_chunks, 2, topology.n_states, 1 << rules.kinds.shape[1]))
+        span_probabilities(
+            n_chunks, sequences.searchsorted(self.cuts), chain, marking, spans, weights, out
+        )
+        return spans, out
 
     def log_rows(self, forward: bool) -> tuple[Array, Array]:
         """Return log alpha or beta of one sequence's states: rows with a max of 0, and offsets."""
@@ -198,7 +222,10 @@ class Lattice(NamedTuple):
         offsets = np.cumsum(shifts) if forward else np.cumsum(shifts[::-1])[::-1]
         return work.log_rows[int(not forward), :n_tokens], offsets
 
-    def _run(self, marginals: bool, pairs: PairRows, per_state: bool) -> Posterior:
+    def _run(
+        self, marginals: bool, pairs: PairRows, per_state: bool, with_factors: bool = False
+    ) -> tuple[Posterior, Array]:
+        """Also say which sequences were done in log space."""
         topology, n_tokens, n_sequences = self.topology, len(self.scores), len(self.starts) - 1
         state_outputs, edge_outputs = topology.state_labels, np.zeros(0, np.int32)
         sizes = (topology.n_labels, topology.n_labels**2)
@@ -214,13 +241,15 @@ class Lattice(NamedTuple):
             pairs == "token",
             state_outputs,
             edge_outputs,
+            np.empty((2, n_tokens * with_factors, topology.n_states)),
         )
         arguments, n_chunks = self._arguments(self.cuts), len(self.cuts) - 1
-        if self.scores.dtype == np.float32:
+        # Factors are of use only with the M that they go with, and those per token are not kept.
+        if self.scores.dtype == np.float32 and not (with_factors and topology.per_step):
             scaled_posteriors(n_chunks, *arguments, out, topology.lanes)
-        if np.isnan(out.log_z).any():
+        if (is_in_logs := np.isnan(out.log_z)).any():
             exact_posteriors(n_chunks, *arguments, out)
-        return out
+        return out, is_in_logs
 
     def _arguments(self, cuts: Array) -> tuple[Scores, Transitions, Workspace]:
         work = make_workspace(longest_per_chunk(self.starts, cuts), cuts, self.transitions)

@@ -1,21 +1,25 @@
 """From raw text to spans whose bounds are characters."""
 
-import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
+from itertools import pairwise
 from typing import Any
-
-import numpy as np
 
 from fastcrf.features.extractors.base import layout_of
 from fastcrf.features.extractors.file_layout import FileLayout
+from fastcrf.features.extractors.splitting import (
+    Bounds,
+    Split,
+    check_split,
+    cuts_in,
+    located,
+    split_for,
+)
 from fastcrf.features.extractors.tokeniser import token_bounds
 from fastcrf.lattice.weights import Weights
 from fastcrf.results import Span
 
 _BATCH_TOKENS = 1 << 16
-
-Bounds = Sequence[tuple[int, int]]  # of each token, in characters
 
 
 def _layout_for_words(weights: Weights) -> FileLayout:
@@ -43,6 +47,19 @@ def warn_of_other_tokens(layout: FileLayout, stacklevel: int = 1) -> None:
         )
 
 
+def warn_of_long_text(layout: FileLayout, n_tokens: int, stacklevel: int = 1) -> bool:
+    """Warn, and say so, if a text that is not split is far longer than any in training."""
+    is_long = layout.longest is not None and n_tokens > 2 * layout.longest + 50
+    if is_long:
+        warnings.warn(
+            f"a text has {n_tokens:,} tokens, and the longest in training had {layout.longest:,}, "
+            'so spans may be missed or run across sentences; pass split="sentences" (--split '
+            'sentences), "lines" or "paragraphs", or "none" to keep it whole',
+            stacklevel=stacklevel + 1,
+        )
+    return is_long
+
+
 def in_characters(spans: Iterable[Span], bounds: Bounds) -> list[Span]:
     return [Span(bounds[start][0], bounds[end - 1][1], *rest) for start, end, *rest in spans]
 
@@ -50,6 +67,7 @@ def in_characters(spans: Iterable[Span], bounds: Bounds) -> list[Span]:
 def extract_spans(
     texts: Any,
     tokeniser: Callable[[str], Any] | None,
+    split: Split | None,
     weights: Weights,
     predict_spans: Callable[[Any], list[list[Span]]],
 ) -> list[list[Span]]:
@@ -62,8 +80,16 @@ def extract_spans(
         warn_of_other_tokens(layout, stacklevel=3)
     elif not callable(tokeniser):
         raise TypeError(f"tokeniser must be a function such as str.split, not {tokeniser!r}")
+    check_split(split)
+    split = split_for(layout.split, split)
     found: list[list[Span]] = []
-    words, bounds, n_tokens = list[list[str]](), list[Bounds](), 0
+    pieces, words, n_tokens, longest = list[tuple[int, Bounds]](), list[list[str]](), 0, 0
+
+    def tag_pieces() -> None:
+        for (number, bounds), spans in zip(pieces, predict_spans(words), strict=True):
+            found[number] += in_characters(spans, bounds)
+        del pieces[:], words[:]
+
     for number, text in enumerate(texts):
         if not isinstance(text, str):
             raise TypeError(
@@ -71,46 +97,21 @@ def extract_spans(
                 'replace a missing one by "", and give lists of tokens to predict_spans'
             )
         if tokeniser is None:
-            bounds.append(list(token_bounds(text, layout.tokeniser)))
-            words.append([text[start:end] for start, end in bounds[-1]])
+            bounds = list(token_bounds(text, layout.tokeniser))
+            tokens = [text[start:end] for start, end in bounds]
         else:
-            located = _located(tokeniser(text), text, number)
-            bounds.append([(start, end) for start, end, _ in located])
-            words.append([word for _, _, word in located])
-        n_tokens += len(bounds[-1])
+            given = located(tokeniser(text), text, f"text {number}", "tokeniser")
+            bounds, tokens = [(start, end) for start, end, _ in given], [word for *_, word in given]
+        found.append([])
+        cuts = cuts_in(text, bounds, split, f"text {number}") if split else []
+        for first, last in pairwise([0, *cuts, len(bounds)]):
+            pieces.append((number, bounds[first:last]))
+            words.append(tokens[first:last])
+        n_tokens, longest = n_tokens + len(bounds), max(longest, len(bounds))
         if n_tokens >= _BATCH_TOKENS:
-            found += map(in_characters, predict_spans(words), bounds)
-            words, bounds, n_tokens = [], [], 0
-    return found + list(map(in_characters, predict_spans(words), bounds))
-
-
-def _located(tokens: Any, text: str, number: int) -> list[tuple[int, int, str]]:
-    """Return the start, end and word of each token that a user's tokeniser has made."""
-    if isinstance(tokens, str) or not isinstance(tokens, Iterable):
-        raise TypeError(f"tokeniser must return a list of tokens, not a {type(tokens).__name__}")
-    located, at = [], 0
-    for t, token in enumerate(tokens):
-        plain = token.tolist() if isinstance(token, np.ndarray) else token
-        match getattr(plain, "text", plain):  # spaCy's tokens have that
-            case str(word) if bounds := _next_place(word, text, at):
-                located.append((*bounds, word))
-            case (int() | np.integer() as a, int() | np.integer() as b) if (
-                at <= a <= b <= len(text)
-            ):
-                located.append((int(a), int(b), text[a:b]))
-            case _:
-                raise ValueError(
-                    f"text {number}, token {t}: {token!r} is not in the text after offset {at}; "
-                    "have the tokeniser return words as they stand there, or (start, end) pairs"
-                )
-        at = located[-1][1]
-    return located
-
-
-def _next_place(word: str, text: str, at: int) -> tuple[int, int] | None:
-    if "_" not in word.strip("_") and " " not in word.strip():
-        start = text.find(word, at)
-        return (start, start + len(word)) if start >= 0 else None
-    # Segmenters join the parts of a word, as in Hà_Nội.
-    pattern = re.compile(r"[_\s]+".join(map(re.escape, re.split("[_ ]+", word))))
-    return match.span() if (match := pattern.search(text, at)) else None
+            tag_pieces()
+            n_tokens = 0
+    tag_pieces()
+    if split is None:
+        warn_of_long_text(layout, longest, stacklevel=3)
+    return found

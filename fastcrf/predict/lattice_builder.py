@@ -9,6 +9,7 @@ import numpy as np
 
 from fastcrf.core.arrays import Array, int64_range
 from fastcrf.core.concurrency import cached_attribute
+from fastcrf.core.spans import SpanRules
 from fastcrf.core.tokens import Tokens, slice_sequences, slice_tokens, take_sequences
 from fastcrf.features.buffer import NameBuffer
 from fastcrf.features.encoded import EncodedCorpus, unwrapped
@@ -95,6 +96,10 @@ class LatticeBuilder:
                 for index, result in zip(indices, _infer_at(infer, lattice, indices), strict=True):
                     results[index] = result
         return results[n_done:]
+
+    @cached_attribute
+    def span_rules(self) -> SpanRules:
+        return SpanRules(self.weights.classes)
 
     @cached_attribute
     def quick(self) -> QuickTagger:

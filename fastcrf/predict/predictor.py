@@ -8,7 +8,6 @@ import numpy as np
 from fastcrf.core.arrays import Array, split_runs, starts_of
 from fastcrf.core.atomic import StrPath, write_atomically
 from fastcrf.core.checks import check_count, make_generator
-from fastcrf.core.spans import span_rules
 from fastcrf.explain.explanation import Explanation, TokenExplanation
 from fastcrf.features.building import as_corpus
 from fastcrf.features.encoded import EncodedCorpus, unwrapped
@@ -175,7 +174,7 @@ class Predictor:
         """Return the spans of the best labelling. X and `known` are as for `predict`.
 
         Labels such as B-PER and I-PER are read as `metrics` reads them. With other labels, each run
-        of one label is a span.
+        of one label is a span. Stacked labels give nested spans, the outer before the inner.
 
         Returns
         -------
@@ -183,49 +182,44 @@ class Predictor:
             `end` is one past the last token. `probability` is that of just this span, with these
             bounds and this label, summed over all labellings of the other tokens.
         """
-        kinds, rules = self._span_rules()
+        rules = self._builder.span_rules
 
         def infer(lattice: Any, _: Sequence[int]) -> list[Any]:
-            labels, _, probabilities = lattice.whole().walk(*rules)
-            starts = lattice.starts
-            bounds = np.union1d(starts, np.flatnonzero(~rules[1][labels[:-1], labels[1:]]) + 1)
-            sequence_of = np.searchsorted(starts, bounds[:-1], side="right") - 1
-            lasts, spans = bounds[1:] - 1, [[] for _ in starts[1:]]  # type: ignore[var-annotated]
-            columns = (
-                sequence_of,
-                bounds[:-1] - starts[sequence_of],
-                bounds[1:] - starts[sequence_of],
-                labels[bounds[:-1]],
-                probabilities[lasts],
-            )
-            for s, start, end, label, p in zip(
-                *(column.tolist() for column in columns), strict=True
-            ):
-                if kinds[label] is not None:
-                    spans[s].append(Span(start, end, kinds[label], min(p, 1.0)))
+            rows, probabilities = lattice.whole().best_spans(rules)
+            starts = lattice.starts.tolist()
+            spans = [list[Span]() for _ in starts[1:]]
+            for (s, first, end, kind), p in zip(rows.tolist(), probabilities.tolist(), strict=True):
+                spans[s].append(Span(first - starts[s], end - starts[s], rules.names[kind], p))
             return spans
 
         return self._run(X, infer, known)
 
     def extract(
-        self, texts: Any, tokeniser: Callable[[str], Any] | None = None
+        self,
+        texts: Any,
+        tokeniser: Callable[[str], Any] | None = None,
+        *,
+        split: str | Callable[[str], Any] | None = None,
     ) -> list[list[Span]]:
         """Find the spans in raw text, with a model that makes its own features from words.
 
         Parameters
         ----------
         texts : iterable of str
-            Each is a sentence or a paragraph, in any script.
+            In any script. Unless they are split, they should be about as long as those in training.
         tokeniser : callable, optional
             Cuts a text as the training data was cut, in place of the built-in tokeniser. It returns
             words, ``(start, end)`` pairs, or tokens with a ``text``, as spaCy's have.
+        split : {"lines", "paragraphs", "sentences", "none"} or callable, optional
+            Tags each text in pieces, by default as in training. A function returns the pieces as a
+            tokeniser returns tokens. Offsets count in the whole text.
 
         Returns
         -------
         list of lists of Span(start, end, label, probability)
             As from `predict_spans`, but in characters: ``text[start:end]`` is the span.
         """
-        return extract_spans(texts, tokeniser, self._builder.weights, self.predict_spans)
+        return extract_spans(texts, tokeniser, split, self._builder.weights, self.predict_spans)
 
     def entropy(self, X: Any, known: Any = None) -> Array:
         """Return the entropy of each sequence's labelling, in nats: high where the model is unsure.
@@ -234,16 +228,8 @@ class Predictor:
         -------
         (n_sequences,) array
         """
-        rules = self._span_rules()[1]
         return np.array(
-            self._run(X, lambda lattice, _: list(lattice.whole().walk(*rules)[1]), known).tolist()
-        )
-
-    def _span_rules(self) -> tuple[list[Any], tuple[Array, Array]]:
-        kinds, continues = span_rules(self._builder.weights.classes)
-        return kinds, (
-            np.array([kinds.index(kind) for kind in kinds], np.int64),
-            np.array(continues),
+            self._run(X, lambda lattice, _: list(lattice.whole().entropies()), known).tolist()
         )
 
     def sample(

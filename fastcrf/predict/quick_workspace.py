@@ -94,5 +94,8 @@ class QuickWorkspace:
         inputs = Scores(self._one, self._scores, tables.transition_scores), tables.transitions, work
         log_z, marginals = np.empty(1), np.empty((n_tokens, topology.n_labels))
         rest = marginals[:0], False, topology.state_labels, np.zeros(0, np.int32)
-        outputs = (Posterior(log_z, rows, *rest) for rows in (marginals[:0], marginals))
+        outputs = (
+            Posterior(log_z, rows, *rest, np.zeros((2, 0, 0)))
+            for rows in (marginals[:0], marginals)
+        )
         return log_z.data, marginals, [(1, *inputs, out, topology.lanes) for out in outputs]

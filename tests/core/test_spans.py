@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fastcrf import CRF, SemiCRF, metrics, relabel
-from fastcrf.core.spans import SCHEMES, find_spans, span_rules, spans_in
+from fastcrf.core.spans import SCHEMES, SpanRules, find_spans, spans_in
 from fastcrf.core.spelling import are_span_labels, odd_labels
 from fastcrf.lattice.constraints import fixed_scores
 
@@ -35,7 +35,7 @@ def test_every_spelling_marks_the_same_spans(scheme, outside, suffixed):
     report = metrics.span_classification_report(y, y, scheme=scheme, output_dict=True)
     assert {kind: report[kind]["support"] for kind in "XY"} == {"X": 3, "Y": 1}
     classes = list(dict.fromkeys(y[0]))
-    assert set(span_rules(classes)[0]) == {"X", "Y", None}
+    assert set(SpanRules(classes).names) == {"X", "Y"}
     path = [-1, *map(classes.index, y[0]), -1]
     assert fixed_scores(scheme, None, classes)[path[:-1], path[1:]].sum() == 0
 
@@ -70,9 +70,9 @@ def test_labels_that_only_resemble_spans(labels):
 def test_an_odd_label_leaves_the_other_spans_alone():
     classes = ["B-PER", "I-PER", "O", "BLOC"]
     assert odd_labels(classes) == ["BLOC"] and odd_labels(["NN", "VB", "B-X"]) == []
-    kinds, continues = span_rules(classes)
-    assert kinds == ["PER", "PER", None, "BLOC"]
-    assert np.argwhere(continues).tolist() == [[0, 1], [1, 1], [3, 3]]
+    rules = SpanRules(classes)
+    assert (rules.names, rules.kinds.ravel().tolist()) == (["PER", "BLOC"], [0, 0, -1, 1])
+    assert np.argwhere(rules.continues).tolist() == [[0, 1], [1, 1], [3, 3]]
 
 
 OTHER_STYLES = {

@@ -117,7 +117,7 @@ def test_spans_that_labels_cannot_hold_are_counted(spans_of):
     spans = [[0, 3, "A"], [0, 8, "B"], [4, 8, "C"], [9, 12, "D"], [15, 20, "E"]]
     found, warned = spans_of({"text": "New York bakery sold bread", "label": spans})
     assert found == [("New York", "B"), ("bakery", "D"), ("sold", "E")]
-    assert "was left out (2 in all)" in warned and "widened to them (1 in all)" in warned
+    assert "--nested keeps it (2 in all)" in warned and "widened to them (1 in all)" in warned
 
 
 def test_spans_that_count_tokens_are_refused(spans_of):

@@ -140,7 +140,7 @@ def test_parquet_without_pyarrow(read_files, monkeypatch):
     ("content", "kind"),
     [
         ("nlu:\n- intent: go\n  examples: |\n    - to [Oslo](city) by train\n", "Rasa's"),
-        ('<?xml version="1.0"?>\n<doc>\n<s>Mira <PER>left</PER> us today</s>\n</doc>\n', "XML"),
+        ('<?xml version="1.0"?>\n<doc>\n<s>Mira left us today</s>\n<PER start="0"/></doc>', "XML"),
         ("<START:per> Mira <END> left\nwe met at noon today\nshe sings\n", "OpenNLP's"),
         ("(S (NP (NNP Mira))\n  (VP (VBZ sings) (RB here)))\n(S (UH Hi))\n", "bracketed trees"),
         ("他 唱歌\n我们 今天 去 学校\n天气 很 好\n", "plain or segmented text"),

@@ -61,7 +61,7 @@ class FeatureExtractor:
         raise NotImplementedError
 
     def with_layout(self, layout: FileLayout) -> "FeatureExtractor":
-        """Return a copy with a layout that differs only in what it says of the tokeniser."""
+        """Return a copy with a layout that differs only in what it says of raw text."""
         changed = copy.copy(self)
         changed.layout, changed.spec = layout, self.spec | layout.spec
         return changed

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from fastcrf.features.extractors.splitting import BY_FUNCTION, SPLITS
 from fastcrf.features.extractors.tokeniser import ORDINARY, VERSIONS
 
 LAYOUT_KEYS = ("n_inputs", "label_column", "reading")  # in an extractor's spec
@@ -50,6 +51,9 @@ class FileLayout(NamedTuple):
     agreement: float | None = None  # the share of the training tokens that it would cut just so
     # If the tokens were cut anew by it: the characters that counted as blanks inside them.
     retokenised_at: str | None = None
+    split: str | None = None  # how documents were cut into sequences, if that was chosen
+    longest: int | None = None  # the most tokens in a training sequence
+    is_nested: bool = False  # were the labels made into stacks, by --nested?
 
     @property
     def suits_raw_text(self) -> bool:
@@ -80,17 +84,22 @@ class FileLayout(NamedTuple):
         n_inputs, label = spec["n_inputs"], spec["label_column"]
         if (reading := spec.get("reading")) is None:
             return cls(n_inputs, label, 1, _roles_of_version_1(n_inputs, label))
-        match {"agreement": None, "retokenised_at": None} | reading:
+        match cls._field_defaults | {"version": None} | reading:
             case {
                 "version": 2 | 3 | 4 as version,
                 "label_names": list(names),
                 "tokeniser": int(tokeniser),
                 "agreement": float() | None as agreement,
                 "retokenised_at": str() | None as blanks,
-            } if tokeniser in VERSIONS and _are(str, names):
+                "split": str() | None as split,
+                "longest": int() | None as longest,
+                "is_nested": bool(is_nested),
+            } if (
+                tokeniser in VERSIONS and _are(str, names) and split in (None, BY_FUNCTION, *SPLITS)
+            ):
                 stored = reading.get("roles") if version == 4 else _migrated(label, reading)
                 if (roles := _checked(stored)) is not None:
-                    rest = tuple(names), tokeniser, agreement, blanks
+                    rest = tuple(names), tokeniser, agreement, blanks, split, longest, is_nested
                     return cls(n_inputs, label, 4, roles, *rest)
         return None
 

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator
 
-ORDINARY, FINE = VERSIONS = 1, 2
+ORDINARY, FINE, AT_BLANKS = VERSIONS = 1, 2, 3
 
 # The patterns are compiled on first use: every model's loading imports this module.
 
@@ -34,6 +34,7 @@ _TOKENS = {
         rf"|\.{{2,}}|{_SINGLE}"
     ),
     FINE: rf"[Aa][Aamj]*|d[dm]*|{_SINGLE}",  # 3x400m is 3, x, 400 and m
+    AT_BLANKS: "[^ ]+",
 }
 
 
@@ -74,7 +75,11 @@ def _fine_symbol(character: str) -> str:
     return "m" if "\u1160" <= character <= "\u11ff" else _symbol(character)
 
 
-_SYMBOLS = {ORDINARY: _Symbols(_symbol), FINE: _Symbols(_fine_symbol)}
+_SYMBOLS = {
+    ORDINARY: _Symbols(_symbol),
+    FINE: _Symbols(_fine_symbol),
+    AT_BLANKS: _Symbols(lambda c: " " if c.isspace() else "s"),
+}
 
 
 def symbols_of(text: str, version: int) -> str:

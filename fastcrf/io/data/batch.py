@@ -42,6 +42,13 @@ class RawText(NamedTuple):
     spans: list[tuple[int, int, str]]  # as annotated, whether or not labels can hold them
     line: int  # that its record starts on
     has_own_tokens: bool = False  # False if the tokeniser cut it
+    is_continued: bool = False  # is this a later piece of the text of the sequence before?
+
+    def token_spans(self) -> list[tuple[int, int, str]]:
+        """Return the spans in tokens. One that does not fall on their bounds gets negative ones."""
+        firsts = {start: t for t, (start, _) in enumerate(self.bounds)}
+        ends = {end: t + 1 for t, (_, end) in enumerate(self.bounds)}
+        return [(firsts.get(a, -1 - a), ends.get(b, -1 - b), kind) for a, b, kind in self.spans]
 
 
 class Words(NamedTuple):

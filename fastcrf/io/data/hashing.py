@@ -4,6 +4,9 @@ import contextlib
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
+from fastcrf.core.spans import TokenSpan
 from fastcrf.features.building import Builder
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.extractors.base import FeatureExtractor, layout_of
@@ -22,6 +25,8 @@ class FileCorpus(NamedTuple):
     corpus: EncodedCorpus
     weights: list[float] | None  # per sequence
     origins: list[Origin]
+    documents: list[int]  # per sequence, a number for its text; empty if none was split
+    annotated: list[list[TokenSpan]] | None  # per sequence, if that is wanted and all are texts
 
     def locating_errors(self) -> contextlib.AbstractContextManager[None]:
         """Turn an error about a sequence and token into one about the file and line."""
@@ -59,10 +64,21 @@ def read_corpus(
     extractor: FeatureExtractor | None,
     n_features: int | None,
     n_jobs: int | None,
+    is_scored: bool = False,
 ) -> FileCorpus:
     builder, weights = Builder(n_features, extractor, thread_count(n_jobs)), []
-    origins = []
+    origins, is_continued, annotated = [], list[bool](), list[list[TokenSpan]]()
     for batch in add_batches(builder, batches):
         weights += batch.sample_weight or [1.0] * (len(batch.starts) - 1)
         origins.append(batch.origin)
-    return FileCorpus(builder.corpus(), weights, origins)
+        is_continued += (
+            [raw.is_continued for raw in batch.texts]
+            if batch.texts
+            else [False] * (len(batch.starts) - 1)
+        )
+        annotated += [raw.token_spans() for raw in batch.texts or ()] if is_scored else ()
+    documents = np.cumsum(np.logical_not(is_continued)).tolist() if any(is_continued) else []
+    is_whole = len(annotated) == len(weights)
+    return FileCorpus(
+        builder.corpus(), weights, origins, documents, annotated if is_whole else None
+    )

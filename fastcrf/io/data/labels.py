@@ -1,15 +1,19 @@
 """What the flags say of labels: their names, their scheme, and which are not known."""
 
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 from fastcrf.core.arrays import split_runs
-from fastcrf.core.spans import labels_of, scheme_name, spans_in
-from fastcrf.core.spelling import spelling_with_runs
+from fastcrf.core.spans import SpanRules, labels_of, scheme_name, spans_in, stacked
+from fastcrf.core.spelling import spelling_of, spelling_with_runs
+from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.labels import Label, Labels, number_labels
 from fastcrf.io.data.batch import Batch
 from fastcrf.io.data.layout.request import JOINER, Request
 from fastcrf.utils import flatten
+
+_MOST_STACKS = 128
 
 
 def _mapped(labels: Labels, entries: list[Any]) -> Labels:
@@ -62,19 +66,48 @@ def with_names(batch: Batch, names: Sequence[str]) -> Batch:
 
 
 def relabelled(batches: Iterable[Batch], request: Request) -> Iterator[Batch]:
-    """Apply --relabel and --partial."""
-    if request.relabel and request.partial:
-        raise ValueError("--relabel needs every label, so it cannot go with --partial")
+    """Apply --relabel and --partial. For --nested, spans of any columns are stacked in one way."""
+    if (request.relabel or request.nested) and request.partial:
+        flag = "--relabel" if request.relabel else "--nested"
+        raise ValueError(f"{flag} needs every label, so it cannot go with --partial")
     scheme, seen = request.relabel and scheme_name(request.relabel), set[Label]()
     for batch in batches:
-        if batch.labels is not None and scheme:
+        is_restacked = request.keeps_nested and batch.texts is None and len(batch.lines)
+        if batch.labels is not None and (scheme or is_restacked):
             seen.update(batch.labels.classes)
             with batch.locating_errors():
                 y = split_runs(batch.labels.per_token(), batch.starts)
                 spans = spans_in(y, None, spelling_with_runs(seen))
-            rows = (labels_of(*pair, scheme) for pair in zip(spans, map(len, y), strict=True))
+            rows = (
+                labels_of(*pair, scheme or "IOB2") for pair in zip(spans, map(len, y), strict=True)
+            )
             batch.labels = number_labels(flatten(rows))
         elif batch.labels is not None and request.partial:
             has_parts = len(batch.layout.roles.labels) > 1 or request.label_parts == JOINER
             batch.labels = partly_known(batch.labels, has_parts)
         yield batch
+
+
+def with_fewer_layers(corpus: EncodedCorpus) -> EncodedCorpus:
+    """Drop the outermost layers of stacked labels, down to two, while there are too many labels.
+
+    Time grows with the labels, and most of the deepest stacks are too rare to be learnt.
+    """
+    if (labels := corpus.labels) is None:
+        return corpus
+    spelling = spelling_of(labels.classes)
+    layers, stacks = spelling.layers(labels.classes), list(labels.classes)
+    while len(set(stacks)) > _MOST_STACKS and len(layers) > 2:
+        layers.pop()
+        stacks = [stacked(list(stack), spelling.outside) for stack in zip(*layers, strict=True)]
+    if len(layers) == spelling.n_layers:
+        return corpus
+    fewer = _mapped(labels, [*stacks, *labels.entries()[len(stacks) :]])
+    n_all, n_kept = (len(SpanRules(y.classes).spans(y.ids, corpus.starts)) for y in (labels, fewer))
+    warnings.warn(
+        f"{n_all - n_kept:,} of {n_all:,} spans lie around {len(layers)} layers of others, and are "
+        f"not learnt, since they would take {len(stacks)} labels in place of {len(fewer.classes)}; "
+        "--all-layers keeps them, and is slower",
+        stacklevel=1,
+    )
+    return corpus.with_labels(fewer)

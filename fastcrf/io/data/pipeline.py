@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcrf.core.atomic import StrPath
+from fastcrf.core.spelling import spelling_of
 from fastcrf.core.text_files import Block
 from fastcrf.features.encoded import Schema
 from fastcrf.features.extractors.base import layout_of
 from fastcrf.features.extractors.file_layout import FileLayout
+from fastcrf.features.extractors.splitting import name_of, split_for
 from fastcrf.features.extractors.token_table import Table
-from fastcrf.features.extractors.tokeniser import FINE, ORDINARY
+from fastcrf.features.extractors.tokeniser import AT_BLANKS, FINE, ORDINARY
 from fastcrf.features.labels import Label
 from fastcrf.features.vocabulary import Columns, Vocabulary
 from fastcrf.io.data.batch import Batch
@@ -22,6 +24,7 @@ from fastcrf.io.data.labels import relabelled, with_names
 from fastcrf.io.data.layout.request import Request
 from fastcrf.io.data.opening import read_batches
 from fastcrf.io.data.paths import sources_of
+from fastcrf.io.data.pieces import in_pieces
 from fastcrf.io.data.retokenising import blanks_inside, retokenised, with_fitting_tokeniser
 from fastcrf.lattice.weights import Weights
 
@@ -55,10 +58,12 @@ def read_afresh(paths: Iterable[StrPath], request: Request, are_alike: bool = Tr
     if layout and layout.retokenised_at:
         remarks.append("an underscore inside a token counts as a blank")
     if layout and request.tokeniser is None:
-        version, batches = with_fitting_tokeniser(batches)
+        version, batches = with_fitting_tokeniser(batches, request.nested)
         layout = layout._replace(tokeniser=version)
         if version == FINE:
             remarks.append("spans often end inside words, so the finer tokeniser 2 cuts the text")
+        elif version == AT_BLANKS:
+            remarks.append("spans end at blanks, so tokeniser 3 cuts the text only there")
     return Reading(_finished(batches, _like(layout, request)), head[-1], layout, remarks)
 
 
@@ -79,6 +84,8 @@ def _to_store(first: Batch, request: Request) -> FileLayout | None:
         label_names=request.label_names,
         tokeniser=request.tokeniser or ORDINARY,
         retokenised_at=blanks_inside(X) if request.retokenise else None,
+        split=name_of(request.split),
+        is_nested=request.nested,
     )
 
 
@@ -104,7 +111,9 @@ def read_for(
         classes=frozenset(map(str, model.classes if isinstance(model, Weights) else ())),
         trims_attributes=layout is None and _lacks_padded_names(model.columns),
     )
-    batches = _read(sources_of(paths, request), request)
+    # Stacks that were made in Python leave no trace in the layout, but call for nested texts too.
+    for_texts = replace(request, nested=request.nested or spelling_of(request.classes).n_layers > 1)
+    batches = _read(sources_of(paths, request), for_texts)
     return _finished((_fitting(batch, request) for batch in batches), request)
 
 
@@ -119,7 +128,9 @@ def _finished(batches: Iterable[Batch], request: Request) -> Iterator[Batch]:
     """Apply the flags that change labels or tokens, or what the model remembers of them."""
     layout = request.trained or FileLayout()
     named = (with_names(batch, request.label_names or layout.label_names) for batch in batches)
-    return relabelled(_cut_as_in_training(named, layout), request)
+    for batch in relabelled(_cut_as_in_training(named, layout), request):
+        split = split_for(layout.split, request.split) if batch.texts else None
+        yield in_pieces(batch, split, spares_spans=not request.classes) if split else batch
 
 
 def _cut_as_in_training(batches: Iterable[Batch], layout: FileLayout) -> Iterator[Batch]:

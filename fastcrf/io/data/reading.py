@@ -2,14 +2,17 @@
 
 import operator
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from fastcrf.core.arrays import split_runs
 from fastcrf.core.atomic import StrPath
-from fastcrf.features.extractors.agreement import FineTokens
-from fastcrf.features.extractors.tokeniser import FINE, VERSIONS
+from fastcrf.features.extractors.agreement import CutTokens
+from fastcrf.features.extractors.file_layout import FileLayout
+from fastcrf.features.extractors.splitting import check_split
+from fastcrf.features.extractors.tokeniser import ORDINARY, VERSIONS
 from fastcrf.features.labels import Label
+from fastcrf.io.data.batch import Batch
 from fastcrf.io.data.formats.table import BY_NAME
 from fastcrf.io.data.layout.request import Choice, Request
 from fastcrf.io.data.pipeline import read_afresh
@@ -26,6 +29,8 @@ def read(
     skip_bad: bool = False,
     tokeniser: int | None = None,
     span_keys: Iterable[int | str] | str | None = None,
+    nested: bool = False,
+    split: str | Callable[[str], Any] | None = None,
 ) -> tuple[list[list[Any]], list[list[Label]] | None]:
     """Read labelled sequences from a file, which may be gzipped.
 
@@ -38,8 +43,8 @@ def read(
         Also a folder of brat's files.
     format : str, optional
         One of "conll", "conllu", "crfsuite", "jsonl", "json", "csv", "tsv", "inline", "parallel",
-        "brat", "pubtator", "parquet" and "wapiti", which are detected by default, or "text", which
-        is raw text with a sequence per line.
+        "brat", "pubtator", "parquet", "wapiti" and "xml", which are detected by default, or "text",
+        which is raw text with a sequence per line.
     encoding : str, optional
         Needed only if the file is not UTF-8, UTF-16 or UTF-32.
     label_column : int or str, optional
@@ -50,11 +55,17 @@ def read(
         The inputs, by number or name, the word first.
     skip_bad : bool, default=False
         Leave out each sequence with a flaw, and warn of how many, in place of refusing the file.
-    tokeniser : {1, 2}, optional
+    tokeniser : {1, 2, 3}, optional
         What cuts raw text. By default 1, or the finer 2 if spans often end inside 1's tokens.
+        3 cuts only at blanks.
     span_keys : tuple, optional
         The keys or places of a span's start, end and label, such as ``("from", "to", "kind")`` or
         ``(2, 3, 1)``. Add "tokens" if they count tokens, and "inclusive" if the end is inside.
+    nested : bool, default=False
+        Keep spans that lie inside others, in stacked labels such as ``B-LOC|I-ORG``.
+    split : {"lines", "paragraphs", "sentences", "none"} or callable, optional
+        Cut each text into sequences, but never inside a span. A function returns a text's pieces,
+        or their ``(start, end)``. A model that is fitted on the result remembers the choice.
 
     Returns
     -------
@@ -73,7 +84,8 @@ def read(
     if format not in (None, *BY_NAME):
         raise ValueError(f"format must be one of {', '.join(BY_NAME)}, not {format!r}")
     if tokeniser not in (None, *VERSIONS):
-        raise ValueError(f"tokeniser must be 1 or 2, not {tokeniser!r}")
+        raise ValueError(f"tokeniser must be 1, 2 or 3, not {tokeniser!r}")
+    check_split(split)
     keys = span_keys.split(",") if isinstance(span_keys, str) else map(str, span_keys or ())
     request = Request(
         format,
@@ -83,12 +95,13 @@ def read(
         tuple(keys),
         skip_bad=skip_bad,
         tokeniser=tokeniser,
+        nested=nested,
+        split=split,
     )
     (batches, _, layout, _), survey = read_afresh([path], request), Survey()
     for batch in batches:
         survey.add(batch)
-        is_fine = layout and layout.tokeniser == FINE and batch.texts
-        X += map(FineTokens, batch.sequences()) if is_fine else batch.sequences()
+        X += _sequences(batch, layout or FileLayout(), len(X))
         if batch.labels is not None:
             y += split_runs(batch.labels.per_token(), batch.starts)
         if y and len(y) != len(X) and len(batch.lines):
@@ -98,6 +111,20 @@ def read(
     survey.refuse_if_all_skipped()
     survey.warn(stacklevel=2)
     return X, y if len(y) == len(X) else None
+
+
+def _sequences(batch: Batch, layout: FileLayout, first: int) -> list[list[Any]]:
+    """Return plain lists, unless a model that is fitted on them must know how they were cut."""
+    if layout.split is None and not (batch.texts and layout.tokeniser != ORDINARY):
+        return batch.sequences()
+    marked, number = list[Any](), first
+    for s, tokens in enumerate(map(CutTokens, batch.sequences())):
+        number = number if batch.texts and batch.texts[s].is_continued else first + s
+        tokens.split = layout.split
+        tokens.tokeniser = layout.tokeniser if batch.texts else None
+        tokens.document = (batch.name, number) if layout.split else None
+        marked.append(tokens)
+    return marked
 
 
 def _chosen(columns: Any) -> tuple[Choice, ...]:

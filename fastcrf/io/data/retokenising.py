@@ -13,7 +13,7 @@ from fastcrf.core.arrays import Array, split_runs, starts_of
 from fastcrf.core.spans import TokenSpan, find_spans, labels_of, spans_in
 from fastcrf.core.spelling import mostly_span_labels, spelling_of
 from fastcrf.features.extractors.token_table import Table, table_of
-from fastcrf.features.extractors.tokeniser import FINE, ORDINARY, token_bounds
+from fastcrf.features.extractors.tokeniser import AT_BLANKS, FINE, ORDINARY, token_bounds
 from fastcrf.features.labels import number_labels
 from fastcrf.io.data.batch import Batch, RawText, Words
 from fastcrf.io.data.formats.offsets import cut_again
@@ -24,10 +24,11 @@ _LEAST_JOINED = 0.03  # the share of the tokens that must have an underscore
 _JOINED = re.compile(r"[^\W\d_]_[^\W\d_]")  # two letters with an underscore between
 
 
-def with_fitting_tokeniser(batches: Iterable[Batch]) -> tuple[int, Iterator[Batch]]:
+def with_fitting_tokeniser(batches: Iterable[Batch], nested: bool) -> tuple[int, Iterator[Batch]]:
     """Choose the fine tokeniser if the first spans often end inside the ordinary one's tokens.
 
-    Return its version, and all batches as it cuts them.
+    Fields in XML are cut at blanks, as such data usually is, if their bounds allow it.
+    Return the version, and all batches as it cuts them.
     """
     batches, head, n_spans, n_tokens, gain = iter(batches), [], 0, 0, 0
     for batch in batches:
@@ -39,11 +40,26 @@ def with_fitting_tokeniser(batches: Iterable[Batch]) -> tuple[int, Iterator[Batc
         n_tokens += len(batch.lines)
         if n_spans >= _SAMPLE_SPANS or n_tokens >= _SAMPLE_TOKENS or (n_tokens and not batch.texts):
             break
-    if gain <= _LEAST_GAIN * n_spans:
-        return ORDINARY, chain(head, batches)
-    return FINE, (
-        cut_again(batch, FINE) if batch.texts else batch for batch in chain(head, batches)
+    version = FINE if gain > _LEAST_GAIN * n_spans else ORDINARY
+    fields = [
+        raw for batch in head if batch.layout.roles.format == "xml" for raw in batch.texts or ()
+    ]
+    if fields and _fit_blanks(fields):
+        version = AT_BLANKS
+    if version == ORDINARY:
+        return version, chain(head, batches)
+    return version, (
+        cut_again(batch, version, nested) if batch.texts else batch
+        for batch in chain(head, batches)
     )
+
+
+def _fit_blanks(texts: list[RawText]) -> bool:
+    """Say if spans end at blanks, and most pieces between blanks are no whole sentences."""
+    cut = [list(token_bounds(raw.text, AT_BLANKS)) for raw in texts]
+    n_missed = sum(map(_n_missed, texts, cut))
+    is_spaced = 3 * sum(map(len, cut)) > sum(len(raw.bounds) for raw in texts)
+    return is_spaced and n_missed <= _LEAST_GAIN * sum(len(raw.spans) for raw in texts)
 
 
 def _n_missed(raw: RawText, bounds: list[tuple[int, int]]) -> int:

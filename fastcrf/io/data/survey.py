@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from fastcrf.core.columns import is_tag
-from fastcrf.core.spans import SCHEMES, allows, fits
-from fastcrf.core.spelling import OUTSIDE, bare, mostly_span_labels, odd_labels, spelling_of
+from fastcrf.core.spans import SCHEMES, allowed_steps, fits
+from fastcrf.core.spelling import bare, mostly_span_labels, odd_labels, spelling_of
 from fastcrf.features.labels import Labels
 from fastcrf.features.sources.coverage import Coverage
 from fastcrf.io.data.batch import Batch
@@ -241,7 +241,8 @@ class Survey:
             return
         named = [label for label in counts if isinstance(label, (str, int))]
         intended = {}
-        for pair in combinations(named, 2):
+        are_stacks = spelling_of(named).n_layers > 1  # of which many are rare, and nearly alike
+        for pair in () if are_stacks else combinations(named, 2):
             rare, usual = pair if counts[pair[0]] < counts[pair[1]] else pair[::-1]
             if _is_typo_of(str(rare), str(usual), counts[rare], counts[usual]):
                 intended[rare] = usual
@@ -257,14 +258,14 @@ class Survey:
         if not self._transitions or len(self._labels) > _MANY_LABELS:
             return
         spelling = spelling_of(self._labels)
-        tags = {label: tag for label in self._labels if (tag := spelling.tag(label))}
-        schemes = [s for s in SCHEMES if all(fits(label, s, spelling) for label in tags)]
-        tags[_BOUND] = OUTSIDE
-        pairs = [step for step in self._transitions if step[0] in tags and step[1] in tags]
-        broken = {
-            scheme: [(a, b) for a, b in pairs if not allows(tags[a], tags[b], scheme)]
-            for scheme in sorted(schemes, key=lambda scheme: scheme.endswith("1"))
-        }
+        labels = [label for label in self._labels if spelling.tag(label)]
+        schemes = [s for s in SCHEMES if all(fits(label, s, spelling) for label in labels)]
+        places = {label: number for number, label in enumerate([*labels, _BOUND])}
+        pairs = [step for step in self._transitions if step[0] in places and step[1] in places]
+        broken = {}
+        for scheme in sorted(schemes, key=lambda scheme: scheme.endswith("1")):
+            allowed = allowed_steps(labels, scheme, spelling)
+            broken[scheme] = [(a, b) for a, b in pairs if not allowed[places[a], places[b]]]
         totals = {
             scheme: sum(self._transitions[step] for step in illegal)
             for scheme, illegal in broken.items()

@@ -20,7 +20,13 @@ from fastcrf.kernels.chain.transitions import (
     row_for,
     sequence_rows,
 )
-from fastcrf.kernels.chain.workspace import Trellis, Workspace, chunk_log_trellis, chunk_trellis
+from fastcrf.kernels.chain.workspace import (
+    LogTrellis,
+    Trellis,
+    Workspace,
+    chunk_log_trellis,
+    chunk_trellis,
+)
 from fastcrf.kernels.learn.potentials import TOKEN_BLOCK
 
 
@@ -34,6 +40,9 @@ class Posterior(NamedTuple):
     pairs_per_token: bool
     state_outputs: Array  # the column of `marginals` that each state adds to
     edge_outputs: Array  # the column of `pairs` that each edge of `Transitions.into` adds to
+    # (2, tokens, states): p(i at t-1, j at t) = factors[0, t-1, i] * M[i, j] * factors[1, t, j].
+    # For a sequence that was done in log space, they are logs, to be added to the step's score.
+    factors: Array
 
 
 @view_step
@@ -126,6 +135,10 @@ def scaled_posteriors(
         if scaled.backward(1.0, transitions, trellis, lanes) and log_z > -math.inf:
             out.log_z[s] = log_z
             _add_marginals(trellis.marginals, out, first)
+            for t in range(last - first if out.factors.size else 0):
+                for j in range(out.factors.shape[2]):
+                    out.factors[0, first + t, j] = get(trellis.alpha, (t, j))
+                    out.factors[1, first + t, j] = get(trellis.carry, (t, j))
             if len(out.pairs):
                 pairs = _pair_rows(out, scores.starts, s)
                 if out.pairs_per_token or trellis.steps.size:
@@ -133,6 +146,17 @@ def scaled_posteriors(
                 else:
                     pending = work.pending[chunk : chunk + 1]
                     _add_summed_pairs(transitions, trellis, pending, out.edge_outputs, pairs, lanes)
+
+
+@step
+def _set_log_factors(emissions: Array, trellis: LogTrellis, factors: Array, first: int) -> None:
+    """`factors[1, t, 0]` holds at first what the forward pass subtracted from row t of alpha."""
+    for t in range(len(emissions)):
+        top, mass = logspace.hold(trellis.alpha, t, trellis.beta, trellis.spare)
+        log_total = factors[1, first + t, 0] + top + math.log(mass)
+        for j in range(factors.shape[2]):
+            factors[0, first + t, j] = trellis.alpha[t, j]
+            factors[1, first + t, j] = emissions[t, j] + trellis.beta[t, j] - log_total
 
 
 @chunked
@@ -151,7 +175,11 @@ def exact_posteriors(
         trellis = chunk_log_trellis(work, chunk, last - first)
         out.log_z[s] = logspace.forward(emissions, transition_scores, transitions.into, trellis)
         if len(out.marginals) + len(out.pairs) and out.log_z[s] > -math.inf:
+            for t in range(last - first if out.factors.size else 0):
+                out.factors[1, first + t, 0] = trellis.shifts[t]  # which `backward` overwrites
             logspace.backward(emissions, transition_scores, transitions.out_of, trellis)
+            if out.factors.size:
+                _set_log_factors(emissions, trellis, out.factors, first)
             marginals = trellis.beta  # each row is read before it is written
             logspace.token_marginals(1.0, trellis, marginals)
             _add_marginals(marginals, out, first)

@@ -6,7 +6,6 @@ Every sequence given to these kernels must have an allowed path.
 """
 
 import math
-from typing import NamedTuple
 
 from fastcrf.core.arrays import Array
 from fastcrf.jit.decorators import inline_step, step
@@ -15,14 +14,6 @@ from fastcrf.kernels.chain import logspace
 from fastcrf.kernels.chain.logspace import LINEAR, TERMS, hold, weigh_edges
 from fastcrf.kernels.chain.transitions import OTHER, Scores, Transitions, sequence_rows
 from fastcrf.kernels.chain.workspace import LogTrellis, Workspace, chunk_log_trellis
-
-
-class SpanRules(NamedTuple):
-    """How states mark spans."""
-
-    labels: Array  # the label of each state
-    kinds: Array  # per label, a number for its kind of span
-    continues: Array  # (labels, labels): does the second extend the span of the first?
 
 
 @step
@@ -77,30 +68,17 @@ def _entropy_term(p: float) -> float:
 
 
 @step
-def _walk(
-    emissions: Array,
-    transition_scores: Array,
-    transitions: Transitions,
-    trellis: LogTrellis,
-    rules: SpanRules,
-    path: Array,
-    out: Array,
+def _entropy(
+    emissions: Array, transition_scores: Array, transitions: Transitions, trellis: LogTrellis
 ) -> float:
-    """Return the entropy. At each span's last token in `path`, set `out` to its probability.
-
-    Row t of alpha becomes `marginals`: p(state j at t). Row t of beta, once it has been used,
-    becomes `in_span`: the probability of state j at t, and that a span of the same kind as the one
-    that `path` has at t began at the same token and has not ended since.
-    """
-    edges, (marginals, in_span, _, spare, _) = transitions.out_of, trellis
+    """H = H(first state) + the sum over t and i of p(i at t-1) * H(state at t | i at t-1)."""
+    edges, (marginals, _, _, spare, _) = transitions.out_of, trellis  # in alpha's rows
     logspace.backward(emissions, transition_scores, edges, trellis)
     entropy = 0.0
     for t in range(len(emissions)):
         _, mass = hold(trellis.beta, t, emissions, spare)
-        kind = rules.kinds[path[t]]
         for j in range(marginals.shape[1]):
             marginals[t, j] = spare[LINEAR, j] / mass if t == 0 else 0.0
-            in_span[t, j] = marginals[t, j] * (rules.kinds[rules.labels[j]] == kind)
             entropy += _entropy_term(marginals[t, j])
         for i in range(marginals.shape[1] if t > 0 else 0):
             if marginals[t - 1, i] == 0:
@@ -110,42 +88,16 @@ def _walk(
                 j, p = edges.table[edges.starts[i] + n, OTHER], spare[TERMS, n] / mass
                 marginals[t, j] += marginals[t - 1, i] * p
                 entropy += marginals[t - 1, i] * _entropy_term(p)
-                goes_on = rules.continues[rules.labels[i], rules.labels[j]]
-                if rules.continues[path[t - 1], path[t]]:
-                    in_span[t, j] += in_span[t - 1, i] * p * goes_on
-                elif not goes_on:
-                    out[t - 1] += in_span[t - 1, i] * p
-                    in_span[t, j] += (
-                        marginals[t - 1, i] * p * (rules.kinds[rules.labels[j]] == kind)
-                    )
-    for j in range(marginals.shape[1]):
-        out[-1] += in_span[-1, j]
     return entropy
 
 
 @chunked
-def entropies_and_spans(
-    chunk: int,
-    scores: Scores,
-    transitions: Transitions,
-    work: Workspace,
-    rules: SpanRules,
-    paths: Array,
-    out: tuple[Array, Array],
+def entropies(
+    chunk: int, scores: Scores, transitions: Transitions, work: Workspace, out: Array
 ) -> None:
-    """Fill the entropy per sequence, and per token the probability of the span that ends there."""
     for s in range(work.cuts[chunk], work.cuts[chunk + 1]):
         first, last = scores.starts[s], scores.starts[s + 1]
         if first < last:
-            tokens, trellis = slice(first, last), chunk_log_trellis(work, chunk, last - first)
-            emissions = scores.emissions[tokens]
+            trellis = chunk_log_trellis(work, chunk, last - first)
             transition_scores = sequence_rows(scores.transition_scores, first, last)
-            out[0][s] = _walk(
-                emissions,
-                transition_scores,
-                transitions,
-                trellis,
-                rules,
-                paths[tokens],
-                out[1][tokens],
-            )
+            out[s] = _entropy(scores.emissions[first:last], transition_scores, transitions, trellis)

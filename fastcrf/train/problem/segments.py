@@ -41,6 +41,8 @@ def segment_labels(labels: Labels, starts: Array, max_length: int | None) -> tup
         raise SequenceValueError(
             *locate(starts, int((labels.ids < 0).argmax())), "SemiCRF needs every label"
         )
+    if max_length != 1 and spelling_of(labels.classes).n_layers > 1:
+        raise ValueError("SemiCRF cannot learn nested spans, as in B-LOC|I-ORG; use CRF")
     marked = are_segment_labels(labels.classes, max_length)
     tags = map(letter_spelling(labels.classes).tag, labels.classes)
     is_bare = spelling_of(labels.classes).style == "bare"

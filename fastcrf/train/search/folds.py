@@ -8,10 +8,14 @@ from typing import Any
 import numpy as np
 
 from fastcrf.core.arrays import Array, int64_range, starts_of
+from fastcrf.core.spans import TokenSpan
 from fastcrf.features.encoded import EncodedCorpus
 
 _N_FOLDS = 5
 _TOKENS_FOR_THREE, _TOKENS_FOR_ONE = 100_000, 1_000_000
+
+# Per sequence: its spans as they were annotated, some of which its labels may not hold.
+Annotated = list[list[TokenSpan]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,9 +23,12 @@ class Fold:
     training_weights: Array  # per sequence of the whole corpus; 0 leaves it out
     held_out: EncodedCorpus
     held_out_weights: Array
+    annotated: Annotated | None = None  # of the held-out sequences
 
 
-def dev_fold(corpus: EncodedCorpus, weights: Array, dev: EncodedCorpus) -> Fold:
+def dev_fold(
+    corpus: EncodedCorpus, weights: Array, dev: EncodedCorpus, annotated: Annotated | None = None
+) -> Fold:
     if not _labelled_tokens(dev).any():
         raise ValueError("there are no labelled tokens in the held-out data")
     assert corpus.schema.labels and dev.schema.labels
@@ -29,11 +36,11 @@ def dev_fold(corpus: EncodedCorpus, weights: Array, dev: EncodedCorpus) -> Fold:
         raise ValueError(
             f"the held-out data has none of the training labels, only others such as {classes[0]!r}"
         )
-    return Fold(weights, dev, np.ones(len(dev)))
+    return Fold(weights, dev, np.ones(len(dev)), annotated)
 
 
 def cross_validation_folds(
-    corpus: EncodedCorpus, weights: Array, cv: Any, groups: Any
+    corpus: EncodedCorpus, weights: Array, cv: Any, groups: Any, annotated: Annotated | None = None
 ) -> list[Fold]:
     """Cut a corpus as `cv` says: None, a number of folds, a splitter, or (train, test) indices."""
     sizes = _labelled_tokens(corpus) * (weights > 0)
@@ -56,12 +63,20 @@ def cross_validation_folds(
                 raise ValueError(f"fold {number} of cv has no labelled tokens to {purpose}")
         test = test[sizes[test] > 0]
         repeats = np.bincount(train, minlength=len(corpus))
-        folds.append(Fold(weights * repeats, corpus.take(test), weights[test]))
+        spans = annotated and [annotated[s] for s in test.tolist()]
+        folds.append(Fold(weights * repeats, corpus.take(test), weights[test], spans))
     if not folds:
         raise ValueError(
             "cv gives no folds; if it is a generator that was used before, pass a list"
         )
     return folds
+
+
+def by_document(documents: list[Any], cv: Any) -> list[Any] | None:
+    """Return each sequence's document as its group, unless they are too few for the folds."""
+    n_folds = _N_FOLDS if cv is None else cv
+    is_enough = isinstance(n_folds, numbers.Integral) and len(set(documents)) >= int(n_folds)
+    return documents if is_enough and None not in documents else None
 
 
 def _labelled_tokens(corpus: EncodedCorpus) -> Array:

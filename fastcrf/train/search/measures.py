@@ -1,6 +1,7 @@
 """Scores a model on a fold's held-out part. More is better."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,12 +9,12 @@ import numpy as np
 
 from fastcrf.core.accuracy import Agreement
 from fastcrf.core.arrays import Array, split_runs
-from fastcrf.core.spans import span_rules
+from fastcrf.core.spans import SpanRules
 from fastcrf.core.spelling import are_plain, have_spans
 from fastcrf.features.labels import Label, Labels
 from fastcrf.lattice.weights import Weights
 from fastcrf.predict.lattice_builder import LatticeBuilder
-from fastcrf.train.search.folds import Fold
+from fastcrf.train.search.folds import Annotated, Fold
 
 
 class Measure(NamedTuple):
@@ -27,10 +28,7 @@ class _Decoded(NamedTuple):
     predicted: Array  # per token, a number in `classes`
     starts: Array
     weights: Array  # per sequence
-
-    @property
-    def token_weights(self) -> Array:
-        return np.repeat(self.weights, np.diff(self.starts))
+    annotated: Annotated | None
 
     @property
     def agreement(self) -> Agreement:
@@ -49,24 +47,27 @@ def _span_f1(decoded: _Decoded) -> float:
     """Micro-averaged, as in `metrics`. A token without one sure label is in no span."""
     gold, starts = decoded.gold, decoded.starts
     classes = list(dict.fromkeys([*gold.classes, *decoded.classes]))
-    names, continues = span_rules(classes)
-    kinds = np.array([-1 if name is None else names.index(name) for name in names] + [-1])
-    joins = np.pad(np.array(continues), (0, 1))
+    rules, weights = SpanRules(classes), decoded.weights.tolist()
+    # Each unsure token is made a sequence of its own, and its span is then dropped.
+    unsure = np.flatnonzero(gold.ids < 0)
+    bounds = np.concatenate((starts, unsure, unsure + 1))
 
-    def spans(labels: Array) -> Array:
-        """Return, at each span's first token, a number above 0 for its end and its kind."""
-        labels = np.where(gold.ids >= 0, labels, -1)
-        is_bound = np.concatenate(([True], ~joins[labels[:-1], labels[1:]], [True]))
-        is_bound[starts] = True
-        bounds, codes = np.flatnonzero(is_bound), np.zeros(len(labels), np.int64)
-        kind = kinds[labels[bounds[:-1]]]
-        codes[bounds[:-1]] = np.where(kind >= 0, bounds[1:] * len(kinds) + kind, 0)
-        return codes
+    def spans(labels: Array) -> set[tuple[int, int, int, Any]]:
+        rows = rules.spans(labels, bounds)
+        rows = rows[gold.ids[rows[:, 0]] >= 0]
+        sequences = np.searchsorted(starts, rows[:, 0], side="right") - 1
+        rows[:, :2] -= starts[sequences, np.newaxis]
+        pairs = zip(sequences.tolist(), rows.tolist(), strict=True)
+        return {(s, first, end, rules.names[kind]) for s, (first, end, kind) in pairs}
 
-    places = np.array([classes.index(label) for label in decoded.classes])
-    true, found, weights = spans(gold.ids), spans(places[decoded.predicted]), decoded.token_weights
-    total = weights[true > 0].sum() + weights[found > 0].sum()
-    return float(2 * weights[(true > 0) & (true == found)].sum() / total) if total else 0.0
+    found = spans(np.array(list(map(classes.index, decoded.classes)))[decoded.predicted])
+    true = spans(gold.ids.clip(0))
+    if decoded.annotated:
+        true = {(s, *span) for s, own in enumerate(decoded.annotated) for span in own}
+    n_true, n_found, n_right = (
+        math.fsum(weights[span[0]] for span in side) for side in (true, found, true & found)
+    )
+    return 2 * n_right / (n_true + n_found) if n_right else 0.0
 
 
 _BUILT_IN = {"span_f1": _span_f1, "accuracy": _accuracy, "sequence_accuracy": _sequence_accuracy}
@@ -96,4 +97,8 @@ def _score(rule: Callable[[_Decoded], float], n_threads: int, model: Weights, fo
         return split_runs(lattice.whole().best_labels(), lattice.starts)
 
     predicted = np.concatenate(LatticeBuilder(model).run(corpus, decode, n_threads))
-    return rule(_Decoded(gold, model.classes, predicted, corpus.starts, fold.held_out_weights))
+    return rule(
+        _Decoded(
+            gold, model.classes, predicted, corpus.starts, fold.held_out_weights, fold.annotated
+        )
+    )

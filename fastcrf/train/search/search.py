@@ -10,7 +10,7 @@ from fastcrf.lattice.constraints import fixed_scores
 from fastcrf.train.fitter import Fitter
 from fastcrf.train.problem.class_weight import label_offsets
 from fastcrf.train.search.fold_fitter import FoldFitter
-from fastcrf.train.search.folds import cross_validation_folds, dev_fold
+from fastcrf.train.search.folds import Annotated, cross_validation_folds, dev_fold
 from fastcrf.train.search.measures import Measure, built_in_measure
 from fastcrf.train.search.results import Findings, findings_of
 from fastcrf.train.search.space import Point, penalty_grid, search_space
@@ -37,8 +37,12 @@ class Search:
         dev: EncodedCorpus | None = None,
         groups: Any = None,
         cluster: RemoteData | None = None,
+        annotated: Annotated | None = None,
     ) -> Findings:
-        """Search on `dev`, or else by cross-validation. "scoring" may be a `Measure`."""
+        """Search on `dev`, or else by cross-validation. "scoring" may be a `Measure`.
+
+        `annotated` is of the data that is scored.
+        """
         params, labels = self._params, corpus.labels
         if labels is None or not labels.classes:
             raise ValueError("tuning needs labelled data: pass y, or a corpus built with y")
@@ -50,9 +54,9 @@ class Search:
             measure = built_in_measure(measure, labels.classes, self.fitter.n_threads)
         weights = sequence_weights(sample_weight, len(corpus))
         if dev is None:
-            folds = cross_validation_folds(corpus, weights, params.get("cv"), groups)
+            folds = cross_validation_folds(corpus, weights, params.get("cv"), groups, annotated)
         elif params.get("cv") is None and groups is None:
-            folds = [dev_fold(corpus, weights, dev)]
+            folds = [dev_fold(corpus, weights, dev, annotated)]
         else:
             raise ValueError("X_dev takes the place of cv and groups; pass it or them")
 

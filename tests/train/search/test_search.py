@@ -25,7 +25,9 @@ def decoded(gold, predicted, weights=None):
     starts = np.cumsum([0, *map(len, gold)])
     found = encode_labels(predicted, starts)
     weights = np.ones(len(gold)) if weights is None else np.array(weights, float)
-    return measures._Decoded(encode_labels(gold, starts), found.classes, found.ids, starts, weights)
+    return measures._Decoded(
+        encode_labels(gold, starts), found.classes, found.ids, starts, weights, None
+    )
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.UndefinedMetricWarning")

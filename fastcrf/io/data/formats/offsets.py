@@ -3,10 +3,10 @@
 import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
-from fastcrf.core.spans import labels_of
+from fastcrf.core.spans import in_layers, labels_of
 from fastcrf.features.extractors.token_table import table_of
 from fastcrf.features.extractors.tokeniser import token_bounds
 from fastcrf.features.labels import number_labels
@@ -16,14 +16,16 @@ from fastcrf.io.data.formats.counting import Bounds, Misfit, in_characters
 from fastcrf.io.data.formats.marks import Mark
 from fastcrf.io.data.layout.request import MAX_SEQUENCE_TOKENS, Layout, Request
 
+_MOST_LAYERS = 4  # each further one adds many labels, for very few spans
 _SEARCHED = 100  # characters beyond a token's given place in which its text is looked for
 _HAS_GAPS = "a span with gaps was taken for several"
 _REJECTED = "a record that is rejected, ignored or not annotated was skipped"
 _NO_TOKEN = "a span holds no token, and was left out"
-_OVERLAPS = "a span overlaps one that is no shorter, and was left out"
+_OVERLAPS = "a span overlaps one that is no shorter, and was left out; --nested keeps it"
+_TOO_DEEP = f"a span nests or crosses where {_MOST_LAYERS} others do already, and was left out"
 _SHARES = "a span lies in the same token as another, and was left out"
 _WIDENED = "a span does not fall on token bounds, and was widened to them"
-_LABELLING_NOTES = _NO_TOKEN, _OVERLAPS, _SHARES, _WIDENED
+_LABELLING_NOTES = _NO_TOKEN, _OVERLAPS, _TOO_DEEP, _SHARES, _WIDENED
 
 
 def read(
@@ -68,12 +70,12 @@ def read(
             spans = sorted({_trimmed(mark, text) for mark in marks})
             texts.append(RawText(text, bounds, spans, line, has_own_tokens))
             records.append(found.record)
-        batch = _batch(layout, texts, notes, has_labels or not texts)
+        batch = _batch(layout, texts, notes, has_labels or not texts, request.keeps_nested)
         batch.records = None if layout.is_one_text else records
         yield batch
 
 
-def cut_again(batch: Batch, version: int) -> Batch:
+def cut_again(batch: Batch, version: int, nested: bool) -> Batch:
     """Return a batch of texts as another version of the tokeniser cuts and labels them."""
     texts = [
         raw if raw.has_own_tokens else raw._replace(bounds=_tokenised(raw.text, version))
@@ -81,20 +83,19 @@ def cut_again(batch: Batch, version: int) -> Batch:
     ]
     notes = Notes()
     notes.update({note: at for note, at in batch.notes.items() if note not in _LABELLING_NOTES})
-    again = _batch(batch.layout, texts, notes, batch.labels is not None)
+    again = _batch(batch.layout, texts, notes, batch.labels is not None, nested)
     again.records, again.flaws, again.name = batch.records, batch.flaws, batch.name
     return again
 
 
 def _batch(
-    layout: Layout, texts: list[RawText], notes: Notes | None = None, has_labels: bool = False
+    layout: Layout, texts: list[RawText], notes: Notes, has_labels: bool, nested: bool
 ) -> Batch:
     cells, lines, labels = list[bytes](), list[int](), list[str]()
-    notes = Notes() if notes is None else notes
-    for text, bounds, spans, line, _ in texts:
+    for text, bounds, spans, line, *_ in texts:
         cells += [text[start:end].encode(errors="replace") for start, end in bounds]
         lines += _lines_of(text, bounds) if layout.is_one_text else [line] * len(bounds)
-        labels += _labels(spans, bounds, notes, line) if has_labels else ()
+        labels += _labels(spans, bounds, notes, line, nested) if has_labels else ()
     table = table_of(cells, 1, [len(text.bounds) for text in texts])
     gold = number_labels(labels) if has_labels else None
     return Batch(layout, table, gold, lines, None, texts=texts, notes=notes)
@@ -170,7 +171,7 @@ def _trimmed(mark: Mark, text: str) -> tuple[int, int, str]:
 
 
 def _labels(
-    spans: list[tuple[int, int, str]], bounds: Bounds, notes: Notes, line: int
+    spans: list[tuple[int, int, str]], bounds: Bounds, notes: Notes, line: int, nested: bool
 ) -> list[str]:
     """Return the tokens' IOB2 labels, noting each span that had to be widened or left out."""
     starts, ends = ([bound[side] for bound in bounds] for side in (0, 1))
@@ -180,11 +181,16 @@ def _labels(
         first, stop = bisect_right(ends, start), bisect_left(starts, end)
         if first >= stop or start == end:
             notes[_NO_TOKEN].append(line)
-        elif any(is_taken[first:stop]):
+        elif not nested and any(is_taken[first:stop]):
             notes[_OVERLAPS if any(covered[start:end]) else _SHARES].append(line)
         else:
             if (starts[first], ends[stop - 1]) != (start, end):
                 notes[_WIDENED].append(line)
             is_taken[first:stop], covered[start:end] = b"\1" * (stop - first), b"\1" * (end - start)
             kept.append((first, stop, kind))
+    if nested:
+        layers = in_layers(kept, len(bounds))
+        kept = [span for layer in layers[:_MOST_LAYERS] for span in layer]
+        for _ in chain.from_iterable(layers[_MOST_LAYERS:]):
+            notes[_TOO_DEEP].append(line)
     return labels_of(kept, len(bounds), "IOB2")

@@ -56,6 +56,7 @@ FORMATS = (
         BLANK_LINE,
         has_columns=False,
     ),
+    Format(("xml",), "inline_xml", f"text with fields between tags, {_IN_BIO}"),
     Format(("conllu",), "conllu", "CoNLL-U", (".conllu", ".conllup"), BLANK_LINE),
     Format(("parallel",), "parallel", "a sequence per line"),
     Format(

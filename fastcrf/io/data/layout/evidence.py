@@ -61,6 +61,14 @@ def by_evidence(
     if labels is None:
         label = _label(sample, request, places, inputs or [word] * (word is not None), is_numbered)
         labels = () if label.column is None else (Field(label.column),)
+        if request.nested and label.column is not None and sample.columns[label.column].marks_spans:
+            levels = [
+                c for c in places if c not in (word, *inputs) and _is_a_level(sample.columns[c])
+            ]
+            labels, label = (
+                tuple(map(Field, sorted({label.column, *levels}))),
+                label._replace(rivals=()),
+            )
         taken = [field.column for field in labels]
     else:
         follows_words = is_numbered and len(taken) == 1 and taken[0] > places[0]
@@ -83,6 +91,11 @@ def by_evidence(
         for rival in label.rivals
     ]
     return Layout(roles, doubts=tuple(doubts) if request.labelled else ())
+
+
+def _is_a_level(column: Column) -> bool:
+    """Say if a column may have one level of nested spans. The inner ones are often empty."""
+    return column.holds_entities or column.values == {"O"}
 
 
 def _no_words(sample: Sample) -> Unsettled:
@@ -167,7 +180,12 @@ def _label(
             label = _Label(places[0])
         else:
             label = _near_the_end(sample, request, places[not inputs :], is_numbered)
-            if not (request.columns or request.trained or request.template_columns is not None):
+            if not (
+                request.columns
+                or request.trained
+                or request.nested
+                or request.template_columns is not None
+            ):
                 _refuse_rivals(sample, label, places[not inputs :])
     if request.template_columns is not None or request.trained:  # which may use them as inputs
         return label
@@ -186,7 +204,8 @@ def _refuse_rivals(sample: Sample, label: _Label, places: Sequence[int]) -> None
         names = " or ".join(map(sample.name_of, sorted([*rivals, label.column])))
         raise Unsettled(
             f"several columns hold span labels; choose {names} with --label-column. "
-            "The others are then left out, unless --columns names them as inputs"
+            "The others are then left out, unless --columns names them as inputs. "
+            "--nested learns them all"
         )
 
 

@@ -5,6 +5,7 @@ from pathlib import PurePath
 from typing import Any, NamedTuple
 
 from fastcrf.features.extractors.file_layout import FileLayout, Roles
+from fastcrf.features.extractors.splitting import Split
 from fastcrf.features.extractors.tokeniser import ORDINARY
 
 MAX_SEQUENCE_TOKENS = 2_000_000
@@ -43,6 +44,8 @@ class Request:
     skip_bad: bool = False
     tokeniser: int | None = None
     retokenise: bool = False
+    nested: bool = False
+    split: Split | None = None
     relabel: str | None = None
     partial: bool = False
     label_parts: str | None = None
@@ -86,6 +89,10 @@ class Request:
     def cuts_anew(self) -> bool:
         """Say if even texts that come with their own tokens go through the tokeniser."""
         return self.retokenise or bool(self.trained and self.trained.retokenised_at is not None)
+
+    @property
+    def keeps_nested(self) -> bool:
+        return self.nested or bool(self.trained and self.trained.is_nested)
 
     def reject(self, line: Any, message: str, sequence: Any = None, cuts: bool = False) -> None:
         """Note a flaw. The reader then leaves its sequence out, or if it `cuts`, its row.

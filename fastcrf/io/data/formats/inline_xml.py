@@ -1,0 +1,188 @@
+"""Fields or names between tags in the text, as in ``<author>Lee, A.</author> <title>Tags</title>``.
+
+A record is an element, or else a line. Such files are often not well formed, having a bare & or no
+root, so they are scanned here and not parsed as XML. Only XML's own five entities and numbered
+characters are replaced. A file that declares entities is refused.
+"""
+
+import html
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+from fastcrf.features.extractors.file_layout import Roles
+from fastcrf.io.data.batch import Batch
+from fastcrf.io.data.data_file import DataFile, Sign
+from fastcrf.io.data.formats import offsets
+from fastcrf.io.data.formats.annotations import Annotated
+from fastcrf.io.data.formats.marks import Mark
+from fastcrf.io.data.layout.request import Layout, Request, Unsettled
+
+_BATCH_RECORDS, _SAMPLE_EVENTS, _MOST_DEPTH = 512, 20_000, 100
+_NAME = r"[^\W\d][\w.:-]{0,200}"
+_MARKUP = re.compile(
+    rf"<(?P<slash>/?)(?P<name>{_NAME})(?P<rest>(?:[\s/][^<>]*)?)>"
+    r"|<!\[CDATA\[(?P<data>.*?)(?:\]\]>|\Z)|<!--.*?(?:-->|\Z)|<[?!][^<>]*>?|\n",
+    re.DOTALL,
+)
+_PAIR = re.compile(rf"<({_NAME})(?:\s[^<>]*)?>[^<>]+</\1>")
+_REFERENCE = re.compile(r"&(?:amp|lt|gt|quot|apos|#\d{1,7}|#x[0-9a-fA-F]{1,6});")
+_SUBKIND = re.compile(r"""(?i)\s(?:type|level|unit)\s*=\s*["']([^"']+)""")  # as in TEI and MUC
+_STANDOFF = re.compile(r"(?i)<offset>|\s(?:start|begin|offset|charOffset)\s*=\s*[\"']\d")
+_SKIPPED = "teiHeader"  # describes the file, and holds no records
+_TEXT, _OPEN, _CLOSE, _LINE_END = range(4)
+
+
+class _Event(NamedTuple):
+    line: int
+    what: int
+    text: str  # or the element's name
+    kind: str = ""  # of the span that it opens
+
+
+def sign(file: DataFile) -> Sign:
+    lines = [line[:10_000] for line in file.filled_lines]
+    if not lines or any(map(_STANDOFF.search, lines)):
+        return Sign.NONE
+    n_with_fields = sum(bool(_PAIR.search(line)) for line in lines)
+    is_xml = lines[0].lstrip().startswith("<?xml") or 4 * n_with_fields > len(lines)
+    return Sign.SURE if is_xml and n_with_fields and not file.header else Sign.NONE
+
+
+def read(file: DataFile) -> Iterator[Batch]:
+    request = file.request
+    record = _record_name(list(islice(_events(file), _SAMPLE_EVENTS)), request)
+    roles = Roles(width=1, titles=(record,), inputs=(0,)) if record else Roles()
+    layout = Layout(
+        roles, details=(f"a record in each <{record}>" if record else "a record on each line",)
+    )
+    records = _records(_events(file), record, request)
+    return offsets.read(iter(lambda: list(islice(records, _BATCH_RECORDS)), []), layout, request)
+
+
+def _events(file: DataFile) -> Iterator[_Event]:
+    line, is_skipping = 1, False
+    for text in _whole_markup(file):
+        at = 0
+        for match in _MARKUP.finditer(text):
+            if match[0].startswith("<!ENTITY"):
+                raise file.request.error(
+                    line, "entities are not expanded; write their text in place"
+                )
+            plain = _REFERENCE.sub(lambda m: html.unescape(m[0]), text[at : match.start()])
+            events = [_Event(line, _TEXT, plain + (match["data"] or ""))]
+            if match[0] == "\n":
+                events.append(_Event(line, _LINE_END, " "))
+            elif match["name"] and match["rest"].endswith("/"):  # such as a line break
+                events.append(_Event(line, _TEXT, " "))
+            elif match["name"] == _SKIPPED:
+                is_skipping = not match["slash"]
+                events = []
+            elif match["name"]:
+                kind = ":".join([match["name"], *_SUBKIND.findall(match["rest"])[:1]])
+                events.append(
+                    _Event(line, _CLOSE if match["slash"] else _OPEN, match["name"], kind)
+                )
+            yield from (event for event in events if event.text and not is_skipping)
+            line, at = line + match[0].count("\n"), match.end()
+
+
+def _whole_markup(file: DataFile) -> Iterator[str]:
+    """Yield the text in parts that end with a line, and outside any tag, comment or CDATA."""
+    held, awaited = list[str](), ""
+    for block in file.blocks():
+        held.append(text := block.data.decode())
+        file.request.check_length(0, block.first_line, sum(map(len, held)))
+        if awaited in text:
+            start = text.find(awaited) + len(awaited)
+            ends = ("<!--", "-->"), ("<![CDATA[", "]]>"), ("<", ">")
+            awaited = next((b for a, b in ends if text.rfind(a, start) > text.rfind(b, start)), "")
+        if not awaited:
+            yield "".join(held)
+            held = []
+    yield "".join(held)
+
+
+def _record_name(events: list[_Event], request: Request) -> str:
+    """Choose the outermost element that is repeated and has fields in it, or "" for lines."""
+    names = {event.text for event in events if event.what == _OPEN}
+    if request.columns:
+        if len(request.columns) > 1 or request.columns[0] not in names:
+            raise Unsettled("--columns must name the one element that holds each record")
+        return str(request.columns[0])
+    if request.stored.format == "xml" and names.intersection(request.stored_titles):
+        return request.stored_titles[0]
+    # Per path: how many elements have it, and how many of their children are fields with text.
+    n_elements, n_fields = Counter[tuple[str, ...]](), Counter[tuple[str, ...]]()
+    path: tuple[str, ...] = ()
+    has_text = False
+    for _, what, text, _ in events:
+        if what == _OPEN and len(path) < _MOST_DEPTH:
+            path, has_text = (*path, text), False
+            n_elements[path] += 1
+        elif what == _CLOSE and text in path:
+            path = path[: len(path) - 1 - path[::-1].index(text)]
+            n_fields[path] += has_text
+            has_text = False
+        elif what == _TEXT:
+            has_text |= not text.isspace()
+    # A marker that is never closed, such as <NEWREFERENCE>, would seem to hold all that follows.
+    closed = {event.text for event in events if event.what == _CLOSE}
+    usual = max(n_fields, key=n_fields.__getitem__, default=())
+    if not usual or usual[-1] not in closed or n_fields[()] > 1:
+        return ""
+    outer = (usual[:n] for n in range(1, len(usual)))
+    return next((p for p in outer if n_elements[p] > 1 and n_fields[p]), usual)[-1]
+
+
+def _records(
+    events: Iterable[_Event], name: str, request: Request
+) -> Iterator[tuple[int, Annotated]]:
+    held: list[_Event] | None = None if name else []
+    for event in events:
+        is_bound = (
+            event.text == name and event.what in (_OPEN, _CLOSE)
+            if name
+            else event.what == _LINE_END
+        )
+        if not is_bound:
+            if held is not None:
+                held.append(event)
+                request.check_length(len(held) // 8, held[0].line)
+            continue
+        if held and any(each.what == _TEXT and each.text.strip() for each in held):
+            try:
+                yield held[0].line, _annotated(held, request.labelled)
+            except ValueError as error:
+                request.reject(held[0].line, str(error))
+        held = None if event.what == _CLOSE else []
+    if held:
+        request.reject(held[0].line, f"<{name}> is never closed; is the file whole?")
+
+
+def _annotated(events: list[_Event], labelled: bool) -> Annotated:
+    """Runs of blanks become one, and fields that touch get one between them."""
+    parts, size, marks, opened = list[str](), 0, list[Mark](), list[tuple[_Event, int]]()
+    for before, event in zip([events[0], *events], events, strict=False):
+        text = event.text if event.what in (_TEXT, _LINE_END) else ""
+        text = " " if (before.what, event.what) == (_CLOSE, _OPEN) else re.sub(r"\s+", " ", text)
+        if text := text.lstrip() if not parts or parts[-1].endswith(" ") else text:
+            parts.append(text)
+            size += len(text)
+        if event.what == _OPEN:
+            opened.append((event, size))
+        elif event.what == _CLOSE:
+            if not opened or opened[-1][0].text != event.text:
+                raise ValueError(f"</{event.text}> closes no element that is open here; mend it")
+            first, start = opened.pop()
+            marks.append(Mark(start, size, first.kind, None))
+    if opened:
+        raise ValueError(f"<{opened[-1][0].text}> is not closed in this record; close or remove it")
+    text = "".join(parts).rstrip()
+    marks = [mark._replace(end=min(mark.end, len(text))) for mark in marks]
+    marks = [mark for mark in marks if text[mark.start : mark.end].strip()]
+    # Offsets are made here, so no other way of counting them must be tried.
+    marks = [mark._replace(text=text[mark.start : mark.end]) for mark in marks]
+    return Annotated({"text": text}, text, None, marks if labelled else None)
