@@ -56,7 +56,7 @@ def load(
     n_jobs: int | None = None,
     transformer: StrPath | None = None,
 ) -> Model:
-    """Open a model saved by fastcrf or by CRFsuite. This runs no code from the file.
+    """Open a model saved by fastcrf, CRFsuite or Wapiti. This runs no code from the file.
 
     It may also be a pickled estimator of fastcrf or sklearn-crfsuite, plain or from joblib.
     The model is then read out of the pickle, which is not unpickled.
@@ -100,8 +100,10 @@ def on_threads(model: Model, n_jobs: int | None) -> Model:
 def model_from(data: bytes, source: str, features: Any = None, n_jobs: int | None = None) -> Model:
     """Open the contents of a file as `load` does. Errors name `source`."""
     if not data.startswith((model_file.FORMAT.magic, crfsuite_file.MAGIC)):
-        from fastcrf.io.stored import pickled_estimator  # late: it is rare, and slows the start
+        from fastcrf.io.stored import pickled_estimator, wapiti_file  # late: they slow the start
 
+        if wapiti_file.is_model(data):
+            return Model(wapiti_file.decode(data, source), n_jobs)
         if pickled_estimator.looks_like_pickle(data):
             data = pickled_estimator.model_bytes(data, source)
     if data and crfsuite_file.MAGIC.startswith(data[:4]):

@@ -31,7 +31,7 @@ _SCHEMA = (
 
 
 class Inputs(NamedTuple):
-    """The arguments that both operators take, as `_SCHEMA` lists them."""
+    """The arguments that all the operators take, as `_SCHEMA` lists them."""
 
     emissions: Any
     mask: Any
@@ -145,6 +145,18 @@ def _fake_marginals(*arguments: Any) -> Any:
     return inputs.emissions.new_empty(inputs.emissions.shape, dtype=inputs.dtype)
 
 
+def _viterbi(*arguments: Any) -> Any:
+    inputs = Inputs(*arguments)
+    tags = np.full(inputs.by_batch(inputs.emissions).shape[:2], -1, np.int64)
+    with inputs.decodable() as batch:
+        tags[inputs.arrays()[1]] = batch.lattice.best_labels()
+    return torch.from_numpy(inputs.by_batch(tags)).to(inputs.emissions.device).contiguous()
+
+
+def _fake_viterbi(emissions: Any, *others: Any) -> Any:
+    return emissions.new_empty(emissions.shape[:2], dtype=torch.int64)
+
+
 def _save(ctx: Any, inputs: Any, output: Any) -> None:
     ctx.set_materialize_grads(False)
     ctx.batch_first = Inputs(*inputs[2:]).batch_first
@@ -175,10 +187,13 @@ _library.define(
     f"log_likelihood(Tensor tags, bool with_gradient, {_SCHEMA}) -> (Tensor, Tensor, Tensor)"
 )
 _library.define(f"marginals({_SCHEMA}) -> Tensor")
+_library.define(f"viterbi({_SCHEMA}) -> Tensor")
+_library.impl("viterbi", _viterbi, "CompositeExplicitAutograd")
 _library.impl("log_likelihood", _log_likelihood, "CompositeExplicitAutograd")
 _library.impl("marginals", _marginals, "CompositeExplicitAutograd")
 torch.library.register_fake("fastcrf::log_likelihood", _fake_log_likelihood, lib=_library)
 torch.library.register_fake("fastcrf::marginals", _fake_marginals, lib=_library)
+torch.library.register_fake("fastcrf::viterbi", _fake_viterbi, lib=_library)
 torch.library.register_autograd(
     "fastcrf::log_likelihood", _backward, setup_context=_save, lib=_library
 )

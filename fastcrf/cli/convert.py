@@ -1,16 +1,16 @@
-"""`fastcrf convert`: saves a model in fastcrf's format or in CRFsuite's."""
+"""`fastcrf convert`: saves a model in fastcrf's format, or in CRFsuite's or Wapiti's."""
 
 from argparse import Namespace
 
-from fastcrf.io.stored import crfsuite_file
-from fastcrf.model import load
+from fastcrf.model import Model, load
+
+WRITERS = {"fastcrf": Model.save, "crfsuite": Model.to_crfsuite, "wapiti": Model.to_wapiti}
+
+
+def format_for(path: str) -> str:
+    """Return the format that a file's name asks for."""
+    return next((name for name in WRITERS if path.lower().endswith(f".{name}")), "fastcrf")
 
 
 def run(args: Namespace) -> None:
-    model = load(args.source)
-    if args.to == "crfsuite" or (
-        args.to is None and crfsuite_file.has_crfsuite_suffix(args.target)
-    ):
-        model.to_crfsuite(args.target)
-    else:
-        model.save(args.target)
+    WRITERS[args.to or format_for(args.target)](load(args.source), args.target)

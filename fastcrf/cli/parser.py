@@ -205,7 +205,7 @@ def _add_training(train: argparse.ArgumentParser) -> None:
     train.usage = "%(prog)s DATA [DATA ...] -m MODEL [options]"
     train.epilog, train.formatter_class = _TRAIN_EXAMPLE, argparse.RawDescriptionHelpFormatter
     train.add_argument(
-        "-m", "--model", required=True, help="to write; in CRFsuite's format if *.crfsuite"
+        "-m", "--model", required=True, help="to write; *.crfsuite and *.wapiti get those formats"
     )
     _add_features(train).add_argument(
         "--edge-features",
@@ -323,12 +323,16 @@ def make_parser() -> argparse.ArgumentParser:
         "--html", nargs="?", const="-", metavar="FILE", help="write a report, by default to stdout"
     )
 
-    convert = add("convert", "convert", "Convert a model to or from CRFsuite's format.")
+    convert = add("convert", "convert", "Convert a model to or from CRFsuite's or Wapiti's format.")
     convert.add_argument("source", metavar="SOURCE")
     convert.add_argument(
-        "target", metavar="TARGET", help="CRFsuite's format if it ends in .crfsuite"
+        "target",
+        metavar="TARGET",
+        help="CRFsuite's format if it ends in .crfsuite, and Wapiti's for .wapiti",
     )
-    convert.add_argument("--to", choices=["fastcrf", "crfsuite"], help="whatever TARGET's name")
+    convert.add_argument(
+        "--to", choices=["fastcrf", "crfsuite", "wapiti"], help="whatever TARGET's name"
+    )
 
     warmup = add("warmup", "warmup", "Compile the kernels ahead of their first use.")
     warmup.add_argument("-m", "--model", help="only what tagging with this model needs")

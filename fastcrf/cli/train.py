@@ -6,6 +6,7 @@ import time
 from argparse import Namespace
 
 from fastcrf.cli.check import show_summary
+from fastcrf.cli.convert import WRITERS, format_for
 from fastcrf.cli.inputs import (
     batches_for,
     label_settings,
@@ -24,7 +25,7 @@ from fastcrf.features.extractors.tokeniser import AT_BLANKS
 from fastcrf.io.data.hashing import FileCorpus, read_corpus
 from fastcrf.io.data.labels import with_fewer_layers
 from fastcrf.io.data.survey import Survey
-from fastcrf.io.stored import corpus_folder, crfsuite_file, model_file
+from fastcrf.io.stored import corpus_folder, crfsuite_file, model_file, wapiti_file
 from fastcrf.model import Model, load
 from fastcrf.predict.predictor import weights_of
 from fastcrf.train.fitter import Fitter
@@ -43,12 +44,12 @@ def run(args: Namespace) -> None:
     Fitter(params)  # refuses bad settings before the data is read
     _check_paths(args)
     earlier = weights_of(load(args.model)) if args.warm_start else None
-    is_crfsuite = crfsuite_file.has_crfsuite_suffix(args.model)
+    format = format_for(args.model)
     data_survey, dev_survey = Survey(args.partial), Survey(args.partial)
 
     def before_training(problem: Problem) -> None:
         """Make the last check before printing anything, so that an error is the only output."""
-        if is_crfsuite:
+        if format == "crfsuite":
             problem.check_fits_crfsuite()
         if data_survey.n_tokens and not args.quiet:
             show_summary(data_survey)
@@ -76,7 +77,11 @@ def run(args: Namespace) -> None:
                 check,
                 cluster,
             )
-    (Model.to_crfsuite if is_crfsuite else Model.save)(Model(outcome.weights), args.model)
+    try:
+        WRITERS[format](Model(outcome.weights), args.model)
+    except ValueError as error:  # whether Wapiti can hold a model shows only once it is trained
+        Model(outcome.weights).save(kept := f"{args.model}.fcrf")
+        raise ValueError(f"{error}. It was saved as {kept}") from None
     if not args.quiet:
         print(
             f"Wrote {args.model}: {data.corpus.describe()}, {len(outcome.weights.classes)} labels; "
@@ -135,8 +140,12 @@ def _check_paths(args: Namespace) -> None:
     if os.path.isfile(args.model):
         with open(args.model, "rb") as existing:
             start = existing.read(8)
-        if start and not start.startswith((model_file.FORMAT.magic, crfsuite_file.MAGIC)):
+        if start and not start.startswith(
+            (model_file.FORMAT.magic, crfsuite_file.MAGIC, wapiti_file.MAGIC)
+        ):
             raise ValueError(f"{args.model} is there and is no model; remove it, or change -m")
+    if format_for(args.model) == "wapiti" and not (args.template or is_corpus_folder(args.data[0])):
+        raise ValueError("Wapiti's format holds only a model with a template; add --template")
     if args.cv and args.tune and args.dev:
         raise ValueError("--tune scores on --dev or on the folds of --cv; give one of them")
     if args.early_stopping and not args.dev:

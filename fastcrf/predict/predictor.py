@@ -339,6 +339,18 @@ class Predictor:
         """
         write_atomically(path, crfsuite_file.encode(self._builder.weights))
 
+    def to_wapiti(self, path: StrPath) -> None:
+        """Write a model that was trained with a template in Wapiti's format. The write is atomic.
+
+        Raises
+        ------
+        ValueError
+            With the reason, if Wapiti could not give the same labels.
+        """
+        from fastcrf.io.stored import wapiti_file
+
+        write_atomically(path, wapiti_file.encode(self._builder.weights))
+
 
 # For the rest of the package. As methods, these would be public.
 

@@ -180,3 +180,16 @@ def test_tag_answers_a_pipe_at_once_and_is_quiet_when_it_closes(cli, tmp_path):
 def test_public_corpora(cli, data_folder, train, test, flags, key, low, high):
     cli(f"train {data_folder / train} -m m {flags}", t=CHUNK_TEMPLATE)
     assert low <= json.loads(cli(f"eval -m m {data_folder / test} --json"))[key] <= high
+
+
+def test_every_command_takes_wapitis_models(cli):
+    cli("train train.txt -m m --template t", t="U0:%x[0,0]\n*1:%x[0,1]\nB\n")
+    cli("convert m m.wapiti")
+    cli("train train.txt -m direct.wapiti --template t")
+    for model in "m.wapiti", "direct.wapiti":
+        assert cli(f"tag -m {model} train.txt") == cli("tag -m m train.txt")
+        assert cli(f"eval -m {model} train.txt") == cli("eval -m m train.txt")
+    assert "%x[0,1]" in cli("inspect m.wapiti")
+    assert "saved as far.wapiti.fcrf" in cli(
+        "train train.txt -q -m far.wapiti --template t", fails=True, t="U:%x[7,0]"
+    )

@@ -116,8 +116,8 @@ def extractor_from_spec(
                     return TextExtractor(layout)
                 case {"kind": "text", "version": 2, "sources": list(sources)}:
                     return TextExtractor(layout, _stored_sources(sources, arrays))
-                case {"kind": "template", "version": 1, "text": str(text)}:
-                    return Template(text, "the model's template", layout)
+                case {"kind": "template" | "wapiti" as kind, "version": 1, "text": str(text)}:
+                    return Template(text, "the model's template", layout, kind == "wapiti")
     raise ValueError(_UNKNOWN)
 
 

@@ -51,6 +51,7 @@ class Column(NamedTuple):
     marker: str = "_B"  # before the sequence stand _B-1, _B-2, ...; after it, _B+1, ...
     view_markers: bool = False  # whether `views` is applied to those markers too
     lookup: Lookup | None = None  # in place of `views`
+    reach: int = MARKER_REACH  # from this distance on, the markers are _B-# and _B+#
 
 
 class Read(NamedTuple):
@@ -83,7 +84,9 @@ def _viewer(column: Column) -> Callable[[str], _Viewed]:
 
     @functools.lru_cache(_CACHED_VALUES)
     def view(value: str) -> _Viewed:
-        seen = [None if text is None else text.encode() for text in views(value)]
+        seen = [
+            None if text is None else text.encode(errors="surrogateescape") for text in views(value)
+        ]
         sizes = array("q", [ABSENT if text is None else len(text) for text in seen])
         return b"".join(filter(None, seen)), sizes.tobytes()
 
@@ -115,14 +118,19 @@ class Patterns:
         self._views: dict[Column, list[int]] = {}  # those that are read: the fields, in order
         for column, number in dict.fromkeys(part[:2] for part in parts if isinstance(part, Read)):
             self._views.setdefault(column, []).append(number)
-        literals = names_of([part.encode() if isinstance(part, str) else b"" for part in parts])
+        literals = names_of(
+            [
+                part.encode(errors="surrogateescape") if isinstance(part, str) else b""
+                for part in parts
+            ]
+        )
         self._constants = literals.text.tobytes()
 
         # For each field, prepare the markers that are read at positions outside the sequence.
         first_field, markers = {}, [np.zeros((0, 2, MARKER_REACH, 2), np.int64)]
-        distances = [*range(1, MARKER_REACH), "#"]
         for column, views in self._views.items():
             first_field[column] = sum(map(len, markers))
+            distances = [d if d < column.reach else "#" for d in range(1, MARKER_REACH + 1)]
             names = [f"{column.marker}{sign}{distance}" for sign in "-+" for distance in distances]
             viewer, marker_views = self._viewers.setdefault(column, _viewer(column)), views
             if not column.view_markers:

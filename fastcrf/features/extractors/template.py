@@ -8,9 +8,10 @@ from typing import NamedTuple
 from fastcrf.features.extractors.base import PatternExtractor
 from fastcrf.features.extractors.file_layout import FileLayout
 from fastcrf.features.extractors.patterns import Column, Pattern, Patterns, Read
-from fastcrf.features.extractors.wapiti_regex import compile_regex
+from fastcrf.features.extractors.wapiti_regex import bytewise_search, compile_regex
 from fastcrf.kernels.text.expansion import FROM_END, FROM_START, FROM_TOKEN
 
+WAPITI_REACH = 5  # from this distance on, its markers outside a sequence are _x-# and _x+#
 _MACRO = re.compile(
     r"%(?P<command>[xXtTmM])\[\s*(?P<absolute>@?)(?P<offset>[-+]?\d{1,9})\s*,\s*(?P<column>\d{1,9})"
     r'\s*(?:,"(?P<regex>(?:\\.|[^"\\])*)")?\]'
@@ -19,12 +20,13 @@ _MACRO = re.compile(
 _COMMENT = re.compile(r'"(?:\\.|[^"\\])*"|(?P<comment>(?:\s#|(?<=\])#(?!\S*%\w\[)).*)')
 
 
-class _Macro(NamedTuple):
+class Macro(NamedTuple):
     line: int
     column: int  # among the inputs
     view: tuple[str, str | None]  # the command and its regular expression
     offset: int
     origin: int
+    place: str  # the row and the column as they are written
 
 
 def _without_comment(line: str) -> str:
@@ -58,23 +60,44 @@ def _view(command: str, regex: str | None) -> Callable[[str], str]:
     return view
 
 
+def _wapitis_view(command: str, regex: str | None) -> Callable[[str], str]:
+    """Do as `_view` does, but on bytes. Part of a character becomes surrogates, and later bytes."""
+    search = bytewise_search(regex or "")
+
+    def view(cell: str) -> str:
+        data = cell.encode()
+        found = data if regex is None else search(data)
+        if command in "tT":
+            return "false" if found is None else "true"
+        found = (found or b"").lower() if command.isupper() else found or b""
+        return found.decode(errors="surrogateescape")
+
+    return view
+
+
 class Template(PatternExtractor):
     """A feature extractor defined by a template, with lines such as ``U00:%x[-1,0]``.
 
     U lines make features of one label, B lines of a pair of labels, and * lines both. Column
     numbers are those of the training file, in which the label has a column too.
+
+    With `is_wapitis`, the lines are from one of Wapiti's models, and are applied as it does.
     """
 
     edge_prefixes: tuple[str, ...] = ("B", "b", "*")
     stateless_prefixes = ("B", "b")
 
     def __init__(
-        self, text: str, source: str = "template", layout: FileLayout | None = None
+        self,
+        text: str,
+        source: str = "template",
+        layout: FileLayout | None = None,
+        is_wapitis: bool = False,
     ) -> None:
         self._source, self.layout = source, layout or FileLayout()
         self._label_column = self.layout.label_place
-        self.has_transitions = False
-        lines: list[list[str | _Macro]] = []
+        self.has_transitions, self.is_wapitis = False, is_wapitis
+        lines: list[list[str | Macro]] = []
         kept = []
         for number, raw in enumerate(re.split(r"\r\n?|\n", text.lstrip("\ufeff")), 1):
             if raw.lstrip().startswith("%"):
@@ -82,7 +105,7 @@ class Template(PatternExtractor):
                 warnings.warn(f"{source}, line {number}: {message}", stacklevel=1)
                 raw = ""
             try:
-                kept.append(line := _without_comment(raw))
+                kept.append(line := raw if is_wapitis else _without_comment(raw))
                 parts = self._parse(line, number)
             except ValueError as error:
                 raise ValueError(f"{source}, line {number}: {error}") from None
@@ -94,12 +117,15 @@ class Template(PatternExtractor):
                 lines.append(parts)
         if not lines and not self.has_transitions:
             raise ValueError(f"{source} has no patterns; write lines such as U00:%x[0,0]")
-        self._macros = [part for parts in lines for part in parts if isinstance(part, _Macro)]
+        self.lines = lines
+        self._macros = [part for parts in lines for part in parts if isinstance(part, Macro)]
         self._patterns = Patterns(self._compile(lines))
         if not any(str(parts[0]).startswith(self.edge_prefixes) for parts in lines):
             self.edge_prefixes = ()
         clean = "\n".join(kept).rstrip()
         self.spec = {"kind": "template", "version": 1, "text": clean, **self.layout.spec}
+        if is_wapitis:
+            self.spec |= {"kind": "wapiti", "text": "\n".join(kept)}
 
     @property
     def columns_read(self) -> tuple[int, ...]:
@@ -117,10 +143,10 @@ class Template(PatternExtractor):
                 )
         return self._patterns
 
-    def _parse(self, line: str, number: int) -> list[str | _Macro]:
+    def _parse(self, line: str, number: int) -> list[str | Macro]:
         if line and line[0] not in "UuBb*":
             raise ValueError(f"{line[:40]!r} must start with U, B, * or #")
-        parts: list[str | _Macro] = []
+        parts: list[str | Macro] = []
         while line:
             literal, percent, _ = line.partition("%")
             if literal:
@@ -137,8 +163,9 @@ class Template(PatternExtractor):
             line = line[macro.end() :]
         return parts
 
-    def _macro(self, macro: re.Match[str], number: int) -> _Macro:
+    def _macro(self, macro: re.Match[str], number: int) -> Macro:
         column, offset, origin = int(macro["column"]), int(macro["offset"]), FROM_TOKEN
+        place = f"{macro['absolute']}{offset},{column}"
         if column == self._label_column:
             raise ValueError(f"column {column} is the label column, which features must not read")
         if places := self.layout.template_columns:
@@ -154,19 +181,26 @@ class Template(PatternExtractor):
         if macro["absolute"]:  # @1 is the first token, @-1 the last
             origin, offset = (FROM_END, offset) if offset < 0 else (FROM_START, offset - 1)
         compile_regex(macro["regex"] or "")  # raises now, while the line number is known
-        return _Macro(number, column, (macro["command"], macro["regex"]), offset, origin)
+        return Macro(number, column, (macro["command"], macro["regex"]), offset, origin, place)
 
-    def _compile(self, lines: list[list[str | _Macro]]) -> list[Pattern]:
+    def _compile(self, lines: list[list[str | Macro]]) -> list[Pattern]:
         reads: dict[tuple[int, tuple[str, str | None]], tuple[Column, int]] = {}
         for index in {macro.column for macro in self._macros}:
-            reads[index, ("x", None)] = Column(index), 0
+            plain = (
+                Column(index, marker="_x", reach=WAPITI_REACH) if self.is_wapitis else Column(index)
+            )
+            reads[index, ("x", None)] = plain, 0
             wanted = (m.view for m in self._macros if m.column == index and m.view[0] != "x")
-            views = {view: _view(*view) for view in wanted}
-            column = Column(index, _all_of(list(views.values())), "_x", view_markers=True)
+            views = {view: (_wapitis_view if self.is_wapitis else _view)(*view) for view in wanted}
+            column = Column(
+                index, _all_of(list(views.values())), "_x", view_markers=True, reach=plain.reach
+            )
             reads |= {(index, view): (column, number) for number, view in enumerate(views)}
         return [
             [
-                part if isinstance(part, str) else Read(*reads[part.column, part.view], *part[3:])
+                part
+                if isinstance(part, str)
+                else Read(*reads[part.column, part.view], part.offset, part.origin)
                 for part in parts
             ]
             for parts in lines

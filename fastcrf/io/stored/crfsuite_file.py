@@ -73,11 +73,6 @@ def _read(data: memoryview) -> Weights:
     return Weights(classes, columns, pairs, plain_chain(transitions))
 
 
-def has_crfsuite_suffix(path: str) -> bool:
-    """Say if a file's name asks for this format."""
-    return path.lower().endswith(".crfsuite")
-
-
 def check_fits(weights: Weights) -> Vocabulary:
     """Raise ValueError if the format cannot hold this model, and return its attribute names."""
     columns = weights.columns

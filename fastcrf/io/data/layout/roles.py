@@ -111,6 +111,9 @@ def _fitting_the_model(
     """Take the likeliest reading that has as many inputs as the model."""
     readings = list(_readings(sample, request, labels))
     if not request.n_inputs:  # a template from Python takes any number of columns
+        if request.trained is not None and request.trained.version == 1:  # by their places alone
+            last = labels or (Field(sample.width - 1),)
+            return by_evidence(sample, request, (), last * request.labelled, keeps_all=True)
         first = readings[0].roles
         may_lack_labels = not (request.labelled or sample.titles or first.inputs[0])
         return (
