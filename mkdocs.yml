@@ -2,7 +2,11 @@ site_name: fastcrf
 site_description: Linear-chain conditional random fields for Python, compiled by Numba
 site_dir: build/site
 strict: true
-exclude_docs: figures.py
+exclude_docs: "*.py"
+
+# Links to the source work in the repository. This makes them plain text in the site.
+hooks:
+  - docs/source_links.py
 
 validation:
   omitted_files: warn
@@ -38,6 +42,7 @@ nav:
       - installing.md
       - tutorial.md
       - migrating.md
+      - how-a-crf-works.md
   - Using it:
       - guide.md
       - cli.md

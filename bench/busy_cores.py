@@ -15,7 +15,7 @@ from bench.grid import SETTINGS
 from bench.kinds_of_data import KINDS
 from bench.report import Rows
 from fastcrf import CRF
-from fastcrf.jit.threads import usable_cores
+from fastcrf.jit.cores import usable_cores
 
 _PROCESSES_PER_CORE = 2
 _LEAST_FITS, _LEAST_SECONDS = 3, 5

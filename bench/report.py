@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from fastcrf.jit.threads import usable_cores
+from fastcrf.jit.cores import usable_cores
 
 Figures = dict[str, Any]
 Rows = dict[str, float]

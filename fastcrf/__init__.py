@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from fastcrf.text_features import TextFeatures
     from fastcrf.tuning import CRFCV
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "CRF",
     "CRFCV",

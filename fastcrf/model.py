@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fastcrf.core.atomic import StrPath
+from fastcrf.core.atomic import StrPath, refuse_url
 from fastcrf.features.extractors.factory import with_transformer_at
 from fastcrf.features.labels import Label
 from fastcrf.io.stored import crfsuite_file, model_file
@@ -81,6 +81,7 @@ def load(
     ValueError
         If the file is no model, or is truncated, altered, or from a newer release.
     """
+    refuse_url(path)
     check_n_jobs(n_jobs)
     model = model_from(Path(path).read_bytes(), os.fspath(path), features, n_jobs)
     if transformer is None:

@@ -28,7 +28,9 @@ waiting.silence()  # or whichever test first compiles would find the notice on s
 # Peers and extras. `make test` installs them all, but some have no build for every platform.
 OPTIONAL = {"dask", "distributed", "eli5", "gensim", "matplotlib", "nltk", "pandas", "pyarrow"}
 OPTIONAL |= {"pycrfsuite", "seqeval", "sklearn_crfsuite", "torch", "torchcrf", "usaddress"}
-OPTIONAL |= {"huggingface_hub", "transformers"}
+OPTIONAL |= {"accelerate", "huggingface_hub", "onnx", "onnxruntime", "onnxscript", "transformers"}
+# Where the set-up has installed some of them, their tests must not be lost in silence.
+OPTIONAL -= set(os.environ.get("FASTCRF_REQUIRED", "").split())
 
 
 def _skip_without_an_optional_package(report):

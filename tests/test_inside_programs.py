@@ -9,9 +9,11 @@ import pickle
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
+import fastcrf
 from fastcrf import CRF
 from fastcrf.compat.overrides import Overridable
 from fastcrf.core.concurrency import map_on_threads
@@ -96,7 +98,7 @@ def test_threads_may_predict_and_teach_at_once():
 
 def test_every_prediction_method_keeps_to_one_model():
     public = {name for name, _ in inspect.getmembers(Predictor) if not name.startswith("_")}
-    assert public - set(vars(Overridable)) == {"save", "to_crfsuite"}  # which look only once
+    assert public - set(vars(Overridable)) == {"save", "to_crfsuite", "to_wapiti"}  # look only once
 
 
 @needs_fork
@@ -162,3 +164,16 @@ def test_mapping_on_threads_keeps_the_order_and_passes_errors_on():
     with pytest.raises(ZeroDivisionError):
         list(map_on_threads(lambda k: 1 / k, range(-4, 4), 3))
     assert threading.active_count() == n_threads
+
+
+def test_showing_an_estimator_builds_none_of_its_weights(words):
+    crf = CRF(max_iterations=2).fit(*words)
+    assert "CRF" in crf._repr_mimebundle_()["text/html"]
+    assert "state_features_" in dir(crf) and "_views" not in vars(crf.model_)
+
+
+@pytest.mark.parametrize("url", ["s3://bucket/file", Path("gs://bucket/file")], ids=str)
+def test_a_url_is_said_to_be_unsupported(fitted, url):
+    for call in fastcrf.load, fastcrf.read, fastcrf.Corpus.open, fitted.save:
+        with pytest.raises(ValueError, match="are not supported"):
+            call(url)

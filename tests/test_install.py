@@ -132,6 +132,19 @@ def test_plain_models_of_any_size_compile_nothing(site, tmp_path):
     assert user.compiled() == []
 
 
+def test_tagging_needs_only_numpy_and_llvmlite(site, tmp_path):
+    code = f"""
+import importlib.metadata, sys
+owners = importlib.metadata.packages_distributions()
+sys.modules.update(dict.fromkeys(set(owners) - {{"fastcrf", "numpy", "llvmlite", *sys.modules}}))
+{TAG_A_SENTENCE}
+model.predict_proba([x] * 50_000)  # on threads
+model = fastcrf.load({str(GOLDEN / "reading-4.fcrf")!r})
+print(model.extract(["Anna left\\nAnna left"], split="lines")[0][1][:3], end="")
+"""
+    assert Newcomer(site, tmp_path).runs("python", code).endswith("(10, 14, 'PER')")
+
+
 def test_tagging_imports_no_compiler_and_no_scikit_learn(site, tmp_path):
     code = f"""{TAG_A_SENTENCE}
 fastcrf.load({str(GOLDEN / "text-1.fcrf")!r}).predict_spans([[("The", "DT"), ("café", "NN")]])

@@ -18,10 +18,10 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 40
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v7
         with:
           persist-credentials: false
-      - uses: actions/setup-python@v5
+      - uses: actions/setup-python@v7
         with:
           python-version: "3.11"
       - run: make test
@@ -39,19 +39,21 @@ jobs:
       run:
         shell: bash
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v7
         with:
           persist-credentials: false
-      - uses: actions/setup-python@v5
+      - uses: actions/setup-python@v7
         with:
           python-version: ${{ matrix.python }}
       - run: python -m pip install --editable . hypothesis pytest pytest-xdist "setuptools>=77"
-      - name: Install the peers and extras that build here; the tests of the others skip
-        run: |
-          for package in "dask[distributed]" matplotlib pandas pyarrow seqeval sklearn-crfsuite; do
-            python -m pip install --prefer-binary "$package" || echo "::warning::no $package"
-          done
+      # seqeval's only wheels are of old versions, so its least version must be given.
+      - name: Install the peers and extras that need no PyTorch
+        run: >
+          python -m pip install "dask[distributed]" matplotlib pandas pyarrow "seqeval>=1.2.2"
+          sklearn-crfsuite
       - run: python -m pytest -q -n auto --dist loadfile -m "not exhaustive"
+        env:
+          FASTCRF_REQUIRED: dask distributed matplotlib pandas pyarrow pycrfsuite seqeval sklearn_crfsuite
 
   wheel:
     name: Wheel for ${{ matrix.os }}
@@ -65,10 +67,10 @@ jobs:
       run:
         shell: bash
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v7
         with:
           persist-credentials: false
-      - uses: actions/setup-python@v5
+      - uses: actions/setup-python@v7
         with:
           python-version: "3.12"
       - run: python -m pip install build twine
@@ -86,7 +88,7 @@ jobs:
           python "$GITHUB_WORKSPACE/examples/addresses.py" 2000 0 > train.txt
           NUMBA_CACHE_DIR=cache fastcrf train train.txt -m model
           test ! -e cache
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with:
           name: dist-${{ matrix.os }}
           path: dist/

@@ -1,5 +1,6 @@
 """The fitted attributes of sklearn-crfsuite's estimator."""
 
+import contextvars
 import os
 import tempfile
 import weakref
@@ -14,6 +15,18 @@ from fastcrf.features.labels import Label
 from fastcrf.io.stored import crfsuite_file, model_file
 from fastcrf.model import Model, on_threads
 from fastcrf.predict.predictor import weights_of
+
+# The attributes that are made on first use, in a time that grows with the weights.
+_COSTLY = {
+    "state_features_",
+    "transition_features_",
+    "attributes_",
+    "num_attributes_",
+    "size_",
+    "tagger_",
+    "training_log_",
+}
+_is_shown = contextvars.ContextVar("is_shown", default=False)
 
 
 class _Views:
@@ -90,6 +103,21 @@ class CrfsuiteAttributes:
     model_: Model
     history_: list[dict[str, Any]]
     n_weights_: int
+
+    def __dir__(self) -> list[str]:
+        """scikit-learn's own reads each attribute, to see if it is there."""
+        lists_costly = hasattr(self, "model_") and not _is_shown.get()
+        return [
+            n for n in object.__dir__(self) if (lists_costly if n in _COSTLY else hasattr(self, n))
+        ]
+
+    def _get_fitted_attr_html(self, *args: Any, **kwargs: Any) -> Any:
+        """To show an estimator, scikit-learn reads all that `dir` lists."""
+        token = _is_shown.set(True)
+        try:
+            return super()._get_fitted_attr_html(*args, **kwargs)  # type: ignore[misc]
+        finally:
+            _is_shown.reset(token)
 
     @property
     def tagger_(self) -> Tagger:

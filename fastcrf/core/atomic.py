@@ -20,13 +20,24 @@ if sys.platform != "win32":  # Windows needs no locks: it removes no file that i
 StrPath = str | os.PathLike[str]
 
 _DRAFT_NAME = re.compile(r"\.[0-9a-f]{32}\.part")
+_URL = re.compile(r"([A-Za-z][A-Za-z0-9+]+):[/\\]")
 _STALE_SECONDS = 24 * 3600
 _PAUSES = [0.01] * 100 + [0.1] * 20  # seconds between tries to replace a file
+
+
+def refuse_url(path: StrPath) -> None:
+    """pathlib makes one slash of the two. A scheme has two letters or more, unlike a drive."""
+    if (url := _URL.match(str(path))) and not os.path.lexists(f"{url[1]}:"):
+        raise ValueError(
+            f"{path}: paths such as {url[1]}://... are not supported; copy the file to "
+            "this machine or from it, or mount the storage as a folder"
+        )
 
 
 @contextlib.contextmanager
 def atomic_file(path: StrPath) -> Iterator[BinaryIO]:
     """Open a temporary file (a draft) beside `path`, and move it there if the block succeeds."""
+    refuse_url(path)
     target = Path(os.path.realpath(path))  # write through a symbolic link
     if target.exists() and not target.is_file():  # a device or pipe must not be replaced
         with open(path, "wb") as stream:
@@ -114,6 +125,7 @@ def write_atomically(path: StrPath, data: bytes) -> None:
 
 def check_writable(path: StrPath) -> None:
     """Raise the OSError that writing `path` would, so that it comes before long work."""
+    refuse_url(path)
     target = Path(os.path.realpath(path))
     if target.is_dir():
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), os.fspath(path))

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
-from fastcrf.core.atomic import StrPath
+from fastcrf.core.atomic import StrPath, refuse_url
 
 MAX_LINE_BYTES = 16 << 20
 MAX_ARRAY_LINE_BYTES = 256 << 20  # tools export a whole JSON array or object on one line
@@ -116,6 +116,7 @@ def read_blocks(path: StrPath, encoding: str | None = None) -> Iterator[Block]:
 @contextlib.contextmanager
 def opened(path: StrPath) -> Iterator[Any]:
     """Give a file's bytes as a stream. "-" is standard input. gzip is undone."""
+    refuse_url(path)
     if path != "-" and os.path.isdir(path):
         raise ValueError(f"{display_name(path)} is {folder_kind(path)}")
     with contextlib.ExitStack() as stack:

@@ -3,6 +3,7 @@
 import concurrent.futures
 import functools
 import hashlib
+import inspect
 import logging
 import threading
 import time
@@ -154,7 +155,10 @@ class WorkerPool:
             return
         if self.client.status != "running":
             raise ConnectionError("the Dask client is closed, or has lost its scheduler")
-        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        # Not `scheduler_info`: it returns a cache, which a timer may have refilled with 5 workers.
+        is_capped = "n_workers" in inspect.signature(self.client.scheduler_info).parameters
+        every = {"n_workers": -1} if is_capped else {}
+        workers = self.client.sync(self.client.scheduler.identity, **every)["workers"]
         now, self._running, self._idle = time.monotonic(), [], {}
         for address, worker in sorted(workers.items()):
             if self._heard.get(address, (None,))[0] != worker["last_seen"]:

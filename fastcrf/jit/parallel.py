@@ -1,4 +1,4 @@
-"""Runs a kernel over chunks of work, on the one `prange` loop of `compiler/launcher.py`.
+"""Runs a kernel over chunks of work, on a loop of `compiler/launcher.py`.
 
 A chunk is the portion of the work that one thread does.
 """
@@ -16,8 +16,8 @@ from fastcrf.jit.signatures import Mode
 def chunked(function: Callable[..., None]) -> Callable[..., None]:
     """Compile ``function(chunk, *arguments)`` into ``run(n_chunks, *arguments)``.
 
-    Each chunk gets a thread. On busy cores, in a forked child, or while another caller has the
-    threads, the same chunks run in turn and give the same bits.
+    Each chunk gets a thread. On busy cores, or while another caller has the threads, the same
+    chunks run in turn and give the same bits.
     """
     kernel = Kernel(function, Mode.CHUNKED)
 

@@ -1,9 +1,13 @@
-"""Starts Numba's threads, and leaves the rest of the process as it was."""
+"""Runs chunks on threads, and leaves the rest of the process as it was.
+
+Numba has one threading layer per process, which is the program's to choose and to start. If it has
+started one that is safe to share, `prange` uses that, so that two sets of threads do not compete.
+Otherwise we have helpers of our own. The chunks are the same, and so are the results.
+"""
 
 import contextlib
 import ctypes
 import functools
-import importlib
 import math
 import os
 import sys
@@ -12,33 +16,47 @@ import time
 from pathlib import Path
 from typing import Any
 
-from fastcrf.core.concurrency import Task
-from fastcrf.core.interrupts import deferring_signals
-from fastcrf.jit.dispatch import Kernel, Unit, address_of, loading
+from fastcrf.jit import cores
+from fastcrf.jit.dispatch import Kernel, Unit, address_of
 from fastcrf.jit.linking import address_in, c_library
-from fastcrf.jit.signatures import CLOCK, ELAPSED, LONGEST, LOOP, TOTAL
+from fastcrf.jit.signatures import (
+    CLOCK,
+    ELAPSED,
+    LINE,
+    LONGEST,
+    LOOP,
+    MOST_CHUNKS,
+    N_THREADS,
+    OFFERS,
+    TOTAL,
+    YIELD,
+)
 from fastcrf.jit.thread_budget import ThreadBudget
 
 _FORKED_WITHOUT_EXEC = 0x40  # among Linux's flags of a process
+_IDLE_SECONDS = 0.5  # after which a helper ends
+_Loop = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
 
-# Held while the threads run: Numba's workqueue layer aborts if two callers enter at once.
-_busy = threading.Lock()
+_busy = threading.Lock()  # held while the threads run. Another caller does its chunks in turn
+_alarms: dict[int, threading.Lock] = {}  # of each helper that is alive. Releasing it wakes that one
 _budget = ThreadBudget()
 _is_forked = False
 
 
 def _after_fork() -> None:
-    """Keep a child serial if its parent had threads: GNU OpenMP does not survive a fork."""
+    """A child has none of the threads, and the words may be those of a loop that was under way."""
     global _busy, _is_forked
-    was_in_use, _busy, _is_forked = is_started() or _busy.locked(), threading.Lock(), True
-    if was_in_use:
-        _busy.acquire()
+    _busy, _is_forked = threading.Lock(), True
+    _alarms.clear()
+    launcher.cache_clear()
+    _was_forked.cache_clear()
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
+@functools.cache
 def _was_forked() -> bool:
     """Say if this process is a fork, even one made before this module was imported."""
     if sys.platform != "linux":
@@ -61,72 +79,92 @@ def callers_limit() -> float:
     return sys.modules["numba"].get_num_threads() if _layer() else math.inf
 
 
-def is_started() -> bool:
-    return launcher.cache_info().currsize > 0
-
-
-def _start_layer(numba: Any) -> None:
-    """Start Numba's threading layer, and undo what that does to the process's settings."""
-    import multiprocessing
-
-    method, wanted = multiprocessing.get_start_method(allow_none=True), numba.config.THREADING_LAYER
-    if _was_forked():  # the parent may have used OpenMP, through PyTorch for one
-        numba.config.THREADING_LAYER = "forksafe"
-    try:
-        # Starting sets OpenMP's thread count for the calling thread, so do it on another.
-        Task(numba.get_num_threads).result()
-    finally:
-        numba.config.THREADING_LAYER = wanted
-        if method is None:  # Numba made a multiprocessing lock, which fixed the start method
-            multiprocessing.set_start_method(None, force=True)
-
-
-def _clock() -> int | None:
-    """Return the address of C's `timespec_get`, which macOS lacks before 10.15."""
-    name = "_timespec64_get" if sys.platform == "win32" else "timespec_get"
-    return address_in(c_library(), name)
+def _can_share_layer() -> bool:
+    """workqueue aborts if two threads enter it, and GNU OpenMP does not survive a fork."""
+    return _layer() in ("omp", "tbb") and not (_was_forked() or cores.is_bound())
 
 
 @functools.cache
-def launcher() -> Any:
-    """Return the words that `signatures.py` describes, or None if threads cannot be used."""
-    with loading, deferring_signals():
-        numba = importlib.import_module("numba")
-        if _layer() is None:
-            _start_layer(numba)
-    if (_layer() == "omp" and _was_forked()) or not (clock := _clock()):
-        return None
+def _loop_address(is_prange: bool) -> int:
     source = Path(__file__).parent / "compiler" / "launcher.py"
-    words = (ctypes.c_int64 * 5)()
-    unit = Unit("launcher", source, numba.__version__, lambda to, *at: to.compile_launcher(*at))
-    words[CLOCK], words[LOOP] = clock, address_of(unit)
+    variant = sys.modules["numba"].__version__ if is_prange else "own threads"
+    return address_of(
+        Unit("launcher", source, variant, lambda to, *at: to.compile_launcher(is_prange, *at))
+    )
+
+
+@functools.cache
+def launcher(is_prange: bool) -> Any:
+    """Return the words that `signatures.py` describes, or None if threads cannot be used."""
+    if sys.platform == "win32":
+        clock = address_in(c_library(), "_timespec64_get")
+        give_way = address_in(ctypes.CDLL("kernel32"), "SwitchToThread")
+    else:  # macOS lacks the first before 10.15
+        clock, give_way = (
+            address_in(c_library(), name) for name in ("timespec_get", "sched_yield")
+        )
+    if not (clock and give_way):
+        return None
+    words = (ctypes.c_int64 * (OFFERS + LINE * MOST_CHUNKS))()
+    words[CLOCK], words[YIELD], words[LOOP] = clock, give_way, _loop_address(is_prange)
     return words
 
 
 def run(kernel: Kernel, arguments: tuple[Any, ...], n_chunks: int) -> None:
     """Run a kernel's chunks on a thread each, or on as many as are worth having just now."""
     n_threads = _budget.allowed(n_chunks, time.monotonic())
-    if n_threads > 1 and not _busy.locked():
+    if 1 < n_threads <= n_chunks <= MOST_CHUNKS and not _busy.locked():
         with _busy:
-            if words := launcher():
-                _run_on_threads(kernel, arguments, n_chunks, n_threads, words)
+            if words := launcher(is_prange := _can_share_layer()):
+                launch = functools.partial(kernel.run, arguments, ctypes.addressof(words), n_chunks)
+                n_threads = (
+                    _with_prange(launch, n_threads)
+                    if is_prange
+                    else _with_helpers(launch, n_threads, words)
+                )
+                if n_threads > 1:
+                    durations = words[ELAPSED] / 1e9, words[TOTAL] / 1e9, words[LONGEST] / 1e9
+                    _budget.record(n_threads, *durations, time.monotonic())
                 return
     kernel.run(arguments, 0, n_chunks)
 
 
-def _run_on_threads(
-    kernel: Kernel, arguments: tuple[Any, ...], n_chunks: int, n_threads: int, words: Any
-) -> None:
+def _with_prange(launch: Any, n_threads: int) -> int:
     numba = sys.modules["numba"]
     callers_setting = numba.get_num_threads()
     n_threads = min(n_threads, numba.config.NUMBA_NUM_THREADS)
     try:
         if n_threads != callers_setting:  # setting it twice would take as long as a small kernel
             numba.set_num_threads(n_threads)
-        kernel.run(arguments, ctypes.addressof(words), n_chunks)
+        launch()
     finally:
         if n_threads != callers_setting:
             numba.set_num_threads(callers_setting)
-    if n_threads > 1:
-        durations = words[ELAPSED] / 1e9, words[TOTAL] / 1e9, words[LONGEST] / 1e9
-        _budget.record(n_threads, *durations, time.monotonic())
+    return n_threads
+
+
+def _with_helpers(launch: Any, n_threads: int, words: Any) -> int:
+    words[N_THREADS] = n_threads
+    for number in range(1, n_threads):
+        if (alarm := _alarms.get(number)) is None:
+            alarm = threading.Lock()
+            with contextlib.suppress(RuntimeError):  # there is no thread to be had
+                arguments = number, alarm, words, cores.allowed_cores()
+                threading.Thread(None, _help, "fastcrf", arguments, daemon=True).start()
+                _alarms[number] = alarm
+        elif alarm.locked():
+            alarm.release()
+    launch()
+    return n_threads
+
+
+def _help(number: int, alarm: threading.Lock, words: Any, allowed: set[int]) -> None:
+    with contextlib.suppress(AttributeError, OSError):  # a thread inherits its maker's cores
+        os.sched_setaffinity(0, allowed)
+    while True:
+        if alarm.acquire(timeout=_IDLE_SECONDS):
+            _Loop(words[LOOP])(ctypes.addressof(words), 0, 0, number)
+        elif _busy.acquire(blocking=False):  # so that no caller counts on this thread meanwhile
+            _alarms.pop(number, None)
+            _busy.release()
+            return

@@ -15,10 +15,15 @@ import numpy as np
 
 WRONG_TYPES, OUT_OF_BOUNDS = NotImplemented, Ellipsis  # what an entry may return
 
-# `launcher` is 0 for no threads, or the address of five 64-bit words. Python fills in the addresses
-# of the `prange` loop and of C's `timespec_get`. The loop writes, in nanoseconds, its own duration,
-# and the sum and the largest of its chunks' durations.
+# `launcher` is 0 for no threads, or the address of some 64-bit words. Python fills in the addresses
+# of the loop over the chunks and of C's `timespec_get`. The loop writes, in nanoseconds, its own
+# duration, and the sum and the largest of its chunks' durations.
 LOOP, CLOCK, ELAPSED, TOTAL, LONGEST = range(5)
+# For our own threads, Python also fills in the address of the call that gives up the processor, and
+# how many threads are wanted. The loop writes what is to be run, and counts the finished chunks.
+YIELD, N_THREADS, TASK_ADDRESS, FRAME, N_CHUNKS, N_DONE = range(5, 11)
+# From word OFFERS on, each chunk has a cache line with a word that is 1 until a thread takes it.
+OFFERS, LINE, MOST_CHUNKS = 16, 16, 1024
 
 # A scalar takes the first of these that it fits.
 SCALARS: dict[str, tuple[type, ...]] = {

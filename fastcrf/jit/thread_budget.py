@@ -1,6 +1,6 @@
 """Uses fewer threads while other work holds the cores.
 
-A `prange` loop ends when its last thread does. If the system has given one thread's core to another
+A parallel loop ends when its last thread does. If the system has given one thread's core to another
 program, all the others spin until it is back, which takes milliseconds. How they wait cannot be
 changed for one library alone. So each loop is timed, and the threads are halved for a while
 whenever half as many would have been done sooner. The chunks stay the same, and so do the results.

@@ -46,7 +46,10 @@ class PaddedBatch:
                 "'never'. If half precision overflowed, call the layer inside autocast"
             )
         if not chain.max() < np.inf:
-            raise ValueError("the transitions hold NaN or +inf; training has diverged")
+            raise ValueError(
+                "the transitions hold NaN or +inf; training has diverged, or on a first call they "
+                "were left uninitialised, as from_pretrained may: then call reset_parameters()"
+            )
         transitions = topology.set_weights(topology.new_transitions(), chain)
         transition_scores = transitions.scores[: topology.n_cells]
         ends = transitions.scores[topology.n_cells :]

@@ -17,8 +17,8 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from fastcrf.jit import dispatch, store, waiting
+from fastcrf.jit.cores import usable_cores
 from fastcrf.jit.targets import Target, portable_levels
-from fastcrf.jit.threads import usable_cores
 from fastcrf.precompile.workloads import Command, common_work
 
 _MOST_PROCESSES = 8  # each takes about 400 MB

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import io
 import tempfile
 import warnings
@@ -152,7 +153,9 @@ def _silenced() -> Iterator[None]:
 
 def run_commands(main: Command) -> None:
     """Train on a file and tag it, with built-in features and with a template."""
-    pool.launcher()
+    pool.launcher(False)
+    importlib.import_module("numba").get_num_threads()  # starts its threads, as a program may
+    pool.launcher(True)
     with tempfile.TemporaryDirectory() as folder, _silenced():
         data, template, model = (str(Path(folder, name)) for name in ("data", "template", "model"))
         Path(data).write_text("Ada B-PER\nleft O\n\nask O\nAda B-PER\n\n" * 20)

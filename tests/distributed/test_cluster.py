@@ -23,6 +23,7 @@ from fastcrf.cli.main import main
 from fastcrf.distributed import worker_pool
 from fastcrf.distributed.cluster import Cluster
 from fastcrf.distributed.requests import Requests
+from fastcrf.distributed.worker_pool import WorkerPool
 from fastcrf.features import building
 from fastcrf.features.encoded import unwrapped
 from fastcrf.io.stored import corpus_folder
@@ -554,3 +555,9 @@ def test_workers_take_a_dense_block(client, solver, tmp_path):
     assert all(shard.tokens.dense for shard in unwrapped(on_disk).shards)
     assert CRF().fit(on_disk, client=client).loss_ == expected
     assert CRF(n_features=4096).fit(X, y, client=client).loss_ == expected
+
+
+def test_a_cut_list_in_the_clients_cache_dismisses_no_worker(client, monkeypatch):
+    cut = functools.wraps(client.scheduler_info)(lambda *_, **__: {"workers": {}})
+    monkeypatch.setattr(client, "scheduler_info", cut)
+    assert len(WorkerPool(client).usable()) == len(client.nthreads())

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from fastcrf import CRF
-from fastcrf.jit.threads import balanced_cuts, thread_count, usable_cores
+from fastcrf.jit.cores import usable_cores
+from fastcrf.jit.threads import balanced_cuts, thread_count
 from fastcrf.kernels.learn.scatter_gather import scatter
 from tests.support import run_python, tagged_words
 

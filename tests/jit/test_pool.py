@@ -4,7 +4,8 @@ import os
 
 import pytest
 
-from fastcrf.jit.threads import thread_count, usable_cores
+from fastcrf.jit.cores import usable_cores
+from fastcrf.jit.threads import thread_count
 from tests.support import run_python
 
 SUM_ON_THREADS = """

@@ -5,9 +5,9 @@ import pytest
 
 from fastcrf import CRF
 from fastcrf.jit import pool
+from fastcrf.jit.cores import usable_cores
 from fastcrf.jit.signatures import ELAPSED, LONGEST, TOTAL
 from fastcrf.jit.thread_budget import ThreadBudget
-from fastcrf.jit.threads import usable_cores
 from fastcrf.kernels.learn.scatter_gather import gather
 from tests.support import tagged_words
 
@@ -49,7 +49,7 @@ def test_neither_one_hiccup_nor_one_long_chunk_costs_threads():
 def test_the_loop_times_its_chunks(monkeypatch):
     monkeypatch.setattr(pool, "_budget", ThreadBudget())
     gather(2, np.ones((2, 10**5)), np.arange(10**5), np.zeros(10**5))
-    words = pool.launcher()
+    words = pool.launcher(pool._can_share_layer())
     assert 0 < words[LONGEST] < words[TOTAL] <= 2 * words[LONGEST] <= 2 * words[ELAPSED]
 
 

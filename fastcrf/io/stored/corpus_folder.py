@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from fastcrf.core.arrays import Array
-from fastcrf.core.atomic import StrPath, atomic_file
+from fastcrf.core.atomic import StrPath, atomic_file, refuse_url
 from fastcrf.core.concurrency import map_on_threads
 from fastcrf.core.memory_maps import MappedFile, map_file
 from fastcrf.core.text_files import SHARD_NAME
@@ -92,6 +92,7 @@ def draft_path(folder: Path) -> Path:
 @contextlib.contextmanager
 def writing(path: StrPath) -> Iterator[Writer]:
     """Write a corpus, replacing one that is there. After an error, leave things as they were."""
+    refuse_url(path)
     folder, is_new = Path(path), not os.path.lexists(path)
     folder.mkdir(exist_ok=True)
     before = os.listdir(folder)
@@ -125,6 +126,7 @@ def write(path: StrPath, builder: Builder, additions: Iterable[Any]) -> None:
 
 def read(path: StrPath, is_fresh: bool = False) -> EncodedCorpus:
     """Map a corpus's shards, having checked each in full unless the caller has just written it."""
+    refuse_url(path)
     folder = Path(path)
     if _MANIFEST_NAME not in (names := os.listdir(folder)):
         last = max(filter(SHARD_NAME.fullmatch, names), default=None)

@@ -12,7 +12,7 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 
 from fastcrf.jit.compiler.entry import emit_entry, numba_type
-from fastcrf.jit.compiler.launcher import launch
+from fastcrf.jit.compiler.launcher import launch, share
 from fastcrf.jit.compiler.symbols import undefined_symbols
 from fastcrf.jit.compiler.translation import IrLibrary, translate
 from fastcrf.jit.linking import ObjectCode
@@ -85,9 +85,14 @@ def compile_kernel(
         return _assembled(library._final_module, entry, target)
 
 
-def compile_launcher(entry: str, target: Target) -> ObjectCode:
+def compile_launcher(is_prange: bool, entry: str, target: Target) -> ObjectCode:
     with _compiling():
-        launcher = CFunc(launch, ((types.int64,) * 4, types.none), {}, {"parallel": True})
+        launcher = CFunc(
+            launch if is_prange else share,
+            ((types.int64,) * 4, types.none),
+            {},
+            {"parallel": is_prange},
+        )
         launcher.compile()
         module = binding.parse_assembly(launcher.inspect_llvm())
         module.get_function(launcher.native_name).name = entry
