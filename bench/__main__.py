@@ -29,6 +29,8 @@ SECTIONS = {
     "feature_sources": True,
     "transformer": True,
     "raw_text": True,
+    "documents": True,
+    "model_size": True,
     "extensions": True,
     "python_crfsuite": True,
     "tuning": True,

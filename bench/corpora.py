@@ -12,8 +12,8 @@ WHERE_TO_GET = (
     "`python -m nltk.downloader -d DIR conll2000 conll2002`, then pass `--data DIR/corpora`.\n"
     "The section `grid` also needs a folder ud-ewt there, with the dev and test files of\n"
     "https://github.com/UniversalDependencies/UD_English-EWT, and `many_labels` a folder\n"
-    "ud-finnish with those of UD_Finnish-TDT. `transformer` needs a folder litbank, with\n"
-    "the files in entities/brat of https://github.com/dbamman/litbank."
+    "ud-finnish with those of UD_Finnish-TDT. `transformer` and `documents` need a folder\n"
+    "litbank, with the files in entities/brat of https://github.com/dbamman/litbank."
 )
 
 # The chunking template of the CoNLL-2000 literature: (column, offsets) per attribute.

@@ -29,6 +29,7 @@ waiting.silence()  # or whichever test first compiles would find the notice on s
 OPTIONAL = {"dask", "distributed", "eli5", "gensim", "matplotlib", "nltk", "pandas", "pyarrow"}
 OPTIONAL |= {"pycrfsuite", "seqeval", "sklearn_crfsuite", "torch", "torchcrf", "usaddress"}
 OPTIONAL |= {"accelerate", "huggingface_hub", "onnx", "onnxruntime", "onnxscript", "transformers"}
+OPTIONAL |= {"spacy"}
 # Where the set-up has installed some of them, their tests must not be lost in silence.
 OPTIONAL -= set(os.environ.get("FASTCRF_REQUIRED", "").split())
 

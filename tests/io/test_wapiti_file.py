@@ -4,6 +4,7 @@ import gzip
 import random
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -52,7 +53,8 @@ def text_of(X, y=None):
 
 @pytest.fixture
 def wapiti(tmp_path):
-    if not (program := shutil.which("wapiti")):
+    # Debian's package of that name is another program.
+    if not ((program := shutil.which("wapiti")) and b"--rho1" in Path(program).read_bytes()):
         pytest.skip("Wapiti is not installed")
 
     def run(*arguments, data):
