@@ -66,6 +66,9 @@ def link(code: ObjectCode, elsewhere: Callable[[str], int | None]) -> int | None
         addresses[symbol] = address
     if addresses:
         _bind(addresses)
-    engine.add_object_file(llvm().ObjectFileRef.from_data(code.data))
+    # No exception passes through kernels, so their unwind tables are hidden. Registering them takes
+    # a lock of libgcc's, which a child inherits held if some thread was ending during the fork.
+    data = code.data.replace(b".eh_frame\0", b".no_frame\0")
+    engine.add_object_file(llvm().ObjectFileRef.from_data(data))
     engine.finalize_object()
     return engine.get_function_address(code.entry) or None

@@ -261,3 +261,13 @@ def emit_entry(module: Any, name: str, signature: Signature, mode: Mode, body: A
     with builder.if_then(failed):
         builder.ret(entry.owned(OUT_OF_BOUNDS))
     builder.ret(entry.packed(result, types.none if result is None else body.signature.return_type))
+
+
+def emit_loop_entry(module: Any, name: str, body: Any) -> None:
+    """Add a C function of the kind `LAUNCH`, which calls the translated loop `body`."""
+    function = ir.Function(module, LAUNCH, name)
+    builder = ir.IRBuilder(function.append_basic_block())
+    cpu_target.target_context.call_internal_no_propagate(
+        builder, body.fndesc, body.signature, function.args
+    )
+    builder.ret_void()

@@ -10,8 +10,9 @@ from typing import Any
 from llvmlite import binding, ir
 from numba import prange, types
 from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 
+from fastcrf.jit.decorators import step
 from fastcrf.jit.signatures import (
     CLOCK,
     ELAPSED,
@@ -144,7 +145,7 @@ def _give_way(_: Any, launcher: Any) -> Any:
     return types.none(types.int64), emit
 
 
-@register_jitable
+@step
 def _take_chunks(launcher: int, own: int) -> None:
     """Run every chunk that is still on offer, and first the one whose data this thread has cached.
 
@@ -158,6 +159,7 @@ def _take_chunks(launcher: int, own: int) -> None:
             _add(launcher, N_DONE, 1)
 
 
+@step
 def share(launcher: int, task: int, frame: int, n: int) -> None:
     """Offer n chunks, and take them too, so that nothing waits for a helper that is not awake.
 

@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 from llvmlite import binding
 from numba import types
@@ -11,7 +11,7 @@ from numba.core import codegen, config
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 
-from fastcrf.jit.compiler.entry import emit_entry, numba_type
+from fastcrf.jit.compiler.entry import emit_entry, emit_loop_entry, numba_type
 from fastcrf.jit.compiler.launcher import launch, share
 from fastcrf.jit.compiler.symbols import undefined_symbols
 from fastcrf.jit.compiler.translation import IrLibrary, translate
@@ -68,31 +68,39 @@ def _assembled(module: Any, entry: str, target: Target) -> ObjectCode:
     return ObjectCode(entry, undefined_symbols(data), data)
 
 
+def _compiled(
+    body: Any, emit: Callable[[Any, str], None], entry: str, target: Target
+) -> ObjectCode:
+    """Join a translated step to the entry function that ``emit(module, entry)`` adds."""
+    library = IrLibrary(_codegen(target), entry)
+    module = library.create_ir_module(entry)
+    emit(module, entry)
+    library.add_ir_module(module)
+    library.add_linking_library(body.library)
+    library.finalize()
+    _keep_only(library._final_module, entry)
+    codegen.JITCodeLibrary._optimize_final_module(library)
+    return _assembled(library._final_module, entry, target)
+
+
 def compile_kernel(
     step: Step, mode: Mode, signature: Signature, entry: str, target: Target
 ) -> ObjectCode:
     with _compiling():
         chunk = [types.int64] if mode == Mode.CHUNKED else []
         body = translate(step, (*chunk, *numba_type(signature)))
-        library = IrLibrary(_codegen(target), entry)
-        module = library.create_ir_module(entry)
-        emit_entry(module, entry, signature, mode, body)
-        library.add_ir_module(module)
-        library.add_linking_library(body.library)
-        library.finalize()
-        _keep_only(library._final_module, entry)
-        codegen.JITCodeLibrary._optimize_final_module(library)
-        return _assembled(library._final_module, entry, target)
+        emit = functools.partial(emit_entry, signature=signature, mode=mode, body=body)
+        return _compiled(body, emit, entry, target)
 
 
 def compile_launcher(is_prange: bool, entry: str, target: Target) -> ObjectCode:
+    """Only the `prange` loop may call Numba's runtime: the other runs where Numba is absent."""
+    arguments = (types.int64,) * 4
     with _compiling():
-        launcher = CFunc(
-            launch if is_prange else share,
-            ((types.int64,) * 4, types.none),
-            {},
-            {"parallel": is_prange},
-        )
+        if not is_prange:
+            body = translate(cast(Step, share), arguments)
+            return _compiled(body, functools.partial(emit_loop_entry, body=body), entry, target)
+        launcher = CFunc(launch, (arguments, types.none), {}, {"parallel": True})
         launcher.compile()
         module = binding.parse_assembly(launcher.inspect_llvm())
         module.get_function(launcher.native_name).name = entry
