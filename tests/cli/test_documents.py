@@ -169,13 +169,25 @@ def test_fields_in_xml(cli, text):
             f'<!DOCTYPE a [\n<!ENTITY x SYSTEM "data">]>\n<a><r>{FIELDS}</r></a>',
             "line 2: entities are not expanded",
         ),
+        (
+            f"{FIELDS}\n<!-- a\n{FIELDS}\n",
+            "line 2: the comment or CDATA that starts here never ends",
+        ),
         (f"{FIELDS}\n{FIELDS}\n<author>Lee\n", "line 3: <author> is not closed"),
         (f"<a>\n<r>{FIELDS}</r>\n<r>{FIELDS}</r>\n<r>{FIELDS}", "line 4: <r> is never closed"),
     ],
-    ids=range(3),
+    ids=range(4),
 )
 def test_faults_in_xml_name_their_line(cli, text, message):
     assert message in cli("train data -m m", fails=True, data=text)
+
+
+@pytest.mark.parametrize("frame", ["{}", "<doc>\n{}</doc>"])
+def test_a_record_may_have_text_between_its_fields_or_no_field(tmp_path, frame):
+    (tmp_path / "a").write_text(
+        frame.format("<s>We met <PER>Anna</PER> .</s>\n" + "<s>Yes .</s>\n" * 3)
+    )
+    assert read(tmp_path / "a")[1] == [["O", "O", "B-PER", "O"], *[["O", "O"]] * 3]
 
 
 def test_tokens_that_keep_their_punctuation_choose_the_tokeniser(tmp_path):

@@ -71,6 +71,8 @@ def _events(file: DataFile) -> Iterator[_Event]:
                 raise file.request.error(
                     line, "entities are not expanded; write their text in place"
                 )
+            if match[0].startswith(("<!--", "<![CDATA[")) and not match[0].endswith(("-->", "]]>")):
+                raise file.request.error(line, "the comment or CDATA that starts here never ends")
             plain = _REFERENCE.sub(lambda m: html.unescape(m[0]), text[at : match.start()])
             events = [_Event(line, _TEXT, plain + (match["data"] or ""))]
             if match[0] == "\n":
@@ -114,20 +116,19 @@ def _record_name(events: list[_Event], request: Request) -> str:
         return str(request.columns[0])
     if request.stored.format == "xml" and names.intersection(request.stored_titles):
         return request.stored_titles[0]
-    # Per path: how many elements have it, and how many of their children are fields with text.
-    n_elements, n_fields = Counter[tuple[str, ...]](), Counter[tuple[str, ...]]()
+    # Per path: how many elements have it, and how many are closed. A field never has children.
+    n_elements, n_closed = Counter[tuple[str, ...]](), Counter[tuple[str, ...]]()
     path: tuple[str, ...] = ()
-    has_text = False
     for _, what, text, _ in events:
         if what == _OPEN and len(path) < _MOST_DEPTH:
-            path, has_text = (*path, text), False
-            n_elements[path] += 1
+            n_elements[path := (*path, text)] += 1
         elif what == _CLOSE and text in path:
-            path = path[: len(path) - 1 - path[::-1].index(text)]
-            n_fields[path] += has_text
-            has_text = False
-        elif what == _TEXT:
-            has_text |= not text.isspace()
+            path = path[: len(path) - path[::-1].index(text)]
+            n_closed[path] += 1
+            path = path[:-1]
+    parents, n_fields = {path[:-1] for path in n_elements}, Counter[tuple[str, ...]]()
+    for path in sorted(n_closed.keys() - parents):
+        n_fields[path[:-1]] += n_closed[path]
     # A marker that is never closed, such as <NEWREFERENCE>, would seem to hold all that follows.
     closed = {event.text for event in events if event.what == _CLOSE}
     usual = max(n_fields, key=n_fields.__getitem__, default=())
