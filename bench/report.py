@@ -55,8 +55,11 @@ def _shown(value: float) -> str:
 def section_table(name: str, rows: Rows | dict[str, Rows]) -> str:
     """Show a section's figures, in one column or in several named ones."""
     columns: Any = rows if isinstance(next(iter(rows.values())), dict) else {"": rows}
-    titles = next(iter(columns.values()))
-    body = [[title, *(_shown(own[title]) for own in columns.values())] for title in titles]
+    titles = dict.fromkeys(title for own in columns.values() for title in own)
+    body = [
+        [title, *(_shown(own[title]) if title in own else "" for own in columns.values())]
+        for title in titles
+    ]
     return table([f"`{name}`", *columns], body)
 
 
