@@ -201,6 +201,7 @@ def _true_and_found(
             true[s] = text.spans
             found[s] = [(text.bounds[a][0], text.bounds[b - 1][1], kind) for a, b, kind in found[s]]
         elif is_recut:
+            results.gold[s] = labels_of(true[s], length, "IOB2")
             results.predicted[s] = labels_of(found[s], length, "IOB2")
         elif scheme:
             results.gold[s] = labels_of(true[s], length, scheme_name(scheme))

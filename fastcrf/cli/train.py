@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+import warnings
 from argparse import Namespace
 
 from fastcrf.cli.check import show_summary
@@ -21,6 +22,7 @@ from fastcrf.core.text_files import is_corpus_folder
 from fastcrf.distributed.connection import cluster_of, connected
 from fastcrf.features.encoded import Schema
 from fastcrf.features.extractors.base import layout_of
+from fastcrf.features.extractors.template import Template
 from fastcrf.features.extractors.tokeniser import AT_BLANKS
 from fastcrf.io.data.hashing import FileCorpus, read_corpus
 from fastcrf.io.data.labels import with_fewer_layers
@@ -44,6 +46,8 @@ def run(args: Namespace) -> None:
     Fitter(params)  # refuses bad settings before the data is read
     _check_paths(args)
     earlier = weights_of(load(args.model)) if args.warm_start else None
+    if earlier and isinstance(earlier.extractor, Template) and earlier.extractor.is_wapitis:
+        raise ValueError("a model in Wapiti's format cannot be trained further; drop --warm-start")
     format = format_for(args.model)
     data_survey, dev_survey = Survey(args.partial), Survey(args.partial)
 
@@ -106,7 +110,15 @@ def _training_data(args: Namespace, survey: Survey) -> FileCorpus:
             raise ValueError(
                 "an encoded corpus goes alone, and has its features and labels already"
             )
-        return FileCorpus(corpus_folder.read(args.data[0]), None, [], [], None)
+        corpus = corpus_folder.read(args.data[0])
+        layout = layout_of(corpus.schema.extractor)
+        if (args.cv or (args.tune and not args.dev)) and layout and layout.is_from_texts:
+            warnings.warn(
+                "an encoded corpus keeps neither documents nor the spans that were left out, so "
+                "its folds may score too well; to count those, give the files themselves",
+                stacklevel=1,
+            )
+        return FileCorpus(corpus, None, [], [], None)
     extractor, batches = training_batches(args, survey)
     data = read_corpus(batches, extractor, args.n_features, args.n_jobs, bool(args.cv or args.tune))
     survey.refuse_if_no_spans()
@@ -144,7 +156,8 @@ def _check_paths(args: Namespace) -> None:
             (model_file.FORMAT.magic, crfsuite_file.MAGIC, wapiti_file.MAGIC)
         ):
             raise ValueError(f"{args.model} is there and is no model; remove it, or change -m")
-    if format_for(args.model) == "wapiti" and not (args.template or is_corpus_folder(args.data[0])):
+    may_have_template = args.template or args.warm_start or is_corpus_folder(args.data[0])
+    if format_for(args.model) == "wapiti" and not may_have_template:
         raise ValueError("Wapiti's format holds only a model with a template; add --template")
     if args.cv and args.tune and args.dev:
         raise ValueError("--tune scores on --dev or on the folds of --cv; give one of them")

@@ -168,7 +168,13 @@ def spelling_with_runs(labels: Iterable[Any]) -> Spelling:
     labels = set(labels)
     if not are_plain(labels):
         return spelling_of(labels)
-    return Spelling(_GROBID_OUTSIDE if _GROBID_OUTSIDE in labels else "O", style="runs")
+    return Spelling(_outside_of_runs(labels), style="runs")
+
+
+def _outside_of_runs(labels: set[Any]) -> str:
+    """Few names can stand for O here: "other" may well be a field, and OUT a state beside IN."""
+    names = _GROBID_OUTSIDE, "O", "0", *(() if "IN" in labels else ("OUT",))
+    return next((name for name in names if name in labels and len(labels) > 1), "O")
 
 
 def are_plain(labels: Iterable[Any]) -> bool:
@@ -176,7 +182,8 @@ def are_plain(labels: Iterable[Any]) -> bool:
 
     Numbers are not, since they usually stand for labels such as B-PER. Nor are parts of speech.
     """
-    names = set(labels) - {"O"}
+    labels = set(labels)
+    names = labels - {"O", _outside_of_runs(labels)}
     return (
         all(isinstance(name, str) and not name.isdecimal() for name in names)
         and 2 * sum(bool(PART_OF_SPEECH.fullmatch(name)) for name in names) <= len(names)
@@ -214,6 +221,6 @@ def mostly_span_labels(labels: Iterable[Any]) -> bool:
 def have_spans(labels: Iterable[Any]) -> bool:
     """Say if the labels alone show that they stand for spans, as B-PER does, or PER beside O."""
     labels = set(labels)
-    names = labels - {"O", _GROBID_OUTSIDE}
+    names = labels - {"O", _GROBID_OUTSIDE, _outside_of_runs(labels)}
     are_runs = names != labels and are_plain(labels) and min(map(len, names), default=0) > 1
     return are_runs or mostly_span_labels(labels)

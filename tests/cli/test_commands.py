@@ -193,3 +193,9 @@ def test_every_command_takes_wapitis_models(cli):
     assert "saved as far.wapiti.fcrf" in cli(
         "train train.txt -q -m far.wapiti --template t", fails=True, t="U:%x[7,0]"
     )
+
+
+def test_a_model_in_wapitis_format_is_not_trained_further(cli):
+    cli("train train.txt -m m.wapiti --template t", t="U:%x[0,0]")
+    error = cli("train train.txt -m m.wapiti --warm-start", fails=True)
+    assert "cannot be trained further" in error

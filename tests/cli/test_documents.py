@@ -201,3 +201,118 @@ def test_tokens_that_keep_their_punctuation_choose_the_tokeniser(tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert ("Oslo", "Y") in found(crf, "Mr. Lee, Oslo.")
+
+
+NESTED = "The <ORG>Bank of <LOC>Oslo</LOC></ORG> is shut.\nWe saw <ORG>IBM</ORG>.\n"
+
+
+@pytest.mark.parametrize("line", ["{}\n", "<s>{}</s>\n"])
+def test_an_entity_with_others_inside_is_no_record(tmp_path, line):
+    (tmp_path / "a").write_text("".join(map(line.format, NESTED.splitlines())) * 3)
+    X, y = read(tmp_path / "a", nested=True)
+    assert X[:2] == [["The", "Bank", "of", "Oslo", "is", "shut", "."], ["We", "saw", "IBM", "."]]
+    assert y[0][:4] == ["O", "O|B-ORG", "O|I-ORG", "B-LOC|I-ORG"]
+
+
+def test_records_of_several_names_are_read_and_other_text_is_counted(cli):
+    records = f"<book>{FIELDS}</book>\n<article>{FIELDS}</article>\n" * 2
+    cli("train data -m m", data=f"<all>\n{records}<note>the end</note>\n</all>\n")
+    assert "4 sequences" in cli.err
+    assert "line 6: text outside any <article> or <book> was left out" in cli.err
+    assert json.loads(cli("eval -m m data --json"))["sequences"] == 4
+    cli("train data -m m --columns book")
+    assert "2 sequences" in cli.err and "line 3: text outside any <book>" in cli.err
+
+
+def test_xml_is_told_from_columns_with_tags_between_them(tmp_path):
+    (tmp_path / "a").write_text("<r>\n<a>\nLee, A.\n</a>\n<t>\nOn tags.\n</t>\n</r>\n" * 3)
+    assert read(tmp_path / "a")[1] == [["B-a", "I-a", "B-t", "I-t"]] * 3
+    (tmp_path / "a.xml").write_text("<P>Anna</P> left\n" + "No name here\n" * 9)
+    assert read(tmp_path / "a.xml")[1][:2] == [["B-P", "O"], ["O"] * 3]
+    (tmp_path / "a.xml").write_text("<doc>\n<s>\nAnna B-P\nleft O\n</s>\n</doc>\n" * 3)
+    with pytest.warns(UserWarning, match="tag"):
+        assert read(tmp_path / "a.xml")[1] == [["B-P", "O"]] * 3
+
+
+@pytest.mark.parametrize(("split", "n_pieces"), [(None, 1), ("paragraphs", 3), ("lines", 6)])
+def test_a_record_of_xml_can_be_split(tmp_path, split, n_pieces):
+    (tmp_path / "a").write_text("<text>\n" + "<P>Anna</P> left \n <L>Oslo</L>\n\n" * 3 + "</text>")
+    assert len(read(tmp_path / "a", split=split)[0]) == n_pieces
+
+
+@pytest.mark.parametrize(
+    "rows", [("B-ORG _", "I-ORG _", "I-ORG B-LOC", "O _"), ("ORG O", "ORG O", "ORG LOC", "O O")]
+)
+def test_each_column_of_nested_spans_has_its_own_spelling(cli, rows):
+    sequence = "".join(map("{} {}\n".format, ["Bank", "of", "Oslo", "shut"], rows))
+    cli("check data --nested", data=f"{sequence}\n" * 5)
+    X, y = read("data", nested=True)
+    assert y == [["O|B-ORG", "O|I-ORG", "B-LOC|I-ORG", "O"]] * 5
+    CRF(features="text").fit(X, y).save("m")
+    scores = json.loads(cli("eval -m m data --json"))
+    assert (scores["accuracy"], scores["f1"]) == (1, 1)
+
+
+def test_held_out_texts_are_split_as_tagging_splits_them(cli):
+    data = lines({"text": "We saw New\nYork and Oslo", "label": [[7, 15, "L"], [20, 24, "L"]]}) * 9
+    assert "F1 0.5000" in cli("train data -m m --split lines --cv 3 --c2 0.1", data=data)
+    assert json.loads(cli("eval -m m data --json"))["f1"] == pytest.approx(0.4)
+    cli("train data -m m --split lines --tune --dev data")
+    assert "F1 went from 0.4000" in cli.err and "illegal" not in cli.err
+    cli("encode data -o corpus --split lines")
+    cli("train corpus -m m --cv 3")
+    assert "its folds may score too well" in cli.err
+
+
+@pytest.mark.parametrize("outside", ["O", "0", "OUT"])
+def test_plain_runs_have_an_outside(cli, outside):
+    data = f"Anna PER\nLee PER\nleft {outside}\nOslo LOC\n\n" * 6
+    for flags in "", "--retokenise":
+        cli(f"train data -m m {flags}", data=data)
+        assert found(load("m"), "Anna Lee left Oslo") == [("Anna Lee", "PER"), ("Oslo", "LOC")]
+        scores = json.loads(cli("eval -m m data --json"))
+        assert (scores["accuracy"], scores["spans"]["micro avg"]["support"]) == (1, 12)
+
+
+def test_a_chosen_tokeniser_stays(cli):
+    cli("train data -m m --tokeniser 1", data="Lee, a\nLi, a\nTags. t\n\n" * 6)
+    CRF(features="text").fit(*read("data", tokeniser=1)).save("n")
+    for name in "mn":
+        record = json.loads(cli(f"tag -m {name} text --format text --marginals", text="Lee, Li"))
+        assert len(record["token_offsets"]) == 3
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        ("word,label,coarse\n" + "a,B-A,B-B\nb,O,O\nc,B-B,B-A\n\n" * 3, {"label_column": "coarse"}),
+        ("a B-B B-A\nb O O\nc B-A B-B\n\n" * 3, {"label_column": 1, "columns": [0]}),
+        (lines({"text": "a b", "label": [["X", 0, 1]]}) * 3, {"span_keys": (1, 2, 0)}),
+    ],
+    ids=range(3),
+)
+def test_a_model_remembers_which_labels_read_was_asked_for(cli, data, options):
+    cli("check data --format text", data=data)
+    CRF(features="text", c2=0.01).fit(*read("data", **options)).save("m")
+    assert json.loads(cli("eval -m m data --json"))["f1"] == 1
+
+
+def test_advice_on_span_keys_says_if_ends_are_inclusive(cli):
+    data = lines({"text": "Anna left", "label": [{"first": 0, "last": 3, "kind": "P"}]})
+    assert "pass --span-keys first,last,kind,inclusive" in cli("check data", fails=True, data=data)
+    data = lines({"text": "Anna left", "label": [[0, 1, "P"]]})
+    assert "lists none" in cli("train data -m m --span-keys tokens", fails=True, data=data)
+
+
+def test_links_that_few_spans_have_are_a_leak(tmp_path):
+    rows = (f"Anna _ B-P\nmet _ O\nBo _ B-P\nin _ O\nOslo Q{k} B-L\n\n" for k in range(20))
+    (tmp_path / "a").write_text("".join(rows))
+    with pytest.warns(UserWarning, match="column 1 holds the labels again"):
+        assert read(tmp_path / "a")[0][0] == ["Anna", "met", "Bo", "in", "Oslo"]
+
+
+def test_an_opening_mark_does_not_hide_that_a_file_is_one_sequence(tmp_path):
+    rows = "Anna B-PER\nleft O\n" * 5
+    (tmp_path / "a").write_text(f"-DOCSTART- O\n\n{rows}bad\n{rows}")
+    with pytest.warns(UserWarning, match="skipped 1 row"):
+        assert list(map(len, read(tmp_path / "a", skip_bad=True)[0])) == [10, 10]

@@ -4,7 +4,7 @@ Pickles refer to this module: do not move it.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,14 +25,14 @@ _CLEAR_GAIN = 0.3  # in agreement, for the fine tokeniser to be chosen by the to
 
 
 class CutTokens(list[str]):
-    """A sequence that `read` has cut out of raw text.
+    """A sequence from `read`, with what a model that is fitted on it should remember.
 
-    The tokens cannot show how: the ordinary tokeniser leaves each of the fine one's whole too. So
-    each sequence says it, and any selection of them can tell `fit`.
+    The tokens cannot show how they were cut: the ordinary tokeniser leaves each of the fine one's
+    whole too. So each sequence says it, and any selection of them can tell `fit`.
     """
 
-    tokeniser: int | None = None  # None if the file came in tokens
-    split: str | None = None
+    tokeniser: int | None = None  # None if the file came in tokens, and none was chosen
+    remembered: Mapping[str, Any] = {}  # further fields of the model's `FileLayout`
     document: tuple[str, int] | None = None  # its file and its number, if it was split
 
 
@@ -72,17 +72,19 @@ class TokenSample:
 
     def recorded_in(self, layout: FileLayout) -> FileLayout:
         """Return the layout with the tokeniser that suits these tokens, and its agreement."""
-        if not self._counts or layout.version == 1:
+        if layout.version == 1:
             return layout
-        version = layout.tokeniser
+        version, is_chosen = layout.tokeniser, layout.is_tokeniser_chosen
         if self._cut is not None:
-            layout = layout._replace(split=self._cut.split)
-        if self._cut is not None and self._cut.tokeniser:
-            version = self._cut.tokeniser
-        elif version == ORDINARY and self._keep_their_punctuation():
+            version, is_chosen = self._cut.tokeniser or version, bool(self._cut.tokeniser)
+            layout = layout._replace(tokeniser=version, **self._cut.remembered)
+        if not self._counts:
+            return layout
+        if version == ORDINARY and not is_chosen and self._keep_their_punctuation():
             version = AT_BLANKS
         share = self._agreement(version)
-        if share < 1 - _CLEAR_GAIN and self._agreement(FINE) > share + _CLEAR_GAIN:
+        may_gain = share < 1 - _CLEAR_GAIN and not is_chosen
+        if may_gain and self._agreement(FINE) > share + _CLEAR_GAIN:
             version, share = FINE, self._agreement(FINE)  # as for Korean, a syllable to a token
         return layout._replace(tokeniser=version, agreement=round(share, 3))
 

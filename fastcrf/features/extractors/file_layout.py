@@ -54,6 +54,10 @@ class FileLayout(NamedTuple):
     split: str | None = None  # how documents were cut into sequences, if that was chosen
     longest: int | None = None  # the most tokens in a training sequence
     is_nested: bool = False  # were the labels made into stacks, by --nested?
+    is_from_texts: bool = False  # were the labels made from spans in raw text?
+    is_tokeniser_chosen: bool = (
+        False  # by the user. It matters only while fitting: it is not stored
+    )
 
     @property
     def suits_raw_text(self) -> bool:
@@ -75,6 +79,7 @@ class FileLayout(NamedTuple):
     @property
     def spec(self) -> dict[str, Any]:
         reading = _as_json(self._asdict() | {"roles": self.roles._asdict()})
+        del reading["is_tokeniser_chosen"]
         first = {key: reading.pop(key) for key in LAYOUT_KEYS[:2]}
         return first if self.version == 1 else first | {"reading": reading}
 
@@ -94,13 +99,15 @@ class FileLayout(NamedTuple):
                 "split": str() | None as split,
                 "longest": int() | None as longest,
                 "is_nested": bool(is_nested),
+                "is_from_texts": bool(is_from_texts),
             } if (
                 tokeniser in VERSIONS and _are(str, names) and split in (None, BY_FUNCTION, *SPLITS)
             ):
                 stored = reading.get("roles") if version == 4 else _migrated(label, reading)
                 if (roles := _checked(stored)) is not None:
-                    rest = tuple(names), tokeniser, agreement, blanks, split, longest, is_nested
-                    return cls(n_inputs, label, 4, roles, *rest)
+                    cutting = tokeniser, agreement, blanks, split, longest
+                    spans = is_nested, is_from_texts
+                    return cls(n_inputs, label, 4, roles, tuple(names), *cutting, *spans)
         return None
 
 

@@ -21,7 +21,8 @@ _KNOWN = {
     ),
     r"<START(:\S+)?> ": f"OpenNLP's format, with <START> and <END> in the text; {_AS_OFFSETS}",
     r"\A\s*<[?!\w]|<(\w+)[^<>\n]*>[^<>\n]+</\1>": (
-        f"XML whose tags do not stand around the spans in the text; {_AS_OFFSETS}"
+        "XML; if its tags stand around the spans in the text, pass --format xml, and otherwise "
+        + _AS_OFFSETS
     ),
     r"\A\s*\(\s*\(?[A-Z]+[^()]*\(": (
         "bracketed trees; write each leaf and its tag on a line, and a blank line after each tree"

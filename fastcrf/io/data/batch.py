@@ -1,6 +1,8 @@
 """What every reader gives, and how blocks of lines are cut into sequences."""
 
 import contextlib
+import functools
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -43,12 +45,19 @@ class RawText(NamedTuple):
     line: int  # that its record starts on
     has_own_tokens: bool = False  # False if the tokeniser cut it
     is_continued: bool = False  # is this a later piece of the text of the sequence before?
+    spared_cuts: Sequence[int] = ()  # where tagging would split it, inside annotated spans
 
     def token_spans(self) -> list[tuple[int, int, str]]:
-        """Return the spans in tokens. One that does not fall on their bounds gets negative ones."""
+        """Return the spans in tokens, with negative bounds for one that tagging could not find."""
         firsts = {start: t for t, (start, _) in enumerate(self.bounds)}
         ends = {end: t + 1 for t, (_, end) in enumerate(self.bounds)}
-        return [(firsts.get(a, -1 - a), ends.get(b, -1 - b), kind) for a, b, kind in self.spans]
+        n_cuts_before = functools.partial(bisect_left, self.spared_cuts)
+        return [
+            (firsts.get(a, -1 - a), ends.get(b, -1 - b), kind)
+            if n_cuts_before(a + 1) >= n_cuts_before(b)
+            else (-1 - a, -1 - b, kind)
+            for a, b, kind in self.spans
+        ]
 
 
 class Words(NamedTuple):

@@ -19,6 +19,7 @@ _SAMPLE_LINE_BYTES = 1 << 16  # of each
 _STRING = r'"(?:[^"\\\t\n]|\\.)*"'
 _JSON = re.compile(rf"\s*(?:(?:\[\s*)?(?:\{{\s*{_STRING}\s*:|\[\s*{_STRING}\s*,)|\[\s*\]\s*\Z)")
 _BLANK_LINE = re.compile(rb"\n[ \t,;]*\n")
+_OPENING_MARK = re.compile(rb"\A\s*-DOCSTART-.*")  # the blank line after it parts no sequences
 
 
 class Source(NamedTuple):
@@ -62,6 +63,7 @@ class DataFile:
                 self._kept.append(block)
             if not self._has_break:
                 text = self._end * bool(number) + block.data
+                text = text if number else _OPENING_MARK.sub(b"", text)
                 self._has_break = bool(_BLANK_LINE.search(text.strip()))
                 self._end = text[max(len(text.rstrip()) - 1, 0) :][:99]
             yield block

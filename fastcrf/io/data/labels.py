@@ -1,11 +1,13 @@
 """What the flags say of labels: their names, their scheme, and which are not known."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 from fastcrf.core.arrays import split_runs
-from fastcrf.core.spans import SpanRules, labels_of, scheme_name, spans_in, stacked
+from fastcrf.core.columns import FILLERS
+from fastcrf.core.spans import SpanRules, TokenSpan, labels_of, scheme_name, spans_in, stacked
 from fastcrf.core.spelling import spelling_of, spelling_with_runs
 from fastcrf.features.encoded import EncodedCorpus
 from fastcrf.features.labels import Label, Labels, number_labels
@@ -65,19 +67,36 @@ def with_names(batch: Batch, names: Sequence[str]) -> Batch:
     return batch
 
 
+def _columns(labels: Labels, n_columns: int) -> list[Labels]:
+    """Take joined labels apart, since each column may spell its spans in its own way."""
+    if n_columns < 2:
+        return [labels]
+    rows = [str(label).split(JOINER, n_columns - 1) for label in labels.classes]
+    unknown = labels.entries()[len(rows) :]
+    return [
+        _mapped(labels, [*("O" if cell in FILLERS else cell for cell in cells), *unknown])
+        for cells in zip(*rows, strict=True)
+    ]
+
+
 def relabelled(batches: Iterable[Batch], request: Request) -> Iterator[Batch]:
     """Apply --relabel and --partial. For --nested, spans of any columns are stacked in one way."""
     if (request.relabel or request.nested) and request.partial:
         flag = "--relabel" if request.relabel else "--nested"
         raise ValueError(f"{flag} needs every label, so it cannot go with --partial")
-    scheme, seen = request.relabel and scheme_name(request.relabel), set[Label]()
+    scheme = request.relabel and scheme_name(request.relabel)
+    seen = defaultdict[int, set[Label]](set)  # per column
     for batch in batches:
         is_restacked = request.keeps_nested and batch.texts is None and len(batch.lines)
         if batch.labels is not None and (scheme or is_restacked):
-            seen.update(batch.labels.classes)
-            with batch.locating_errors():
-                y = split_runs(batch.labels.per_token(), batch.starts)
-                spans = spans_in(y, None, spelling_with_runs(seen))
+            spans = [list[TokenSpan]() for _ in batch.starts[1:]]
+            n_columns = len(batch.layout.roles.labels) if is_restacked else 1
+            for c, column in enumerate(_columns(batch.labels, n_columns)):
+                seen[c].update(column.classes)
+                with batch.locating_errors():
+                    y = split_runs(column.per_token(), batch.starts)
+                    found = spans_in(y, None, spelling_with_runs(seen[c]))
+                spans = [old + new for old, new in zip(spans, found, strict=True)]
             rows = (
                 labels_of(*pair, scheme or "IOB2") for pair in zip(spans, map(len, y), strict=True)
             )

@@ -19,7 +19,9 @@ def in_pieces(batch: Batch, split: Split, spares_spans: bool) -> Batch:
     texts = list[RawText]()
     for raw in batch.texts:
         cuts = cuts_in(raw.text, raw.bounds, split, f"{batch.name}, line {raw.line}")
-        texts += _pieces(raw, _outside_spans(cuts, raw) if spares_spans else cuts)
+        made = _outside_spans(cuts, raw) if spares_spans else cuts
+        spared = sorted(raw.bounds[cut][0] for cut in set(cuts).difference(made))
+        texts += _pieces(raw._replace(spared_cuts=spared), made)
     starts = starts_of([len(raw.bounds) for raw in texts])
     return replace(batch, X=batch.X._replace(starts=starts), texts=texts)
 

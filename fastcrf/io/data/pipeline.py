@@ -57,6 +57,8 @@ def read_afresh(paths: Iterable[StrPath], request: Request, are_alike: bool = Tr
     batches: Iterator[Batch] = chain(head, rest, later)
     if layout and layout.retokenised_at:
         remarks.append("an underscore inside a token counts as a blank")
+    if request.split not in (None, "none") and not head[-1].texts:
+        remarks.append("the file has no raw text, so --split will cut only what is tagged later")
     if layout and request.tokeniser is None:
         version, batches = with_fitting_tokeniser(batches, request.nested)
         layout = layout._replace(tokeniser=version)
@@ -86,6 +88,8 @@ def _to_store(first: Batch, request: Request) -> FileLayout | None:
         retokenised_at=blanks_inside(X) if request.retokenise else None,
         split=name_of(request.split),
         is_nested=request.nested,
+        is_from_texts=bool(first.texts),
+        is_tokeniser_chosen=request.tokeniser is not None,
     )
 
 
@@ -114,7 +118,7 @@ def read_for(
     # Stacks that were made in Python leave no trace in the layout, but call for nested texts too.
     for_texts = replace(request, nested=request.nested or spelling_of(request.classes).n_layers > 1)
     batches = _read(sources_of(paths, request), for_texts)
-    return _finished((_fitting(batch, request) for batch in batches), request)
+    return _finished((_fitting(batch, request) for batch in batches), request, is_training=False)
 
 
 def _read(
@@ -124,13 +128,15 @@ def _read(
         yield from read_batches(source, request, blocks)
 
 
-def _finished(batches: Iterable[Batch], request: Request) -> Iterator[Batch]:
+def _finished(
+    batches: Iterable[Batch], request: Request, is_training: bool = True
+) -> Iterator[Batch]:
     """Apply the flags that change labels or tokens, or what the model remembers of them."""
     layout = request.trained or FileLayout()
     named = (with_names(batch, request.label_names or layout.label_names) for batch in batches)
     for batch in relabelled(_cut_as_in_training(named, layout), request):
         split = split_for(layout.split, request.split) if batch.texts else None
-        yield in_pieces(batch, split, spares_spans=not request.classes) if split else batch
+        yield in_pieces(batch, split, spares_spans=is_training) if split else batch
 
 
 def _cut_as_in_training(batches: Iterable[Batch], layout: FileLayout) -> Iterator[Batch]:

@@ -101,7 +101,7 @@ def read(
     (batches, _, layout, _), survey = read_afresh([path], request), Survey()
     for batch in batches:
         survey.add(batch)
-        X += _sequences(batch, layout or FileLayout(), len(X))
+        X += _sequences(batch, layout, request, len(X))
         if batch.labels is not None:
             y += split_runs(batch.labels.per_token(), batch.starts)
         if y and len(y) != len(X) and len(batch.lines):
@@ -113,15 +113,28 @@ def read(
     return X, y if len(y) == len(X) else None
 
 
-def _sequences(batch: Batch, layout: FileLayout, first: int) -> list[list[Any]]:
-    """Return plain lists, unless a model that is fitted on them must know how they were cut."""
-    if layout.split is None and not (batch.texts and layout.tokeniser != ORDINARY):
+def _remembered(layout: FileLayout, request: Request) -> dict[str, Any]:
+    """Return what the arguments say of labels and texts. The inputs are the user's to change."""
+    fields: dict[str, Any] = {"split": layout.split} if layout.split else {}
+    if request.label_column is not None or request.span_keys or request.nested:
+        roles = layout.roles._replace(width=0, inputs=(), format="")
+        title = layout.label_column if roles.titles else None
+        fields |= {"roles": roles, "label_column": title, "is_nested": layout.is_nested}
+    return fields
+
+
+def _sequences(batch: Batch, layout: FileLayout | None, request: Request, first: int) -> list[Any]:
+    """Return plain lists, unless a model that is fitted on them must know how they were read."""
+    if layout is None:
+        return batch.sequences()
+    remembered = _remembered(layout, request)
+    tokeniser = layout.tokeniser if batch.texts else request.tokeniser
+    if not (remembered or request.tokeniser or (batch.texts and tokeniser != ORDINARY)):
         return batch.sequences()
     marked, number = list[Any](), first
     for s, tokens in enumerate(map(CutTokens, batch.sequences())):
         number = number if batch.texts and batch.texts[s].is_continued else first + s
-        tokens.split = layout.split
-        tokens.tokeniser = layout.tokeniser if batch.texts else None
+        tokens.remembered, tokens.tokeniser = remembered, tokeniser
         tokens.document = (batch.name, number) if layout.split else None
         marked.append(tokens)
     return marked

@@ -255,7 +255,7 @@ class Survey:
 
     def _illegal_transitions(self) -> Iterator[str]:
         """Name the transitions that break the scheme that fits the labels best."""
-        if not self._transitions or len(self._labels) > _MANY_LABELS:
+        if not (self._transitions and self._has_token_labels) or len(self._labels) > _MANY_LABELS:
             return
         spelling = spelling_of(self._labels)
         labels = [label for label in self._labels if spelling.tag(label)]

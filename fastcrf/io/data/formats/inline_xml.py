@@ -9,9 +9,10 @@ import html
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
+from fastcrf.core.columns import is_tag
 from fastcrf.features.extractors.file_layout import Roles
 from fastcrf.io.data.batch import Batch
 from fastcrf.io.data.data_file import DataFile, Sign
@@ -43,23 +44,36 @@ class _Event(NamedTuple):
 
 
 def sign(file: DataFile) -> Sign:
-    lines = [line[:10_000] for line in file.filled_lines]
-    if not lines or any(map(_STANDOFF.search, lines)):
+    lines = [line[:10_000].strip() for line in file.filled_lines]
+    if not lines or any(map(_STANDOFF.search, lines)) or file.header:
         return Sign.NONE
     n_with_fields = sum(bool(_PAIR.search(line)) for line in lines)
-    is_xml = lines[0].lstrip().startswith("<?xml") or 4 * n_with_fields > len(lines)
-    return Sign.SURE if is_xml and n_with_fields and not file.header else Sign.NONE
+    texts = [line for line in lines if not _MARKUP.fullmatch(line)]
+    # CoNLL files may have tags on lines of their own too, and then the other lines end in labels.
+    has_labels = 2 * sum(is_tag(line.split()[-1]) for line in texts if line) > len(texts)
+    is_declared = lines[0].startswith("<?xml") or (file.request.suffix == ".xml" and not has_labels)
+    is_indented = 2 * len(texts) < len(lines) and not has_labels and _PAIR.search("".join(lines))
+    is_xml = (is_declared and n_with_fields) or 4 * n_with_fields > len(lines) or is_indented
+    return Sign.SURE if is_xml else Sign.NONE
 
 
 def read(file: DataFile) -> Iterator[Batch]:
-    request = file.request
-    record = _record_name(list(islice(_events(file), _SAMPLE_EVENTS)), request)
-    roles = Roles(width=1, titles=(record,), inputs=(0,)) if record else Roles()
+    request, outside = file.request, list[int]()
+    names = _record_names(list(islice(_events(file), _SAMPLE_EVENTS)), request)
+    shown = " or ".join(f"<{name}>" for name in names)
+    roles = Roles(width=1, titles=(",".join(names),), inputs=(0,)) if names else Roles()
     layout = Layout(
-        roles, details=(f"a record in each <{record}>" if record else "a record on each line",)
+        roles, details=(f"a record in each {shown}" if names else "a record on each line",)
     )
-    records = _records(_events(file), record, request)
-    return offsets.read(iter(lambda: list(islice(records, _BATCH_RECORDS)), []), layout, request)
+    records = _records(_events(file), names, request, outside)
+    groups = iter(lambda: list(islice(records, _BATCH_RECORDS)), [])
+    for batch in offsets.read(chain(groups, [[]]), layout, request):  # text may follow the last
+        if outside:
+            note = f"text outside any {shown} was left out; --columns names the records' elements"
+            batch.notes[note] += outside
+            outside.clear()
+        if len(batch.lines) or batch.records or batch.notes:
+            yield batch
 
 
 def _events(file: DataFile) -> Iterator[_Event]:
@@ -107,17 +121,21 @@ def _whole_markup(file: DataFile) -> Iterator[str]:
     yield "".join(held)
 
 
-def _record_name(events: list[_Event], request: Request) -> str:
-    """Choose the outermost element that is repeated and has fields in it, or "" for lines."""
+def _record_names(events: list[_Event], request: Request) -> list[str]:
+    """Return the elements that hold a record each, or none if each line does."""
     names = {event.text for event in events if event.what == _OPEN}
     if request.columns:
-        if len(request.columns) > 1 or request.columns[0] not in names:
-            raise Unsettled("--columns must name the one element that holds each record")
-        return str(request.columns[0])
-    if request.stored.format == "xml" and names.intersection(request.stored_titles):
-        return request.stored_titles[0]
-    # Per path: how many elements have it, and how many are closed. A field never has children.
-    n_elements, n_closed = Counter[tuple[str, ...]](), Counter[tuple[str, ...]]()
+        if not names.issuperset(request.columns):
+            raise Unsettled("--columns must name the elements that hold a record each")
+        return list(map(str, request.columns))
+    stored = ",".join(request.stored_titles).split(",") if request.stored.format == "xml" else []
+    return stored if names.intersection(stored) else _likeliest_records(events)
+
+
+def _likeliest_records(events: list[_Event]) -> list[str]:
+    """Choose the outermost element with words or, if it is repeated, fields; and any beside it."""
+    # Per path: how many elements have it, how many are closed, and how often it has words itself.
+    n_elements, n_closed, n_texts, n_fields = (Counter[tuple[str, ...]]() for _ in range(4))
     path: tuple[str, ...] = ()
     for _, what, text, _ in events:
         if what == _OPEN and len(path) < _MOST_DEPTH:
@@ -126,50 +144,62 @@ def _record_name(events: list[_Event], request: Request) -> str:
             path = path[: len(path) - path[::-1].index(text)]
             n_closed[path] += 1
             path = path[:-1]
-    parents, n_fields = {path[:-1] for path in n_elements}, Counter[tuple[str, ...]]()
-    for path in sorted(n_closed.keys() - parents):
-        n_fields[path[:-1]] += n_closed[path]
+        elif what == _TEXT:
+            n_texts[path] += any(map(str.isalpha, text))
+    for path in sorted(n_closed.keys() - {path[:-1] for path in n_elements}):
+        n_fields[path[:-1]] += n_closed[path]  # a field never has children
     # A marker that is never closed, such as <NEWREFERENCE>, would seem to hold all that follows.
     closed = {event.text for event in events if event.what == _CLOSE}
     usual = max(n_fields, key=n_fields.__getitem__, default=())
     if not usual or usual[-1] not in closed or n_fields[()] > 1:
-        return ""
-    outer = (usual[:n] for n in range(1, len(usual)))
-    return next((p for p in outer if n_elements[p] > 1 and n_fields[p]), usual)[-1]
+        return []
+    with_fields = [path for path in n_fields if n_elements[path] > 1]
+    for depth in range(len(usual) + 1):
+        record = usual[:depth]
+        # Stray words, such as a heading, are far fewer than the elements among which they stand.
+        if record in with_fields or n_texts[record] > max(n_elements[usual[: depth + 1]] / 2, 1):
+            break
+    beside = [path for path in with_fields if path[:-1] == record[:-1]]
+    return sorted({path[-1] for path in (record, *beside)}) if record else []
 
 
 def _records(
-    events: Iterable[_Event], name: str, request: Request
+    events: Iterable[_Event], names: list[str], request: Request, outside: list[int]
 ) -> Iterator[tuple[int, Annotated]]:
-    held: list[_Event] | None = None if name else []
+    """Yield each record with its line, and add to `outside` the lines of words that are in none."""
+    held: list[_Event] | None = None if names else []
+    name = ""
     for event in events:
         is_bound = (
-            event.text == name and event.what in (_OPEN, _CLOSE)
-            if name
+            event.text in names and event.what in (_OPEN, _CLOSE)
+            if names
             else event.what == _LINE_END
         )
         if not is_bound:
             if held is not None:
                 held.append(event)
                 request.check_length(len(held) // 8, held[0].line)
+            elif event.what == _TEXT and any(map(str.isalpha, event.text)):
+                outside.append(event.line)
             continue
         if held and any(each.what == _TEXT and each.text.strip() for each in held):
             try:
                 yield held[0].line, _annotated(held, request.labelled)
             except ValueError as error:
                 request.reject(held[0].line, str(error))
-        held = None if event.what == _CLOSE else []
+        held, name = None if event.what == _CLOSE else [], event.text
     if held:
         request.reject(held[0].line, f"<{name}> is never closed; is the file whole?")
 
 
 def _annotated(events: list[_Event], labelled: bool) -> Annotated:
-    """Runs of blanks become one, and fields that touch get one between them."""
+    """Runs of blanks become one, and fields that touch get one between them. Line ends stay."""
     parts, size, marks, opened = list[str](), 0, list[Mark](), list[tuple[_Event, int]]()
     for before, event in zip([events[0], *events], events, strict=False):
-        text = event.text if event.what in (_TEXT, _LINE_END) else ""
-        text = " " if (before.what, event.what) == (_CLOSE, _OPEN) else re.sub(r"\s+", " ", text)
-        if text := text.lstrip() if not parts or parts[-1].endswith(" ") else text:
+        text = re.sub(r"\s+", " ", event.text) if event.what == _TEXT else ""
+        text = " " if (before.what, event.what) == (_CLOSE, _OPEN) else text
+        text = text.lstrip() if not parts or parts[-1][-1].isspace() else text
+        if text := "\n" if parts and event.what == _LINE_END else text:
             parts.append(text)
             size += len(text)
         if event.what == _OPEN:

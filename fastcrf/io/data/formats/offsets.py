@@ -131,6 +131,8 @@ def _given_bounds(found: Annotated) -> Bounds:
 
 def _in_text(mark: Mark, bounds: Bounds) -> Mark:
     """Convert a span that counts tokens."""
+    if not bounds:
+        raise ValueError('the spans count tokens, and the record lists none; add them as "tokens"')
     if not 0 <= mark.start < mark.end <= len(bounds):
         raise ValueError(
             f"the {mark.kind} span that starts at token {mark.start} is empty, or does not fit the "

@@ -1,6 +1,7 @@
 """Records with a text or its tokens, and spans: settles their keys and how the spans count."""
 
 import contextlib
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from fastcrf.io.data.formats.annotations import Annotated, Keys, annotated
 from fastcrf.io.data.formats.marks import NotASpan, SpanKeys, likely_paths
 from fastcrf.io.data.layout.request import Layout, Option, Request, Unsettled
 
+_LAST_OF_A_WORD = re.compile(r"\w\b")
 _KIND = "text with spans as offsets, cut into tokens and labelled in BIO"
 _KIND_WITH_TOKENS = "tokens with spans that count them, labelled in BIO"
 
@@ -84,7 +86,13 @@ def _with_span_keys(
         elif all(map(offsets.seems_to_count_tokens, found)):
             options = (Option({"span_keys": (*keys.inside.words, "tokens")}),)
             raise Unsettled("the spans seem to count tokens; give offsets in characters", *options)
-    if keys.inside.unit != "tokens" or keys.inside.ending or not found:
+    if keys.inside.ending or not found:
+        return keys, ()
+    inclusive, exclusive = (keys.inside._replace(ending=end) for end in ("inclusive", "exclusive"))
+    either = [Option({"span_keys": each.words}) for each in (inclusive, exclusive)]
+    if keys.inside.unit != "tokens":
+        if keys.inside.paths and all(map(_ends_short_of_its_words, found)):
+            raise Unsettled("each span ends one character before its last word does", *either)
         return keys, ()
     # No span is empty, and none goes beyond the tokens.
     marks = [
@@ -94,12 +102,8 @@ def _with_span_keys(
     ]
     is_inclusive = any(mark.start == mark.end for mark, _ in marks)
     is_exclusive = any(mark.end == n_tokens for mark, n_tokens in marks)
-    inclusive, exclusive = (keys.inside._replace(ending=end) for end in ("inclusive", "exclusive"))
     if is_inclusive and is_exclusive:
-        raise Unsettled(
-            "some spans end where they start, and others past the last token",
-            *(Option({"span_keys": each.words}) for each in (inclusive, exclusive)),
-        )
+        raise Unsettled("some spans end where they start, and others past the last token", *either)
     doubt = (
         "a span's end was taken to be one past its last token; if it is that token, pass "
         f"--span-keys {','.join(inclusive.words)}"
@@ -107,6 +111,10 @@ def _with_span_keys(
     # Spans of one token are so common that, if ends were inclusive, some would show it.
     is_sure = is_inclusive or is_exclusive or len(marks) >= 20
     return keys._replace(inside=inclusive if is_inclusive else exclusive), (doubt,) * (not is_sure)
+
+
+def _ends_short_of_its_words(found: Annotated) -> bool:
+    return all(_LAST_OF_A_WORD.match(found.text, mark.end) for mark in found.marks or ())
 
 
 def _fit(found: Sequence[Annotated], text_key: str) -> bool:

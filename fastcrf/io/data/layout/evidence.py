@@ -25,6 +25,7 @@ from fastcrf.core.columns import (
     Column,
     is_tag,
 )
+from fastcrf.core.spelling import have_spans
 from fastcrf.features.extractors.file_layout import Field, Roles
 from fastcrf.io.data.layout.request import Layout, Option, Request, Unsettled
 from fastcrf.io.data.layout.sample import Sample
@@ -61,7 +62,7 @@ def by_evidence(
     if labels is None:
         label = _label(sample, request, places, inputs or [word] * (word is not None), is_numbered)
         labels = () if label.column is None else (Field(label.column),)
-        if request.nested and label.column is not None and sample.columns[label.column].marks_spans:
+        if request.nested and label.column is not None and _has_spans(sample.columns[label.column]):
             levels = [
                 c for c in places if c not in (word, *inputs) and _is_a_level(sample.columns[c])
             ]
@@ -95,7 +96,12 @@ def by_evidence(
 
 def _is_a_level(column: Column) -> bool:
     """Say if a column may have one level of nested spans. The inner ones are often empty."""
-    return column.holds_entities or column.values == {"O"}
+    has_runs = "O" in column.values and not column.marks_spans and _has_spans(column)
+    return column.holds_entities or has_runs or column.values == {"O"}
+
+
+def _has_spans(column: Column) -> bool:
+    return column.marks_spans or (have_spans(column.values) and not column.has_words)
 
 
 def _no_words(sample: Sample) -> Unsettled:

@@ -12,6 +12,7 @@ from fastcrf.io.data.layout.sample import Sample
 
 _LEAST_ROWS = 10  # fewer say too little
 _LEAST_ALIKE = 25  # fewer tokens outside spans may share a word by luck
+_LEAST_LINKS = 8  # distinct values. A feature from a name list has fewer
 _SLIPS = 0.02  # the share of the tokens on which a leak may be wrong
 _POSITION = re.compile(r"(\d{1,18}(?:\.\d+)?)(?:[-:,]\d+)?")  # 17, 17.5, or the range 17-21
 _NUMBER = re.compile(r"[-+]?\d{1,18}([.,]\d{1,18})?(e[-+]?\d{1,3})?", re.IGNORECASE)
@@ -98,7 +99,7 @@ def _gives_away(column: Column, labels: Column) -> bool:
         return column.cells == labels.cells and len(column.cells) >= _LEAST_ROWS
     answers: list[str | bool] = list(labels.cells)
     usual: str | bool = Counter(answers).most_common(1)[0][0]
-    if have_spans(labels.values):
+    if has_spans := have_spans(labels.values):
         spelling = spelling_with_runs(labels.values)
         answers, usual = [spelling.tag(label) != OUTSIDE for label in labels.cells], False
     pairs = Counter(zip(column.cells, answers, strict=True))
@@ -109,12 +110,13 @@ def _gives_away(column: Column, labels: Column) -> bool:
     n_right = sum(n for (cell, answer), n in filled.items() if usual != answer == guess[cell])
     is_plain = blank is not None and (blank in (*FILLERS, "", *labels.values) or blank.isdecimal())
     n_usual = answers.count(usual)
+    are_links = has_spans and len(filled) >= _LEAST_LINKS  # which many spans may lack
     return (
         len(answers) >= _LEAST_ROWS
         and blank is not None
         and pairs[blank, usual] >= max((1 - _SLIPS) * n_usual, 3 if is_plain else _LEAST_ALIKE)
         and n_right >= max((1 - _SLIPS) * sum(filled.values()), 3)
-        and 2 * n_right >= len(answers) - n_usual
+        and (are_links or 2 * n_right >= len(answers) - n_usual)
     )
 
 
