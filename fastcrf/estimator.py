@@ -14,7 +14,7 @@ from sklearn.exceptions import NotFittedError
 from fastcrf.base import Estimator
 from fastcrf.compat import recent_models
 from fastcrf.compat.parameters import check_parameters
-from fastcrf.core.atomic import StrPath, check_writable
+from fastcrf.core.atomic import StrPath, check_writable, refuse_url
 from fastcrf.core.concurrency import PerProcessLock
 from fastcrf.model import Model, on_threads
 from fastcrf.predict.predictor import weights_of
@@ -306,6 +306,7 @@ class CRF(Estimator):
             return Model(stream.weights(), self.n_jobs)
         path = self.model_filename
         if path is None or not os.path.exists(path):
+            refuse_url(path or "")
             raise NotFittedError("this CRF is not fitted yet; call fit first")
         model = recent_models.opened(Path(path).read_bytes(), os.fspath(path))
         return on_threads(model, self.n_jobs)

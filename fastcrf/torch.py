@@ -54,6 +54,11 @@ def _is_exporting() -> bool:
     return bool(getattr(torch.compiler, "is_exporting", bool)())  # which is from PyTorch 2.7
 
 
+def _padded(tensor: Tensor, axis: int) -> Tensor:
+    shape = [1 if k == axis else size for k, size in enumerate(tensor.shape)]
+    return torch.cat((tensor, tensor.new_zeros(shape)), axis)
+
+
 def _check_tensor(name: str, value: Any) -> None:
     if not torch.is_tensor(value):
         raise TypeError(f"{name} must be a tensor, not {type(value).__name__}")
@@ -151,6 +156,16 @@ class CRF(torch.nn.Module):
             if not getattr(own, _HF_MARK, False) and own.allclose(first, 0, 0, equal_nan=True):
                 torch.nn.init.uniform_(own, -0.1, 0.1)
 
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        _AS_ALLOCATED.pop(self, None)  # what ``assign=True`` has set is no bare memory
+
+    def __prepare_scriptable__(self) -> "CRF":
+        """Mark methods for TorchScript only once it is used, since they cannot then be traced."""
+        for method in CRF.decode, CRF.viterbi, CRF.marginals:
+            torch.jit.export(method)
+        return self
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         for name in _PYTORCH_CRF_PRIVATE:
@@ -215,7 +230,6 @@ class CRF(torch.nn.Module):
         operator = torch.ops.fastcrf.log_likelihood if is_recorded else LogLikelihood.apply
         return operator(tags, with_gradient, *inputs)[0]
 
-    @torch.jit.export
     def decode(self, emissions: Tensor, mask: Tensor | None = None) -> list[list[int]]:
         """Return each row's best tags, one for each position that the mask keeps."""
         if not torch.jit.is_scripting():
@@ -224,7 +238,6 @@ class CRF(torch.nn.Module):
         rows = (tags if self.batch_first else tags.t()).unbind()
         return [torch.jit.annotate(list[int], row[row >= 0].tolist()) for row in rows]
 
-    @torch.jit.export
     def viterbi(self, emissions: Tensor, mask: Tensor | None = None) -> Tensor:
         """Return the best tags as an integer tensor, with -1 where masked. This can be exported."""
         if torch.jit.is_scripting():
@@ -238,7 +251,6 @@ class CRF(torch.nn.Module):
         """Return each row's n best paths as (tags, probability), the best first."""
         return _outside_graphs(_nbest, self._inputs(emissions, mask), n)
 
-    @torch.jit.export
     def marginals(self, emissions: Tensor, mask: Tensor | None = None) -> Tensor:
         """Return tag probabilities in the shape of `emissions`, 0 where masked, detached."""
         if torch.jit.is_scripting():
@@ -253,10 +265,13 @@ class CRF(torch.nn.Module):
             return getattr(torch.ops.fastcrf, name)(
                 emissions.detach(), mask, chain.detach(), *layer
             )
-        function = getattr(torch_graph, name)
-        scores, kept, matrix = self._for_graphs(emissions, mask)
+        function, axis = getattr(torch_graph, name), 1 - self.batch_first
         function = torch.jit.script(function) if torch.jit.is_tracing() else function
-        return self._swapped(function(scores.detach(), kept, matrix.detach()))
+        # PyTorch fixes a batch size that is 1 in the example, so the graph works on one row more.
+        mask = torch.ones_like(emissions[:, :, 0]) if mask is None else mask
+        scores, kept, matrix = self._for_graphs(_padded(emissions, axis), _padded(mask, axis))
+        answer = function(scores.detach(), kept, matrix.detach())
+        return self._swapped(answer[:, :-1])
 
     # For `torch_graph`. TorchScript must be able to compile these.
 

@@ -18,6 +18,7 @@ from fastcrf import CRF
 from fastcrf.compat.overrides import Overridable
 from fastcrf.core.concurrency import map_on_threads
 from fastcrf.predict.predictor import Predictor
+from fastcrf.pycrfsuite import Tagger
 from tests.support import run_python, tagged_words
 
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -174,6 +175,7 @@ def test_showing_an_estimator_builds_none_of_its_weights(words):
 
 @pytest.mark.parametrize("url", ["s3://bucket/file", Path("gs://bucket/file")], ids=str)
 def test_a_url_is_said_to_be_unsupported(fitted, url):
-    for call in fastcrf.load, fastcrf.read, fastcrf.Corpus.open, fitted.save:
+    peers = Tagger().open, lambda path: CRF(model_filename=path).predict([[]])
+    for call in fastcrf.load, fastcrf.read, fastcrf.Corpus.open, fitted.save, *peers:
         with pytest.raises(ValueError, match="are not supported"):
             call(url)

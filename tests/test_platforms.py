@@ -40,7 +40,7 @@ def test_symbols_that_only_the_machine_code_has_are_listed(system):
 
 def test_a_missing_symbol_does_not_end_the_process():
     data = object_code(CALLS_EXP)
-    with dispatch.loading:
+    with dispatch.no_fork:
         code = linking.ObjectCode("entry", undefined_symbols(data), data)
         assert linking.link(code, lambda _: None) is None
 

@@ -73,6 +73,8 @@ def test_onnx_runtime_gives_our_answers(tmp_path, batch_first, constraints, dyna
         free = dict.fromkeys((0, 1), torch.export.Dim.DYNAMIC)
         program = torch.export.export(model, example, dynamic_shapes=(free, free))
         assert "fastcrf" not in program.graph_module.code
+        if batch_first:  # one sentence is the usual example
+            example = tuple(each[:1] for each in example)
         torch.onnx.export(model, example, path, dynamic_shapes=(free, free), verbose=False)
         exported = program.module()
         emissions, mask = list(batches(batch_first))[4]
@@ -109,6 +111,14 @@ def test_viterbi_and_torchscript_give_our_answers(batch_first):
             value.backward()
             results.append((value, layer.transitions.grad))
         torch.testing.assert_close(*results, atol=1e-5, rtol=1e-4)
+
+
+def test_methods_can_be_traced(monkeypatch):
+    for method in CRF.decode, CRF.viterbi, CRF.marginals:  # as if no layer had been scripted
+        monkeypatch.delattr(method, "_torchscript_modifier", raising=False)
+    layer, (example, other) = CRF(3), (torch.randn(4, 2, 3), torch.randn(6, 3, 3))
+    traced = torch.jit.trace_module(layer, {"marginals": example})
+    torch.testing.assert_close(traced.marginals(other), layer.marginals(other))
 
 
 def test_class_weight_means_what_it_does_for_the_estimator():
@@ -154,6 +164,12 @@ def test_from_pretrained_initialises_only_what_it_does_not_load(encoder, monkeyp
     model.crf.transitions.data.fill_(7)
     model.save_pretrained(encoder / "saved")
     assert (tagger.from_pretrained(encoder / "saved").crf.transitions == 7).all()
+    with torch.device("meta"):
+        layer = CRF(len(LABELS))
+    layer.load_state_dict({k: v.clone() for k, v in model.crf.state_dict().items()}, assign=True)
+    model.crf = layer
+    model.init_weights()
+    assert (layer.transitions == 7).all()
 
 
 def test_the_example_trains_exports_and_tags(encoder):

@@ -15,7 +15,7 @@ from fastcrf.compat.current_sequence import CurrentSequence, ScoredSequence, Unr
 from fastcrf.compat.dump import Info, info_of, text_of
 from fastcrf.compat.items import ItemSequence, decoded_labels
 from fastcrf.core.arrays import Array
-from fastcrf.core.atomic import StrPath, write_atomically
+from fastcrf.core.atomic import StrPath, refuse_url, write_atomically
 from fastcrf.core.concurrency import cached_attribute
 from fastcrf.features.labels import Label
 from fastcrf.io.stored import crfsuite_file
@@ -59,6 +59,7 @@ class Tagger:
         -------
         A context manager that gives this tagger, and closes it.
         """
+        refuse_url(name)
         return self._open(Path(os.fsdecode(name)).read_bytes(), os.fsdecode(name))
 
     def open_inmemory(self, value: bytes) -> "contextlib.closing[Tagger]":

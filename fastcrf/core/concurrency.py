@@ -6,6 +6,7 @@ child for good, and before Python 3.12 `functools.cached_property` has such a lo
 """
 
 import functools
+import importlib
 import os
 import threading
 from collections import deque
@@ -14,6 +15,19 @@ from typing import Any, Generic, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+# A fork waits for this lock. It is held while code is loaded or compiled, because the child would
+# inherit the locks of LLVM, Numba and the import system. It is also held around matrix products and
+# decompositions: a fork stops OpenBLAS's threads, and hangs if they are at work.
+no_fork = threading.RLock()
+
+if hasattr(os, "register_at_fork"):
+    # A fork takes the lock of `logging` too, which the compiler needs. Hooks run last one first, so
+    # this import makes sure that ours is done waiting by then.
+    importlib.import_module("logging")
+    os.register_at_fork(
+        before=no_fork.acquire, after_in_parent=no_fork.release, after_in_child=no_fork.release
+    )
 
 
 class PerProcessLock:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+import re
 import sys
 from collections.abc import Iterator
 from ctypes import c_int
@@ -12,6 +13,9 @@ from typing import Any
 
 _CGROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _BINDING_VARIABLES = "OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY"
+_BLAS_VARIABLES = "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"
+_LOADERS_OF_OPENMP = "sklearn", "torch", "numba.np.ufunc.omppool"
+_IN_PYTORCH = re.compile(r"[/\\]torch[/\\.]lib")
 
 
 def _quota_files() -> Iterator[list[Path]]:
@@ -46,24 +50,31 @@ def is_bound() -> bool:
     return any(os.environ.get(name, "").lower() not in ("", "false") for name in _BINDING_VARIABLES)
 
 
-def _openmp_runtimes() -> list[Any]:
-    return _runtimes_with(tuple(name in sys.modules for name in ("sklearn", "torch", "numba")))
+def _pools(api: str) -> list[Any]:
+    return _pools_with(api, tuple(name in sys.modules for name in _LOADERS_OF_OPENMP))
 
 
 @functools.cache
-def _runtimes_with(importers: tuple[bool, ...]) -> list[Any]:
+def _pools_with(api: str, loaders: tuple[bool, ...]) -> list[Any]:
     """The search takes milliseconds, so it is repeated only when another may have been loaded."""
     try:
         from threadpoolctl import ThreadpoolController
     except ImportError:
         return []
-    return list(ThreadpoolController().select(user_api="openmp").lib_controllers)
+    return list(ThreadpoolController().select(user_api=api).lib_controllers)
 
 
-def openmp_limit() -> float:
-    """Return what `threadpool_limits` allows. It limits all runtimes, and PyTorch only its own."""
-    runtimes = _openmp_runtimes() if "threadpoolctl" in sys.modules else []
-    return max((runtime.num_threads or math.inf for runtime in runtimes), default=math.inf)
+def threadpool_limit() -> float:
+    """Return what `threadpool_limits` allows, as OpenMP shows it, or else BLAS.
+
+    PyTorch sets its own OpenMP, and a variable for BLAS is not meant for us.
+    """
+    if "threadpoolctl" not in sys.modules:
+        return math.inf
+    pools = [pool for pool in _pools("openmp") if not _IN_PYTORCH.search(pool.filepath)]
+    if not (pools or any(map(os.environ.get, _BLAS_VARIABLES))):
+        pools = _pools("blas")
+    return max((pool.num_threads or math.inf for pool in pools), default=math.inf)
 
 
 def allowed_cores() -> set[int]:
@@ -73,7 +84,7 @@ def allowed_cores() -> set[int]:
         if hasattr(os, "sched_getaffinity")
         else set(range(os.cpu_count() or 1))
     )
-    for library in (runtime.dynlib for runtime in _openmp_runtimes()) if is_bound() else ():
+    for library in (runtime.dynlib for runtime in _pools("openmp")) if is_bound() else ():
         for place in range(
             library.omp_get_num_places() if hasattr(library, "omp_get_num_places") else 0
         ):

@@ -3,12 +3,11 @@
 import contextlib
 import ctypes
 import importlib
-import os
-import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from fastcrf.core.concurrency import no_fork
 from fastcrf.core.interrupts import deferring_signals
 from fastcrf.jit import store, waiting
 from fastcrf.jit.linking import ObjectCode, link
@@ -29,18 +28,6 @@ _new_builtin = ctypes.PYFUNCTYPE(_OBJECT, _ADDRESS, _OBJECT, _ADDRESS)(
 )
 _allocate = ctypes.PYFUNCTYPE(_ADDRESS, ctypes.c_size_t)(("PyMem_Malloc", ctypes.pythonapi))
 _METH_FASTCALL = 0x80
-
-# Held while code is loaded or compiled. A fork waits for it, because the child would inherit locks
-# that LLVM, Numba and the import system hold meanwhile.
-loading = threading.RLock()
-
-if hasattr(os, "register_at_fork"):
-    # A fork takes the lock of `logging` too, which the compiler needs. Hooks run last one first, so
-    # this import makes sure that ours is done waiting by then.
-    importlib.import_module("logging")
-    os.register_at_fork(
-        before=loading.acquire, after_in_parent=loading.release, after_in_child=loading.release
-    )
 
 
 class Unit(NamedTuple):
@@ -74,7 +61,7 @@ def _in_numba(symbol: str) -> int | None:
 def address_of(unit: Unit) -> int:
     """Load the unit's code, compiling it if there is none that serves."""
     # Raised in one of LLVM's callbacks or destructors, KeyboardInterrupt would be swallowed.
-    with loading, deferring_signals():
+    with no_fork, deferring_signals():
         target, name = store.active_target(), None
         used.append(unit)
         with contextlib.suppress(OSError):  # the source that names the code is gone or has changed
@@ -132,7 +119,7 @@ class Kernel:
         return result
 
     def _entry_for(self, signature: Signature) -> Any:
-        with loading:
+        with no_fork:
             if signature not in self._entries:
                 function, step, mode = self._step.function, self._step, self._mode
                 source = Path(function.__code__.co_filename)

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastcrf.core.arrays import Array, int64_range
 from fastcrf.jit import pool
-from fastcrf.jit.cores import limit_in, openmp_limit, usable_cores
+from fastcrf.jit.cores import limit_in, threadpool_limit, usable_cores
 
 _WORK_PER_THREAD = 50_000  # nanoseconds: the least work that is worth waking a thread for
 
@@ -22,7 +22,9 @@ def thread_count(n_jobs: int | None) -> int:
     check_n_jobs(n_jobs)
     if n_jobs is not None and n_jobs > 0:
         return int(min(n_jobs, usable_cores()))
-    cores = min(usable_cores(), limit_in("OMP_NUM_THREADS"), openmp_limit(), pool.callers_limit())
+    cores = min(
+        usable_cores(), limit_in("OMP_NUM_THREADS"), threadpool_limit(), pool.callers_limit()
+    )
     return int(max(1, cores + 1 + (n_jobs or -1)))
 
 

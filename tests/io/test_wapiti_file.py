@@ -150,6 +150,24 @@ def test_what_wapiti_would_label_otherwise_is_refused(tmp_path, settings, messag
     assert not (tmp_path / "m").exists()
 
 
+def test_a_macro_that_gives_a_constant_lines_name_counts_too(tmp_path):
+    head = '#mdl#2#2\n#rdr#2/0/0\n1:*,\n13:*%m[0,0,"\\d"],\n'
+    (tmp_path / "m").write_text(head + "#qrk#2\n1:A,\n1:B,\n#qrk#1\n1:*,\n0=1\n5=3\n")
+    for word, n in ("x", 2), ("1", 1):
+        (paths,) = load(tmp_path / "m").predict_nbest([[word] * 2], 4)
+        ranked, scores = {"".join(y): p for y, p in paths}, np.exp(n * np.array([2, 1, 1, 3]))
+        assert [ranked[y] for y in ("AA", "AB", "BA", "BB")] == pytest.approx(scores / scores.sum())
+
+
+def test_an_export_warns_if_the_model_cannot_know_its_alphabet(tmp_path):
+    crf = CRF(template='U0:%t[0,0,"^\\u"]\nU1:%m[0,0,"$"]')
+    crf.fit([["Łódź", "jest", "tu"]], [["A", "B", "B"]])
+    with pytest.warns(UserWarning, match="line 1 of the template may give other labels"):
+        crf.to_wapiti(tmp_path / "m")
+    found, expected = (m.predict_proba([["Al", "no"]])[0] for m in (load(tmp_path / "m"), crf))
+    np.testing.assert_allclose(found, expected, 1e-5)
+
+
 def test_grobids_model_gives_wapitis_labels(data_folder):
     folder = data_folder / "wapiti"
     X, _ = read(folder / "date.train", columns=range(17))

@@ -85,10 +85,46 @@ def test_binding_by_openmp_costs_no_cores():
     assert run_python(code, OMP_PROC_BIND="true") == str(cores.usable_cores())
 
 
+@needs_linux
+@needs_two_cores
+def test_limits_and_binding_are_seen_whenever_openmp_is_loaded():
+    if not ctypes.util.find_library("gomp"):
+        pytest.skip("needs omp")
+    code = """
+        import numba, threadpoolctl
+        from fastcrf.jit.threads import thread_count
+        with threadpoolctl.threadpool_limits(1):  # with no OpenMP yet
+            print(thread_count(None))
+        numba.get_num_threads()  # loads it
+        print(thread_count(2))
+    """
+    assert run_python(code, OMP_PROC_BIND="true", NUMBA_THREADING_LAYER="omp").split() == ["1", "2"]
+
+
+@needs_linux
+def test_a_fork_does_not_hang_beside_a_fit_that_uses_blas():
+    code = """
+        import faulthandler, os, threading, time, numpy as np
+        from fastcrf import CRF
+        X = list(np.random.default_rng(0).normal(size=(300, 20, 30)))
+        def fit():
+            CRF(max_iterations=1).fit(X, [x[:, :9].argmax(1) for x in X])
+        fit()
+        faulthandler.dump_traceback_later(120, exit=True)
+        (thread := threading.Thread(target=lambda: [fit() for _ in range(20)])).start()
+        statuses = set()
+        while thread.is_alive():
+            time.sleep(0.005)
+            statuses.add(os.waitpid(os.fork() or os._exit(0), 0)[1])
+        print(statuses)
+    """
+    assert run_python(code) == "{0}"
+
+
 @needs_two_cores
 def test_threadpool_limits_is_the_default():
     with threadpoolctl.threadpool_limits(1):
-        if cores.openmp_limit() == float("inf"):
+        if cores.threadpool_limit() == float("inf"):
             pytest.skip("scikit-learn has no OpenMP here")
         assert (thread_count(None), thread_count(2)) == (1, 2)
     assert thread_count(None) > 1

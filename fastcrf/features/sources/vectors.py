@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastcrf.core.arrays import Array, int64_range
+from fastcrf.core.concurrency import no_fork
 from fastcrf.core.progress import Progress
 from fastcrf.features.extractors.patterns import Pattern
 from fastcrf.features.extractors.token_table import Distinct, Table, names_of, spans_of
@@ -141,7 +142,8 @@ def _centres(vectors: Array, name: str, progress: Progress) -> list[Array]:
 def _nearest(vectors: Array, centres: Array) -> Array:
     """Return each vector's nearest centres, the nearest first."""
     # |v - c|^2 = |v|^2 - 2 (v.c - |c|^2 / 2), so the nearest has the largest bracket.
-    closeness = vectors @ centres.T - np.square(centres).sum(axis=1) / 2
+    with no_fork:
+        closeness = vectors @ centres.T - np.square(centres).sum(axis=1) / 2
     nearest = np.empty((len(vectors), _N_NEAREST), "<u2")
     for rank in range(_N_NEAREST):
         nearest[:, rank] = closeness.argmax(axis=1)

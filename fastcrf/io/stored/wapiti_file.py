@@ -128,13 +128,22 @@ def _read(data: bytes) -> Weights:
     columns = np.searchsorted(starts, numbers, side="right") - 1
     places = numbers - starts[columns] - n_states[columns]  # negative for states
     is_edge, transitions = places >= 0, np.zeros(n * n)
+    is_state = ~is_edge
+    state_parts = [(columns[is_state], n + places[is_state], values[is_state])]
     # A pattern without macros is on every token, so its weights for pairs are the transitions.
     for pattern, count in Counter(p for p in patterns if b"%" not in p and p[:1] != b"u").items():
         if pattern in names:
-            own = is_edge & (columns == (column := names.index(pattern)))
+            is_own = columns == (column := names.index(pattern))
+            own, own_states = is_own & is_edge, is_own & is_state
             transitions[places[own]] += count * values[own]
-            is_edge, names[column] = is_edge & ~own, b"U" + pattern  # as `Template` calls it
-    states = Pairs.of(len(names), columns[places < 0], n + places[places < 0], values[places < 0])
+            if any(b"%" in p and pattern.startswith(p.partition(b"%")[0]) for p in patterns):
+                # A macro may give the same name, which then counts once more.
+                copy = np.full(own_states.sum(), len(names))
+                state_parts.append((copy, n + places[own_states], values[own_states]))
+                names.append(b"U" + pattern)
+            else:
+                is_edge, names[column] = is_edge & ~own, b"U" + pattern  # as `Template` calls it
+    states = Pairs.of(len(names), *map(np.concatenate, zip(*state_parts, strict=True)))
     edges = Pairs.of(len(names), columns[is_edge], places[is_edge], values[is_edge])
     text = b"\n".join(patterns).decode(errors="surrogateescape")
     template = Template(text, "its patterns", FileLayout(version=1), True) if patterns else None
@@ -222,6 +231,19 @@ def _line_terms(macros: list[Macro], seen: frozenset[str]) -> list[Terms]:
     return terms
 
 
+def _warn_of_unseen_letters(template: Template) -> None:
+    """A test leaves only true and false in a model, and so no trace of the text's alphabet."""
+    macros = [part for parts in template.lines for part in parts if isinstance(part, Macro)]
+    whole = {macro.column for macro in macros if macro.view[0] in "xX"}
+    for macro in macros:
+        if macro.column not in whole and re.search(r"(?i)\\[alpuw]", macro.view[1] or ""):
+            warnings.warn(
+                f"line {macro.line} of the template may give other labels in Wapiti on letters "
+                "beyond Latin-1; so that the model knows the text's, add a %x line for its column",
+                stacklevel=1,
+            )
+
+
 def _translated(template: Template, names: list[str]) -> _Observations:
     found, seen = _Observations(), frozenset(c for c in set("".join(names)) if not c.isascii())
     seen |= {other for c in seen for other in c.swapcase() if not other.isascii()}
@@ -252,6 +274,8 @@ def encode(weights: Weights) -> bytes:
         name.decode(errors="surrogateescape") for name in split_runs(text.tobytes(), name_starts)
     ]
     found = _translated(template, names)
+    if not template.is_wapitis:
+        _warn_of_unseen_letters(template)
     # Each row of chain weights: the transitions, and those for the start and for the end.
     chain = [(found.number("b", ()), weights.transitions.ravel())]
     for row, offset in zip(weights.chain[n * n :].reshape(2, n), ("-1", "+1"), strict=True):

@@ -56,7 +56,7 @@ def terms_for(macro: Macro, alphabet: frozenset[str]) -> Terms:
     is_affix = regex.is_at_start != regex.is_at_end and all(
         a == "." and r != "*" for a, r in regex.items
     )
-    if not is_affix:
+    if not (is_affix and regex.items):
         _check_match(regex, alphabet)
         probe = f'%{command}[{place},"{source}"]'
         return lambda value: [(1, ((probe, spelt),)) for spelt in spellings(value)]

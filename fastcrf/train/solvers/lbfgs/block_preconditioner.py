@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastcrf.core.arrays import Array, int64_range, split_runs, take_runs
+from fastcrf.core.concurrency import no_fork
 from fastcrf.features.encoded import EncodedCorpus, Shard
 from fastcrf.jit.threads import balanced_cuts
 from fastcrf.predict.lattice_builder import LatticeBuilder
@@ -81,8 +82,9 @@ class StiffBlock:
         doubts, curves = np.zeros((2, n_columns, _N_EXPONENTS))
         for values, marginals, weights in self._pieces(parameters):
             doubt = weights * np.sort(marginals)[:, :-1].sum(axis=1)  # 1 - max p, in all its digits
-            root = _hessian_root(values, marginals * np.sqrt(weights)[:, np.newaxis], doubt)
-            triangle = triangle_of(triangle, root[:, self._cells])
+            with no_fork:
+                root = _hessian_root(values, marginals * np.sqrt(weights)[:, np.newaxis], doubt)
+                triangle = triangle_of(triangle, root[:, self._cells])
             for column, by_doubt, by_curve in zip(values.T, doubts, curves, strict=True):
                 exponents = np.clip(_N_EXPONENTS // 2 - np.frexp(column)[1], 0, _N_EXPONENTS - 1)
                 by_doubt += np.bincount(exponents, doubt * (column != 0), _N_EXPONENTS)
@@ -196,11 +198,13 @@ class BlockPreconditioner(Preconditioner):
         of_penalties = 2 * c2 + c1 / np.hypot(weights[self.places], self.smoothing)
         ridge = np.diag(np.sqrt(of_penalties + 1e-9 * self._least_curvature))
         if len(ridge):
-            self.root = np.linalg.inv(triangle_of(triangle, ridge))
+            with no_fork:
+                self.root = np.linalg.inv(triangle_of(triangle, ridge))
         self._lasting_curvature = lasting + of_penalties + self._least_curvature
 
     def times_block(self, vector: Array) -> Array:
-        return np.asarray(self.root @ (vector @ self.root))
+        with no_fork:
+            return np.asarray(self.root @ (vector @ self.root))
 
     def fit_scale(self, s: Array, y: Array, s_y: float, y_y: float) -> bool:
         s_y = float(np.sum(s * y, where=self.diagonal > 0))
@@ -223,7 +227,9 @@ class BlockPreconditioner(Preconditioner):
         per_weight_gap[self.places] = 0
         in_rest, of_block = float(per_weight_gap.sum()), gradient[self.places]
         by_diagonal = of_block * of_block / (2 * self._lasting_curvature)
-        in_block = max(float(np.square(of_block @ self.root).sum()) / 2, float(by_diagonal.sum()))
+        with no_fork:
+            by_root = np.square(of_block @ self.root)
+        in_block = max(float(by_root.sum()) / 2, float(by_diagonal.sum()))
         if in_block:
             parts = by_diagonal + 1e-300
             per_weight_gap[self.places] = in_block * (parts / parts.sum())

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from fastcrf.core.arrays import Array, aligned_zeros, int64_range, round_up, take_runs
+from fastcrf.core.concurrency import no_fork
 from fastcrf.core.tokens import concatenated
 from fastcrf.kernels.dense import add_product
 from fastcrf.train.problem.problem import Problem
@@ -68,7 +69,8 @@ class Whitening(Preconditioner):
         self._cells, self._width = (owners, states.labels[self.places]), round_up(n_slots, 8)
         self.diagonal[self.places], self._gamma = 0, 1.0
 
-        eigenvalues, vectors = np.linalg.eigh(_gram_matrix(problem, columns))
+        with no_fork:
+            eigenvalues, vectors = np.linalg.eigh(_gram_matrix(problem, columns))
         prior, n_labels = prior_curvature(problem.settings), len(problem.shape.labels.classes)
         curvatures = 1 + _VARIANCE / (n_labels * prior) * np.maximum(eigenvalues, 0)
         # A direction without data gets what the diagonal gives a rare attribute. H0 is kept as
