@@ -227,8 +227,10 @@ def test_records_of_several_names_are_read_and_other_text_is_counted(cli):
 def test_xml_is_told_from_columns_with_tags_between_them(tmp_path):
     (tmp_path / "a").write_text("<r>\n<a>\nLee, A.\n</a>\n<t>\nOn tags.\n</t>\n</r>\n" * 3)
     assert read(tmp_path / "a")[1] == [["B-a", "I-a", "B-t", "I-t"]] * 3
-    (tmp_path / "a.xml").write_text("<P>Anna</P> left\n" + "No name here\n" * 9)
+    (tmp_path / "a.xml").write_text("<P>Anna</P> left\n" + "No name here\nNone\n" * 9)
     assert read(tmp_path / "a.xml")[1][:2] == [["B-P", "O"], ["O"] * 3]
+    with pytest.raises(ValueError, match="pass --format xml"):
+        read((tmp_path / "a.xml").rename(tmp_path / "b"))
     (tmp_path / "a.xml").write_text("<doc>\n<s>\nAnna B-P\nleft O\n</s>\n</doc>\n" * 3)
     with pytest.warns(UserWarning, match="tag"):
         assert read(tmp_path / "a.xml")[1] == [["B-P", "O"]] * 3

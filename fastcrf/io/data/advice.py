@@ -20,9 +20,9 @@ _KNOWN = {
         f"Rasa's YAML or Markdown, with spans written as [Oslo](city); {_AS_OFFSETS}"
     ),
     r"<START(:\S+)?> ": f"OpenNLP's format, with <START> and <END> in the text; {_AS_OFFSETS}",
+    r"\w <(\w+)>[^<>\n]+</\1>|<(\w+)>[^<>\n]+</\2> \w": "text with few tags; pass --format xml",
     r"\A\s*<[?!\w]|<(\w+)[^<>\n]*>[^<>\n]+</\1>": (
-        "XML; if its tags stand around the spans in the text, pass --format xml, and otherwise "
-        + _AS_OFFSETS
+        f"XML whose tags do not stand around the spans in the text; {_AS_OFFSETS}"
     ),
     r"\A\s*\(\s*\(?[A-Z]+[^()]*\(": (
         "bracketed trees; write each leaf and its tag on a line, and a blank line after each tree"

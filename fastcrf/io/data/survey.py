@@ -101,6 +101,7 @@ class Survey:
         self._first_tokens = self._first_tokens or later._first_tokens
         self._n_sequences += later._n_sequences
         self.n_tokens += later.n_tokens
+        self._has_token_labels |= later._has_token_labels
         self._longest = max(self._longest, later._longest)
         self._labels.extend(later._labels)
         self._transitions.extend(later._transitions)
