@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import runpy
@@ -49,6 +50,12 @@ def pytest_make_collect_report():
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     return _skip_without_an_optional_package((yield))
+
+
+def pytest_collection_finish():
+    """The collector would scan all of PyTorch and spaCy again and again while kernels compile."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 100)
 
 
 def pytest_itemcollected(item):

@@ -84,6 +84,10 @@ def test_threads_may_predict_and_teach_at_once():
             assert crf.predict_pairwise([x])[0].sum() == pytest.approx(1)
             assert len(crf.predict_nbest([x], 1)[0][0][0]) == len(crf.predict_single(x)) == 2
 
+    warm = CRF(n_jobs=1).partial_fit([[["w"]]], [["0"]])
+    for k in range(1, 16):  # compiling beside busy threads would take three times as long
+        warm.partial_fit([[[str(k)]]], [[str(k)]]).predict_marginals([x])
+        warm.predict_pairwise([x]), warm.predict_nbest([x], 1), warm.predict_single(x)
     interval = sys.getswitchinterval()
     with ThreadPoolExecutor(4) as pool:
         readers = [pool.submit(ask) for _ in range(2)]

@@ -63,7 +63,11 @@ PAIRS = [
 
 @pytest.mark.parametrize(
     ("batch_first", "constraints", "dynamo"),
-    [(True, "BIO", True), (False, PAIRS, True), (True, PAIRS, False)],
+    [
+        (True, "BIO", True),
+        pytest.param(False, PAIRS, True, marks=pytest.mark.exhaustive),
+        (True, PAIRS, False),
+    ],
     ids=range(3),
 )
 def test_onnx_runtime_gives_our_answers(tmp_path, batch_first, constraints, dynamo):

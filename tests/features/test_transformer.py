@@ -168,6 +168,7 @@ def test_streams_segments_and_other_sources(crf, features):
     assert {name.partition(":")[0] for name in models[2].attributes_} >= {"transformer", "bias"}
 
 
+@pytest.mark.exhaustive
 def test_workers_encode_and_train(crf, features, tmp_path):
     import dask.bag
 

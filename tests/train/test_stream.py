@@ -76,14 +76,8 @@ def streamed(crf, X, y, size):
     return crf
 
 
-@pytest.mark.parametrize(
-    "params",
-    [
-        {},
-        pytest.param({"c1": 0.1, "c2": 0.1}, marks=SLOW),
-        pytest.param({"all_possible_states": True}, marks=SLOW),
-    ],
-)
+@SLOW
+@pytest.mark.parametrize("params", [{}, {"c1": 0.1, "c2": 0.1}, {"all_possible_states": True}])
 def test_spanish_entities_survive_any_batch(data_folder, params, tmp_path):
     workload = WORKLOADS["ner"]
     (X, y), (X_test, y_test) = (workload.load(data_folder, is_train) for is_train in (True, False))

@@ -22,7 +22,7 @@ from tests.train.test_checkpoint import at_iterations, interrupted_at, press_ctr
 
 # `make test` takes the first few, and `make test-all` all.
 SEEDS = [
-    seed if seed < 12 else pytest.param(seed, marks=pytest.mark.exhaustive) for seed in range(120)
+    seed if seed < 8 else pytest.param(seed, marks=pytest.mark.exhaustive) for seed in range(120)
 ]
 
 
@@ -47,14 +47,14 @@ def test_one_label_per_sequence_reaches_the_optimum(seed, optimum):
     assert CRF(c1=0.01, c2=0.1, n_jobs=1).fit(X, y).loss_ < 1.002 * optimum
 
 
-@pytest.mark.parametrize("penalties", [{"c1": 0.4, "c2": 0}, {"c1": 0.4, "c2": 0.01}], ids=str)
-def test_a_tight_tolerance_is_met_with_l1(penalties):
+@pytest.mark.parametrize("c2", [0, pytest.param(0.01, marks=pytest.mark.exhaustive)])
+def test_a_tight_tolerance_is_met_with_l1(c2):
     draw = random.Random(0)
     labels = ["in" if t % 100 < 15 else "out" for t in range(500)]
     n_words = [50 if label == "in" and draw.random() < 0.5 else 400 for label in labels]
     tokens = [[f"w{draw.randrange(n)}" for _ in range(draw.randint(0, 3))] for n in n_words]
     X, y = ([items[t : t + 20] for t in range(480)] for items in (tokens, labels))
-    params = penalties | {"delta": 1e-9, "epsilon": 1e-9}
+    params = {"c1": 0.4, "c2": c2, "delta": 1e-9, "epsilon": 1e-9}
     peer = sklearn_crfsuite.CRF(**params).fit(X, y).training_log_.last_iteration["loss"]
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -91,7 +91,9 @@ def run_case(seed, folder, n_tokens=None):
     return crf, loss / textbook_loss(sklearn_crfsuite.CRF(**settings).fit(X, y), X, y), case
 
 
-@pytest.mark.parametrize("seed", [*range(1000, 1017), 1018])
+@pytest.mark.parametrize(
+    "seed", [*range(1000, 1017), pytest.param(1018, marks=pytest.mark.exhaustive)]
+)
 def test_small_random_cases(seed, tmp_path):
     _, ratio, case = run_case(seed, tmp_path, n_tokens=5000)
     assert ratio <= 1.02, case
