@@ -12,7 +12,7 @@ from fastcrf import CRF
 from fastcrf.jit import waiting
 from tests.support import ROOT, tagged_words
 
-runpy.run_path(str(ROOT / "tests/wine/sitecustomize.py"))
+IS_WINE = runpy.run_path(str(ROOT / "tests/wine/sitecustomize.py"))["IS_WINE"]
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -31,12 +31,15 @@ OPTIONAL = {"dask", "distributed", "eli5", "gensim", "matplotlib", "nltk", "pand
 OPTIONAL |= {"pycrfsuite", "seqeval", "sklearn_crfsuite", "torch", "torchcrf", "usaddress"}
 OPTIONAL |= {"accelerate", "huggingface_hub", "onnx", "onnxruntime", "onnxscript", "transformers"}
 OPTIONAL |= {"spacy"}
+if IS_WINE:  # Wine 8 lacks bcryptprimitives.dll, which every extension in Rust loads.
+    OPTIONAL.add("sentencex")
 # Where the set-up has installed some of them, their tests must not be lost in silence.
 OPTIONAL -= set(os.environ.get("FASTCRF_REQUIRED", "").split())
 
 
 def _skip_without_an_optional_package(report):
-    missing = re.findall(r"E +ModuleNotFoundError: No module named '(\w+)", report.longreprtext)
+    errors = "ModuleNotFoundError: No module named '|ImportError: DLL load failed while importing "
+    missing = re.findall(rf"E +(?:{errors})(\w+)", report.longreprtext)
     if report.failed and missing and missing[-1] in OPTIONAL:
         report.outcome, report.longrepr = "skipped", (report.fspath, 0, f"needs {missing[-1]}")
     return report

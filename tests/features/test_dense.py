@@ -1,5 +1,6 @@
 """Numbers in a dense block give the same model and answers as numbers that are spelt out."""
 
+import math
 import pickle
 import shutil
 import warnings
@@ -231,9 +232,17 @@ def test_the_golden_files():
         model.predict([frames[0][["a", "c"]]])
 
 
+def exact_sine(n):
+    """A checkpoint knows its data to the last bit, in which platforms' sines differ."""
+    whole = math.factorial(701)
+    terms = ((-1) ** (k // 2) * n**k * (whole // math.factorial(k)) for k in range(1, 702, 2))
+    return sum(terms) / whole
+
+
 def test_a_checkpoint_from_before_blocks_resumes(tmp_path):
     """Its weights are in the order in which their names came, a vector's among the others."""
-    X = [[{"v": np.sin(np.arange(16.0) * (t + 1)), "w": str(t % 3)} for t in range(12)]]
+    sines = [np.array([exact_sine(k * (t + 1)) for k in range(16)]) for t in range(12)]
+    X = [[{"v": vector, "w": str(t % 3)} for t, vector in enumerate(sines)]]
     y = [[str(t % 2) for t in range(12)]]
     shutil.copy(GOLDEN / "checkpoint-vectors-3", tmp_path / "checkpoint")
     for limit in (5, 100):

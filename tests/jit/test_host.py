@@ -124,8 +124,8 @@ def test_a_fork_does_not_hang_beside_a_fit_that_uses_blas():
 @needs_two_cores
 def test_threadpool_limits_is_the_default():
     with threadpoolctl.threadpool_limits(1):
-        if cores.threadpool_limit() == float("inf"):
-            pytest.skip("scikit-learn has no OpenMP here")
+        if {pool["num_threads"] for pool in threadpoolctl.threadpool_info()} != {1}:
+            pytest.skip("threadpoolctl cannot read its limit back here, as from Wine's OpenMP")
         assert (thread_count(None), thread_count(2)) == (1, 2)
     assert thread_count(None) > 1
 

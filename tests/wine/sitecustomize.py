@@ -10,7 +10,8 @@ def coarse(clock):
     return lambda: clock() // (1 / 64) / 64
 
 
-if sys.platform == "win32" and hasattr(ctypes.WinDLL("ntdll"), "wine_get_version"):
+IS_WINE = sys.platform == "win32" and hasattr(ctypes.WinDLL("ntdll"), "wine_get_version")
+if IS_WINE:
     import _winapi
 
     # Wine aborts in this function, which `shutil` uses from Python 3.12 on if it is there.
