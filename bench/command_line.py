@@ -49,6 +49,7 @@ def run(data: Path) -> Rows:
             rows[f"`fastcrf tag`, {title}: file to labels, tokens/s"] = rate
             rows[f"`fastcrf tag`, {title}: ratio to sklearn-crfsuite"] = rate / peer_rate
             # Tagging keeps what it has worked out for a word, so a repeated file flatters it.
-            fresh = sum(map(len, X)) / (command("tag", "-m", path, train) - start_up)
-            rows[f"`fastcrf tag`, {title}: a file read only once, tokens/s"] = fresh
+            # This run is too short to take its start-up off: the noise in that would set the rate.
+            once = command("tag", "-m", path, train)
+            rows[f"`fastcrf tag`, {title}: the training file, whole command, s"] = once
     return rows
