@@ -122,6 +122,7 @@ def iterations(
             part = problem.restricted_to(members)
             steps = method(part, weights[members], state, resources.for_problem(part))
 
+        is_due = False  # the step before a renewal may have been the method's last
         for result in steps:
             weights = weights.astype(result.weights.dtype, copy=False)
             weights[members], number = result.weights, number + (not result.is_start)

@@ -52,6 +52,20 @@ def test_it_reaches_the_loss_of_an_independent_optimiser(
     assert evaluations == sorted(evaluations)
 
 
+@pytest.mark.parametrize("has_passes", [False, True])
+def test_a_fit_ends_wherever_a_renewal_falls(has_passes, monkeypatch):
+    """One of these falls on the method's last step, after which it yields nothing."""
+    monkeypatch.setattr(choice, "pays", lambda *_: has_passes)
+    corpus, renewed = Corpus.build(*tagged_words(60)), working_set._renewed
+    monkeypatch.setattr(working_set, "_FIRST_RENEWAL", 10**6)
+    unrenewed = CRF(**SPARSE).fit(corpus)
+    for first in range(1, unrenewed.n_iter_ + 1):
+        monkeypatch.setattr(working_set, "_FIRST_RENEWAL", first)
+        turns = [mock.DEFAULT] * 20 + [AssertionError("the fit goes round in circles")]
+        monkeypatch.setattr(working_set, "_renewed", mock.Mock(wraps=renewed, side_effect=turns))
+        assert CRF(**SPARSE).fit(corpus).loss_ == pytest.approx(unrenewed.loss_, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     "params",
     [
