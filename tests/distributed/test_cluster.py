@@ -384,7 +384,8 @@ def test_a_worker_may_retire(same_loss, solver, monkeypatch):
 def test_an_adaptive_cluster_grows_from_zero_and_shrinks_again(same_loss, monkeypatch):
     monkeypatch.setattr("fastcrf.distributed.cluster._TOKENS_PER_THREAD", 2000)
     with local_client(0) as client:
-        client.cluster.adapt(minimum=0, maximum=4, interval="100ms")
+        # Dask's usual 3 s before it retires a worker. With less, one may go before it gets work.
+        client.cluster.adapt(minimum=0, maximum=4, interval="100ms", wait_count=30)
         grow = {1: lambda: eventually(lambda: len(running(client)) == 2)}
         routes = at_evaluations(monkeypatch, grow)
         assert CRF().fit(*DATA, client=client).loss_ == same_loss

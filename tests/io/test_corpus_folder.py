@@ -177,7 +177,8 @@ def test_two_thousand_shards_need_few_descriptors(tmp_path):
         data = tagged_words(2000)
         Corpus.build(*data, {str(tmp_path)!r})
         corpora = Corpus.open({str(tmp_path)!r}), Corpus.build(*data)
-        print(*(CRF(max_iterations=2).fit(corpus).loss_ for corpus in corpora))
+        # With c1 there is no whitening, whose sample, and so the path, depends on the shards.
+        print(*(CRF(c1=0.1, max_iterations=2).fit(corpus).loss_ for corpus in corpora))
     """
     on_disk, in_memory = map(float, run_python(code).split())
     assert len(os.listdir(tmp_path)) > 2000 and on_disk == pytest.approx(in_memory, rel=1e-4)
