@@ -169,16 +169,17 @@ def test_two_thousand_shards_need_few_descriptors(tmp_path):
         import os, resource
         from fastcrf import CRF, Corpus
         from fastcrf.features import building
+        from fastcrf.train.solvers.lbfgs import whitening
         from tests.support import tagged_words
 
         resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
         building.SHARD_BYTES = building._PIECE_TOKENS = 1
+        whitening._LEAST_SAMPLE = 10**8  # every token: a smaller sample depends on the shards
         os.fsync = lambda _: None
         data = tagged_words(2000)
         Corpus.build(*data, {str(tmp_path)!r})
         corpora = Corpus.open({str(tmp_path)!r}), Corpus.build(*data)
-        # With c1 there is no whitening, whose sample, and so the path, depends on the shards.
-        print(*(CRF(c1=0.1, max_iterations=2).fit(corpus).loss_ for corpus in corpora))
+        print(*(CRF(max_iterations=2).fit(corpus).loss_ for corpus in corpora))
     """
     on_disk, in_memory = map(float, run_python(code).split())
     assert len(os.listdir(tmp_path)) > 2000 and on_disk == pytest.approx(in_memory, rel=1e-4)
